@@ -1,0 +1,258 @@
+//! The shared-memory link: two rings, and a socket for wake-ups and descriptors.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::Shutdown;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use ringport_wire::frame::Header;
+use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
+use ringport_wire::{Bytes, Deadline, Error, Result};
+
+use crate::ring::{Bell, Consumer, FRAMES, Layout, Producer, ROOM};
+use crate::segment::{Segment, Side};
+use crate::socket::{self, Socket};
+use crate::wait::Spinner;
+
+/// Descriptors that may be here before their frames. A sender passes one and then publishes its
+/// frame, so an honest peer gets to two or three only by a race.
+const MAX_EARLY_DESCRIPTORS: usize = 4;
+/// Reads of the socket in search of one descriptor: more than a full socket of wake-ups needs.
+const MAX_DESCRIPTOR_READS: usize = 64;
+
+/// The server's end. Passes `descriptor`, which is that of `segment`, to the client.
+pub fn offer(socket: Socket, segment: Segment, descriptor: BorrowedFd<'_>) -> Result<Halves> {
+    socket::send_descriptor(&socket, descriptor)
+        .map_err(|cause| Error::system("pass shared memory", cause))?;
+    Ok(halves(socket, segment, Side::Server))
+}
+
+/// The client's end. Waits for the descriptor that [`offer`] passes.
+pub fn accept(socket: Socket, ring_size: u32, deadline: Deadline) -> Result<Halves> {
+    let segment = Segment::open(socket::await_descriptor(&socket, deadline)?, ring_size)?;
+    Ok(halves(socket, segment, Side::Client))
+}
+
+fn halves(socket: Socket, segment: Segment, side: Side) -> Halves {
+    let (inbound, outbound) = (segment.ring_to(side), segment.ring_to(side.peer()));
+    let shared = Arc::new(Shared {
+        segment,
+        socket,
+        outbound,
+        peer_bell: Bell(Segment::bell_of(side.peer())),
+        refused_at: AtomicU64::new(0),
+        socket_full: AtomicBool::new(false),
+        end: OnceLock::new(),
+    });
+    let sender = RingSender {
+        shared: Arc::clone(&shared),
+        producer: Producer::new(outbound),
+        spinner: Spinner::default(),
+    };
+    let receiver = RingReceiver {
+        shared,
+        consumer: Consumer::new(inbound),
+        bell: Bell(Segment::bell_of(side)),
+        signalled: false,
+        descriptors: VecDeque::new(),
+    };
+    (Box::new(sender), Box::new(receiver))
+}
+
+/// What the two halves of one side share. The atomics are hints for the receiver's sleep; the
+/// outbox wakes the receiver after the refusal that sets them, and that orders them.
+#[derive(Debug)]
+struct Shared {
+    segment: Segment,
+    socket: Socket,
+    outbound: Layout,
+    peer_bell: Bell,
+    /// The peer's cursor when a frame was last refused.
+    refused_at: AtomicU64,
+    /// The last refusal was for want of room in the socket, not in the ring.
+    socket_full: AtomicBool,
+    /// Why the link ended.
+    end: OnceLock<Error>,
+}
+
+impl Shared {
+    #[inline]
+    fn notify(&self, event: u64) {
+        if self.peer_bell.must_ring(&self.segment, event) {
+            socket::ring(&self.socket);
+        }
+    }
+
+    #[inline]
+    fn has_new_room(&self) -> bool {
+        self.outbound.released(&self.segment) != self.refused_at.load(Relaxed)
+    }
+
+    /// Ends the link from the sending half. Closing the socket for reading wakes the other half.
+    #[cold]
+    fn fail(&self, cause: Error) -> Broken {
+        self.end.get_or_init(|| cause);
+        let _ = self.socket.shutdown(Shutdown::Read);
+        Broken
+    }
+}
+
+#[derive(Debug)]
+struct RingSender {
+    shared: Arc<Shared>,
+    producer: Producer,
+    spinner: Spinner,
+}
+
+impl RingSender {
+    #[inline]
+    fn has_room(&mut self, payload: usize) -> Result<bool, Broken> {
+        let shared = &*self.shared;
+        let fits = self.producer.has_room(&shared.segment, payload).map_err(|e| shared.fail(e))?;
+        if !fits {
+            shared.refused_at.store(self.producer.last_released(), Relaxed);
+            shared.socket_full.store(false, Relaxed);
+        }
+        Ok(fits)
+    }
+
+    #[inline]
+    fn publish(&mut self, header: Header, payload: &[u8]) -> Sent {
+        self.producer.push(&self.shared.segment, header, payload);
+        self.shared.notify(FRAMES);
+        Sent::Delivered
+    }
+}
+
+impl Sender for RingSender {
+    fn max_payload(&self) -> usize {
+        self.shared.outbound.max_payload()
+    }
+
+    fn try_send(&mut self, header: Header, payload: &[u8]) -> Result<Sent, Broken> {
+        Ok(if self.has_room(payload.len())? { self.publish(header, payload) } else { Sent::Full })
+    }
+
+    fn passes_descriptors(&self) -> bool {
+        true
+    }
+
+    fn try_pass(
+        &mut self,
+        header: Header,
+        payload: &[u8],
+        descriptor: BorrowedFd<'_>,
+    ) -> Result<Sent, Broken> {
+        if !self.has_room(payload.len())? {
+            return Ok(Sent::Full);
+        }
+        let shared = &*self.shared;
+        match socket::send_descriptor(&shared.socket, descriptor) {
+            Ok(()) => Ok(self.publish(header, payload)),
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
+                shared.refused_at.store(shared.outbound.released(&shared.segment), Relaxed);
+                shared.socket_full.store(true, Relaxed);
+                Ok(Sent::Full)
+            }
+            Err(cause) => Err(shared.fail(Error::lost(format!("cannot pass memory: {cause}")))),
+        }
+    }
+
+    fn linger(&mut self) -> bool {
+        self.spinner.spin(Deadline::Never, || self.shared.has_new_room())
+    }
+}
+
+#[derive(Debug)]
+struct RingReceiver {
+    shared: Arc<Shared>,
+    consumer: Consumer,
+    bell: Bell,
+    /// The socket has something to read. It is read before the next sleep rather than after the
+    /// last, which keeps a system call off the path from wake-up to reply.
+    signalled: bool,
+    descriptors: VecDeque<OwnedFd>,
+}
+
+impl RingReceiver {
+    /// Reads the socket once. Returns whether there was anything.
+    fn read_socket(&mut self) -> Result<bool> {
+        match socket::receive(&self.shared.socket, &mut [0; 512]) {
+            Ok((0, _)) => Err(Error::lost("the peer closed the link or died")),
+            Ok((_, descriptor)) => {
+                self.descriptors.extend(descriptor);
+                if self.descriptors.len() > MAX_EARLY_DESCRIPTORS {
+                    return Err(Error::protocol("descriptors that belong to no frame"));
+                }
+                Ok(true)
+            }
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Ok(false),
+            Err(cause) => Err(Error::lost(cause)),
+        }
+    }
+}
+
+impl Receiver for RingReceiver {
+    fn try_receive(&mut self, payload: &mut Bytes) -> Result<Option<Header>> {
+        let shared = &*self.shared;
+        // Read before the ring, so that a frame published just before the end is not missed.
+        let end = shared.end.get();
+        match (self.consumer.pop(&shared.segment, payload)?, end) {
+            (None, Some(cause)) => Err(cause.clone()),
+            (None, None) => Ok(None),
+            (frame, _) => {
+                if self.consumer.release(&shared.segment) {
+                    shared.notify(ROOM);
+                }
+                Ok(frame)
+            }
+        }
+    }
+
+    fn take_descriptor(&mut self) -> Result<OwnedFd> {
+        for _ in 0..MAX_DESCRIPTOR_READS {
+            if !self.descriptors.is_empty() || !self.read_socket()? {
+                break;
+            }
+        }
+        self.descriptors.pop_front().ok_or_else(|| Error::protocol("a frame lacks its descriptor"))
+    }
+
+    fn can_spin(&self) -> bool {
+        true
+    }
+
+    fn is_ready(&self, want_room: bool) -> bool {
+        self.consumer.has_frame(&self.shared.segment) || (want_room && self.shared.has_new_room())
+    }
+
+    fn arm(&mut self, want_room: bool) -> Watch {
+        if self.is_ready(want_room) {
+            return Watch::Nothing;
+        }
+        if std::mem::take(&mut self.signalled)
+            && let Err(cause) = self.read_socket()
+        {
+            self.shared.end.get_or_init(|| cause);
+        }
+        let shared = &*self.shared;
+        let events = if want_room { FRAMES | ROOM } else { FRAMES };
+        if shared.end.get().is_some()
+            || !self.bell.arm(&shared.segment, events, || self.is_ready(want_room))
+        {
+            Watch::Nothing
+        } else if want_room && shared.socket_full.load(Relaxed) {
+            Watch::ReadableOrWritable
+        } else {
+            Watch::Readable
+        }
+    }
+
+    fn disarm(&mut self, signalled: bool) {
+        self.signalled |= signalled;
+        self.bell.disarm(&self.shared.segment);
+    }
+}

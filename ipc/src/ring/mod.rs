@@ -1,0 +1,219 @@
+//! A ring of frames with one producer and one consumer, who need not trust each other.
+//!
+//! A frame starts on a cache line: a stamp, the header, then the payload, which may wrap round.
+//! The stamp is the frame's position in the endless stream, and is written last. The consumer
+//! watches the line where the next frame will start, so a small frame costs one transfer of one
+//! line. The only shared cursor is the consumer's, which the producer reads when it seems full.
+//!
+//! Whatever the peer writes, each side stays inside the ring: offsets come from private cursors,
+//! and the two values that are taken from the peer, a length and a cursor, are checked.
+//!
+//! The ring never waits and never wakes anyone; that is the job of [`Bell`].
+
+mod bell;
+#[cfg(test)]
+mod model;
+#[cfg(test)]
+mod tests;
+
+use std::sync::atomic::Ordering::{self, Acquire, Relaxed, Release};
+
+use ringport_wire::frame::{HEADER_LEN, Header};
+use ringport_wire::limits::MAX_FRAME;
+use ringport_wire::{Bytes, Error, Result};
+
+pub(crate) use self::bell::{Bell, FRAMES, ROOM};
+
+const LINE: usize = 64;
+/// Bytes of a frame before its payload: the stamp and the header.
+const PREFIX: usize = 8 + HEADER_LEN;
+/// Where cursors start: so near the top that every session crosses the wrap, and a mistake there
+/// could not hide for years.
+const START: u64 = 0u64.wrapping_sub(16 * LINE as u64);
+
+/// Memory that is shared with a peer. It is a trait so that the model checker can stand in for it.
+pub(crate) trait Memory {
+    fn load(&self, offset: usize, order: Ordering) -> u64;
+    fn store(&self, offset: usize, value: u64, order: Ordering);
+    fn swap(&self, offset: usize, value: u64, order: Ordering) -> u64;
+    /// A sequentially consistent fence.
+    fn fence(&self);
+    fn write(&self, offset: usize, bytes: &[u8]);
+    /// Appends a copy of `len` bytes to `into`.
+    fn read(&self, offset: usize, len: usize, into: &mut Bytes);
+}
+
+/// Where a ring lies in its [`Memory`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Layout {
+    /// The word in which the consumer publishes its cursor.
+    released: usize,
+    data: usize,
+    size: usize,
+}
+
+impl Layout {
+    pub(crate) fn new(released: usize, data: usize, size: usize) -> Self {
+        assert!(size.is_power_of_two() && size >= 4 * LINE);
+        Self { released, data, size }
+    }
+
+    /// Prepares zeroed memory, before the peer can see it.
+    pub(crate) fn initialise(&self, memory: &impl Memory) {
+        memory.store(self.released, START, Relaxed);
+    }
+
+    /// A quarter of the ring, so that the two sides can copy a long message at the same time.
+    #[inline]
+    pub(crate) fn max_payload(&self) -> usize {
+        (self.size / 4).min(MAX_FRAME) - PREFIX
+    }
+
+    /// The consumer's cursor, for noticing that it has moved.
+    #[inline]
+    pub(crate) fn released(&self, memory: &impl Memory) -> u64 {
+        memory.load(self.released, Relaxed)
+    }
+
+    #[inline]
+    fn offset(&self, position: u64) -> usize {
+        self.data + (position as usize & (self.size - 1))
+    }
+
+    /// How many of `len` bytes at `offset` come before the ring wraps.
+    #[inline]
+    fn before_wrap(&self, offset: usize, len: usize) -> usize {
+        len.min(self.data + self.size - offset)
+    }
+}
+
+/// The low bit keeps the stamp of position zero apart from fresh memory.
+#[inline]
+fn stamp(position: u64) -> u64 {
+    position | 1
+}
+
+#[inline]
+fn footprint(payload: usize) -> u64 {
+    (PREFIX + payload).next_multiple_of(LINE) as u64
+}
+
+/// The writing end.
+#[derive(Debug)]
+pub(crate) struct Producer {
+    layout: Layout,
+    position: u64,
+    /// The consumer's cursor when it was last read and checked.
+    released: u64,
+}
+
+impl Producer {
+    pub(crate) fn new(layout: Layout) -> Self {
+        Self { layout, position: START, released: START }
+    }
+
+    /// The consumer's cursor as of the last time that the ring seemed full.
+    pub(crate) fn last_released(&self) -> u64 {
+        self.released
+    }
+
+    /// Whether a frame with `payload` bytes fits.
+    #[inline]
+    pub(crate) fn has_room(&mut self, memory: &impl Memory, payload: usize) -> Result<bool> {
+        assert!(payload <= self.layout.max_payload());
+        let size = self.layout.size as u64;
+        let fits = |released| self.position.wrapping_sub(released) + footprint(payload) <= size;
+        if fits(self.released) {
+            return Ok(true);
+        }
+        // Acquire, with the store in `Consumer::release`: its reads end before we overwrite.
+        let released = memory.load(self.layout.released, Acquire);
+        if self.position.wrapping_sub(released) > size {
+            return Err(Error::protocol("a ring's cursor is outside the ring"));
+        }
+        let fits = fits(released);
+        self.released = released;
+        Ok(fits)
+    }
+
+    /// Publishes a frame for which [`Producer::has_room`] found room.
+    #[inline]
+    pub(crate) fn push(&mut self, memory: &impl Memory, header: Header, payload: &[u8]) {
+        let layout = &self.layout;
+        let (at, next) = (self.position, self.position.wrapping_add(footprint(payload.len())));
+
+        // The line after this frame may hold an old payload that looks like the next stamp.
+        if memory.load(layout.offset(next), Relaxed) == stamp(next) {
+            memory.store(layout.offset(next), 0, Relaxed);
+        }
+
+        let offset = layout.offset(at);
+        let (head, tail) = payload.split_at(layout.before_wrap(offset + PREFIX, payload.len()));
+        if !tail.is_empty() {
+            memory.write(layout.data, tail);
+        }
+        memory.write(offset + PREFIX, head);
+        let [first, second] = header.to_words();
+        memory.store(offset + 8, first, Relaxed);
+        memory.store(offset + 16, second, Relaxed);
+        // Release, with the load in `Consumer::has_frame`: all of the above comes first.
+        memory.store(offset, stamp(at), Release);
+        self.position = next;
+    }
+}
+
+/// The reading end.
+#[derive(Debug)]
+pub(crate) struct Consumer {
+    layout: Layout,
+    position: u64,
+    released: u64,
+}
+
+impl Consumer {
+    pub(crate) fn new(layout: Layout) -> Self {
+        Self { layout, position: START, released: START }
+    }
+
+    #[inline]
+    pub(crate) fn has_frame(&self, memory: &impl Memory) -> bool {
+        // Acquire, with the last store in `Producer::push`.
+        memory.load(self.layout.offset(self.position), Acquire) == stamp(self.position)
+    }
+
+    /// Takes the next frame, if there is one, and appends its payload to `into`.
+    #[inline]
+    pub(crate) fn pop(&mut self, memory: &impl Memory, into: &mut Bytes) -> Result<Option<Header>> {
+        if !self.has_frame(memory) {
+            return Ok(None);
+        }
+        let layout = &self.layout;
+        let offset = layout.offset(self.position);
+        let header = Header::from_words([8, 16].map(|word| memory.load(offset + word, Relaxed)))?;
+        let len = header.len as usize;
+        if len > layout.max_payload() {
+            return Err(Error::protocol("a frame is too long for the ring"));
+        }
+        let head = layout.before_wrap(offset + PREFIX, len);
+        memory.read(offset + PREFIX, head, into);
+        if head < len {
+            memory.read(layout.data, len - head, into);
+        }
+        self.position = self.position.wrapping_add(footprint(len));
+        Ok(Some(header))
+    }
+
+    /// Gives the room of what was read back to the producer, once it is an eighth of the ring,
+    /// and returns whether it did. Holding back less never stalls the producer, who waits only
+    /// when three quarters are in use.
+    #[inline]
+    pub(crate) fn release(&mut self, memory: &impl Memory) -> bool {
+        let is_due = self.position.wrapping_sub(self.released) >= self.layout.size as u64 / 8;
+        if is_due {
+            // Release, with the load in `Producer::has_room`.
+            memory.store(self.layout.released, self.position, Release);
+            self.released = self.position;
+        }
+        is_due
+    }
+}

@@ -1,0 +1,26 @@
+//! The socket under a link: finding it, owning its name, and passing descriptors over it.
+
+mod descriptors;
+mod listener;
+mod peer;
+mod place;
+mod timed;
+
+use std::sync::Arc;
+
+pub use self::descriptors::{await_descriptor, discard_input, receive, ring, send_descriptor};
+pub use self::listener::Listener;
+pub(crate) use self::peer::has_vanished;
+pub use self::peer::{Credentials, credentials};
+pub use self::place::{connect, path_of};
+pub use self::timed::Timed;
+pub(crate) use self::timed::poll;
+use crate::fork::Private;
+
+/// A connected, non-blocking socket. A link's halves and whoever waits for it share it.
+pub type Socket = Arc<Private<socket2::Socket>>;
+
+/// Makes a [`Socket`] of `socket`.
+pub fn share(socket: socket2::Socket) -> Socket {
+    Arc::new(Private::new(socket))
+}

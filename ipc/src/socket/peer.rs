@@ -1,0 +1,72 @@
+//! What the kernel knows about the other end of a socket.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use nix::libc;
+use nix::sys::socket::{getsockopt, sockopt};
+use socket2::Socket;
+
+/// Who connected to a Unix socket, as of the moment when they did.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Credentials {
+    /// The effective user.
+    pub uid: u32,
+    /// The effective group, then the supplementary ones.
+    pub groups: Vec<u32>,
+    /// The process, or 0 if it is in a pid namespace that cannot be seen from here.
+    pub pid: u32,
+}
+
+/// The credentials of the peer of a Unix socket.
+pub fn credentials(socket: &Socket) -> io::Result<Credentials> {
+    let peer = getsockopt(socket, sockopt::PeerCredentials)?;
+    let mut groups = vec![0u32; 32];
+    let len = loop {
+        // SAFETY: any bytes are valid group ids.
+        match unsafe { option(socket, libc::SOL_SOCKET, libc::SO_PEERGROUPS, &mut groups[..]) } {
+            Err(cause) if cause.raw_os_error() == Some(libc::ERANGE) => {
+                groups.resize(8 * groups.len(), 0);
+            }
+            outcome => break outcome?,
+        }
+    };
+    groups.truncate(len / size_of::<u32>());
+    groups.insert(0, peer.gid());
+    Ok(Credentials { uid: peer.uid(), groups, pid: peer.pid().cast_unsigned() })
+}
+
+/// Whether the peer of a TCP socket has left retransmissions or probes unanswered for `limit`.
+///
+/// The kernel's keep-alive covers only a connection with nothing in flight. `TCP_USER_TIMEOUT`
+/// would cover the rest, but it also drops a healthy peer that has merely stopped reading.
+pub(crate) fn has_vanished(socket: &Socket, limit: Duration) -> bool {
+    // SAFETY: `tcp_info` is all integers, for which zeros are valid.
+    let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
+    // SAFETY: so are any other bytes.
+    let known = unsafe { option(socket, libc::IPPROTO_TCP, libc::TCP_INFO, &mut info) }.is_ok();
+    known
+        && (info.tcpi_retransmits >= 2 || info.tcpi_probes >= 2)
+        && Duration::from_millis(info.tcpi_last_ack_recv.into()) >= limit
+}
+
+/// Reads a socket option into `value`, and returns its length in bytes.
+///
+/// # Safety
+///
+/// Any bytes must be a valid `T`.
+unsafe fn option<T: ?Sized>(
+    socket: &Socket,
+    level: i32,
+    name: i32,
+    value: &mut T,
+) -> io::Result<usize> {
+    let mut len = size_of_val(value) as libc::socklen_t;
+    let value = std::ptr::from_mut(value).cast();
+    // SAFETY: the kernel writes at most `len` bytes, and the caller vouches for their validity.
+    match unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, value, &raw mut len) } {
+        0 => Ok(len as usize),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

@@ -1,0 +1,178 @@
+//! What to do before going to sleep.
+//!
+//! A sleep and its wake-up cost some ten microseconds, and a busy peer answers in a fraction of
+//! one. So a wait first makes two bets:
+//!
+//! 1. **Spin**, which wins if the peer is running on another core.
+//! 2. **Yield**, which also wins if the peer needs this core, or takes a little longer.
+//!
+//! A bet that keeps losing is placed more and more rarely. So a session whose calls are far apart
+//! goes straight to sleep, and one that shares a core with its peer goes straight to yielding.
+
+use std::hint::spin_loop;
+use std::thread::yield_now;
+use std::time::{Duration, Instant};
+
+use ringport_wire::Deadline;
+
+/// Looks in a spin: about three microseconds, counted so that a short wait reads no clock.
+const SPINS: u32 = 128;
+/// How long to go on yielding: a few times the cost of the sleep that it would save.
+const PATIENCE: Duration = Duration::from_micros(50);
+/// A yield this long gave the core to a thread that used its whole time slice. A sleeper would
+/// have been let back in as soon as it was woken.
+const LOST_SLICE: Duration = Duration::from_micros(1500);
+/// After each lost slice in a row, yielding is avoided for twice as long, up to this.
+const MAX_ABSTENTION: Duration = Duration::from_secs(1);
+
+/// Decides, from how earlier waits went, how long to stay awake.
+#[derive(Debug, Default)]
+pub struct Spinner {
+    busy_wait: Option<Duration>,
+    spinning: Bet,
+    yielding: Bet,
+    /// From when, and for how long, not to yield.
+    abstention: Option<(Instant, Duration)>,
+    /// When a wait went to sleep without yielding first.
+    skipped_at: Option<Instant>,
+}
+
+/// Exponential back-off for a strategy that loses.
+#[derive(Debug, Default)]
+struct Bet {
+    losses: u32,
+    rounds_to_skip: u32,
+}
+
+impl Bet {
+    const MAX_SKIP: u32 = 256;
+
+    #[inline]
+    fn is_on(&mut self) -> bool {
+        let is_on = self.rounds_to_skip == 0;
+        self.rounds_to_skip -= u32::from(!is_on);
+        is_on
+    }
+
+    #[inline]
+    fn settle(&mut self, won: bool) -> bool {
+        self.losses = if won { 0 } else { (self.losses + 1).min(Self::MAX_SKIP.ilog2() + 2) };
+        self.rounds_to_skip = (1 << self.losses) >> 2;
+        won
+    }
+}
+
+impl Spinner {
+    /// With `busy_wait`, a spinner that always spins for that long and never yields.
+    pub fn new(busy_wait: Option<Duration>) -> Self {
+        Self { busy_wait, ..Self::default() }
+    }
+
+    /// Waits a little for `is_ready`. Returns `false` if the caller should sleep.
+    #[inline]
+    pub fn spin(&mut self, deadline: Deadline, is_ready: impl Fn() -> bool) -> bool {
+        if deadline == Deadline::Now {
+            return is_ready();
+        }
+        if let Some(limit) = self.busy_wait {
+            return !limit.is_zero()
+                && (burst(&is_ready) || keep_spinning(limit, deadline, &is_ready));
+        }
+        (self.spinning.is_on() && self.spinning.settle(burst(&is_ready)))
+            || self.give_way(&is_ready)
+    }
+
+    /// Reports the end of the sleep that followed [`Spinner::spin`].
+    pub fn woke(&mut self) {
+        if self.skipped_at.take().is_some_and(|start| start.elapsed() < PATIENCE) {
+            self.yielding.settle(true);
+        }
+    }
+
+    #[inline(never)]
+    fn give_way(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
+        let start = Instant::now();
+        if self.abstention.is_some_and(|(since, length)| start - since < length) {
+            return false;
+        }
+        if !self.yielding.is_on() {
+            self.skipped_at = Some(start);
+            return false;
+        }
+        // On a crowded core one yield outlasts the patience, and the peer may need a second.
+        let (mut now, mut yields) = (start, 0);
+        while !is_ready() {
+            if yields >= 2 && now - start >= PATIENCE {
+                return self.yielding.settle(false);
+            }
+            yield_now();
+            yields += 1;
+            let before = std::mem::replace(&mut now, Instant::now());
+            if now - before >= LOST_SLICE {
+                self.abstain(before, now);
+                return is_ready();
+            }
+        }
+        self.yielding.settle(true)
+    }
+
+    fn abstain(&mut self, yielded: Instant, now: Instant) {
+        let length = match self.abstention {
+            Some((since, length)) if yielded - since < 2 * length => 2 * length,
+            _ => now - yielded,
+        };
+        self.abstention = Some((now, length.min(MAX_ABSTENTION)));
+    }
+}
+
+#[inline]
+fn burst(is_ready: &impl Fn() -> bool) -> bool {
+    (0..SPINS).any(|_| {
+        is_ready() || {
+            spin_loop();
+            false
+        }
+    })
+}
+
+#[inline(never)]
+fn keep_spinning(limit: Duration, deadline: Deadline, is_ready: &impl Fn() -> bool) -> bool {
+    let end = deadline.min(Deadline::after(limit));
+    while !end.has_passed() {
+        if burst(is_ready) {
+            return true;
+        }
+    }
+    false
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_losing_bet_becomes_rare_and_one_win_brings_it_back() {
+        let mut bet = Bet::default();
+        let placed = (0..10_000).filter(|_| bet.is_on() && !bet.settle(false)).count();
+        assert!((30..60).contains(&placed), "placed {placed} times");
+
+        while !bet.is_on() {}
+        bet.settle(true);
+        assert!(bet.is_on() && !bet.settle(false) && bet.is_on());
+    }
+
+    #[test]
+    fn lost_slices_in_a_row_double_the_abstention() {
+        let (mut spinner, mut now) = (Spinner::default(), Instant::now());
+        let slice = Duration::from_millis(3);
+        let mut lose_after = |gap: Duration| {
+            now += gap + slice;
+            spinner.abstain(now - slice, now);
+            spinner.abstention.unwrap().1
+        };
+        assert_eq!(lose_after(Duration::ZERO), slice);
+        assert_eq!(lose_after(slice), 2 * slice);
+        assert_eq!(lose_after(2 * slice), 4 * slice);
+        assert_eq!(lose_after(MAX_ABSTENTION), slice);
+    }
+}

@@ -1,0 +1,11 @@
+//! The TCP link: the same frames as in shared memory, one after another on a connection.
+//!
+//! This crate is a part of `ringport`. Depend on that one: only what it re-exports is stable.
+
+mod link;
+mod socket;
+mod stream;
+
+pub use link::link;
+pub use socket::{bind, configure, connect, is_loopback};
+pub use stream::{Plain, Stream};

@@ -1,0 +1,157 @@
+//! Frames over a byte stream.
+
+use std::io::{self, IoSlice};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ringport_wire::frame::{HEADER_LEN, Header, Kind};
+use ringport_wire::limits::MAX_FRAME;
+use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
+use ringport_wire::{Bytes, Error, Result};
+
+use crate::Stream;
+
+/// Bytes up to which a frame is copied together with its header, or with other frames.
+const SMALL: usize = 4096;
+/// Records that follow one another this closely share a system call.
+const BURST_GAP: Duration = Duration::from_micros(20);
+/// Bytes in a receive buffer that has met a large frame: room for two.
+const LARGE_BUFFER: usize = 2 * (HEADER_LEN + MAX_FRAME);
+
+/// A link over `stream`, whose handshake is done.
+pub fn link(stream: impl Stream + 'static) -> Halves {
+    let stream: Arc<dyn Stream> = Arc::new(stream);
+    let sender = FrameWriter { stream: Arc::clone(&stream), unsent: Vec::new(), last_record: None };
+    let receiver = FrameReader { stream, buffer: vec![0; SMALL], start: 0, end: 0, readable: true };
+    (Box::new(sender), Box::new(receiver))
+}
+
+#[derive(Debug)]
+struct FrameWriter {
+    stream: Arc<dyn Stream>,
+    /// Bytes of accepted frames that the stream has not taken yet.
+    unsent: Vec<u8>,
+    /// When the last frame was accepted, if it was a small record.
+    last_record: Option<Instant>,
+}
+
+impl FrameWriter {
+    fn write(&self, bytes: &[IoSlice<'_>]) -> Result<usize, Broken> {
+        match self.stream.write(bytes) {
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Ok(0),
+            outcome => outcome.map_err(|_| Broken),
+        }
+    }
+}
+
+impl Sender for FrameWriter {
+    fn max_payload(&self) -> usize {
+        MAX_FRAME
+    }
+
+    fn try_send(&mut self, header: Header, payload: &[u8]) -> Result<Sent, Broken> {
+        let is_small = payload.len() <= SMALL;
+        let can_join = is_small && self.unsent.len() < MAX_FRAME;
+        if !can_join && !self.flush()? {
+            return Ok(Sent::Full);
+        }
+        let is_record = is_small && header.kind == Kind::Record;
+        let last_record = self.last_record.take().filter(|_| is_record);
+        let in_burst = last_record.is_some_and(|last| last.elapsed() < BURST_GAP);
+
+        let header = header.to_bytes();
+        let written = match is_small {
+            true => 0,
+            false => self.write(&[IoSlice::new(&header), IoSlice::new(payload)])?,
+        };
+        self.unsent.extend_from_slice(&header[written.min(HEADER_LEN)..]);
+        self.unsent.extend_from_slice(&payload[written.saturating_sub(HEADER_LEN)..]);
+
+        // A record in a burst waits for the flush that `Buffered` asks for, and the records
+        // written by then go with it.
+        let is_delivered = !in_burst && self.flush()?;
+        self.last_record = is_record.then(Instant::now);
+        Ok(if is_delivered { Sent::Delivered } else { Sent::Buffered })
+    }
+
+    fn flush(&mut self) -> Result<bool, Broken> {
+        if !self.unsent.is_empty() {
+            let written = self.write(&[IoSlice::new(&self.unsent)])?;
+            self.unsent.drain(..written);
+        }
+        Ok(self.stream.flush().map_err(|_| Broken)? && self.unsent.is_empty())
+    }
+
+    fn finish(&mut self) -> Result<bool, Broken> {
+        self.stream.finish().map_err(|_| Broken)
+    }
+}
+
+#[derive(Debug)]
+struct FrameReader {
+    stream: Arc<dyn Stream>,
+    /// Holds received bytes from `start` to `end`. It stays small until it is filled at one go.
+    buffer: Vec<u8>,
+    start: usize,
+    end: usize,
+    /// A read is worth its system call.
+    readable: bool,
+}
+
+impl FrameReader {
+    /// The first frame in the buffer, if all of it is there.
+    fn peek(&self) -> Result<Option<(Header, &[u8])>> {
+        let Some((header, rest)) = self.buffer[self.start..self.end].split_first_chunk() else {
+            return Ok(None);
+        };
+        let header = Header::from_bytes(*header)?;
+        Ok(rest.get(..header.len as usize).map(|payload| (header, payload)))
+    }
+
+    fn fill(&mut self) -> Result<()> {
+        if self.end == self.buffer.len() {
+            self.buffer.resize(LARGE_BUFFER, 0);
+        }
+        self.buffer.copy_within(self.start..self.end, 0);
+        (self.start, self.end) = (0, self.end - self.start);
+        match self.stream.read(&mut self.buffer[self.end..]) {
+            Ok((0, _)) => return Err(Error::lost("the peer closed the link or died")),
+            Ok((len, more)) => (self.end, self.readable) = (self.end + len, more),
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => self.readable = false,
+            Err(cause) => return Err(Error::lost(cause)),
+        }
+        Ok(())
+    }
+}
+
+impl Receiver for FrameReader {
+    fn try_receive(&mut self, into: &mut Bytes) -> Result<Option<Header>> {
+        loop {
+            if let Some((header, payload)) = self.peek()? {
+                into.extend_from_slice(payload);
+                self.start += HEADER_LEN + payload.len();
+                return Ok(Some(header));
+            }
+            if !self.readable {
+                return Ok(None);
+            }
+            self.fill()?;
+        }
+    }
+
+    fn is_ready(&self, _want_room: bool) -> bool {
+        self.readable || !matches!(self.peek(), Ok(None))
+    }
+
+    fn arm(&mut self, want_room: bool) -> Watch {
+        match (self.is_ready(want_room), want_room) {
+            (true, _) => Watch::Nothing,
+            (false, true) => Watch::ReadableOrWritable,
+            (false, false) => Watch::Readable,
+        }
+    }
+
+    fn disarm(&mut self, signalled: bool) {
+        self.readable |= signalled;
+    }
+}

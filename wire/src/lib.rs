@@ -1,0 +1,30 @@
+//! What both ends of a ringport session agree on: frames, the handshake, addresses, limits, error
+//! codes and the interface of a link.
+//!
+//! Nothing here performs I/O, and nothing here panics on a peer's bytes. `spec/protocol.md` gives
+//! the same formats down to the byte.
+//!
+//! This crate is a part of `ringport`. Depend on that one: only what it re-exports is stable.
+
+pub mod address;
+pub mod admin;
+pub mod codec;
+mod deadline;
+mod error;
+pub mod flow;
+pub mod frame;
+pub mod handshake;
+pub mod inbox;
+pub mod limits;
+pub mod link;
+pub mod outbox;
+pub mod sync;
+pub mod text;
+mod token;
+
+pub use deadline::Deadline;
+pub use error::{Code, Error, Result};
+pub use token::Token;
+
+/// The body of a message. A small one lives in the value itself, so it costs no allocation.
+pub type Bytes = smallvec::SmallVec<[u8; limits::SMALL_BODY]>;

@@ -1,0 +1,129 @@
+//! The interface of a link: an ordered, lossless way to pass frames in both directions.
+//!
+//! No method here blocks. A link only says which socket to watch; how to wait for it is up to
+//! the caller, who may be a session's worker, the listener or somebody else's event loop.
+
+use std::fmt;
+use std::os::fd::{BorrowedFd, OwnedFd};
+
+use serde::{Deserialize, Serialize};
+
+use crate::frame::Header;
+use crate::{Bytes, Result};
+
+/// The transport under a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LinkKind {
+    /// Rings in memory that both processes map. Prints as `shm`.
+    #[serde(rename = "shm")]
+    SharedMemory,
+    /// A TCP connection. Prints as `tcp`.
+    Tcp,
+    /// A TCP connection under TLS. Prints as `tls`.
+    Tls,
+}
+
+impl fmt::Display for LinkKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::SharedMemory => "shm",
+            Self::Tcp => "tcp",
+            Self::Tls => "tls",
+        })
+    }
+}
+
+/// The two halves of a link.
+pub type Halves = (Box<dyn Sender>, Box<dyn Receiver>);
+
+/// What became of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sent {
+    /// It is on its way.
+    Delivered,
+    /// The link took it, but needs a [`Sender::flush`] to pass it on.
+    Buffered,
+    /// There is no room, and nothing was taken.
+    Full,
+}
+
+/// The link can send no more. Its [`Receiver`] gives the cause, after any frames still unread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Broken;
+
+/// The sending half of a link.
+pub trait Sender: Send + fmt::Debug {
+    /// The most bytes of payload that one frame can carry.
+    fn max_payload(&self) -> usize;
+
+    /// Sends a whole frame or none of it. `header.len` is the length of `payload`.
+    fn try_send(&mut self, header: Header, payload: &[u8]) -> Result<Sent, Broken>;
+
+    /// Whether [`Sender::try_pass`] works.
+    fn passes_descriptors(&self) -> bool {
+        false
+    }
+
+    /// Like [`Sender::try_send`], with a descriptor for [`Receiver::take_descriptor`].
+    fn try_pass(&mut self, _: Header, _: &[u8], _: BorrowedFd<'_>) -> Result<Sent, Broken> {
+        Err(Broken)
+    }
+
+    /// After [`Sent::Full`], spins for some microseconds in the hope that the peer is reading.
+    /// Returns whether it made room.
+    fn linger(&mut self) -> bool {
+        false
+    }
+
+    /// Passes on what is buffered. Returns whether all of it went.
+    fn flush(&mut self) -> Result<bool, Broken> {
+        Ok(true)
+    }
+
+    /// Ends the sending direction once the peer is sure to get all that was sent, even if the
+    /// link is then dropped. Returns `false` if that has to wait for room.
+    fn finish(&mut self) -> Result<bool, Broken> {
+        Ok(true)
+    }
+}
+
+/// What to wait for on a link's socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Watch {
+    /// Nothing: there is work to do already.
+    Nothing,
+    /// That it is readable.
+    Readable,
+    /// That it is readable or writable.
+    ReadableOrWritable,
+}
+
+/// The receiving half of a link.
+pub trait Receiver: Send + fmt::Debug {
+    /// Takes the next frame if it has arrived, and appends a private copy of its payload to
+    /// `payload`. Once the link has ended and no frame is left, this gives the cause.
+    fn try_receive(&mut self, payload: &mut Bytes) -> Result<Option<Header>>;
+
+    /// The descriptor that was passed with the frame just received.
+    fn take_descriptor(&mut self) -> Result<OwnedFd> {
+        Err(crate::Error::protocol("this link passes no descriptors"))
+    }
+
+    /// Whether [`Receiver::is_ready`] sees new frames by itself, so that spinning on it can pay.
+    fn can_spin(&self) -> bool {
+        false
+    }
+
+    /// Whether a frame is waiting or, with `want_room`, a refused send may now work. It makes no
+    /// system call.
+    fn is_ready(&self, want_room: bool) -> bool;
+
+    /// Prepares to sleep until a frame arrives, the link ends or, with `want_room`, there is
+    /// room to send.
+    fn arm(&mut self, want_room: bool) -> Watch;
+
+    /// Ends a sleep. `signalled` says whether the socket may have something to read.
+    fn disarm(&mut self, signalled: bool);
+}

@@ -1,0 +1,191 @@
+//! What waits for room in a link, and the cutting of messages into frames.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::Attachment;
+use crate::Bytes;
+use crate::frame::{Header, Kind, RequestId};
+use crate::link::{Broken, Sender, Sent};
+
+/// Bytes that a waiting blob counts as. Its pages are shared with the sender rather than copied,
+/// but it keeps a descriptor open, and at this weight 64 of them are congestion.
+const ATTACHMENT_WEIGHT: usize = 64 << 10;
+
+/// Frames in the order in which they must leave. The methods that send return whether they may
+/// have left bytes buffered in the link.
+#[derive(Debug, Default)]
+pub(super) struct Backlog {
+    /// Cancels and credits, which go first.
+    urgent: VecDeque<Header>,
+    queue: VecDeque<Entry>,
+    bytes: usize,
+    records: usize,
+}
+
+#[derive(Debug)]
+struct Entry {
+    /// The header of the next frame to send.
+    header: Header,
+    content: Content,
+    /// Bytes of the content that have been sent.
+    sent: usize,
+    is_record: bool,
+}
+
+#[derive(Debug)]
+enum Content {
+    Copied(Bytes),
+    Passed(Bytes, Arc<dyn Attachment>),
+    Streamed(Arc<dyn Attachment>),
+}
+
+/// How far one attempt to send got.
+#[derive(Default)]
+struct Progress {
+    sent: usize,
+    done: bool,
+    buffered: bool,
+}
+
+impl Backlog {
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes + self.urgent.len() * size_of::<Header>()
+    }
+
+    pub(super) fn unmetered(&self) -> usize {
+        self.urgent.len() + self.queue.len() - self.records
+    }
+
+    /// Sends what fits of a message, and keeps a copy of the rest.
+    pub(super) fn send(
+        &mut self,
+        link: &mut dyn Sender,
+        mut header: Header,
+        payload: &[u8],
+    ) -> Result<bool, Broken> {
+        // A cancel that overtook its own request would be ignored.
+        let is_behind = |entry: &Entry| header.kind == Kind::Cancel && entry.header.id == header.id;
+        if header.kind.is_urgent() && !self.queue.iter().any(is_behind) {
+            self.urgent.push_back(header);
+            return self.flush(link).and_then(|()| link.flush()).map(|done| !done);
+        }
+        let is_record = matches!(header.kind, Kind::Record | Kind::Placed);
+        self.flush(link)?;
+        let mut progress = Progress::default();
+        if self.bytes() == 0 {
+            progress = send_frames(link, &mut header, payload, true)?;
+        }
+        if !progress.done {
+            let content = Content::Copied(Bytes::from_slice(&payload[progress.sent..]));
+            self.push(Entry { header, content, sent: 0, is_record });
+        }
+        Ok(progress.buffered)
+    }
+
+    /// Sends a frame with the descriptor of `memory`.
+    pub(super) fn pass(
+        &mut self,
+        link: &mut dyn Sender,
+        header: Header,
+        payload: &[u8],
+        memory: Arc<dyn Attachment>,
+    ) -> Result<bool, Broken> {
+        let content = Content::Passed(Bytes::from_slice(payload), memory);
+        self.push(Entry { header, content, sent: 0, is_record: false });
+        self.flush(link).map(|()| false)
+    }
+
+    /// Sends the bytes of `blob`, straight from its own memory.
+    pub(super) fn stream(
+        &mut self,
+        link: &mut dyn Sender,
+        id: RequestId,
+        blob: Arc<dyn Attachment>,
+    ) -> Result<bool, Broken> {
+        if !blob.bytes().is_empty() {
+            let (header, content) = (Header::new(Kind::BlobData, id), Content::Streamed(blob));
+            self.push(Entry { header, content, sent: 0, is_record: false });
+        }
+        self.flush(link).map(|()| true)
+    }
+
+    fn push(&mut self, entry: Entry) {
+        self.bytes += entry.weight();
+        self.records += usize::from(entry.is_record);
+        self.queue.push_back(entry);
+    }
+
+    /// Sends until nothing is left or the link is full.
+    pub(super) fn flush(&mut self, link: &mut dyn Sender) -> Result<(), Broken> {
+        while let Some(&header) = self.urgent.front() {
+            if link.try_send(header, &[])? == Sent::Full {
+                return Ok(());
+            }
+            self.urgent.pop_front();
+        }
+        while let Some(entry) = self.queue.front_mut() {
+            if !entry.advance(link)? {
+                return Ok(());
+            }
+            self.bytes -= entry.weight();
+            self.records -= usize::from(entry.is_record);
+            self.queue.pop_front();
+            if self.queue.is_empty() {
+                // An idle session should not keep the room that its worst moment needed.
+                self.queue.shrink_to(16);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Entry {
+    fn weight(&self) -> usize {
+        size_of::<Self>()
+            + match &self.content {
+                Content::Copied(bytes) => bytes.len(),
+                Content::Passed(..) | Content::Streamed(_) => ATTACHMENT_WEIGHT,
+            }
+    }
+
+    /// Sends what fits. Returns whether that was all.
+    fn advance(&mut self, link: &mut dyn Sender) -> Result<bool, Broken> {
+        let bytes = match &self.content {
+            Content::Passed(payload, memory) => {
+                return Ok(link.try_pass(self.header, payload, memory.descriptor())? != Sent::Full);
+            }
+            Content::Copied(bytes) => bytes,
+            Content::Streamed(blob) => blob.bytes(),
+        };
+        let progress = send_frames(link, &mut self.header, &bytes[self.sent..], false)?;
+        self.sent += progress.sent;
+        Ok(progress.done)
+    }
+}
+
+/// Sends `payload` frame by frame until the link is full, and leaves in `header` that of the next
+/// frame. A `patient` sender lingers for room, because giving up costs it a copy.
+fn send_frames(
+    link: &mut dyn Sender,
+    header: &mut Header,
+    payload: &[u8],
+    patient: bool,
+) -> Result<Progress, Broken> {
+    let mut progress = Progress::default();
+    while !progress.done {
+        let rest = &payload[progress.sent..];
+        let piece = &rest[..rest.len().min(link.max_payload())];
+        match link.try_send(Header { len: piece.len() as u32, ..*header }, piece)? {
+            Sent::Full if patient && link.linger() => continue,
+            Sent::Full => break,
+            sent => progress.buffered = sent == Sent::Buffered,
+        }
+        progress.sent += piece.len();
+        progress.done = piece.len() == rest.len();
+        if header.kind.starts_message() {
+            *header = Header::new(Kind::Piece, header.id);
+        }
+    }
+    Ok(progress)
+}

@@ -1,0 +1,242 @@
+//! Sending that never blocks and never fails.
+//!
+//! A message goes straight into the link, in pieces if it is long. What the link has no room for
+//! waits in a backlog, which the thread that reads the link flushes. So no sender ever sleeps
+//! under the lock, and two peers that both send more than fits cannot deadlock.
+//!
+//! The backlog is bounded by its users: they hold back while [`Outbox::has_room`] is false.
+
+mod backlog;
+
+use std::fmt;
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::Waker;
+
+use self::backlog::Backlog;
+use crate::frame::{DESCRIPTOR, Header, Kind, RequestId};
+use crate::limits::{CONGESTED, MAX_ERROR_MESSAGE};
+use crate::link::{Broken, Sender, Sent};
+use crate::sync::{Waiters, Wakeups, lock};
+use crate::{Error, text};
+
+/// Sealed memory that crosses a link as a descriptor where it can, and as bytes where it cannot.
+pub trait Attachment: Send + Sync + fmt::Debug {
+    /// The descriptor of the memory.
+    fn descriptor(&self) -> BorrowedFd<'_>;
+    /// The memory itself.
+    fn bytes(&self) -> &[u8];
+}
+
+/// How much is waiting for the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Level {
+    Clear,
+    Waiting,
+    Congested,
+}
+
+/// The sending half of a link, shared between threads.
+#[derive(Debug)]
+pub struct Outbox {
+    state: Mutex<State>,
+    /// A copy of `State::level`, for those who do not hold the lock. It orders nothing: each
+    /// change is followed by a wake-up, and that is what its readers synchronise with.
+    level: AtomicU8,
+    /// Those who wait for the congestion to end.
+    waiters: Mutex<Waiters>,
+    /// Wakes the thread that reads the link, when the level changes.
+    reader: Waker,
+}
+
+#[derive(Debug)]
+struct State {
+    /// `None` once the link is broken or closed. From then on messages are dropped.
+    link: Option<Box<dyn Sender>>,
+    max_payload: usize,
+    backlog: Backlog,
+    /// The link holds bytes that need a flush.
+    buffered: bool,
+    level: Level,
+}
+
+impl Outbox {
+    /// Sends over `link`, and wakes `reader` whenever a backlog forms or shrinks.
+    pub fn new(link: Box<dyn Sender>, reader: Waker) -> Self {
+        let state = State {
+            max_payload: link.max_payload(),
+            link: Some(link),
+            backlog: Backlog::default(),
+            buffered: false,
+            level: Level::Clear,
+        };
+        let level = AtomicU8::new(Level::Clear as u8);
+        Self { state: Mutex::new(state), level, waiters: Mutex::default(), reader }
+    }
+
+    /// Takes the right to send. Frames leave in the order in which this was held.
+    #[inline]
+    pub fn lock(&self) -> Outgoing<'_> {
+        Outgoing { outbox: self, state: lock(&self.state), relieved: None }
+    }
+
+    /// Whether something waits for [`Outgoing::flush`].
+    #[inline]
+    pub fn has_backlog(&self) -> bool {
+        self.level.load(Ordering::Relaxed) != Level::Clear as u8
+    }
+
+    /// Whether the backlog is short enough to add to. If not, `waker` fires when it is.
+    #[inline]
+    pub fn has_room(&self, waker: Option<&Waker>) -> bool {
+        let has_room = || self.level.load(Ordering::Relaxed) != Level::Congested as u8;
+        has_room() || {
+            // `Outgoing::publish` stores the level before it takes this lock, so either it finds
+            // the waker or the second look finds the new level.
+            lock(&self.waiters).register(waker);
+            has_room()
+        }
+    }
+}
+
+/// The right to send on an [`Outbox`].
+#[derive(Debug)]
+pub struct Outgoing<'a> {
+    outbox: &'a Outbox,
+    state: MutexGuard<'a, State>,
+    /// Declared after the guard, so that these fire once it is released.
+    relieved: Option<Box<Wakeups>>,
+}
+
+impl Outgoing<'_> {
+    /// Sends a frame with no payload.
+    pub fn signal(&mut self, header: Header) {
+        self.send(header, &[]);
+    }
+
+    /// Sends `payload` under `header`, whose lengths are filled in here.
+    #[inline]
+    pub fn send(&mut self, mut header: Header, payload: &[u8]) {
+        header.len = payload.len() as u32;
+        if header.kind.starts_message() {
+            header.value = header.len;
+        }
+        let state = &mut *self.state;
+        if state.level == Level::Clear
+            && payload.len() <= state.max_payload
+            && let Some(link) = &mut state.link
+        {
+            match link.try_send(header, payload) {
+                Ok(Sent::Delivered) => {}
+                Ok(Sent::Full) => self.send_slowly(header, payload),
+                Ok(Sent::Buffered) => self.drive(|_, _| Ok(true)),
+                Err(Broken) => self.close(),
+            }
+        } else {
+            self.send_slowly(header, payload);
+        }
+    }
+
+    #[inline(never)]
+    fn send_slowly(&mut self, header: Header, payload: &[u8]) {
+        self.drive(|link, backlog| backlog.send(link, header, payload));
+    }
+
+    /// Sends `error` as a frame of the kind [`Kind::Error`] or [`Kind::Closed`].
+    pub fn send_error(&mut self, kind: Kind, id: RequestId, error: &Error) {
+        let header = Header { code: error.code().number(), ..Header::new(kind, id) };
+        self.send(header, text::truncate(error.message(), MAX_ERROR_MESSAGE).as_bytes());
+    }
+
+    /// Sends a blob for the request or reply that is sent next.
+    pub fn send_blob(&mut self, id: RequestId, blob: Arc<dyn Attachment>) {
+        let size = (blob.bytes().len() as u64).to_le_bytes();
+        let header = Header::new(Kind::Blob, id);
+        if self.passes_descriptors() {
+            self.pass(header, &size, blob);
+        } else {
+            self.send(header, &size);
+            self.drive(|link, backlog| backlog.stream(link, id, blob));
+        }
+    }
+
+    /// Sends a frame together with the descriptor of `memory`.
+    pub fn pass(&mut self, header: Header, payload: &[u8], memory: Arc<dyn Attachment>) {
+        let header = Header { len: payload.len() as u32, flags: DESCRIPTOR, ..header };
+        self.drive(|link, backlog| backlog.pass(link, header, payload, memory));
+    }
+
+    /// Whether [`Outgoing::pass`] works on this link.
+    pub fn passes_descriptors(&self) -> bool {
+        self.state.link.as_ref().is_some_and(|link| link.passes_descriptors())
+    }
+
+    /// Moves as much of the backlog into the link as fits.
+    pub fn flush(&mut self) {
+        self.drive(|link, backlog| {
+            backlog.flush(link)?;
+            link.flush().map(|done| !done)
+        });
+    }
+
+    /// Flushes, and ends the sending direction if that is all. Returns whether it has ended.
+    pub fn finish(&mut self) -> bool {
+        self.flush();
+        if self.state.level == Level::Clear {
+            self.drive(|link, _| link.finish().map(|done| !done));
+        }
+        let finished = self.state.level == Level::Clear;
+        if finished {
+            self.close();
+        }
+        finished
+    }
+
+    /// Drops the link and the backlog.
+    #[cold]
+    pub fn close(&mut self) {
+        let state = &mut *self.state;
+        (state.link, state.backlog, state.buffered) = Default::default();
+        self.publish();
+    }
+
+    /// Bytes of memory that the backlog holds.
+    pub fn backlog_bytes(&self) -> usize {
+        self.state.backlog.bytes()
+    }
+
+    /// Frames in the backlog that flow control does not bound, which is all but records.
+    pub fn backlog_frames(&self) -> usize {
+        self.state.backlog.unmetered()
+    }
+
+    /// Runs `step`, which returns whether it left bytes buffered in the link.
+    #[inline(never)]
+    fn drive(&mut self, step: impl FnOnce(&mut dyn Sender, &mut Backlog) -> Result<bool, Broken>) {
+        let state = &mut *self.state;
+        let Some(link) = &mut state.link else { return };
+        match step(&mut **link, &mut state.backlog) {
+            Ok(buffered) => state.buffered = buffered,
+            Err(Broken) => return self.close(),
+        }
+        self.publish();
+    }
+
+    fn publish(&mut self) {
+        let state = &mut *self.state;
+        let level = match state.backlog.bytes() {
+            0 if !state.buffered => Level::Clear,
+            0..CONGESTED => Level::Waiting,
+            _ => Level::Congested,
+        };
+        let before = std::mem::replace(&mut state.level, level);
+        if before != level {
+            self.outbox.level.store(level as u8, Ordering::Relaxed);
+            self.outbox.reader.wake_by_ref();
+            if before == Level::Congested {
+                self.relieved.get_or_insert_default().take(&mut lock(&self.outbox.waiters));
+            }
+        }
+    }
+}
