@@ -88,11 +88,17 @@ impl LaneReader {
         map.map(Self).map_err(|cause| Error::system("map a stream's memory", cause))
     }
 
+    /// Whether `range` is inside the lane.
+    #[inline]
+    pub fn contains(&self, range: &Range<usize>) -> bool {
+        range.start <= range.end && range.end <= self.0.len()
+    }
+
     /// The record at `range`, or `None` if that is not inside the lane. The server leaves it
     /// alone until it gets the record's credit, so send that only when the borrow has ended.
     #[inline]
     pub fn record(&self, range: Range<usize>) -> Option<&[u8]> {
-        (range.start <= range.end && range.end <= self.0.len()).then(|| {
+        self.contains(&range).then(|| {
             let start = self.0.as_ptr().wrapping_add(range.start);
             // SAFETY: the range is inside a mapping that lives as long as `self` and cannot
             // shrink. A client trusts its server not to write to a record that it has sent.

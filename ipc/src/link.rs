@@ -23,15 +23,13 @@ const MAX_EARLY_DESCRIPTORS: usize = 4;
 /// Reads of the socket in search of one descriptor: more than a full socket of wake-ups needs.
 const MAX_DESCRIPTOR_READS: usize = 64;
 
-/// The server's end. Passes `descriptor`, which is that of `segment`, to the client.
-pub fn offer(socket: Socket, segment: Segment, descriptor: BorrowedFd<'_>) -> Result<Halves> {
-    socket::send_descriptor(&socket, descriptor)
-        .map_err(|cause| Error::system("pass shared memory", cause))?;
-    Ok(halves(socket, segment, Side::Server))
+/// The server's end. The server ends its handshake by passing the descriptor of `segment`.
+pub fn server(socket: Socket, segment: Segment) -> Halves {
+    halves(socket, segment, Side::Server)
 }
 
-/// The client's end. Waits for the descriptor that [`offer`] passes.
-pub fn accept(socket: Socket, ring_size: u32, deadline: Deadline) -> Result<Halves> {
+/// The client's end. Waits for that descriptor.
+pub fn client(socket: Socket, ring_size: u32, deadline: Deadline) -> Result<Halves> {
     let segment = Segment::open(socket::await_descriptor(&socket, deadline)?, ring_size)?;
     Ok(halves(socket, segment, Side::Client))
 }

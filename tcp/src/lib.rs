@@ -5,7 +5,9 @@
 mod link;
 mod socket;
 mod stream;
+mod timed;
 
 pub use link::link;
-pub use socket::{bind, configure, connect, is_loopback};
+pub use socket::{bind, configure, connect, require_loopback};
 pub use stream::{Plain, Stream};
+pub use timed::Timed;

@@ -19,8 +19,7 @@ const BURST_GAP: Duration = Duration::from_micros(20);
 const LARGE_BUFFER: usize = 2 * (HEADER_LEN + MAX_FRAME);
 
 /// A link over `stream`, whose handshake is done.
-pub fn link(stream: impl Stream + 'static) -> Halves {
-    let stream: Arc<dyn Stream> = Arc::new(stream);
+pub fn link(stream: Arc<dyn Stream>) -> Halves {
     let sender = FrameWriter { stream: Arc::clone(&stream), unsent: Vec::new(), last_record: None };
     let receiver = FrameReader { stream, buffer: vec![0; SMALL], start: 0, end: 0, readable: true };
     (Box::new(sender), Box::new(receiver))

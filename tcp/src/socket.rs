@@ -75,8 +75,13 @@ pub fn configure(socket: &Socket, keep_alive: Duration) -> Result<()> {
         .map_err(|cause| Error::system("set up a TCP socket", cause))
 }
 
-/// Whether `socket` is bound to an address that only this machine can reach.
-pub fn is_loopback(socket: &Socket) -> bool {
+/// Refuses a socket that is meant for plain TCP and is bound to anything but loopback.
+pub fn require_loopback(socket: &Socket) -> Result<()> {
     let address = socket.local_addr().ok().and_then(|address| address.as_socket());
-    address.is_some_and(|address| address.ip().to_canonical().is_loopback())
+    if address.is_some_and(|address| address.ip().to_canonical().is_loopback()) {
+        return Ok(());
+    }
+    let cause = "plain TCP off loopback shows the token and the data to the network; use tls://, \
+                 or allow it with --insecure (`insecure` in the library)";
+    Err(Error::new(Code::Denied, cause))
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io::{self, IoSlice, Read};
 use std::net::Shutdown;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use nix::libc::MSG_NOSIGNAL;
@@ -11,7 +11,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockRef;
 
 /// A non-blocking stream of bytes that one thread may read while another writes.
-pub trait Stream: Send + Sync + fmt::Debug {
+pub trait Stream: AsFd + Send + Sync + fmt::Debug {
     /// Reads some bytes, and says whether more may be there already. Zero is the end.
     fn read(&self, buffer: &mut [u8]) -> io::Result<(usize, bool)>;
 
@@ -28,9 +28,15 @@ pub trait Stream: Send + Sync + fmt::Debug {
     fn finish(&self) -> io::Result<bool>;
 }
 
-/// A TCP connection as it is.
+/// A connected socket as it is.
 #[derive(Debug)]
 pub struct Plain<S>(pub Arc<S>);
+
+impl<S: AsFd> AsFd for Plain<S> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
 
 impl<S: AsFd + Send + Sync + fmt::Debug> Stream for Plain<S> {
     fn read(&self, buffer: &mut [u8]) -> io::Result<(usize, bool)> {

@@ -13,7 +13,7 @@ pub const HEADER_LEN: usize = 16;
 
 /// On a request: a stream of records from the client follows it.
 pub const UPLOAD: u8 = 1;
-/// On the end of an upload: the writer gave up, so the records are not all there.
+/// On the end of a stream: the writer gave up, so the records are not all there.
 pub const ABORTED: u8 = 1;
 /// On a blob or a lane: a descriptor was passed with this frame.
 pub const DESCRIPTOR: u8 = 1;
@@ -85,7 +85,7 @@ impl Kind {
 pub enum Shutdown {
     /// Refuse new requests, and let the running ones finish and be read.
     Graceful,
-    /// Refuse new requests, cancel the running ones and drop records that wait to be sent.
+    /// Refuse new requests, cancel the running ones, and do not wait for the client to read.
     Forceful,
 }
 

@@ -29,6 +29,8 @@ pub struct Hello {
     pub label: String,
     /// The client's token, if it has one.
     pub token: Option<Token>,
+    /// Whether the client comes as an admin, who may take one of the reserved sessions.
+    pub admin: bool,
     /// The extensions that the client offers. A server passes over those that it does not know.
     pub extensions: Vec<Extension>,
 }

@@ -17,6 +17,12 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub struct Waiters(Vec<Waker>);
 
 impl Waiters {
+    /// Whether nobody waits.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Adds `waker`, unless it is here already.
     #[inline]
     pub fn register(&mut self, waker: Option<&Waker>) {

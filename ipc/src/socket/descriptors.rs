@@ -3,13 +3,19 @@
 use std::io::{self, IoSlice};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::thread;
 
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use ringport_wire::{Deadline, Error, Result, handshake};
 use socket2::Socket;
 
+use crate::wait::poll;
+
+/// The most descriptors that the kernel lets one message carry.
+const SCM_MAX_FD: usize = 253;
 const SEND: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNAL);
 
 /// Wakes the peer. This cannot fail in a way that matters: a full socket is readable already,
@@ -26,39 +32,56 @@ pub fn send_descriptor(socket: &Socket, descriptor: BorrowedFd<'_>) -> io::Resul
     Ok(())
 }
 
-/// Reads what is there, without waiting, and the descriptor that came with it. The kernel ends a
-/// read at a byte that carries descriptors, so more than one means that the peer sent them so.
+/// Reads what is there, without waiting, and the memfd that came with it. The kernel ends a read
+/// at a byte that carries descriptors, so more than one means that the peer sent them so.
 pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, Option<OwnedFd>)> {
     // This is `recvmsg` by hand because nix hides the descriptors of a truncated message, and
     // those would leak.
     #[repr(C)]
     struct Rights {
         header: libc::cmsghdr,
-        descriptor: RawFd,
+        descriptors: [RawFd; SCM_MAX_FD],
     }
-    const ONE_DESCRIPTOR: usize = size_of::<libc::cmsghdr>() + size_of::<RawFd>();
 
     // SAFETY: both are plain C data, for which zeros are valid.
     let (mut rights, mut message): (Rights, libc::msghdr) = unsafe { std::mem::zeroed() };
     let mut data = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
     (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
-    (message.msg_control, message.msg_controllen) = ((&raw mut rights).cast(), ONE_DESCRIPTOR as _);
+    message.msg_control = (&raw mut rights).cast();
+    message.msg_controllen = size_of::<Rights>() as _;
     let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
     // SAFETY: `message` points at live buffers of the lengths that it states.
     let len = unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut message, flags) };
     let len = usize::try_from(len).map_err(|_| io::Error::last_os_error())?;
 
-    let kind = (rights.header.cmsg_level, rights.header.cmsg_type);
-    // SAFETY: the kernel has just opened this descriptor for us, and nothing else knows of it.
-    let own = || unsafe { OwnedFd::from_raw_fd(rights.descriptor) };
-    let descriptor = (kind == (libc::SOL_SOCKET, libc::SCM_RIGHTS)).then(own);
-    if message.msg_flags & libc::MSG_CTRUNC != 0 {
-        return Err(io::Error::other(match descriptor {
-            Some(_) => "the peer passed several descriptors at once",
-            None => "no descriptor is free for passed memory; raise `ulimit -n`",
-        }));
+    let mut passed = Vec::new();
+    if (rights.header.cmsg_level, rights.header.cmsg_type) == (libc::SOL_SOCKET, libc::SCM_RIGHTS) {
+        let count = (rights.header.cmsg_len - size_of::<libc::cmsghdr>()) / size_of::<RawFd>();
+        // SAFETY: the kernel has just opened these for us, and nothing else knows of them.
+        let own = |&descriptor| unsafe { OwnedFd::from_raw_fd(descriptor) };
+        passed.extend(rights.descriptors[..count].iter().map(own));
     }
-    Ok((len, descriptor))
+    let cause = match &passed[..] {
+        _ if message.msg_flags & libc::MSG_CTRUNC != 0 => {
+            "no descriptor is free for passed memory; raise `ulimit -n`"
+        }
+        [] => return Ok((len, None)),
+        [only] if fcntl(only, FcntlArg::F_GET_SEALS).is_ok() => return Ok((len, passed.pop())),
+        _ => "the peer passed something other than one memfd",
+    };
+    quarantine(socket, passed);
+    Err(io::Error::other(cause))
+}
+
+/// Closes `strays`, and any others that wait in `socket`, on a thread of their own. Closing some
+/// kinds of file blocks for as long as their sender likes.
+fn quarantine(socket: &Socket, strays: Vec<OwnedFd>) {
+    let _ = socket.shutdown(Shutdown::Read);
+    let socket = socket.try_clone();
+    let _ = thread::Builder::new().name("ringport-strays".into()).spawn(move || {
+        drop(strays);
+        socket.and_then(|mut socket| io::copy(&mut socket, &mut io::sink()))
+    });
 }
 
 /// Waits for the descriptor that ends the handshake.
@@ -71,7 +94,7 @@ pub fn await_descriptor(socket: &Socket, deadline: Deadline) -> Result<OwnedFd> 
             Err(cause) if cause.kind() != io::ErrorKind::WouldBlock => cause,
             Err(_) if deadline.has_passed() => io::ErrorKind::TimedOut.into(),
             Err(_) => {
-                super::poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], deadline);
+                poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], deadline);
                 continue;
             }
         };
@@ -79,11 +102,9 @@ pub fn await_descriptor(socket: &Socket, deadline: Deadline) -> Result<OwnedFd> 
     }
 }
 
-/// Shuts a Unix socket for reading and throws away what it holds. Closing a stray descriptor can
-/// block, and this lets the session's own thread pay for that instead of the listener.
+/// Shuts a Unix socket for reading and throws away what it holds, so that closing it cannot block.
 pub fn discard_input(socket: &Socket) {
     if socket.shutdown(Shutdown::Read).is_ok() {
-        let is_more = |cause: io::Error| cause.raw_os_error().is_none();
-        while receive(socket, &mut [0; 4096]).map_or_else(is_more, |(len, _)| len > 0) {}
+        while receive(socket, &mut [0; 4096]).is_ok_and(|(len, _)| len > 0) {}
     }
 }

@@ -4,7 +4,6 @@ mod descriptors;
 mod listener;
 mod peer;
 mod place;
-mod timed;
 
 use std::sync::Arc;
 
@@ -13,8 +12,6 @@ pub use self::listener::Listener;
 pub(crate) use self::peer::has_vanished;
 pub use self::peer::{Credentials, credentials};
 pub use self::place::{connect, path_of};
-pub use self::timed::Timed;
-pub(crate) use self::timed::poll;
 use crate::fork::Private;
 
 /// A connected, non-blocking socket. A link's halves and whoever waits for it share it.

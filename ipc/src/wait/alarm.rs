@@ -10,7 +10,7 @@ use nix::poll::{PollFd, PollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use ringport_wire::{Deadline, Error, Result};
 
-use crate::socket::poll;
+use super::poll;
 
 const AWAKE: u8 = 0;
 const ASLEEP: u8 = 1;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags};
+use nix::poll::{PollFd, PollFlags, ppoll};
 use ringport_wire::link::{Receiver, Watch};
 use ringport_wire::{Deadline, Error, Result};
 
@@ -83,8 +83,21 @@ impl Waiter {
         }
     }
 
+    /// Spins for a moment, if that has been paying, in case a frame is about to arrive.
+    pub fn glance(&mut self, link: &dyn Receiver) {
+        if link.can_spin() {
+            self.spinner.glance(|| link.is_ready(false));
+        }
+    }
+
     /// Returns when the waker fires. This is for a link that has ended.
     pub fn wait_for_waker(&mut self) {
         self.alarm.sleep(None, Deadline::Never);
     }
+}
+
+/// Sleeps until one of `descriptors` is ready, the deadline passes or a signal arrives. Callers
+/// check their own condition afterwards, so they need not be told which.
+pub(crate) fn poll(descriptors: &mut [PollFd<'_>], deadline: Deadline) {
+    let _ = ppoll(descriptors, deadline.remaining().map(Into::into), None);
 }

@@ -78,8 +78,15 @@ impl Spinner {
             return !limit.is_zero()
                 && (burst(&is_ready) || keep_spinning(limit, deadline, &is_ready));
         }
-        (self.spinning.is_on() && self.spinning.settle(burst(&is_ready)))
-            || self.give_way(&is_ready)
+        self.glance(&is_ready) || self.give_way(&is_ready)
+    }
+
+    /// Places the first bet only, for a thread that has other work and must not give its core up.
+    #[inline]
+    pub fn glance(&mut self, is_ready: impl Fn() -> bool) -> bool {
+        self.busy_wait != Some(Duration::ZERO)
+            && self.spinning.is_on()
+            && self.spinning.settle(burst(&is_ready))
     }
 
     /// Reports the end of the sleep that followed [`Spinner::spin`].

@@ -12,6 +12,10 @@ use crate::link::{Broken, Sender, Sent};
 /// but it keeps a descriptor open, and at this weight 64 of them are congestion.
 const ATTACHMENT_WEIGHT: usize = 64 << 10;
 
+/// Times that a sender lingers for one frame. A reader frees room for any frame in two steps, so
+/// one that needs more is only pretending to read.
+const MAX_LINGERS: u32 = 3;
+
 /// Frames in the order in which they must leave. The methods that send return whether they may
 /// have left bytes buffered in the link.
 #[derive(Debug, Default)]
@@ -172,14 +176,17 @@ fn send_frames(
     payload: &[u8],
     patient: bool,
 ) -> Result<Progress, Broken> {
-    let mut progress = Progress::default();
+    let (mut progress, mut lingered) = (Progress::default(), 0);
     while !progress.done {
         let rest = &payload[progress.sent..];
         let piece = &rest[..rest.len().min(link.max_payload())];
         match link.try_send(Header { len: piece.len() as u32, ..*header }, piece)? {
-            Sent::Full if patient && link.linger() => continue,
+            Sent::Full if patient && lingered < MAX_LINGERS && link.linger() => {
+                lingered += 1;
+                continue;
+            }
             Sent::Full => break,
-            sent => progress.buffered = sent == Sent::Buffered,
+            sent => (progress.buffered, lingered) = (sent == Sent::Buffered, 0),
         }
         progress.sent += piece.len();
         progress.done = piece.len() == rest.len();

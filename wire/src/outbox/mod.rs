@@ -10,7 +10,7 @@ mod backlog;
 
 use std::fmt;
 use std::os::fd::BorrowedFd;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 
@@ -41,13 +41,11 @@ enum Level {
 #[derive(Debug)]
 pub struct Outbox {
     state: Mutex<State>,
-    /// A copy of `State::level`, for those who do not hold the lock. It orders nothing: each
-    /// change is followed by a wake-up, and that is what its readers synchronise with.
-    level: AtomicU8,
+    /// Bytes that wait, for those who do not hold the lock. It orders nothing: each change of
+    /// level is followed by a wake-up, and that is what its readers synchronise with.
+    waiting: AtomicUsize,
     /// Those who wait for the congestion to end.
     waiters: Mutex<Waiters>,
-    /// Wakes the thread that reads the link, when the level changes.
-    reader: Waker,
 }
 
 #[derive(Debug)]
@@ -59,6 +57,8 @@ struct State {
     /// The link holds bytes that need a flush.
     buffered: bool,
     level: Level,
+    /// Wakes the thread that reads the link, when the level changes.
+    reader: Waker,
 }
 
 impl Outbox {
@@ -70,9 +70,10 @@ impl Outbox {
             backlog: Backlog::default(),
             buffered: false,
             level: Level::Clear,
+            reader,
         };
-        let level = AtomicU8::new(Level::Clear as u8);
-        Self { state: Mutex::new(state), level, waiters: Mutex::default(), reader }
+        let (waiting, waiters) = Default::default();
+        Self { state: Mutex::new(state), waiting, waiters }
     }
 
     /// Takes the right to send. Frames leave in the order in which this was held.
@@ -84,16 +85,22 @@ impl Outbox {
     /// Whether something waits for [`Outgoing::flush`].
     #[inline]
     pub fn has_backlog(&self) -> bool {
-        self.level.load(Ordering::Relaxed) != Level::Clear as u8
+        self.backlog_bytes() > 0
+    }
+
+    /// Bytes of memory that the backlog holds.
+    #[inline]
+    pub fn backlog_bytes(&self) -> usize {
+        self.waiting.load(Ordering::Relaxed)
     }
 
     /// Whether the backlog is short enough to add to. If not, `waker` fires when it is.
     #[inline]
     pub fn has_room(&self, waker: Option<&Waker>) -> bool {
-        let has_room = || self.level.load(Ordering::Relaxed) != Level::Congested as u8;
+        let has_room = || self.backlog_bytes() < CONGESTED;
         has_room() || {
-            // `Outgoing::publish` stores the level before it takes this lock, so either it finds
-            // the waker or the second look finds the new level.
+            // `Outgoing::publish` stores the count before it takes this lock, so either it finds
+            // the waker or the second look finds the new count.
             lock(&self.waiters).register(waker);
             has_room()
         }
@@ -199,11 +206,7 @@ impl Outgoing<'_> {
         let state = &mut *self.state;
         (state.link, state.backlog, state.buffered) = Default::default();
         self.publish();
-    }
-
-    /// Bytes of memory that the backlog holds.
-    pub fn backlog_bytes(&self) -> usize {
-        self.state.backlog.bytes()
+        self.state.reader = Waker::noop().clone();
     }
 
     /// Frames in the backlog that flow control does not bound, which is all but records.
@@ -225,15 +228,16 @@ impl Outgoing<'_> {
 
     fn publish(&mut self) {
         let state = &mut *self.state;
-        let level = match state.backlog.bytes() {
-            0 if !state.buffered => Level::Clear,
-            0..CONGESTED => Level::Waiting,
+        let waiting = state.backlog.bytes() + usize::from(state.buffered);
+        self.outbox.waiting.store(waiting, Ordering::Relaxed);
+        let level = match waiting {
+            0 => Level::Clear,
+            1..CONGESTED => Level::Waiting,
             _ => Level::Congested,
         };
         let before = std::mem::replace(&mut state.level, level);
         if before != level {
-            self.outbox.level.store(level as u8, Ordering::Relaxed);
-            self.outbox.reader.wake_by_ref();
+            state.reader.wake_by_ref();
             if before == Level::Congested {
                 self.relieved.get_or_insert_default().take(&mut lock(&self.outbox.waiters));
             }

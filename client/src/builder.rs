@@ -1,0 +1,190 @@
+//! Connecting: trying each entry of an address in turn.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ringport_ipc::socket::{self, Socket};
+use ringport_ipc::wait::{Spinner, Waiter};
+use ringport_tcp::{Plain, Stream, Timed};
+use ringport_wire::address::{self, Entry, HostPort};
+use ringport_wire::handshake::{self, Hello};
+use ringport_wire::limits::MAX_NAME;
+use ringport_wire::link::LinkKind;
+use ringport_wire::text::{printable, truncate};
+use ringport_wire::{Code, Deadline, Error, Result, Token};
+
+use crate::Client;
+use crate::session::Handle;
+
+/// The options of a client that has not connected yet. See [`Client::builder`].
+#[derive(Clone, Debug)]
+#[must_use = "a client does nothing until `connect` is called"]
+pub struct ClientBuilder {
+    label: Option<String>,
+    token: Option<Token>,
+    admin: bool,
+    insecure: bool,
+    connect_timeout: Duration,
+    keep_alive: Duration,
+    busy_wait: Option<Duration>,
+}
+
+/// An entry of the address that was passed over, and why.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Fallback {
+    /// The entry.
+    pub address: String,
+    /// Why it gave no session.
+    pub error: Error,
+}
+
+/// How a client came by its link.
+#[derive(Debug)]
+pub(crate) struct Route {
+    pub(crate) link: LinkKind,
+    pub(crate) address: String,
+    pub(crate) fallbacks: Vec<Fallback>,
+}
+
+impl ClientBuilder {
+    pub(crate) fn new() -> Self {
+        Self {
+            label: None,
+            token: None,
+            admin: false,
+            insecure: false,
+            connect_timeout: Duration::from_secs(5),
+            keep_alive: Duration::from_secs(30),
+            busy_wait: None,
+        }
+    }
+
+    /// What the server's operators see this client as: up to 255 bytes. The default is the
+    /// program's name.
+    pub fn label(mut self, label: impl Into<String>) -> Self {
+        self.label = Some(label.into());
+        self
+    }
+
+    /// The token to show over TCP. The default is the one in `RINGPORT_TOKEN`.
+    pub fn token(mut self, token: Token) -> Self {
+        self.token = Some(token);
+        self
+    }
+
+    /// Whether to come as an admin, who gets in even when the server is full. The server refuses
+    /// unless this is its own user over shared memory, or the token is its admin token.
+    pub fn admin(mut self, admin: bool) -> Self {
+        self.admin = admin;
+        self
+    }
+
+    /// Whether to allow plain TCP to an address other than loopback.
+    pub fn insecure(mut self, insecure: bool) -> Self {
+        self.insecure = insecure;
+        self
+    }
+
+    /// How long to give each entry of the address. The default is 5 seconds.
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.connect_timeout = timeout;
+        self
+    }
+
+    /// How soon to notice a TCP server that has vanished without a word. The default is 30
+    /// seconds, and the least that takes effect is 4.
+    pub fn keep_alive(mut self, limit: Duration) -> Self {
+        self.keep_alive = limit;
+        self
+    }
+
+    /// Makes a wait spin for exactly this long before it sleeps, instead of adapting. A long time
+    /// suits a core of its own; zero never spins.
+    pub fn busy_wait(mut self, time: Duration) -> Self {
+        self.busy_wait = Some(time);
+        self
+    }
+
+    /// Connects to the first entry of `address` that works. If none does, the error lists each
+    /// with its cause, and has the code of the first at which there was a server.
+    pub fn connect(&self, address: &str) -> Result<Client> {
+        if self.label.as_ref().is_some_and(|label| label.len() > MAX_NAME) {
+            return Err(Error::new(Code::Invalid, format!("a label has at most {MAX_NAME} bytes")));
+        }
+        let mut fallbacks = Vec::new();
+        for entry in address::parse(address)? {
+            let (address, link) = (entry.to_string(), entry.link());
+            match self.open(&entry) {
+                Ok(session) => {
+                    let route = Arc::new(Route { link, address, fallbacks });
+                    return Ok(Client { session: Arc::new(session), route });
+                }
+                Err(error) => fallbacks.push(Fallback { address, error }),
+            }
+        }
+        let mut codes = fallbacks.iter().map(|fallback| fallback.error.code());
+        let code = codes.find(|&code| code != Code::Unreachable).unwrap_or(Code::Unreachable);
+        let causes: Vec<_> = fallbacks.iter().map(Fallback::to_string).collect();
+        Err(Error::new(code, format!("cannot connect to {}", causes.join("; nor to "))))
+    }
+
+    fn open(&self, entry: &Entry) -> Result<Handle> {
+        let deadline = Deadline::after(self.connect_timeout);
+        let socket = match entry {
+            Entry::Name(name) => socket::connect(&socket::path_of(name, false)?, deadline)?,
+            Entry::Path(path) => socket::connect(path, deadline)?,
+            Entry::Tcp(place) => self.dial(place, self.insecure, deadline)?,
+            Entry::Tls(_) => return Err(Error::new(Code::Invalid, "TLS is not built in")),
+        };
+        let is_local = entry.link() == LinkKind::SharedMemory;
+        let stream: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&socket)));
+        let welcome =
+            handshake::greet(&mut Timed { stream: &*stream, deadline }, &self.hello(is_local)?)?;
+        let link = match is_local {
+            true => {
+                ringport_ipc::link::client(Arc::clone(&socket), welcome.terms.ring_size, deadline)?
+            }
+            false => ringport_tcp::link(stream),
+        };
+        let keep_alive = (!is_local).then_some(self.keep_alive);
+        let waiter = Waiter::new(Arc::clone(&socket), Spinner::new(self.busy_wait), keep_alive)?;
+        Ok(Handle::new(welcome, socket, link, waiter))
+    }
+
+    fn dial(
+        &self,
+        place: &HostPort,
+        may_leave_machine: bool,
+        deadline: Deadline,
+    ) -> Result<Socket> {
+        let socket = socket::share(ringport_tcp::connect(place, deadline)?);
+        if !may_leave_machine {
+            ringport_tcp::require_loopback(&socket)?;
+        }
+        ringport_tcp::configure(&socket, self.keep_alive).map(|()| socket)
+    }
+
+    fn hello(&self, is_local: bool) -> Result<Hello> {
+        // A local server goes by the user, so it is shown the token only if that could matter.
+        let token = match &self.token {
+            _ if is_local && !self.admin => None,
+            Some(token) => Some(token.clone()),
+            None => Token::from_env()?,
+        };
+        let label = self.label.clone().unwrap_or_else(program_name);
+        Ok(Hello { label, token, admin: self.admin, extensions: Vec::new() })
+    }
+}
+
+fn program_name() -> String {
+    let program = std::path::PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    truncate(&program.file_name().unwrap_or_default().to_string_lossy(), MAX_NAME).to_owned()
+}
+
+impl fmt::Display for Fallback {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "`{}`: {}", printable(&self.address), self.error)
+    }
+}

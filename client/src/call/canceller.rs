@@ -1,0 +1,41 @@
+//! Cancelling from another thread.
+
+use std::fmt;
+use std::sync::Arc;
+
+use ringport_wire::frame::{Header, Kind};
+
+use crate::session::{Handle, Ticket};
+
+/// Cancels one request. Once that has been answered, it does nothing. It keeps its session open.
+#[derive(Clone)]
+pub struct Canceller {
+    pub(crate) session: Arc<Handle>,
+    pub(crate) ticket: Ticket,
+}
+
+impl Canceller {
+    /// The same as [`Call::cancel`](crate::Call::cancel).
+    pub fn cancel(&self) {
+        let Self { session, ticket } = self;
+        if session.check_process().is_err() {
+            return;
+        }
+        // While the outbox is held, no later request in the same slot can get ahead of this.
+        let mut outgoing = session.outbox.lock();
+        if session
+            .with_state(|state, _| state.table.find(*ticket).is_some_and(|slot| slot.cancel()))
+        {
+            outgoing.signal(Header::new(Kind::Cancel, ticket.id));
+        }
+        drop(outgoing);
+        session.see_to_backlog();
+    }
+}
+
+impl fmt::Debug for Canceller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let id = self.ticket.id.0;
+        f.debug_struct("Canceller").field("session", &self.session.id).field("id", &id).finish()
+    }
+}

@@ -1,0 +1,251 @@
+//! A request in flight.
+
+mod canceller;
+mod progress;
+
+use std::fmt;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
+
+use ringport_wire::frame::{Header, Kind};
+use ringport_wire::sync::Wakeups;
+use ringport_wire::{Code, Deadline, Error, Result};
+
+pub use self::canceller::Canceller;
+use self::progress::{Fetched, Progress};
+use crate::Reply;
+use crate::session::{Handle, Pause, State, Ticket, cooperate};
+
+/// A request in flight: first its records, if the service streams any, and then its reply.
+///
+/// Dropping it before the answer cancels the request. It keeps its session open.
+#[must_use = "dropping a call cancels it"]
+pub struct Call {
+    session: Arc<Handle>,
+    progress: Progress,
+    deadline: Deadline,
+    /// The deadline passed and the request was cancelled, so whatever else arrives is too late.
+    has_expired: bool,
+}
+
+impl Call {
+    #[inline]
+    pub(crate) fn new(session: Arc<Handle>, ticket: Ticket, deadline: Deadline) -> Self {
+        Self { session, progress: Progress::new(ticket), deadline, has_expired: false }
+    }
+
+    /// The next record. It is borrowed until the next call, and a large one is read where the
+    /// server wrote it.
+    ///
+    /// `None` means that the service closed the stream, or answered without one; [`Call::wait`]
+    /// then gives the answer. A stream that was cut short ends in the request's error instead.
+    #[inline]
+    pub fn next_record(&mut self) -> Result<Option<&[u8]>> {
+        self.next_by(Deadline::Never)
+    }
+
+    /// The next record, or `WOULD_BLOCK`.
+    pub fn try_next_record(&mut self) -> Result<Option<&[u8]>> {
+        self.next_by(Deadline::Now)
+    }
+
+    /// The next record, or `TIMED_OUT`, after which the request goes on.
+    pub fn next_record_timeout(&mut self, timeout: Duration) -> Result<Option<&[u8]>> {
+        self.next_by(Deadline::after(timeout))
+    }
+
+    /// The next record. If the future is dropped before it is ready, no record is lost.
+    pub async fn next_record_async(&mut self) -> Result<Option<&[u8]>> {
+        cooperate().await;
+        self.finish_record()?;
+        while !self.progress.advance() {
+            let fetched = self.until(Progress::fetch).await?;
+            if !self.go_on(fetched)? {
+                return Ok(None);
+            }
+        }
+        Ok(self.progress.record())
+    }
+
+    /// Waits for the reply. Records that have not been read are read and dropped.
+    #[inline]
+    pub fn wait(mut self) -> Result<Reply> {
+        loop {
+            match self.block(Deadline::Never, Progress::conclude)? {
+                Some(answer) => return answer,
+                None => self.skip_records()?,
+            }
+        }
+    }
+
+    /// The reply, or `WOULD_BLOCK`. Records are kept, to be read before or after it; but a service
+    /// that is a window ahead of them will not get as far as answering.
+    pub fn try_wait(&mut self) -> Result<Reply> {
+        self.block(Deadline::Now, Progress::take_answer)?
+    }
+
+    /// Like [`Call::try_wait`], or fails with `TIMED_OUT`, after which the request goes on.
+    pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply> {
+        self.block(Deadline::after(timeout), Progress::take_answer)?
+    }
+
+    /// The async form of [`Call::wait`]. Dropping the future cancels the request.
+    pub async fn wait_async(mut self) -> Result<Reply> {
+        loop {
+            match self.until(Progress::conclude).await? {
+                Some(answer) => return answer,
+                None => while self.next_record_async().await?.is_some() {},
+            }
+        }
+    }
+
+    /// Tells the server that no more records are wanted, and drops those that have arrived. The
+    /// request goes on to its answer.
+    pub fn stop_records(&mut self) {
+        if self.session.check_process().is_ok() && !self.progress.is_completed {
+            self.session.with_state(|state, _| self.progress.complete(state));
+            self.session.signal(Header::new(Kind::Complete, self.progress.ticket.id));
+        }
+    }
+
+    /// Asks the service to stop. It still answers: with `CANCELLED`, or with a reply if it is too
+    /// far along.
+    pub fn cancel(&self) {
+        self.canceller().cancel();
+    }
+
+    /// A handle with which another thread can cancel the request.
+    pub fn canceller(&self) -> Canceller {
+        Canceller { session: Arc::clone(&self.session), ticket: self.progress.ticket }
+    }
+
+    #[inline]
+    fn next_by(&mut self, deadline: Deadline) -> Result<Option<&[u8]>> {
+        self.finish_record()?;
+        while !self.progress.advance() {
+            let fetched = self.block(deadline, Progress::fetch)?;
+            if !self.go_on(fetched)? {
+                return Ok(None);
+            }
+        }
+        Ok(self.progress.record())
+    }
+
+    #[inline(never)]
+    fn skip_records(&mut self) -> Result<()> {
+        while self.next_record()?.is_some() {}
+        Ok(())
+    }
+
+    /// The borrow of the last record has ended, so its room can go back to the server.
+    #[inline]
+    fn finish_record(&mut self) -> Result<()> {
+        self.session.check_process()?;
+        if let Some(credit) = self.progress.retire(self.session.terms.stream_window) {
+            self.session.signal(credit);
+        }
+        Ok(())
+    }
+
+    /// Returns whether there are records to read.
+    fn go_on(&mut self, fetched: Fetched) -> Result<bool> {
+        match fetched {
+            // A stream that always has more would otherwise never meet its deadline.
+            Fetched::Records { is_answered: false } if self.deadline.has_passed() => {
+                Err(self.expire())
+            }
+            Fetched::Records { .. } => Ok(true),
+            Fetched::End { had_stream, error } => {
+                if had_stream {
+                    self.stop_records();
+                }
+                error.map_or(Ok(false), Err)
+            }
+        }
+    }
+
+    #[inline]
+    fn block<T>(&mut self, deadline: Deadline, step: impl Step<T>) -> Result<T> {
+        self.check_usable()?;
+        let check = |state: &mut State, waker: Option<&Waker>, wakeups: &mut Wakeups| {
+            self.progress.poll(&step, state, waker, wakeups)
+        };
+        let value = self.session.wait(Pause::Until(deadline.min(self.deadline)), check);
+        value.ok_or_else(|| self.give_up(deadline))
+    }
+
+    async fn until<T>(&mut self, step: impl Step<T>) -> Result<T> {
+        self.check_usable()?;
+        let progress = &mut self.progress;
+        let check = move |state: &mut State, waker: Option<&Waker>, wakeups: &mut Wakeups| {
+            progress.poll(&step, state, waker, wakeups)
+        };
+        self.session.until(self.deadline, check).await?.ok_or_else(|| self.expire())
+    }
+
+    #[inline]
+    fn check_usable(&self) -> Result<()> {
+        if self.has_expired { Err(timed_out()) } else { self.session.check_process() }
+    }
+
+    #[cold]
+    fn give_up(&mut self, deadline: Deadline) -> Error {
+        if self.deadline.has_passed() {
+            return self.expire();
+        }
+        self.session.see_to_backlog();
+        deadline.missed()
+    }
+
+    #[cold]
+    fn expire(&mut self) -> Error {
+        self.has_expired = true;
+        self.cancel();
+        self.stop_records();
+        timed_out()
+    }
+
+    #[inline(never)]
+    fn abandon(&mut self) {
+        if self.session.check_process().is_err() {
+            return;
+        }
+        let ticket = self.progress.ticket;
+        let (is_answered, has_stream) = self.session.with_state(|state, _| {
+            let slot = state.table.slot(ticket);
+            (slot.is_answered, slot.stream.is_some())
+        });
+        if !is_answered {
+            self.cancel();
+        }
+        if !is_answered || has_stream {
+            self.stop_records();
+        }
+        self.session.with_state(|state, wakeups| state.table.release(ticket, wakeups));
+    }
+}
+
+/// One of [`Progress`]'s looks at the call's slot.
+trait Step<T>: Fn(&mut Progress, &mut State, &mut Wakeups) -> Option<T> {}
+impl<T, F: Fn(&mut Progress, &mut State, &mut Wakeups) -> Option<T>> Step<T> for F {}
+
+pub(crate) fn timed_out() -> Error {
+    Error::new(Code::TimedOut, "the request timed out and was cancelled")
+}
+
+impl Drop for Call {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.progress.is_released {
+            self.abandon();
+        }
+    }
+}
+
+impl fmt::Debug for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let id = self.progress.ticket.id.0;
+        f.debug_struct("Call").field("session", &self.session.id).field("id", &id).finish()
+    }
+}

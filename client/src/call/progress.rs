@@ -1,0 +1,160 @@
+//! How far a caller has read a request's records and answer.
+
+use std::collections::VecDeque;
+use std::mem;
+use std::sync::Arc;
+use std::task::Waker;
+
+use ringport_ipc::lane::LaneReader;
+use ringport_wire::flow::Receipts;
+use ringport_wire::frame::Header;
+use ringport_wire::sync::Wakeups;
+use ringport_wire::{Code, Error, Result};
+
+use super::Step;
+use crate::Reply;
+use crate::session::{End, Record, Slot, State, Ticket};
+
+pub(super) struct Progress {
+    pub(super) ticket: Ticket,
+    batch: Option<Box<Batch>>,
+    /// The server has been told that no more records are wanted.
+    pub(super) is_completed: bool,
+    /// The slot has been given up.
+    pub(super) is_released: bool,
+}
+
+/// Records that have been taken from the table at one go, to be read without its lock.
+#[derive(Default)]
+struct Batch {
+    records: VecDeque<Record>,
+    /// The first of them is lent to the caller.
+    is_lent: bool,
+    lane: Option<Arc<LaneReader>>,
+    receipts: Option<Receipts>,
+}
+
+pub(super) enum Fetched {
+    Records { is_answered: bool },
+    End { had_stream: bool, error: Option<Error> },
+}
+
+impl Progress {
+    #[inline]
+    pub(super) fn new(ticket: Ticket) -> Self {
+        Self { ticket, batch: None, is_completed: false, is_released: false }
+    }
+
+    /// Takes `step`, or has `waker` fire when it is worth taking again.
+    #[inline]
+    pub(super) fn poll<T>(
+        &mut self,
+        step: &impl Step<T>,
+        state: &mut State,
+        waker: Option<&Waker>,
+        wakeups: &mut Wakeups,
+    ) -> Option<T> {
+        let value = step(self, state, wakeups);
+        if value.is_none() {
+            state.table.watch(self.ticket, waker);
+        }
+        value
+    }
+
+    /// Drops the record that was lent, and returns the credit frame if one is due.
+    #[inline]
+    pub(super) fn retire(&mut self, window: u32) -> Option<Header> {
+        let batch = self.batch.as_mut().filter(|batch| batch.is_lent)?;
+        batch.is_lent = false;
+        let len = match batch.records.pop_front()? {
+            Record::Copied(bytes) => bytes.len(),
+            Record::Placed(range) => range.len(),
+        };
+        batch.receipts.get_or_insert_with(|| Receipts::new(window)).consume(self.ticket.id, len)
+    }
+
+    /// Lends the next record of the batch, if there is one.
+    #[inline]
+    pub(super) fn advance(&mut self) -> bool {
+        self.batch.as_mut().is_some_and(|batch| {
+            batch.is_lent = !batch.records.is_empty();
+            batch.is_lent
+        })
+    }
+
+    /// The record that is lent.
+    #[inline]
+    pub(super) fn record(&self) -> Option<&[u8]> {
+        let batch = self.batch.as_ref()?;
+        match batch.records.front()? {
+            Record::Copied(bytes) => Some(bytes),
+            Record::Placed(range) => batch.lane.as_ref()?.record(range.clone()),
+        }
+    }
+
+    /// Takes the next batch, once the last is used up, or finds the end of the records.
+    pub(super) fn fetch(&mut self, state: &mut State, _: &mut Wakeups) -> Option<Fetched> {
+        let slot = state.table.slot(self.ticket);
+        let (had_stream, is_answered) = (slot.stream.is_some(), slot.is_answered);
+        if let Some(stream) = slot.stream.as_mut().filter(|stream| !stream.records.is_empty()) {
+            let batch = self.batch.get_or_insert_default();
+            mem::swap(&mut batch.records, &mut stream.records);
+            if batch.lane.is_none() {
+                batch.lane.clone_from(&stream.lane);
+            }
+            return Some(Fetched::Records { is_answered });
+        }
+        match slot.stream.as_ref().and_then(|stream| stream.end) {
+            Some(End::Whole) => Some(Fetched::End { had_stream, error: None }),
+            None if self.is_completed => Some(Fetched::End { had_stream, error: None }),
+            _ => is_answered.then(|| Fetched::End { had_stream, error: slot.error() }),
+        }
+    }
+
+    /// Drops the records, now and as they arrive. How the stream ended is kept, if it has.
+    pub(super) fn complete(&mut self, state: &mut State) {
+        let slot = state.table.slot(self.ticket);
+        (self.is_completed, slot.is_completed, self.batch) = (true, true, None);
+        let is_cut_short = slot.is_answered && slot.error().is_some();
+        if let Some(stream) = &mut slot.stream {
+            (stream.records, stream.lane) = Default::default();
+            stream.end.get_or_insert(if is_cut_short { End::Aborted } else { End::Whole });
+        }
+    }
+
+    pub(super) fn take_answer(
+        &mut self,
+        state: &mut State,
+        _: &mut Wakeups,
+    ) -> Option<Result<Reply>> {
+        let slot = state.table.slot(self.ticket);
+        slot.is_answered.then(|| take(slot))
+    }
+
+    /// Takes the answer and gives the slot up, or gives `Some(None)` if records are in the way.
+    #[inline]
+    pub(super) fn conclude(
+        &mut self,
+        state: &mut State,
+        wakeups: &mut Wakeups,
+    ) -> Option<Option<Result<Reply>>> {
+        let slot = state.table.slot(self.ticket);
+        if slot.stream.is_some() && !self.is_completed {
+            return Some(None);
+        }
+        let answer = slot.is_answered.then(|| take(slot))?;
+        state.table.release(self.ticket, wakeups);
+        self.is_released = true;
+        Some(Some(answer))
+    }
+}
+
+#[inline]
+fn take(slot: &mut Slot) -> Result<Reply> {
+    match slot.answer.take_if(|answer| answer.is_ok()) {
+        Some(reply) => reply,
+        None => Err(slot
+            .error()
+            .unwrap_or_else(|| Error::new(Code::Invalid, "the reply has been taken"))),
+    }
+}

@@ -1,0 +1,24 @@
+//! The client: blocking, async, or driven by somebody else's event loop.
+//!
+//! A client has no thread of its own for blocking use. Whichever caller is waiting reads the link,
+//! and hands what it finds to the others. A thread is started only for what has no waiting caller:
+//! futures, and sends that did not fit in the link.
+//!
+//! Locks are taken in one order: the outbox, then the table.
+//!
+//! This crate is a part of `ringport`. Depend on that one: only what it re-exports is stable.
+
+mod builder;
+mod call;
+mod client;
+mod reply;
+mod request;
+mod session;
+mod upload;
+
+pub use builder::{ClientBuilder, Fallback};
+pub use call::{Call, Canceller};
+pub use client::Client;
+pub use reply::Reply;
+pub use request::RequestBuilder;
+pub use upload::UploadWriter;

@@ -1,0 +1,63 @@
+//! A service's answer.
+
+use std::fmt;
+use std::ops::Deref;
+
+use ringport_ipc::Blob;
+use ringport_wire::{Bytes, Result, codec};
+use serde::de::DeserializeOwned;
+
+/// The body of a reply, to which it derefs, and its blobs. A small body needs no allocation.
+#[derive(Clone)]
+pub struct Reply {
+    pub(crate) body: Bytes,
+    pub(crate) blobs: Vec<Blob>,
+}
+
+impl Reply {
+    /// The body, without a copy if it is large.
+    pub fn into_body(self) -> Vec<u8> {
+        self.body.into_vec()
+    }
+
+    /// Decodes the body of a typed call's reply.
+    pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
+        codec::decode(&self.body)
+    }
+
+    /// The blobs that the service attached.
+    pub fn blobs(&self) -> &[Blob] {
+        &self.blobs
+    }
+}
+
+impl Deref for Reply {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.body
+    }
+}
+
+impl AsRef<[u8]> for Reply {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+/// Compares the body.
+impl<T: AsRef<[u8]> + ?Sized> PartialEq<T> for Reply {
+    fn eq(&self, other: &T) -> bool {
+        **self == *other.as_ref()
+    }
+}
+
+impl fmt::Debug for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.get(..64) {
+            Some(start) => write!(f, "Reply({} bytes, \"{}\"..)", self.len(), start.escape_ascii()),
+            None => write!(f, "Reply(\"{}\")", self.escape_ascii()),
+        }
+    }
+}

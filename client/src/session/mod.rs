@@ -1,0 +1,210 @@
+//! The client's end of a session, which all of its handles share.
+
+mod driver;
+mod notifier;
+mod reader;
+mod table;
+mod waiting;
+
+use std::collections::VecDeque;
+use std::net::Shutdown::Both;
+use std::ops::Deref;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::task::Waker;
+
+use ringport_ipc::fork::Generation;
+use ringport_ipc::socket::Socket;
+use ringport_ipc::wait::Waiter;
+use ringport_wire::admin::RESERVED_PREFIX;
+use ringport_wire::frame::Header;
+use ringport_wire::handshake::Welcome;
+use ringport_wire::limits::Terms;
+use ringport_wire::link::Halves;
+use ringport_wire::outbox::Outbox;
+use ringport_wire::sync::{Wakeups, lock};
+use ringport_wire::{Code, Error, Result};
+
+use self::driver::Driver;
+pub(crate) use self::driver::cooperate;
+use self::notifier::Notifier;
+use self::reader::Reader;
+use self::table::Table;
+pub(crate) use self::table::{End, Record, Slot, Ticket};
+pub(crate) use self::waiting::{Check, Pause};
+
+/// Services that an error about an unknown one lists.
+const SUGGESTIONS: usize = 20;
+
+#[derive(Debug)]
+pub(crate) struct Session {
+    pub(crate) id: u64,
+    pub(crate) terms: Terms,
+    pub(crate) outbox: Outbox,
+    state: Mutex<State>,
+    /// Each service's name and index, in the order of [`sort_key`].
+    services: Vec<(String, u16)>,
+    socket: Socket,
+    /// Interrupts the leader's wait.
+    alarm: Waker,
+    notifier: OnceLock<Notifier>,
+    generation: Generation,
+}
+
+#[derive(Debug)]
+pub(crate) struct State {
+    pub(crate) table: Table,
+    /// Here when nobody leads.
+    reader: Option<Box<Reader>>,
+    followers: VecDeque<Waker>,
+    driver: Driver,
+    /// The link is gone, and the reader with it.
+    is_disconnected: bool,
+}
+
+/// The users' hold on a session. When the last of their handles goes, the link is closed.
+#[derive(Debug)]
+pub(crate) struct Handle(Arc<Session>);
+
+impl Handle {
+    pub(crate) fn new(
+        welcome: Welcome,
+        socket: Socket,
+        (sender, receiver): Halves,
+        waiter: Waiter,
+    ) -> Self {
+        let Welcome { session: id, terms, services, .. } = welcome;
+        let mut services: Vec<_> = services.into_iter().zip(0..=u16::MAX).collect();
+        services.sort_by(|a, b| sort_key(&a.0).cmp(&sort_key(&b.0)));
+        let alarm = waiter.waker();
+        let state = State {
+            table: Table::new(terms),
+            reader: Some(Box::new(Reader::new(receiver, waiter, terms))),
+            followers: VecDeque::new(),
+            driver: Driver::default(),
+            is_disconnected: false,
+        };
+        Self(Arc::new(Session {
+            id,
+            terms,
+            outbox: Outbox::new(sender, alarm.clone()),
+            state: Mutex::new(state),
+            services,
+            socket,
+            alarm,
+            notifier: OnceLock::new(),
+            generation: Generation::current(),
+        }))
+    }
+}
+
+impl Deref for Handle {
+    type Target = Arc<Session>;
+
+    fn deref(&self) -> &Arc<Session> {
+        &self.0
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        match self.check_process() {
+            Ok(()) => self.fail(Error::lost("the client was closed")),
+            // The fork may have caught another thread halfway through a change.
+            Err(_) => std::mem::forget(Arc::clone(&self.0)),
+        }
+    }
+}
+
+/// Lengths first: most names then differ without a look at their bytes.
+#[inline]
+fn sort_key(name: &str) -> (usize, &str) {
+    (name.len(), name)
+}
+
+impl Session {
+    /// Every operation starts with this, before it takes a lock that a fork may have left held.
+    #[inline]
+    pub(crate) fn check_process(&self) -> Result<()> {
+        if self.generation.is_current() {
+            return Ok(());
+        }
+        Err(Error::new(Code::Forked, "the session belongs to the parent process; connect again"))
+    }
+
+    /// Runs `change`, and then wakes whoever it concerns.
+    #[inline]
+    pub(crate) fn with_state<T>(&self, change: impl FnOnce(&mut State, &mut Wakeups) -> T) -> T {
+        let mut wakeups = Wakeups::default();
+        let mut state = lock(&self.state);
+        change(&mut state, &mut wakeups)
+    }
+
+    /// The index by which a request names `service`.
+    #[inline]
+    pub(crate) fn service(&self, service: &str) -> Result<u16> {
+        match self.services.binary_search_by(|(name, _)| sort_key(name).cmp(&sort_key(service))) {
+            Ok(found) => Ok(self.services[found].1),
+            Err(_) => Err(self.unknown_service(service)),
+        }
+    }
+
+    /// The names of the server's services, in alphabetical order, without ringport's own.
+    pub(crate) fn services(&self) -> Vec<&str> {
+        let names = self.services.iter().map(|(name, _)| name.as_str());
+        let mut names: Vec<_> = names.filter(|name| !name.starts_with(RESERVED_PREFIX)).collect();
+        names.sort_unstable();
+        names
+    }
+
+    #[cold]
+    fn unknown_service(&self, service: &str) -> Error {
+        let known = match &self.services()[..] {
+            [] => "none".into(),
+            few if few.len() <= SUGGESTIONS => few.join(", "),
+            many => {
+                format!("{} and {} more", many[..SUGGESTIONS].join(", "), many.len() - SUGGESTIONS)
+            }
+        };
+        Error::new(
+            Code::UnknownService,
+            format!("unknown service `{service}`; the server has {known}"),
+        )
+    }
+
+    /// Sends a frame with no payload, for a caller who may not wait afterwards.
+    pub(crate) fn signal(self: &Arc<Self>, header: Header) {
+        self.outbox.lock().signal(header);
+        self.see_to_backlog();
+    }
+
+    pub(crate) fn event_fd(&self) -> Result<BorrowedFd<'_>> {
+        if let Some(notifier) = self.notifier.get() {
+            return Ok(notifier.as_fd());
+        }
+        let created = Notifier::new(Arc::clone(&self.socket));
+        let created =
+            created.map_err(|cause| Error::system("create an event descriptor", cause))?;
+        Ok(self.notifier.get_or_init(|| created).as_fd())
+    }
+
+    pub(crate) fn process_events(&self) -> Result<()> {
+        self.notifier.get().into_iter().for_each(Notifier::clear);
+        let end =
+            |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| state.table.end(None).cloned();
+        self.wait(Pause::Event, end).map_or(Ok(()), Err)
+    }
+
+    /// Ends the link, and with it every request that has no answer.
+    #[cold]
+    fn fail(&self, cause: Error) {
+        self.outbox.lock().close();
+        self.with_state(|state, wakeups| {
+            state.table.finish(cause, wakeups);
+            (state.is_disconnected, state.reader) = (true, None);
+            state.followers.drain(..).for_each(|follower| wakeups.push(follower));
+            state.driver.wake(wakeups);
+        });
+        let _ = self.socket.shutdown(Both);
+    }
+}

@@ -1,0 +1,108 @@
+//! What each frame from the server does.
+
+use std::sync::Arc;
+
+use ringport_ipc::blob::Arrivals;
+use ringport_ipc::lane::LaneReader;
+use ringport_ipc::wait::Waiter;
+use ringport_wire::frame::{ABORTED, Header, Kind};
+use ringport_wire::inbox::Inbox;
+use ringport_wire::limits::Terms;
+use ringport_wire::link::Receiver;
+use ringport_wire::sync::Wakeups;
+use ringport_wire::{Bytes, Error, Result};
+
+use super::table::{End, Record, Slot, Table, session_closed};
+use crate::Reply;
+
+/// The receiving half of the link. One thread at a time has it.
+#[derive(Debug)]
+pub(crate) struct Reader {
+    pub(super) inbox: Inbox,
+    pub(super) waiter: Waiter,
+    blobs: Arrivals,
+    window: u32,
+}
+
+impl Reader {
+    pub(super) fn new(link: Box<dyn Receiver>, waiter: Waiter, terms: Terms) -> Self {
+        let (inbox, blobs) = (Inbox::new(link, terms.max_message), Arrivals::per_message(terms));
+        Self { inbox, waiter, blobs, window: terms.stream_window }
+    }
+
+    #[inline]
+    pub(super) fn deliver(
+        &mut self,
+        header: Header,
+        body: Bytes,
+        table: &mut Table,
+        wakeups: &mut Wakeups,
+    ) -> Result<()> {
+        match header.kind {
+            Kind::Reply => {
+                let answer = self.blobs.take().map(|blobs| Reply { body, blobs });
+                table.deliver(header.id, wakeups, |slot| slot.set_answer(answer))
+            }
+            Kind::Record => table.deliver(header.id, wakeups, |slot| {
+                if let Some(stream) = slot.open_stream() {
+                    stream.records.push_back(Record::Copied(body));
+                }
+            }),
+            _ => self.deliver_other(header, &body, table, wakeups),
+        }
+    }
+
+    #[inline(never)]
+    fn deliver_other(
+        &mut self,
+        header: Header,
+        body: &[u8],
+        table: &mut Table,
+        wakeups: &mut Wakeups,
+    ) -> Result<()> {
+        let Header { id, code, value, .. } = header;
+        match header.kind {
+            Kind::Error => table
+                .deliver(id, wakeups, |slot| slot.set_answer(Err(Error::from_wire(code, body)))),
+            Kind::Lane => {
+                let lane = LaneReader::open(self.inbox.link().take_descriptor()?, self.window)?;
+                table.deliver(id, wakeups, |slot| {
+                    if let Some(stream) = slot.open_stream() {
+                        stream.lane.get_or_insert(Arc::new(lane));
+                    }
+                })
+            }
+            Kind::Placed => table.deliver(id, wakeups, |slot| place(slot, value, body))?,
+            Kind::End => table.deliver(id, wakeups, |slot| {
+                if let Some(stream) = slot.open_stream() {
+                    stream.end =
+                        Some(if header.flags & ABORTED == 0 { End::Whole } else { End::Aborted });
+                }
+            }),
+            Kind::Credit => table.deliver(id, wakeups, |slot| {
+                slot.upload.as_mut().map_or(Ok(()), |window| window.refund(value))
+            })?,
+            Kind::Complete => table.deliver(id, wakeups, |slot| slot.upload = None),
+            Kind::Blob | Kind::BlobData => self.blobs.accept(header, body, self.inbox.link()),
+            Kind::Closed if code == 0 => {
+                table.finish(session_closed(), wakeups);
+                Ok(())
+            }
+            Kind::Closed => {
+                Err(Error::from_wire(code, body).context("the server ended the session"))
+            }
+            kind => Err(Error::protocol(format_args!("a server sent {kind:?}"))),
+        }
+    }
+}
+
+fn place(slot: &mut Slot, offset: u32, len: &[u8]) -> Result<()> {
+    let Some(stream) = slot.open_stream() else { return Ok(()) };
+    let (offset, len) = (offset as usize, len.try_into().map(u32::from_le_bytes));
+    let range = len.ok().map(|len| offset..offset + len as usize);
+    let is_inside = |range: &_| stream.lane.as_ref().is_some_and(|lane| lane.contains(range));
+    let range =
+        range.filter(is_inside).ok_or_else(|| Error::protocol("a record outside its lane"))?;
+    stream.records.push_back(Record::Placed(range));
+    Ok(())
+}

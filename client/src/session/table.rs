@@ -1,0 +1,240 @@
+//! The client's requests, and what has arrived for each. It does no I/O and reads no clock.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::task::Waker;
+
+use ringport_ipc::lane::LaneReader;
+use ringport_wire::flow::Window;
+use ringport_wire::frame::RequestId;
+use ringport_wire::limits::Terms;
+use ringport_wire::sync::{Waiters, Wakeups};
+use ringport_wire::{Bytes, Code, Error, Result};
+
+use crate::Reply;
+
+/// Generations start so near the top that every session crosses the wrap.
+const FIRST_GENERATION: u16 = u16::MAX - 3;
+
+/// Names a request for as long as the session lasts, which its id on the wire does not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Ticket {
+    pub(crate) id: RequestId,
+    serial: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Table {
+    terms: Terms,
+    slots: Vec<Slot>,
+    /// The last one freed is used first, which keeps both sides' tables small and warm.
+    free: Vec<u16>,
+    last_serial: u64,
+    /// Slots in which somebody has left a waker.
+    awaited: usize,
+    /// This side has asked for a shutdown.
+    pub(crate) is_closing: bool,
+    /// Why the session ended. It is the outcome of every request that has no answer.
+    end: Option<Error>,
+    end_waiters: Waiters,
+}
+
+/// A slot is free again once the server has answered and the caller has let go.
+#[derive(Debug)]
+pub(crate) struct Slot {
+    ticket: Ticket,
+    generation: u16,
+    is_held: bool,
+    is_cancelled: bool,
+    pub(crate) is_answered: bool,
+    /// The answer, until the caller takes it. An error stays.
+    pub(crate) answer: Option<Result<Reply>>,
+    /// Present once the server has shown that it opened a sub-channel.
+    pub(crate) stream: Option<Box<Stream>>,
+    /// The caller wants no more records.
+    pub(crate) is_completed: bool,
+    /// The upload's window, while the server takes records.
+    pub(crate) upload: Option<Window>,
+    waiters: Waiters,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Stream {
+    pub(crate) records: VecDeque<Record>,
+    pub(crate) lane: Option<Arc<LaneReader>>,
+    pub(crate) end: Option<End>,
+}
+
+#[derive(Debug)]
+pub(crate) enum Record {
+    Copied(Bytes),
+    Placed(Range<usize>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum End {
+    Whole,
+    Aborted,
+}
+
+impl Table {
+    pub(crate) fn new(terms: Terms) -> Self {
+        let (slots, free, end, end_waiters) = Default::default();
+        Self { terms, slots, free, last_serial: 0, awaited: 0, is_closing: false, end, end_waiters }
+    }
+
+    /// Takes a slot for a new request.
+    #[inline]
+    pub(crate) fn start(&mut self, has_upload: bool) -> Result<Ticket> {
+        if self.end.is_some() || self.is_closing {
+            return Err(self.end.clone().unwrap_or_else(session_closed));
+        }
+        let index = match self.free.pop() {
+            Some(index) => index,
+            None => self.grow()?,
+        };
+        self.last_serial += 1;
+        let slot = &mut self.slots[usize::from(index)];
+        slot.generation = slot.generation.wrapping_add(1);
+        slot.ticket =
+            Ticket { id: RequestId::new(index, slot.generation), serial: self.last_serial };
+        slot.is_held = true;
+        (slot.is_answered, slot.is_cancelled, slot.is_completed) = (false, false, false);
+        slot.upload = has_upload.then(|| Window::new(self.terms.stream_window));
+        Ok(slot.ticket)
+    }
+
+    #[cold]
+    fn grow(&mut self) -> Result<u16> {
+        let (index, limit) = (self.slots.len(), self.terms.max_requests);
+        if index == limit as usize {
+            let cause =
+                format!("{limit} requests are in flight, which is the server's max_requests");
+            return Err(Error::new(Code::Busy, cause));
+        }
+        self.slots.push(Slot {
+            ticket: Ticket { id: RequestId::default(), serial: 0 },
+            generation: FIRST_GENERATION,
+            is_held: false,
+            is_cancelled: false,
+            is_answered: true,
+            answer: None,
+            stream: None,
+            is_completed: false,
+            upload: None,
+            waiters: Waiters::default(),
+        });
+        Ok(index as u16)
+    }
+
+    /// The slot of a ticket that its caller still holds.
+    #[inline]
+    pub(crate) fn slot(&mut self, ticket: Ticket) -> &mut Slot {
+        &mut self.slots[ticket.id.slot()]
+    }
+
+    /// The slot of a ticket that may be stale.
+    pub(crate) fn find(&mut self, ticket: Ticket) -> Option<&mut Slot> {
+        Some(self.slot(ticket)).filter(|slot| slot.ticket == ticket && slot.is_held)
+    }
+
+    /// The caller lets go. Whatever it has to send about the request must have been sent.
+    #[inline]
+    pub(crate) fn release(&mut self, ticket: Ticket, wakeups: &mut Wakeups) {
+        let slot = self.slot(ticket);
+        (slot.is_held, slot.is_completed) = (false, true);
+        (slot.answer, slot.stream, slot.upload) = (None, None, None);
+        if slot.is_answered {
+            self.free.push(ticket.id.slot() as u16);
+        }
+        self.wake(ticket.id, wakeups);
+    }
+
+    /// Has `waker` fire when something arrives for the request.
+    #[inline]
+    pub(crate) fn watch(&mut self, ticket: Ticket, waker: Option<&Waker>) {
+        let waiters = &mut self.slots[ticket.id.slot()].waiters;
+        self.awaited += usize::from(waker.is_some() && waiters.is_empty());
+        waiters.register(waker);
+    }
+
+    /// Whether a waker is waiting for something to be read from the link.
+    pub(crate) fn is_awaited(&self) -> bool {
+        self.awaited > 0 || !self.end_waiters.is_empty()
+    }
+
+    /// Applies what the server sent about the request `id`.
+    #[inline]
+    pub(crate) fn deliver<T>(
+        &mut self,
+        id: RequestId,
+        wakeups: &mut Wakeups,
+        change: impl FnOnce(&mut Slot) -> T,
+    ) -> Result<T> {
+        let slot =
+            self.slots.get_mut(id.slot()).filter(|slot| slot.ticket.id == id && !slot.is_answered);
+        let slot =
+            slot.ok_or_else(|| Error::protocol("a frame for a request that is not running"))?;
+        let outcome = change(slot);
+        if slot.is_answered && !slot.is_held {
+            slot.answer = None;
+            self.free.push(id.slot() as u16);
+        }
+        self.wake(id, wakeups);
+        Ok(outcome)
+    }
+
+    /// The session is over. The first cause stands.
+    pub(crate) fn finish(&mut self, cause: Error, wakeups: &mut Wakeups) {
+        let cause = self.end.get_or_insert(cause);
+        for slot in &mut self.slots {
+            if !slot.is_answered {
+                slot.set_answer(Err(cause.clone()));
+            }
+            wakeups.take(&mut slot.waiters);
+        }
+        wakeups.take(&mut self.end_waiters);
+        self.awaited = 0;
+    }
+
+    /// Why the session ended. If it has not, `waker` fires when it does.
+    pub(crate) fn end(&mut self, waker: Option<&Waker>) -> Option<&Error> {
+        self.end_waiters.register(waker.filter(|_| self.end.is_none()));
+        self.end.as_ref()
+    }
+
+    #[inline]
+    fn wake(&mut self, id: RequestId, wakeups: &mut Wakeups) {
+        let waiters = &mut self.slots[id.slot()].waiters;
+        self.awaited -= usize::from(!waiters.is_empty());
+        wakeups.take(waiters);
+    }
+}
+
+impl Slot {
+    #[inline]
+    pub(crate) fn set_answer(&mut self, answer: Result<Reply>) {
+        (self.is_answered, self.answer, self.upload) = (true, Some(answer), None);
+    }
+
+    /// Returns whether a cancel is worth sending, which is once and before the answer.
+    pub(crate) fn cancel(&mut self) -> bool {
+        !self.is_answered && !std::mem::replace(&mut self.is_cancelled, true)
+    }
+
+    /// The sub-channel, unless the caller wants nothing more from it.
+    #[inline]
+    pub(crate) fn open_stream(&mut self) -> Option<&mut Stream> {
+        (!self.is_completed).then(|| &mut **self.stream.get_or_insert_default())
+    }
+
+    /// The error that the request was answered with, if it was.
+    pub(crate) fn error(&self) -> Option<Error> {
+        self.answer.as_ref()?.as_ref().err().cloned()
+    }
+}
+
+pub(crate) fn session_closed() -> Error {
+    Error::new(Code::SessionClosed, "session closed")
+}

@@ -1,0 +1,124 @@
+//! A request's stream of records to the server.
+
+use std::task::Waker;
+use std::time::Duration;
+
+use ringport_wire::frame::{ABORTED, Header, Kind};
+use ringport_wire::sync::Wakeups;
+use ringport_wire::{Code, Deadline, Error, Result};
+
+use crate::Canceller;
+use crate::session::{Check, Pause, State, cooperate};
+
+/// Streams records to the service. See [`RequestBuilder::duplex`](crate::RequestBuilder::duplex).
+///
+/// A write waits while the service is a window behind. It fails with the request's error if that
+/// has failed, and with `STREAM_CLOSED` if the service wants no more. Dropping the writer without
+/// [`UploadWriter::finish`] tells the service that the records are not all there.
+#[derive(Debug)]
+#[must_use = "dropping an upload abandons it"]
+pub struct UploadWriter {
+    request: Canceller,
+    deadline: Deadline,
+    end_flags: u8,
+}
+
+impl UploadWriter {
+    pub(crate) fn new(request: Canceller, deadline: Deadline) -> Self {
+        Self { request, deadline, end_flags: ABORTED }
+    }
+
+    /// Writes a record.
+    pub fn write(&mut self, record: impl AsRef<[u8]>) -> Result<()> {
+        self.write_by(record.as_ref(), Deadline::Never)
+    }
+
+    /// Writes a record, or fails with `WOULD_BLOCK`.
+    pub fn try_write(&mut self, record: impl AsRef<[u8]>) -> Result<()> {
+        self.write_by(record.as_ref(), Deadline::Now)
+    }
+
+    /// Writes a record, or fails with `TIMED_OUT`, after which the request goes on.
+    pub fn write_timeout(&mut self, record: impl AsRef<[u8]>, timeout: Duration) -> Result<()> {
+        self.write_by(record.as_ref(), Deadline::after(timeout))
+    }
+
+    /// Writes a record. If the future is dropped before it is ready, nothing has been written.
+    pub async fn write_async(&mut self, record: impl AsRef<[u8]>) -> Result<()> {
+        cooperate().await;
+        self.check(record.as_ref())?;
+        let has_room = self.request.session.until(self.deadline, self.has_room()).await?;
+        has_room.ok_or_else(|| self.give_up(Deadline::Never))?;
+        self.send(record.as_ref())
+    }
+
+    /// Ends the stream: these were all the records.
+    pub fn finish(mut self) {
+        self.end_flags = 0;
+    }
+
+    fn write_by(&mut self, record: &[u8], deadline: Deadline) -> Result<()> {
+        self.check(record)?;
+        let pause = Pause::Until(deadline.min(self.deadline));
+        self.request.session.wait(pause, self.has_room()).ok_or_else(|| self.give_up(deadline))?;
+        self.send(record)
+    }
+
+    fn check(&self, record: &[u8]) -> Result<()> {
+        self.request.session.check_process()?;
+        self.request.session.terms.check_message("record", record.len())?;
+        if self.deadline.has_passed() { Err(self.give_up(Deadline::Never)) } else { Ok(()) }
+    }
+
+    /// Holds when a record can be sent, and when none ever can.
+    fn has_room(&self) -> impl Check<()> + use<'_> {
+        let Canceller { session, ticket } = &self.request;
+        |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
+            let window = state.table.find(*ticket).and_then(|slot| slot.upload);
+            if window.is_none_or(|window| window.is_open() && session.outbox.has_room(waker)) {
+                return Some(());
+            }
+            state.table.watch(*ticket, waker);
+            None
+        }
+    }
+
+    fn send(&self, record: &[u8]) -> Result<()> {
+        self.send_frame(Header::new(Kind::Record, self.request.ticket.id), record)
+    }
+
+    fn send_frame(&self, header: Header, record: &[u8]) -> Result<()> {
+        let Canceller { session, ticket } = &self.request;
+        // While the outbox is held, no later request in the same slot can get ahead of this.
+        let mut outgoing = session.outbox.lock();
+        session.with_state(|state, _| {
+            let closed = || Error::new(Code::StreamClosed, "the service wants no more records");
+            let slot = state.table.find(*ticket).ok_or_else(closed)?;
+            let spent = slot.upload.as_mut().map(|window| window.spend(record.len()));
+            spent.ok_or_else(|| slot.error().unwrap_or_else(closed))
+        })?;
+        outgoing.send(header, record);
+        drop(outgoing);
+        session.see_to_backlog();
+        Ok(())
+    }
+
+    #[cold]
+    fn give_up(&self, deadline: Deadline) -> Error {
+        if !self.deadline.has_passed() {
+            return deadline.missed();
+        }
+        self.request.cancel();
+        crate::call::timed_out()
+    }
+}
+
+impl Drop for UploadWriter {
+    fn drop(&mut self) {
+        if self.request.session.check_process().is_ok() {
+            let end =
+                Header { flags: self.end_flags, ..Header::new(Kind::End, self.request.ticket.id) };
+            let _ = self.send_frame(end, &[]);
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Who gets in.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use ringport_ipc::socket::Credentials;
+use ringport_wire::handshake::Hello;
+use ringport_wire::limits::MAX_NAME;
+use ringport_wire::link::LinkKind;
+use ringport_wire::{Code, Error, Result, Token};
+
+/// Who is at the other end of a session.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Peer {
+    /// A process on this machine, as the kernel saw it when it connected.
+    #[non_exhaustive]
+    Local {
+        /// Its effective user.
+        uid: u32,
+        /// Its effective group.
+        gid: u32,
+        /// Its id, or 0 if it is in another pid namespace. Ids are reused: this is for logs.
+        pid: u32,
+    },
+    /// The other end of a TCP connection.
+    #[non_exhaustive]
+    Network {
+        /// Its address.
+        address: SocketAddr,
+    },
+}
+
+/// A client that has been let in.
+#[derive(Debug)]
+pub(crate) struct Identity {
+    pub(crate) label: String,
+    pub(crate) peer: Peer,
+    pub(crate) link: LinkKind,
+    pub(crate) is_admin: bool,
+    /// It came as an admin, and so may take a reserved session.
+    pub(crate) may_use_reserve: bool,
+}
+
+/// A server's rules.
+#[derive(Debug)]
+pub(crate) struct Access {
+    pub(crate) own_uid: u32,
+    pub(crate) uids: Vec<u32>,
+    pub(crate) groups: Vec<u32>,
+    pub(crate) token: Option<Token>,
+    pub(crate) admin_token: Option<Token>,
+    pub(crate) no_auth: bool,
+}
+
+impl Access {
+    /// Checks a local client, before anything that it sends is read.
+    pub(crate) fn check_user(&self, Credentials { uid, groups, pid }: Credentials) -> Result<Peer> {
+        let in_group = groups.iter().any(|group| self.groups.contains(group));
+        if uid == self.own_uid || self.uids.contains(&uid) || in_group {
+            return Ok(Peer::Local { uid, gid: groups[0], pid });
+        }
+        let own = self.own_uid;
+        Err(denied(format!(
+            "uid {uid} may not use this server; run as uid {own} or have it allowed"
+        )))
+    }
+
+    pub(crate) fn check_hello(&self, hello: Hello, peer: Peer, link: LinkKind) -> Result<Identity> {
+        let Hello { label, token, admin, .. } = hello;
+        if label.len() > MAX_NAME {
+            return Err(Error::new(Code::Invalid, format!("a label has at most {MAX_NAME} bytes")));
+        }
+        let shows = |secret: &Option<Token>| token.is_some() && token == *secret;
+        let (has_token, mut is_admin) = (shows(&self.token), shows(&self.admin_token));
+        match peer {
+            Peer::Local { uid, .. } => is_admin |= uid == self.own_uid,
+            Peer::Network { .. } if has_token || is_admin || self.no_auth => {}
+            Peer::Network { .. } if token.is_some() => {
+                return Err(denied("the token is wrong; use the one that the server was given"));
+            }
+            Peer::Network { .. } => {
+                return Err(denied(format!("the server needs a token; set {}", Token::VARIABLE)));
+            }
+        }
+        if admin && !is_admin {
+            return Err(not_admin());
+        }
+        Ok(Identity { label, peer, link, is_admin, may_use_reserve: admin })
+    }
+}
+
+pub(crate) fn not_admin() -> Error {
+    denied("this needs an admin: the server's own user over shared memory, or the admin token")
+}
+
+fn denied(cause: impl Into<String>) -> Error {
+    Error::new(Code::Denied, cause.into())
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Local { uid, pid, .. } => write!(f, "uid={uid} pid={pid}"),
+            Self::Network { address } => address.fmt(f),
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! The admin services. They are ordinary pooled ones, so an admin's session always gets a thread.
+
+use ringport_wire::admin::{SESSIONS, SHUTDOWN, ShutdownSession};
+use ringport_wire::codec;
+
+use crate::access::not_admin;
+use crate::service::{Placement, Service};
+use crate::{Request, Responder};
+
+pub(crate) fn services() -> [Service; 2] {
+    [service(SESSIONS, list_sessions), service(SHUTDOWN, shut_down_session)]
+}
+
+fn service(name: &str, handler: fn(Request, Responder)) -> Service {
+    let guarded = move |request: Request, responder: Responder| match request.session().is_admin() {
+        true => handler(request, responder),
+        false => responder.error(not_admin()),
+    };
+    Service { name: name.into(), placement: Placement::Pooled, handler: Box::new(guarded) }
+}
+
+/// Lists every session but the one that asks.
+fn list_sessions(request: Request, responder: Responder) {
+    let (asker, records) = (&request.session.0, responder.open());
+    let mut others = asker.hub.sessions().into_iter().filter(|session| session.id != asker.id);
+    let outcome = others.try_for_each(|session| records.write(codec::encode(&session.info())?));
+    records.answer(outcome.map(|()| []));
+}
+
+fn shut_down_session(request: Request, responder: Responder) {
+    let outcome = request.decode().and_then(|ShutdownSession { session, mode }| {
+        request.session.0.hub.shut_down_session(session, mode)?;
+        tracing::info!(session, ?mode, admin = %request.session().peer(), "an admin ends a session");
+        Ok([])
+    });
+    responder.answer(outcome);
+}

@@ -1,0 +1,177 @@
+//! Setting a server up.
+
+use std::time::Duration;
+
+use ringport_wire::address::{self, Entry};
+use ringport_wire::limits::Limits;
+use ringport_wire::link::LinkKind;
+use ringport_wire::{Code, Error, Result, Token};
+
+use crate::access::Access;
+use crate::hub::{Hub, Settings};
+use crate::listener::Door;
+use crate::service::{Placement, Service, Services};
+use crate::{Request, Responder, Server, admin};
+
+/// The services and settings of a server that is not listening yet. See [`Server::builder`].
+#[derive(Debug)]
+#[must_use = "a server does nothing until `listen` is called"]
+pub struct ServerBuilder {
+    services: Vec<Service>,
+    settings: Settings,
+    insecure: bool,
+}
+
+impl ServerBuilder {
+    pub(crate) fn new() -> Self {
+        let (uids, groups, token, admin_token) = Default::default();
+        let own_uid = nix::unistd::geteuid().as_raw();
+        let settings = Settings {
+            limits: Limits::default(),
+            access: Access { own_uid, uids, groups, token, admin_token, no_auth: false },
+            handshake_timeout: Duration::from_secs(5),
+            keep_alive: Duration::from_secs(30),
+            idle_timeout: None,
+            busy_wait: None,
+        };
+        Self { services: Vec::new(), settings, insecure: false }
+    }
+
+    /// Adds a pooled service. Its handler gets a thread of its own and may block.
+    pub fn service(
+        self,
+        name: impl Into<String>,
+        handler: impl Fn(Request, Responder) + Send + Sync + 'static,
+    ) -> Self {
+        self.add(Service {
+            name: name.into(),
+            placement: Placement::Pooled,
+            handler: Box::new(handler),
+        })
+    }
+
+    /// Adds an inline service, for the lowest latency. Its handler runs on the session's worker,
+    /// so the session reads nothing else until it returns. It may hand the responder to another
+    /// thread or task, which is also how a service is async.
+    pub fn inline_service(
+        self,
+        name: impl Into<String>,
+        handler: impl Fn(Request, Responder) + Send + Sync + 'static,
+    ) -> Self {
+        self.add(Service {
+            name: name.into(),
+            placement: Placement::Inline,
+            handler: Box::new(handler),
+        })
+    }
+
+    /// Replaces the default limits.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.settings.limits = limits;
+        self
+    }
+
+    /// Lets a user besides the server's own in over shared memory.
+    pub fn allow_uid(mut self, uid: u32) -> Self {
+        self.settings.access.uids.push(uid);
+        self
+    }
+
+    /// Lets the members of a group in over shared memory.
+    pub fn allow_gid(mut self, gid: u32) -> Self {
+        self.settings.access.groups.push(gid);
+        self
+    }
+
+    /// The token that TCP clients must show. The default is the one in `RINGPORT_TOKEN`.
+    pub fn token(mut self, token: Token) -> Self {
+        self.settings.access.token = Some(token);
+        self
+    }
+
+    /// A second token, which makes a client an admin.
+    pub fn admin_token(mut self, token: Token) -> Self {
+        self.settings.access.admin_token = Some(token);
+        self
+    }
+
+    /// Whether to let TCP clients in without a token. They are not admins.
+    pub fn no_auth(mut self, no_auth: bool) -> Self {
+        self.settings.access.no_auth = no_auth;
+        self
+    }
+
+    /// Whether to allow plain TCP on an address other than loopback.
+    pub fn insecure(mut self, insecure: bool) -> Self {
+        self.insecure = insecure;
+        self
+    }
+
+    /// How long a new connection has to finish its handshake. The default is 5 seconds.
+    pub fn handshake_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.handshake_timeout = timeout;
+        self
+    }
+
+    /// How soon to notice a TCP peer that has vanished without a word. The default is 30 seconds,
+    /// and the least that takes effect is 4.
+    pub fn keep_alive(mut self, limit: Duration) -> Self {
+        self.settings.keep_alive = limit;
+        self
+    }
+
+    /// Shuts a session down once it has had no request for this long. By default none expires.
+    pub fn idle_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.idle_timeout = Some(timeout);
+        self
+    }
+
+    /// Makes workers spin for exactly this long before they sleep, instead of adapting. A long
+    /// time suits a core for each session; zero never spins.
+    pub fn busy_wait(mut self, time: Duration) -> Self {
+        self.settings.busy_wait = Some(time);
+        self
+    }
+
+    /// Listens on every entry of `address`, or on none if one fails.
+    pub fn listen(mut self, address: &str) -> Result<Server> {
+        let entries = address::parse(address)?;
+        self.settle_access(&entries)?;
+        let hub = Hub::new(self.settings, Services::new(self.services, admin::services())?)?;
+        let open = |entry: Entry| {
+            let context = format!("cannot listen on `{entry}`");
+            Door::open(entry, self.insecure).map_err(|error| error.context(context))
+        };
+        Server::start(hub, entries.into_iter().map(open).collect::<Result<_>>()?)
+    }
+
+    fn add(mut self, service: Service) -> Self {
+        self.services.push(service);
+        self
+    }
+
+    fn settle_access(&mut self, entries: &[Entry]) -> Result<()> {
+        let invalid = |cause: String| Err(Error::new(Code::Invalid, cause));
+        let access = &mut self.settings.access;
+        let Some(entry) = entries.iter().find(|entry| entry.link() != LinkKind::SharedMemory)
+        else {
+            return Ok(());
+        };
+        if access.token.is_none() && !access.no_auth {
+            access.token = Token::from_env()?;
+        }
+        if access.token.is_none() && !access.no_auth {
+            let variable = Token::VARIABLE;
+            return invalid(format!(
+                "`{entry}` needs a token; set {variable} or pass --token-file, or pass --no-auth (`token` and `no_auth` in the library)"
+            ));
+        }
+        if access.token.is_some() && access.token == access.admin_token {
+            return invalid("the admin token must differ from the ordinary token".into());
+        }
+        if let Some(entry) = entries.iter().find(|entry| entry.link() == LinkKind::Tls) {
+            return invalid(format!("`{entry}` needs a certificate and a key"));
+        }
+        Ok(())
+    }
+}

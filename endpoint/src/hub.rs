@@ -1,0 +1,140 @@
+//! What all of a server's threads share.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use crossbeam::queue::SegQueue;
+use ringport_wire::frame::Shutdown;
+use ringport_wire::limits::{Limits, Terms};
+use ringport_wire::sync::lock;
+use ringport_wire::{Code, Error, Result};
+
+use crate::access::Access;
+use crate::pool::Pool;
+use crate::reader::Reader;
+use crate::service::Services;
+use crate::session::Core;
+
+/// Warnings about clients that are logged in one second. A client must not be able to fill a disk.
+const WARNINGS_PER_SECOND: u32 = 20;
+
+#[derive(Debug)]
+pub(crate) struct Settings {
+    pub(crate) limits: Limits,
+    pub(crate) access: Access,
+    pub(crate) handshake_timeout: Duration,
+    pub(crate) keep_alive: Duration,
+    pub(crate) idle_timeout: Option<Duration>,
+    pub(crate) busy_wait: Option<Duration>,
+}
+
+/// A message for the listener.
+#[derive(Debug)]
+pub(crate) enum Note {
+    /// A connection's thread is about to end. It leaves its session's reader, if it got that far.
+    Ended(u64, Option<Box<Reader>>),
+    /// A session that has shut down may have become collectable.
+    Tend(u64),
+    /// Stop accepting, and end when the last session has.
+    Drain,
+    /// Cut every link and end now.
+    Abandon,
+}
+
+#[derive(Debug)]
+pub(crate) struct Hub {
+    pub(crate) settings: Settings,
+    pub(crate) terms: Terms,
+    pub(crate) services: Services,
+    pub(crate) pool: Arc<Pool>,
+    pub(crate) notes: SegQueue<Note>,
+    /// Wakes the listener, for as long as there is one.
+    listener: Mutex<Option<mio::Waker>>,
+    registry: Mutex<Registry>,
+    warnings: Mutex<(Instant, u32)>,
+}
+
+#[derive(Debug, Default)]
+struct Registry {
+    /// Every session that is not vacant.
+    sessions: BTreeMap<u64, Arc<Core>>,
+    /// Those of them that are in reserved places.
+    reserved: Vec<u64>,
+    is_closed: bool,
+}
+
+impl Hub {
+    pub(crate) fn new(settings: Settings, services: Services) -> Result<Arc<Self>> {
+        let (terms, pool) = (settings.limits.terms()?, Pool::new(&settings.limits));
+        let (notes, listener, registry) = Default::default();
+        let warnings = Mutex::new((Instant::now(), 0));
+        Ok(Arc::new(Self { settings, terms, services, pool, notes, listener, registry, warnings }))
+    }
+
+    pub(crate) fn set_listener(&self, waker: Option<mio::Waker>) {
+        *lock(&self.listener) = waker;
+        while self.notes.pop().is_some() {}
+    }
+
+    pub(crate) fn tell(&self, note: Note) {
+        if let Some(listener) = &*lock(&self.listener) {
+            self.notes.push(note);
+            let _ = listener.wake();
+        }
+    }
+
+    /// Gives a new session its place, if there is one.
+    pub(crate) fn register(&self, session: &Arc<Core>) -> Result<()> {
+        let Limits { max_sessions, admin_sessions, .. } = self.settings.limits;
+        let registry = &mut *lock(&self.registry);
+        if registry.is_closed {
+            return Err(Error::new(Code::SessionClosed, "the server is shutting down"));
+        }
+        if session.identity.may_use_reserve && registry.reserved.len() < admin_sessions {
+            registry.reserved.push(session.id);
+        } else if registry.sessions.len() - registry.reserved.len() >= max_sessions {
+            let cause =
+                format!("the server has its max_sessions of {max_sessions}; try again later");
+            return Err(Error::new(Code::Busy, cause));
+        }
+        registry.sessions.insert(session.id, Arc::clone(session));
+        Ok(())
+    }
+
+    pub(crate) fn deregister(&self, id: u64) {
+        let mut registry = lock(&self.registry);
+        registry.reserved.retain(|&reserved| reserved != id);
+        registry.sessions.remove(&id);
+    }
+
+    pub(crate) fn session(&self, id: u64) -> Option<Arc<Core>> {
+        lock(&self.registry).sessions.get(&id).cloned()
+    }
+
+    pub(crate) fn sessions(&self) -> Vec<Arc<Core>> {
+        lock(&self.registry).sessions.values().cloned().collect()
+    }
+
+    pub(crate) fn shut_down_session(&self, id: u64, mode: Shutdown) -> Result<()> {
+        let missing = || Error::new(Code::NotFound, format!("the server has no session {id}"));
+        self.session(id).ok_or_else(missing).map(|session| session.shut_down(mode))
+    }
+
+    /// Refuses new sessions, and shuts down those that there are.
+    pub(crate) fn shut_down(&self, mode: Shutdown) {
+        lock(&self.registry).is_closed = true;
+        self.tell(Note::Drain);
+        self.sessions().iter().for_each(|session| session.shut_down(mode));
+    }
+
+    /// Whether a warning about a client's behaviour may be logged now.
+    pub(crate) fn may_warn(&self) -> bool {
+        let (since, count) = &mut *lock(&self.warnings);
+        if since.elapsed() >= Duration::from_secs(1) {
+            (*since, *count) = (Instant::now(), 0);
+        }
+        *count = count.saturating_add(1);
+        *count <= WARNINGS_PER_SECOND
+    }
+}

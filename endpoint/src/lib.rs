@@ -1,0 +1,32 @@
+//! The server: named services, offered over shared memory and TCP.
+//!
+//! One listener thread accepts connections, watches for dead peers and collects the sessions that
+//! have ended. Each session has one worker thread, which reads its link and runs inline services.
+//! Pooled services run on threads that all sessions share.
+//!
+//! Locks are taken in one order: a sub-channel's lane, the session's outbox, the session's table,
+//! then any of the leaves. No handler and no waker runs under the outbox or the table, and the
+//! listener never takes the outbox of a session that still has a worker.
+//!
+//! This crate is a part of `ringport`. Depend on that one: only what it re-exports is stable.
+
+mod access;
+mod admin;
+mod builder;
+mod hub;
+mod listener;
+mod pool;
+mod reader;
+mod server;
+mod service;
+mod session;
+mod state;
+mod worker;
+
+pub use access::Peer;
+pub use builder::ServerBuilder;
+pub use server::Server;
+pub use service::{
+    Fresh, Request, Responder, Signals, Streamed, SubChannel, SubChannelWriter, UploadReader, typed,
+};
+pub use session::Session;

@@ -1,0 +1,235 @@
+//! The listener thread: it accepts, watches for dead peers and collects ended sessions.
+//!
+//! It reads nothing from a stranger and never waits for any one client.
+
+mod collector;
+mod door;
+mod hang_ups;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::io;
+use std::net::Shutdown::Both;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use ringport_ipc::socket::{self, Socket};
+use ringport_wire::frame::Shutdown;
+use ringport_wire::link::LinkKind;
+
+use self::collector::{Need, Remains};
+pub(crate) use self::door::Door;
+use self::hang_ups::HangUps;
+use crate::hub::{Hub, Note};
+use crate::reader::Reader;
+use crate::worker::Connection;
+
+/// Handshakes under way at one door. Each has a thread.
+const MAX_HANDSHAKES: usize = 512;
+/// At a full door, a handshake this old makes way for a new one.
+const EVICTION_AGE: Duration = Duration::from_millis(500);
+/// How soon to try a door again that is full, or that failed for want of descriptors.
+const RETRY: Duration = Duration::from_millis(10);
+/// Connections to accept at one door before seeing to other things.
+const ACCEPTS_PER_TURN: usize = 32;
+
+// Every other token is the id of a session that has shut down.
+const NOTES: Token = Token(usize::MAX);
+const HANG_UPS: Token = Token(usize::MAX - 1);
+const DOORS: Token = Token(usize::MAX - 2);
+
+pub(crate) struct Listener {
+    hub: Arc<Hub>,
+    poll: Poll,
+    hang_ups: HangUps,
+    /// Each door, and the connections that came through it and may still be in their handshake.
+    /// There are none once the server is draining.
+    doors: Vec<(Door, VecDeque<(u64, Instant)>)>,
+    /// When to accept next, whatever the doors report.
+    accept_at: Option<Instant>,
+    last_id: u64,
+    clients: HashMap<u64, Client>,
+    /// When each session that has asked for it is to be tended.
+    visits: BTreeMap<u64, Instant>,
+}
+
+struct Client {
+    socket: Socket,
+    link: LinkKind,
+    thread: Option<JoinHandle<()>>,
+    remains: Option<Remains>,
+}
+
+impl Listener {
+    pub(crate) fn new(hub: Arc<Hub>, doors: Vec<Door>) -> io::Result<Self> {
+        let (poll, hang_ups) = (Poll::new()?, HangUps::new()?);
+        watch(&poll, &hang_ups, HANG_UPS, Interest::READABLE)?;
+        doors.iter().try_for_each(|door| watch(&poll, door, DOORS, Interest::READABLE))?;
+        hub.set_listener(Some(mio::Waker::new(poll.registry(), NOTES)?));
+        let doors = doors.into_iter().map(|door| (door, VecDeque::new())).collect();
+        let (accept_at, clients, visits) = Default::default();
+        Ok(Self { hub, poll, hang_ups, doors, accept_at, last_id: 0, clients, visits })
+    }
+
+    /// Runs until the server has drained or is abandoned.
+    pub(crate) fn run(mut self) {
+        let mut events = Events::with_capacity(256);
+        while !self.doors.is_empty() || !self.clients.is_empty() {
+            let next = self.visits.values().copied().chain(self.accept_at).min();
+            let timeout = next.map(|next| next.saturating_duration_since(Instant::now()));
+            // The only possible error is an interruption, and then there are no events.
+            let _ = self.poll.poll(&mut events, timeout);
+            let now = Instant::now();
+            for event in &events {
+                match event.token() {
+                    NOTES => {}
+                    HANG_UPS => self.hang_ups.take().into_iter().for_each(|id| self.cut(id)),
+                    DOORS => self.accept_at = Some(now),
+                    Token(id) => drop(self.visits.insert(id as u64, now)),
+                }
+            }
+            while let Some(note) = self.hub.notes.pop() {
+                self.read(note, now);
+            }
+            let due: Vec<_> =
+                self.visits.iter().filter(|(_, at)| **at <= now).map(|(id, _)| *id).collect();
+            due.into_iter().for_each(|id| self.tend(id, now));
+            if self.accept_at.is_some_and(|at| at <= now) {
+                self.accept_at =
+                    (0..self.doors.len()).filter_map(|door| self.accept(door, now)).min();
+            }
+        }
+        self.hub.set_listener(None);
+        self.hub.pool.stop();
+    }
+
+    fn read(&mut self, note: Note, now: Instant) {
+        match note {
+            Note::Ended(id, reader) => self.bury(id, reader, now),
+            Note::Tend(id) => drop(self.visits.insert(id, now)),
+            Note::Drain => {
+                for (id, _) in std::mem::take(&mut self.doors).into_iter().flat_map(|door| door.1) {
+                    if self.hub.session(id).is_none() {
+                        self.cut(id);
+                    }
+                }
+            }
+            Note::Abandon => {
+                self.doors.clear();
+                self.clients
+                    .keys()
+                    .copied()
+                    .collect::<Vec<_>>()
+                    .into_iter()
+                    .for_each(|id| self.free(id));
+            }
+        }
+    }
+
+    /// Accepts some connections at one door, and returns when to try again unasked.
+    fn accept(&mut self, door: usize, now: Instant) -> Option<Instant> {
+        for _ in 0..ACCEPTS_PER_TURN {
+            if !self.make_way(door, now) {
+                return Some(now + RETRY);
+            }
+            let link = self.doors[door].0.entry.link();
+            match self.doors[door].0.accept().and_then(|socket| self.start(socket, link)) {
+                Ok(id) => self.doors[door].1.push_back((id, now)),
+                Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return None,
+                Err(cause) => {
+                    if self.hub.may_warn() {
+                        tracing::warn!(%cause, "cannot accept a connection; check `ulimit -n -u`");
+                    }
+                    return Some(now + RETRY);
+                }
+            }
+        }
+        Some(now)
+    }
+
+    /// Whether a door has room for another handshake, after evicting a stale one if need be.
+    fn make_way(&mut self, door: usize, now: Instant) -> bool {
+        let (Self { hub, clients, .. }, handshakes) = (&*self, &self.doors[door].1);
+        if handshakes.len() < MAX_HANDSHAKES {
+            return true;
+        }
+        let is_under_way =
+            |(id, _): &(u64, _)| clients.contains_key(id) && hub.session(*id).is_none();
+        let mut handshakes: VecDeque<_> = handshakes.iter().copied().filter(is_under_way).collect();
+        if handshakes.len() == MAX_HANDSHAKES && now - handshakes[0].1 >= EVICTION_AGE {
+            handshakes.pop_front().into_iter().for_each(|(id, _)| self.cut(id));
+        }
+        self.doors[door].1 = handshakes;
+        self.doors[door].1.len() < MAX_HANDSHAKES
+    }
+
+    fn start(&mut self, socket: Socket, link: LinkKind) -> io::Result<u64> {
+        self.last_id += 1;
+        let (id, hub) = (self.last_id, Arc::clone(&self.hub));
+        let connection =
+            Connection { id, hub: Arc::clone(&hub), socket: Arc::clone(&socket), link };
+        let thread = self.hang_ups.watch(&socket, id).and_then(|()| {
+            let run = move || hub.tell(Note::Ended(id, connection.run()));
+            thread::Builder::new().name("ringport-worker".into()).spawn(run)
+        });
+        // Wrapped, so that a lack of threads is not taken for an empty queue: both are `EAGAIN`.
+        let thread = thread.map_err(io::Error::other)?;
+        self.clients.insert(id, Client { socket, link, thread: Some(thread), remains: None });
+        Ok(id)
+    }
+
+    /// Treats a client as gone. Whoever reads its link will find that out and do the rest.
+    fn cut(&mut self, id: u64) {
+        // In this order: a session that is registered after the look cannot send its welcome.
+        if let Some(client) = self.clients.get(&id) {
+            let _ = client.socket.shutdown(Both);
+        }
+        if let Some(session) = self.hub.session(id) {
+            session.shut_down(Shutdown::Forceful);
+        }
+    }
+
+    /// Joins a thread that has ended, and takes over its link.
+    fn bury(&mut self, id: u64, reader: Option<Box<Reader>>, now: Instant) {
+        let Some(client) = self.clients.get_mut(&id) else { return self.hub.deregister(id) };
+        client.thread.take().into_iter().for_each(|thread| drop(thread.join()));
+        client.remains = reader.map(Remains::new);
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        if client.remains.is_none() {
+            self.free(id);
+        } else if watch(&self.poll, &client.socket, Token(id as usize), interest).is_ok() {
+            self.tend(id, now);
+        } else {
+            self.cut(id);
+        }
+    }
+
+    fn tend(&mut self, id: u64, now: Instant) {
+        self.visits.remove(&id);
+        let remains = self.clients.get_mut(&id).and_then(|client| client.remains.as_mut());
+        match remains.map(|remains| remains.tend(now)) {
+            Some(Need::Nothing) => self.free(id),
+            Some(Need::Visit(Some(at))) => drop(self.visits.insert(id, at)),
+            Some(Need::Visit(None)) | None => {}
+        }
+    }
+
+    fn free(&mut self, id: u64) {
+        if let Some(Client { socket, link, .. }) = self.clients.remove(&id) {
+            self.hang_ups.forget(&socket);
+            let _ = self.poll.registry().deregister(&mut SourceFd(&socket.as_raw_fd()));
+            let _ = socket.shutdown(Both);
+            if link == LinkKind::SharedMemory {
+                socket::discard_input(&socket);
+            }
+        }
+        self.hub.deregister(id);
+    }
+}
+
+fn watch(poll: &Poll, source: impl AsFd, token: Token, interest: Interest) -> io::Result<()> {
+    poll.registry().register(&mut SourceFd(&source.as_fd().as_raw_fd()), token, interest)
+}

@@ -1,0 +1,180 @@
+//! What each frame from a client does. This is where nothing that a client says is trusted.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use ringport_ipc::blob::Arrivals;
+use ringport_wire::frame::{ABORTED, Header, Kind, RequestId, Shutdown, UPLOAD};
+use ringport_wire::inbox::{Inbox, Step};
+use ringport_wire::link::Receiver;
+use ringport_wire::{Bytes, Code, Error, Result};
+
+use crate::service::{Job, Placement, UploadReader};
+use crate::session::Core;
+use crate::state::RequestEvent;
+use crate::{Request, Responder, Session};
+
+/// Unsent frames, for each request that may be in flight, past which a client is dropped. An
+/// honest one has at most an answer, an end, a completion, a lane and two credits waiting.
+const UNSENT_PER_REQUEST: usize = 8;
+/// A further allowance for blobs, which take up to two entries each.
+const UNSENT_BESIDES: usize = 1 << 14;
+
+/// Reads a session's link. The worker owns it until the session shuts down, and the collector
+/// after that.
+#[derive(Debug)]
+pub(crate) struct Reader {
+    pub(crate) session: Arc<Core>,
+    inbox: Inbox,
+    blobs: Arrivals,
+    /// Inline jobs that wait for the client to read earlier replies.
+    held: VecDeque<Job>,
+}
+
+impl Reader {
+    pub(crate) fn new(session: Arc<Core>, link: Box<dyn Receiver>) -> Self {
+        let terms = session.hub.terms;
+        let (inbox, blobs) = (Inbox::new(link, terms.max_message), Arrivals::per_session(terms));
+        Self { session, inbox, blobs, held: VecDeque::new() }
+    }
+
+    pub(crate) fn link(&mut self) -> &mut dyn Receiver {
+        self.inbox.link()
+    }
+
+    /// Sends what it can of the backlog and handles at most one frame. Returns whether there was
+    /// one. An error is the end of the link, and goes to [`Reader::abort`].
+    #[inline]
+    pub(crate) fn step(&mut self) -> Result<bool> {
+        if self.session.outbox.has_backlog() || !self.held.is_empty() {
+            self.catch_up()?;
+        }
+        let mut body = Bytes::new();
+        match self.inbox.step(&mut body)? {
+            Step::Empty => return Ok(false),
+            Step::Partial => {}
+            Step::Whole(header) if header.kind == Kind::Request => self.on_request(header, body)?,
+            Step::Whole(header) => self.on_other(header, body)?,
+        }
+        Ok(true)
+    }
+
+    /// Ends the link for `cause`, which is a forceful shutdown.
+    pub(crate) fn abort(&mut self, cause: &Error) {
+        let mut outgoing = self.session.outbox.lock();
+        if cause.code() != Code::ConnectionLost {
+            outgoing.send_error(Kind::Closed, RequestId::default(), cause);
+        }
+        outgoing.close();
+        drop(outgoing);
+        self.session.shut_down(Shutdown::Forceful);
+        self.held.drain(..).for_each(|job| job.refuse(Error::cancelled()));
+    }
+
+    #[inline(never)]
+    fn catch_up(&mut self) -> Result<()> {
+        let Core { outbox, hub, .. } = &*self.session;
+        let mut outgoing = outbox.lock();
+        outgoing.flush();
+        let limit = UNSENT_PER_REQUEST * hub.terms.max_requests as usize + UNSENT_BESIDES;
+        if outgoing.backlog_frames() > limit {
+            return Err(Error::protocol("the client sends requests and reads no answers"));
+        }
+        drop(outgoing);
+        while !self.held.is_empty() && (outbox.has_room(None) || self.session.is_forced()) {
+            self.held.pop_front().into_iter().for_each(|job| hub.services.run_late(job));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn on_request(&mut self, header: Header, body: Bytes) -> Result<()> {
+        let Header { id, code: service, .. } = header;
+        let session = &self.session;
+        session.counters.requests.add(1);
+        session.counters.bytes_in.add(body.len());
+
+        let blobs = self.blobs.take();
+        let (upload, inflow) =
+            (header.flags & UPLOAD != 0).then(|| UploadReader::new(session, id)).unzip();
+        let is_admitted = session.with_table(|table, _| {
+            let is_admitted = table.admit(id, service)?;
+            inflow.filter(|_| is_admitted).into_iter().for_each(|inflow| table.attach(id, inflow));
+            Ok::<_, Error>(is_admitted)
+        })?;
+        if !is_admitted {
+            let closed = Error::new(Code::SessionClosed, "session closed");
+            session.send_error(&mut session.outbox.lock(), id, &closed);
+            return Ok(());
+        }
+
+        let responder = Responder::new(Arc::clone(session), id, service);
+        // A small body lives in the request, and the limit on requests bounds those.
+        let charge = body.spilled().then(|| session.charge(body.len())).transpose();
+        let hub = &session.hub;
+        let (placement, blobs, _charge) = match (hub.services.get(service), blobs, charge) {
+            (Some(service), Ok(blobs), Ok(charge)) => (service.placement, blobs, charge),
+            (_, blobs, charge) => {
+                let unknown = || Error::new(Code::UnknownService, format!("no service {service}"));
+                responder.error(blobs.err().or(charge.err()).unwrap_or_else(unknown));
+                return Ok(());
+            }
+        };
+        let request = Request {
+            session: Session(Arc::clone(session)),
+            service,
+            body,
+            blobs,
+            upload,
+            _charge,
+        };
+        let job = Job { request, responder };
+        match placement {
+            Placement::Pooled => hub.pool.submit(session, job),
+            Placement::Inline if self.held.is_empty() && session.outbox.has_room(None) => {
+                hub.services.run(job);
+            }
+            Placement::Inline => self.held.push_back(job),
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn on_other(&mut self, header: Header, body: Bytes) -> Result<()> {
+        let (session, id) = (&*self.session, header.id);
+        match (header.kind, header.code) {
+            (Kind::Record, _) => {
+                session.counters.bytes_in.add(body.len());
+                let backlog = session.outbox.backlog_bytes();
+                session.with_table(|table, wakeups| {
+                    table.inflow(id).map_or(Ok(()), |inflow| inflow.push(body, backlog, wakeups))
+                })?;
+            }
+            (Kind::End, _) => session.with_table(|table, wakeups| {
+                let is_whole = header.flags & ABORTED == 0;
+                table.inflow(id).into_iter().for_each(|inflow| inflow.end(is_whole, wakeups));
+            }),
+            (Kind::Credit, _) => session.with_table(|table, wakeups| {
+                table.outflow(id).map_or(Ok(()), |outflow| outflow.credit(header.value, wakeups))
+            })?,
+            (Kind::Complete, _) => {
+                session
+                    .with_table(|table, wakeups| table.notify(id, RequestEvent::Complete, wakeups));
+            }
+            (Kind::Cancel, _) => {
+                session
+                    .with_table(|table, wakeups| table.notify(id, RequestEvent::Cancel, wakeups));
+                session.hub.pool.withdraw(session, id);
+            }
+            (Kind::Shutdown, 0) => session.shut_down(Shutdown::Graceful),
+            (Kind::Shutdown, 1) => session.shut_down(Shutdown::Forceful),
+            (Kind::Blob | Kind::BlobData, _) => {
+                self.blobs.accept(header, &body, self.inbox.link())?
+            }
+            (kind, code) => {
+                return Err(Error::protocol(format!("a client sent {kind:?} with code {code}")));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,127 @@
+//! The service interface: what a handler is given, and the list of handlers.
+
+mod outflow;
+mod request;
+mod responder;
+mod signals;
+mod sub_channel;
+mod upload;
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use ringport_wire::admin::RESERVED_PREFIX;
+use ringport_wire::limits::{MAX_NAME, MAX_SERVICES};
+use ringport_wire::{Code, Error, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub(crate) use self::outflow::{Lane, Outflow};
+pub use self::request::Request;
+pub use self::responder::{Fresh, Responder, Streamed};
+pub use self::signals::Signals;
+pub(crate) use self::signals::{Flags, Signal};
+pub use self::sub_channel::{SubChannel, SubChannelWriter};
+pub(crate) use self::upload::Inflow;
+pub use self::upload::UploadReader;
+
+/// Makes a handler of a function from one serde type to another, for `Client::call_typed`.
+///
+/// A body that is not a valid `Input` is answered with [`Code::Invalid`].
+pub fn typed<Input: DeserializeOwned, Output: Serialize>(
+    function: impl Fn(Input) -> Result<Output> + Send + Sync + 'static,
+) -> impl Fn(Request, Responder) + Send + Sync + 'static {
+    move |request, responder| match request.decode().and_then(&function) {
+        Ok(output) => responder.value(&output),
+        Err(error) => responder.error(error),
+    }
+}
+
+/// Where a service's handler runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Placement {
+    Pooled,
+    Inline,
+}
+
+pub(crate) struct Service {
+    pub(crate) name: String,
+    pub(crate) placement: Placement,
+    pub(crate) handler: Box<dyn Fn(Request, Responder) + Send + Sync>,
+}
+
+/// A request that has been admitted and not started.
+#[derive(Debug)]
+pub(crate) struct Job {
+    pub(crate) request: Request,
+    pub(crate) responder: Responder,
+}
+
+/// A server's services. Their order is that of the handshake, so an index names one.
+#[derive(Debug)]
+pub(crate) struct Services(Vec<Service>);
+
+impl Services {
+    /// Checks the user's services, and adds ringport's own after them.
+    pub(crate) fn new(
+        mut services: Vec<Service>,
+        own: impl IntoIterator<Item = Service>,
+    ) -> Result<Self> {
+        let invalid = |cause: String| Err(Error::new(Code::Invalid, cause));
+        if services.len() > MAX_SERVICES {
+            return invalid(format!("a server has at most {MAX_SERVICES} services"));
+        }
+        for (index, Service { name, .. }) in services.iter().enumerate() {
+            if name.is_empty() || name.len() > MAX_NAME {
+                return invalid(format!(
+                    "the service name `{name}` must have 1 to {MAX_NAME} bytes"
+                ));
+            } else if name.starts_with(RESERVED_PREFIX) {
+                return invalid(format!(
+                    "`{name}`: names that start `{RESERVED_PREFIX}` are reserved"
+                ));
+            } else if services[..index].iter().any(|earlier| earlier.name == *name) {
+                return invalid(format!("two services are called `{name}`"));
+            }
+        }
+        services.extend(own);
+        Ok(Self(services))
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, index: u16) -> Option<&Service> {
+        self.0.get(usize::from(index))
+    }
+
+    pub(crate) fn name(&self, index: u16) -> &str {
+        self.get(index).map_or("?", |service| &service.name)
+    }
+
+    pub(crate) fn names(&self) -> Vec<String> {
+        self.0.iter().map(|service| service.name.clone()).collect()
+    }
+
+    /// Runs a job's handler. If that panics, the responder answers as it is dropped.
+    #[inline]
+    pub(crate) fn run(&self, Job { request, responder }: Job) {
+        let handler = &self.0[usize::from(request.service)].handler;
+        let _ = catch_unwind(AssertUnwindSafe(|| handler(request, responder)));
+    }
+
+    /// Runs a job that has had to wait, unless it was cancelled meanwhile.
+    pub(crate) fn run_late(&self, job: Job) {
+        if job.responder.is_cancelled() { job.refuse(Error::cancelled()) } else { self.run(job) }
+    }
+}
+
+impl Job {
+    pub(crate) fn refuse(self, error: Error) {
+        self.responder.error(error);
+    }
+}
+
+impl fmt::Debug for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({:?})", self.name, self.placement)
+    }
+}

@@ -1,0 +1,203 @@
+//! The sending side of a sub-channel: its window, its lane and the writers that wait for them.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Mutex, OnceLock};
+use std::task::Waker;
+
+use ringport_ipc::lane::{self, LaneWriter};
+use ringport_wire::frame::{Header, Kind, RequestId};
+use ringport_wire::link::LinkKind;
+use ringport_wire::outbox::Outgoing;
+use ringport_wire::sync::{Waiters, Wakeups, lock};
+use ringport_wire::{Error, Result, flow};
+
+use crate::session::{Charge, Core, Counter};
+
+/// Lanes are made only while the session uses less than its memory over this. They are a
+/// speed-up, and should never be why a request is refused.
+const LANE_SHARE: usize = 8;
+
+/// This is a [`flow::Window`] in two atomics, so that a small record takes only the outbox's lock.
+#[derive(Debug)]
+pub(crate) struct Outflow {
+    pub(super) id: RequestId,
+    window: u32,
+    /// Credit used. Written under the outbox's lock, before the record is sent.
+    sent: Counter,
+    /// Credit returned. Released by the link's reader and acquired by writers, which orders the
+    /// client's reads of the lane before the writes that reuse it.
+    credited: AtomicU64,
+    /// Why no more can be written.
+    stopped: OnceLock<Error>,
+    writers: Mutex<Waiters>,
+    workshop: Mutex<Workshop>,
+}
+
+/// Where records are filled in, by one writer at a time.
+#[derive(Debug, Default)]
+struct Workshop {
+    lane: Option<Lane>,
+    /// A lane has been made, or could not be.
+    has_tried: bool,
+    scratch: Vec<u8>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Lane {
+    writer: LaneWriter,
+    _charge: Charge,
+}
+
+impl Outflow {
+    pub(super) fn new(id: RequestId, window: u32) -> Self {
+        let (sent, credited, stopped, writers, workshop) = Default::default();
+        Self { id, window, sent, credited, stopped, writers, workshop }
+    }
+
+    /// Takes credit from the client.
+    pub(crate) fn credit(&self, amount: u32, wakeups: &mut Wakeups) -> Result<()> {
+        let credited = self.credited.load(Relaxed) + u64::from(amount);
+        if credited > self.sent.get() {
+            return Err(flow::unearned_credit());
+        }
+        self.credited.store(credited, Release);
+        wakeups.take(&mut lock(&self.writers));
+        Ok(())
+    }
+
+    /// Fails every write from now on. The first cause stands.
+    pub(crate) fn stop(&self, cause: Error, wakeups: &mut Wakeups) {
+        self.stopped.get_or_init(|| cause);
+        wakeups.take(&mut lock(&self.writers));
+    }
+
+    pub(super) fn is_stopped(&self) -> bool {
+        self.stopped.get().is_some()
+    }
+
+    /// Takes the lane away for good, once no record is being filled.
+    pub(super) fn retire_lane(&self) -> Option<Lane> {
+        let retired = Workshop { has_tried: true, ..Workshop::default() };
+        std::mem::replace(&mut *lock(&self.workshop), retired).lane
+    }
+
+    /// Sends `record`, or returns `None` and has `waker` fire when it is worth trying again.
+    #[inline]
+    pub(super) fn poll_write(
+        &self,
+        session: &Core,
+        record: &[u8],
+        waker: Option<&Waker>,
+    ) -> Option<Result<()>> {
+        // A lane's pages cost more to set up than a short stream costs to copy.
+        if self.suits_lane(session, record.len()) && self.sent.get() >= u64::from(self.window) {
+            let mut fill = Some(|place: &mut [u8]| place.copy_from_slice(record));
+            return self.poll_fill(session, record.len(), &mut fill, waker);
+        }
+        loop {
+            let mut outgoing = session.outbox.lock();
+            if let Some(outcome) = self.readiness(session, record.len(), None) {
+                let header = Header::new(Kind::Record, self.id);
+                let send = |()| self.send(session, &mut outgoing, header, record, record.len());
+                return Some(outcome.map(send));
+            }
+            drop(outgoing);
+            let _ = self.await_readiness(session, record.len(), waker)?;
+        }
+    }
+
+    /// Like [`Outflow::poll_write`], for a record that `fill` writes. It is taken when it is used.
+    pub(super) fn poll_fill(
+        &self,
+        session: &Core,
+        len: usize,
+        fill: &mut Option<impl FnOnce(&mut [u8])>,
+        waker: Option<&Waker>,
+    ) -> Option<Result<()>> {
+        let workshop = &mut *lock(&self.workshop);
+        if let Err(error) = self.await_readiness(session, len, waker)? {
+            return Some(Err(error));
+        }
+        let (fill, suits_lane) = (fill.take()?, self.suits_lane(session, len));
+        if suits_lane && !std::mem::replace(&mut workshop.has_tried, true) {
+            workshop.lane = self.make_lane(session);
+        }
+        let placed_len = (len as u32).to_le_bytes();
+        let (header, payload) = match workshop.lane.as_mut().filter(|_| suits_lane) {
+            Some(lane) => {
+                let value = lane.writer.place(len, fill);
+                (Header { value, ..Header::new(Kind::Placed, self.id) }, &placed_len[..])
+            }
+            None => {
+                workshop.scratch.resize(len, 0);
+                fill(&mut workshop.scratch);
+                (Header::new(Kind::Record, self.id), &workshop.scratch[..])
+            }
+        };
+        let mut outgoing = session.outbox.lock();
+        let outcome = self.stopped.get().cloned().map_or(Ok(()), Err);
+        let outcome = outcome.map(|()| self.send(session, &mut outgoing, header, payload, len));
+        if len > self.window as usize {
+            workshop.scratch = Vec::new();
+        }
+        Some(outcome)
+    }
+
+    #[inline]
+    fn suits_lane(&self, session: &Core, len: usize) -> bool {
+        lane::record_lengths(self.window).contains(&len)
+            && session.identity.link == LinkKind::SharedMemory
+    }
+
+    /// Without a lane, records are copied through the ring, so a failure here loses nothing.
+    fn make_lane(&self, session: &Core) -> Option<Lane> {
+        let (size, limit) = (lane::size(self.window), session.hub.settings.limits.session_memory);
+        let mut charge = session.budget.open();
+        charge.grow(size, limit - limit / LANE_SHARE).ok()?;
+        let (writer, memory) = LaneWriter::create(self.window).ok()?;
+        let header = Header { value: size as u32, ..Header::new(Kind::Lane, self.id) };
+        session.outbox.lock().pass(header, &[], memory);
+        Some(Lane { writer, _charge: charge })
+    }
+
+    /// Whether a record of `len` bytes can be sent now, can never be, or has to wait.
+    #[inline]
+    fn readiness(&self, session: &Core, len: usize, waker: Option<&Waker>) -> Option<Result<()>> {
+        if let Some(cause) = self.stopped.get() {
+            return Some(Err(cause.clone()));
+        }
+        let credited = self.credited.load(Acquire);
+        let is_open = self.sent.get() < credited + u64::from(self.window);
+        let size = session.hub.terms.check_message("record", len);
+        (size.is_err() || (is_open && session.outbox.has_room(waker))).then_some(size)
+    }
+
+    fn await_readiness(
+        &self,
+        session: &Core,
+        len: usize,
+        waker: Option<&Waker>,
+    ) -> Option<Result<()>> {
+        self.readiness(session, len, None).or_else(|| {
+            // `credit` and `stop` take this lock after their change, so either they find the
+            // waker or the second look finds the change.
+            lock(&self.writers).register(waker);
+            self.readiness(session, len, waker)
+        })
+    }
+
+    #[inline]
+    fn send(
+        &self,
+        session: &Core,
+        to: &mut Outgoing<'_>,
+        header: Header,
+        payload: &[u8],
+        len: usize,
+    ) {
+        self.sent.add(flow::cost(len) as usize);
+        session.counters.bytes_out.add(len);
+        to.send(header, payload);
+    }
+}

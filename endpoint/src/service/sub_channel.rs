@@ -1,0 +1,179 @@
+//! A request's stream of records to its client.
+
+use std::future::poll_fn;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+use std::{fmt, mem};
+
+use ringport_wire::frame::{ABORTED, Header, Kind};
+use ringport_wire::sync::Wakeups;
+use ringport_wire::{Deadline, Result};
+
+use super::responder::Duty;
+use super::{Outflow, Responder, Signals, Streamed};
+use crate::session::Core;
+
+/// An open sub-channel. It derefs to its first [`SubChannelWriter`].
+///
+/// It holds the request's responder, so the request cannot be answered until it is closed.
+/// Dropping it is the same bug as dropping a [`Responder`].
+#[must_use = "a sub-channel must be closed and its request answered"]
+pub struct SubChannel {
+    // Fields drop in order: the sub-channel is closed before the request is answered.
+    open: Open,
+    duty: Duty,
+}
+
+/// Closes the sub-channel when it is dropped.
+struct Open {
+    writer: SubChannelWriter,
+    /// The service says that it has written all that it meant to.
+    is_whole: bool,
+}
+
+/// Writes records to a sub-channel. Clones may write from other threads and tasks, and the records
+/// of each arrive in the order in which it wrote them.
+///
+/// A write waits while the client is a window behind, and holds up nothing else. It fails with
+/// `CANCELLED` once the request is cancelled, with `STREAM_CLOSED` once the sub-channel is closed
+/// or the client has stopped reading it, and with `TOO_LARGE` for a record over the size limit.
+#[derive(Clone)]
+pub struct SubChannelWriter {
+    session: Arc<Core>,
+    outflow: Arc<Outflow>,
+}
+
+impl SubChannel {
+    pub(super) fn open(duty: Duty) -> Self {
+        let session = Arc::clone(&duty.session);
+        let outflow = Arc::new(Outflow::new(duty.id, session.hub.terms.stream_window));
+        session.with_table(|table, wakeups| table.open(duty.id, Arc::clone(&outflow), wakeups));
+        Self { open: Open { writer: SubChannelWriter { session, outflow }, is_whole: false }, duty }
+    }
+
+    /// Another writer.
+    pub fn writer(&self) -> SubChannelWriter {
+        self.open.writer.clone()
+    }
+
+    /// A handle for checking and awaiting a cancel or a shutdown.
+    pub fn signals(&self) -> Signals {
+        self.duty.signals()
+    }
+
+    /// Ends the stream, and gives back the responder.
+    pub fn close(self) -> Responder<Streamed> {
+        self.end(true)
+    }
+
+    /// Ends the stream and answers. With an error, the client's read of the stream ends in that
+    /// error too, so it cannot take the records for all that there were.
+    pub fn answer(self, outcome: Result<impl AsRef<[u8]>>) {
+        self.end(outcome.is_ok()).answer(outcome);
+    }
+
+    fn end(self, is_whole: bool) -> Responder<Streamed> {
+        let Self { mut open, duty } = self;
+        open.is_whole = is_whole;
+        mem::drop(open);
+        Responder::resume(duty)
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        let SubChannelWriter { session, outflow } = &self.writer;
+        let lane = outflow.retire_lane();
+        let flags = if self.is_whole && !outflow.is_stopped() { 0 } else { ABORTED };
+        // Writers are stopped while the outbox is held, so no record can follow the end.
+        let mut wakeups = Wakeups::default();
+        let mut outgoing = session.outbox.lock();
+        session.update(&mut wakeups, |table, wakeups| table.close(outflow.id, lane, wakeups));
+        outgoing.signal(Header { flags, ..Header::new(Kind::End, outflow.id) });
+    }
+}
+
+impl Deref for SubChannel {
+    type Target = SubChannelWriter;
+
+    fn deref(&self) -> &SubChannelWriter {
+        &self.open.writer
+    }
+}
+
+impl SubChannelWriter {
+    /// Writes a record. An inline handler gets `WOULD_DEADLOCK` instead of a wait.
+    #[inline]
+    pub fn write(&self, record: impl AsRef<[u8]>) -> Result<()> {
+        self.write_by(record.as_ref(), Deadline::Never)
+    }
+
+    /// Writes a record, or fails with `WOULD_BLOCK`.
+    pub fn try_write(&self, record: impl AsRef<[u8]>) -> Result<()> {
+        self.write_by(record.as_ref(), Deadline::Now)
+    }
+
+    /// Writes a record, or fails with `TIMED_OUT`.
+    pub fn write_timeout(&self, record: impl AsRef<[u8]>, timeout: Duration) -> Result<()> {
+        self.write_by(record.as_ref(), Deadline::after(timeout))
+    }
+
+    /// Writes a record. If the future is dropped before it is ready, nothing has been written.
+    pub async fn write_async(&self, record: impl AsRef<[u8]>) -> Result<()> {
+        let Self { session, outflow } = self;
+        poll_fn(move |context| {
+            let outcome = outflow.poll_write(session, record.as_ref(), Some(context.waker()));
+            outcome.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+
+    /// Writes a record of `len` bytes in place: `fill` is given the very memory that the client
+    /// will read, if the link is shared memory and `len` is from 2 KiB to half a window.
+    ///
+    /// `fill` must set every byte, since the buffer may hold this stream's earlier records. Other
+    /// writers of large records wait while it runs, so it must not write to this sub-channel.
+    pub fn write_with(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Result<()> {
+        self.fill_by(len, fill, Deadline::Never)
+    }
+
+    /// Like [`Self::write_with`], or fails with `WOULD_BLOCK` without calling `fill`.
+    pub fn try_write_with(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Result<()> {
+        self.fill_by(len, fill, Deadline::Now)
+    }
+
+    /// The async form of [`Self::write_with`].
+    pub async fn write_with_async(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Result<()> {
+        let (Self { session, outflow }, mut fill) = (self, Some(fill));
+        poll_fn(move |context| {
+            let outcome = outflow.poll_fill(session, len, &mut fill, Some(context.waker()));
+            outcome.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+
+    fn write_by(&self, record: &[u8], deadline: Deadline) -> Result<()> {
+        let Self { session, outflow } = self;
+        session.wait(deadline, |waker| outflow.poll_write(session, record, waker))
+    }
+
+    fn fill_by(&self, len: usize, fill: impl FnOnce(&mut [u8]), deadline: Deadline) -> Result<()> {
+        let (Self { session, outflow }, mut fill) = (self, Some(fill));
+        session.wait(deadline, |waker| outflow.poll_fill(session, len, &mut fill, waker))
+    }
+}
+
+impl fmt::Debug for SubChannel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("SubChannel").field(&self.open.writer).finish()
+    }
+}
+
+impl fmt::Debug for SubChannelWriter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut writer = f.debug_struct("SubChannelWriter");
+        writer.field("session", &self.session.id).field("id", &self.outflow.id.0).finish()
+    }
+}

@@ -1,0 +1,81 @@
+//! A session, as a service sees it.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+
+use ringport_wire::frame::Shutdown;
+use ringport_wire::link::LinkKind;
+use ringport_wire::sync::lock;
+
+use super::Core;
+use crate::Peer;
+
+/// One client's session: who it is, and a place for a service to keep things about it.
+///
+/// A clone is cheap, and does not keep the session or its link alive.
+#[derive(Clone)]
+pub struct Session(pub(crate) Arc<Core>);
+
+impl Session {
+    /// The session's id, which this server never uses again.
+    pub fn id(&self) -> u64 {
+        self.0.id
+    }
+
+    /// What the client calls itself. It can say anything, so decide nothing by it.
+    pub fn label(&self) -> &str {
+        &self.0.identity.label
+    }
+
+    /// Who the client is.
+    pub fn peer(&self) -> &Peer {
+        &self.0.identity.peer
+    }
+
+    /// The kind of link.
+    pub fn link(&self) -> LinkKind {
+        self.0.identity.link
+    }
+
+    /// Whether the client is the server's own user or has shown the admin token.
+    pub fn is_admin(&self) -> bool {
+        self.0.identity.is_admin
+    }
+
+    /// The session's one value of type `T`, which starts as the default.
+    pub fn state<T: Default + Send + Sync + 'static>(&self) -> Arc<T> {
+        self.state_or(T::default)
+    }
+
+    /// The session's one value of type `T`, which `create` makes if there is none yet. If two
+    /// requests race, both may create one, and both get the same.
+    ///
+    /// The session lets go of it on becoming vacant. That happens on the listener's thread, so
+    /// its `Drop` should be quick.
+    pub fn state_or<T: Send + Sync + 'static>(&self, create: impl FnOnce() -> T) -> Arc<T> {
+        let find = |values: &[Arc<dyn Any + Send + Sync>]| {
+            values.iter().find(|value| value.is::<T>()).and_then(|v| Arc::clone(v).downcast().ok())
+        };
+        if let Some(value) = lock(&self.0.values).as_deref().and_then(find) {
+            return value;
+        }
+        let created = Arc::new(create());
+        let mut values = lock(&self.0.values);
+        values.as_deref().and_then(find).unwrap_or_else(|| {
+            values.iter_mut().for_each(|values| values.push(created.clone()));
+            Arc::clone(&created)
+        })
+    }
+
+    /// Starts to end the session, and returns at once.
+    pub fn start_shutdown(&self, mode: Shutdown) {
+        self.0.shut_down(mode);
+    }
+}
+
+impl fmt::Debug for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

@@ -1,0 +1,210 @@
+//! What the threads that work for one session share.
+
+mod counters;
+mod handle;
+mod memory;
+mod role;
+mod table;
+
+use std::any::Any;
+use std::fmt;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use ringport_ipc::Blob;
+use ringport_ipc::wait::block_on;
+use ringport_wire::admin::{RequestInfo, SessionInfo};
+use ringport_wire::frame::{Header, Kind, RequestId, Shutdown};
+use ringport_wire::link::Sender;
+use ringport_wire::outbox::{Outbox, Outgoing};
+use ringport_wire::sync::{Wakeups, lock};
+use ringport_wire::{Code, Deadline, Error, Result};
+
+pub(crate) use self::counters::Counter;
+use self::counters::Counters;
+pub use self::handle::Session;
+pub(crate) use self::memory::{Budget, Charge};
+pub(crate) use self::role::Role;
+use self::table::Table;
+use crate::access::Identity;
+use crate::hub::{Hub, Note};
+use crate::pool::Share;
+use crate::state::SessionState;
+
+pub(crate) struct Core {
+    pub(crate) id: u64,
+    pub(crate) identity: Identity,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) outbox: Outbox,
+    pub(crate) budget: Arc<Budget>,
+    pub(crate) counters: Counters,
+    pub(crate) share: Mutex<Share>,
+    table: Mutex<Table>,
+    /// Whether the table has reached `shutdown`, for the worker to check without a lock.
+    /// Released in `update` and acquired in `has_shut_down`.
+    has_shut_down: AtomicBool,
+    started: Instant,
+    /// Milliseconds from `started` to the last answer. Kept only if idle sessions expire.
+    last_answer: AtomicU64,
+    /// The services' own values, until the session is vacant.
+    values: Mutex<Option<Vec<Arc<dyn Any + Send + Sync>>>>,
+}
+
+impl Core {
+    pub(crate) fn new(
+        id: u64,
+        identity: Identity,
+        hub: Arc<Hub>,
+        link: Box<dyn Sender>,
+        worker: Waker,
+    ) -> Arc<Self> {
+        let limits = &hub.settings.limits;
+        Arc::new(Self {
+            id,
+            identity,
+            outbox: Outbox::new(link, worker.clone()),
+            budget: Budget::new(limits.session_memory),
+            counters: Counters::default(),
+            share: Mutex::default(),
+            table: Mutex::new(Table::new(limits.max_requests, worker)),
+            has_shut_down: AtomicBool::new(false),
+            started: Instant::now(),
+            last_answer: AtomicU64::new(0),
+            values: Mutex::new(Some(Vec::new())),
+            hub,
+        })
+    }
+
+    /// Runs `change` on the table, and then wakes whoever it concerns.
+    #[inline]
+    pub(crate) fn with_table<T>(&self, change: impl FnOnce(&mut Table, &mut Wakeups) -> T) -> T {
+        self.update(&mut Wakeups::default(), change)
+    }
+
+    /// The same for a caller who holds the outbox, and so must hold the wake-ups back.
+    #[inline]
+    pub(crate) fn update<T>(
+        &self,
+        wakeups: &mut Wakeups,
+        change: impl FnOnce(&mut Table, &mut Wakeups) -> T,
+    ) -> T {
+        let mut table = lock(&self.table);
+        let outcome = change(&mut table, wakeups);
+        if table.state() == SessionState::Shutdown {
+            self.has_shut_down.store(true, Release);
+        }
+        outcome
+    }
+
+    #[inline]
+    pub(crate) fn has_shut_down(&self) -> bool {
+        self.has_shut_down.load(Acquire)
+    }
+
+    pub(crate) fn is_forced(&self) -> bool {
+        lock(&self.table).is_forced()
+    }
+
+    pub(crate) fn shut_down(&self, mode: Shutdown) {
+        self.with_table(|table, wakeups| table.shut_down(mode, wakeups));
+        if mode == Shutdown::Forceful && self.has_shut_down() {
+            self.hub.tell(Note::Tend(self.id));
+        }
+    }
+
+    /// Answers a request that is running.
+    ///
+    /// The table changes while the outbox is held, so whatever anyone sends because of the change,
+    /// such as the worker's last frame, comes after the answer.
+    #[inline]
+    pub(crate) fn answer(&self, id: RequestId, answer: Result<&[u8], &Error>, blobs: &[Blob]) {
+        if self.hub.settings.idle_timeout.is_some() {
+            self.last_answer.fetch_max(self.age_ms(), Relaxed);
+        }
+        let mut wakeups = Wakeups::default();
+        let mut outgoing = self.outbox.lock();
+        self.update(&mut wakeups, |table, wakeups| table.answer(id, wakeups));
+        match answer {
+            Ok(body) => {
+                blobs.iter().for_each(|blob| outgoing.send_blob(id, blob.attachment()));
+                self.counters.bytes_out.add(body.len());
+                outgoing.send(Header::new(Kind::Reply, id), body);
+            }
+            Err(error) => self.send_error(&mut outgoing, id, error),
+        }
+    }
+
+    #[cold]
+    pub(crate) fn send_error(&self, outgoing: &mut Outgoing<'_>, id: RequestId, error: &Error) {
+        self.counters.errors.add(1);
+        outgoing.send_error(Kind::Error, id, error);
+    }
+
+    /// Takes `bytes` of the session's memory, counting what its outbox holds.
+    pub(crate) fn charge(&self, bytes: usize) -> Result<Charge> {
+        let mut charge = self.budget.open();
+        charge.grow(bytes, self.outbox.backlog_bytes()).map(|()| charge)
+    }
+
+    /// Blocks until `poll` gives a value, unless this thread is the one that would have to act.
+    #[inline]
+    pub(crate) fn wait<T>(
+        &self,
+        deadline: Deadline,
+        mut poll: impl FnMut(Option<&Waker>) -> Option<Result<T>>,
+    ) -> Result<T> {
+        if let Some(outcome) = poll(None) {
+            return outcome;
+        }
+        if deadline != Deadline::Now && Role::current() == self.worker_role() {
+            let cause = "an inline service cannot wait for its own session; make it a pooled one";
+            return Err(Error::new(Code::WouldDeadlock, cause));
+        }
+        block_on(deadline, poll).unwrap_or_else(|| Err(deadline.missed()))
+    }
+
+    pub(crate) fn worker_role(&self) -> Role {
+        Role::Worker(std::ptr::from_ref(self).addr())
+    }
+
+    /// How long the session has had nothing running and nothing unread.
+    pub(crate) fn idle_for(&self) -> Duration {
+        let is_quiet = lock(&self.table).is_quiet();
+        let since = if is_quiet { self.last_answer.load(Relaxed) } else { u64::MAX };
+        Duration::from_millis(self.age_ms().saturating_sub(since))
+    }
+
+    /// Makes the session vacant if it can be, and then returns the services' values, to be dropped.
+    pub(crate) fn collect(&self) -> Option<impl Sized + use<>> {
+        let is_vacant = lock(&self.table).collect();
+        is_vacant.then(|| lock(&self.values).take())
+    }
+
+    pub(crate) fn info(&self) -> SessionInfo {
+        let Identity { label, peer, link, .. } = &self.identity;
+        let mut info = SessionInfo::new(self.id, label.clone(), peer.to_string(), *link);
+        let table = lock(&self.table);
+        let (state, requests) = (table.state(), table.requests().collect::<Vec<_>>());
+        drop(table);
+        (info.state, info.age_ms) = (state.to_string(), self.age_ms());
+        info.traffic = self.counters.read();
+        info.requests.extend(requests.into_iter().map(|(id, service, state, cancelled)| {
+            let service = self.hub.services.name(service).to_owned();
+            RequestInfo::new(id.0, service, state.to_string(), cancelled)
+        }));
+        info
+    }
+
+    fn age_ms(&self) -> u64 {
+        self.started.elapsed().as_millis() as u64
+    }
+}
+
+impl fmt::Debug for Core {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Session").field("id", &self.id).field("client", &self.identity).finish()
+    }
+}

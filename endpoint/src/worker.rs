@@ -1,0 +1,167 @@
+//! A connection's thread: it does the handshake, and then is the session's worker.
+
+use std::net::Shutdown::Both;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use ringport_ipc::socket::{self, Socket};
+use ringport_ipc::wait::{Spinner, Waiter};
+use ringport_ipc::{Segment, link as shm};
+use ringport_tcp::{Plain, Stream, Timed};
+use ringport_wire::frame::{Header, Kind, RequestId, Shutdown};
+use ringport_wire::handshake::{self, Welcome};
+use ringport_wire::link::LinkKind;
+use ringport_wire::text::printable;
+use ringport_wire::{Code, Deadline, Error, Result};
+
+use crate::Peer;
+use crate::hub::Hub;
+use crate::reader::Reader;
+use crate::session::Core;
+
+/// A connection that the listener has accepted.
+pub(crate) struct Connection {
+    pub(crate) id: u64,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) socket: Socket,
+    pub(crate) link: LinkKind,
+}
+
+struct Worker {
+    reader: Box<Reader>,
+    waiter: Waiter,
+    socket: Socket,
+}
+
+impl Connection {
+    /// Returns the reader of a session that has shut down, or `None` if the client was refused.
+    pub(crate) fn run(self) -> Option<Box<Reader>> {
+        let deadline = Deadline::after(self.hub.settings.handshake_timeout);
+        let stream: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&self.socket)));
+        let mut timed = Timed { stream: &*stream, deadline };
+        match self.admit(&stream, &mut timed) {
+            Ok(worker) => Some(worker.run(&mut timed)),
+            Err(error) => {
+                self.refuse(&mut timed, &error);
+                None
+            }
+        }
+    }
+
+    /// Reads the hello and sets the session up. Nothing has been sent when this returns.
+    fn admit(&self, stream: &Arc<dyn Stream>, timed: &mut Timed<'_>) -> Result<Admitted> {
+        let Self { id, hub, socket, link } = self;
+        let settings = &hub.settings;
+        let peer = self.identify()?;
+        let identity = settings.access.check_hello(handshake::read_hello(timed)?, peer, *link)?;
+
+        let ((sender, receiver), memory) = if *link == LinkKind::SharedMemory {
+            let (segment, descriptor) = Segment::create(hub.terms.ring_size)?;
+            (shm::server(Arc::clone(socket), segment), Some(descriptor))
+        } else {
+            (ringport_tcp::link(Arc::clone(stream)), None)
+        };
+        let keep_alive = memory.is_none().then_some(settings.keep_alive);
+        let waiter = Waiter::new(Arc::clone(socket), Spinner::new(settings.busy_wait), keep_alive)?;
+        let session = Core::new(*id, identity, Arc::clone(hub), sender, waiter.waker());
+        hub.register(&session)?;
+        let reader = Box::new(Reader::new(session, receiver));
+        Ok(Admitted { worker: Worker { reader, waiter, socket: Arc::clone(socket) }, memory })
+    }
+
+    fn identify(&self) -> Result<Peer> {
+        let settings = &self.hub.settings;
+        if self.link == LinkKind::SharedMemory {
+            let credentials = socket::credentials(&self.socket);
+            let credentials =
+                credentials.map_err(|cause| Error::system("identify a client", cause))?;
+            return settings.access.check_user(credentials);
+        }
+        ringport_tcp::configure(&self.socket, settings.keep_alive)?;
+        let address = self.socket.peer_addr().ok().and_then(|address| address.as_socket());
+        address.map(|address| Peer::Network { address }).ok_or_else(|| Error::lost("at once"))
+    }
+
+    fn refuse(&self, timed: &mut Timed<'_>, error: &Error) {
+        // Somebody who hangs up is a port scan or a health check, and no news.
+        if error.code() != Code::ConnectionLost && self.hub.may_warn() {
+            let peer =
+                self.identify().map_or_else(|_| "a stranger".into(), |peer| peer.to_string());
+            tracing::warn!(peer, link = %self.link, %error, "refused a connection");
+        }
+        timed.deadline = Deadline::after(self.hub.settings.handshake_timeout);
+        let _ = handshake::refuse(timed, error);
+    }
+}
+
+/// A session that is registered, and whose client has not been told yet.
+struct Admitted {
+    worker: Worker,
+    memory: Option<std::os::fd::OwnedFd>,
+}
+
+impl Admitted {
+    fn run(self, timed: &mut Timed<'_>) -> Box<Reader> {
+        let Self { mut worker, memory } = self;
+        let session = Arc::clone(&worker.reader.session);
+        let Core { id, hub, identity, .. } = &*session;
+        let (services, extensions) = (hub.services.names(), Vec::new());
+        let welcome = Welcome { session: *id, terms: hub.terms, services, extensions };
+        let greeted = handshake::welcome(timed, welcome).and_then(|()| match memory {
+            Some(memory) => {
+                socket::send_descriptor(&worker.socket, memory.as_fd()).map_err(Error::lost)
+            }
+            None => Ok(()),
+        });
+        let (peer, label) = (&identity.peer, printable(&identity.label));
+        tracing::debug!(session = id, %peer, link = %identity.link, %label, "session opened");
+
+        session.worker_role().assume();
+        match greeted.and_then(|()| worker.serve(&session)) {
+            Ok(()) => session.outbox.lock().signal(Header::new(Kind::Closed, RequestId::default())),
+            Err(cause) => worker.abort(&session, &cause),
+        }
+        tracing::debug!(session = id, "session shut down");
+        worker.reader
+    }
+}
+
+impl Worker {
+    /// Reads the link until the session shuts down or the link ends.
+    fn serve(&mut self, session: &Core) -> Result<()> {
+        let idle_timeout = session.hub.settings.idle_timeout;
+        let mut expiry = Deadline::after(idle_timeout);
+        while !session.has_shut_down() {
+            if self.reader.step()? {
+                continue;
+            }
+            self.waiter.wait(self.reader.link(), session.outbox.has_backlog(), expiry)?;
+            if let Some(timeout) = idle_timeout
+                && expiry.has_passed()
+            {
+                let left = timeout.saturating_sub(session.idle_for());
+                if left.is_zero() {
+                    tracing::info!(session = session.id, "an idle session expires");
+                    session.shut_down(Shutdown::Graceful);
+                }
+                expiry = Deadline::after(left);
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the link, and stays until the handlers have answered, as the state machine has it.
+    fn abort(&mut self, session: &Core, cause: &Error) {
+        if cause.code() != Code::ConnectionLost && session.hub.may_warn() {
+            let peer = &session.identity.peer;
+            tracing::warn!(session = session.id, %peer, %cause, "dropped a client");
+        } else {
+            tracing::debug!(session = session.id, %cause, "link ended");
+        }
+        self.reader.abort(cause);
+        let _ = self.socket.shutdown(Both);
+        while !session.has_shut_down() {
+            self.waiter.wait_for_waker();
+        }
+    }
+}

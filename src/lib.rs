@@ -1,0 +1,46 @@
+//! Call another process in a few hundred nanoseconds.
+//!
+//! A [`Server`] offers named services. A [`Client`] gives one address, and gets shared memory when
+//! it can and TCP when it cannot, with the same behaviour on both: concurrent requests, streams,
+//! cancel and graceful shutdown. An idle session uses no CPU, and nothing that a client does,
+//! dying included, can hurt the server.
+//!
+//! ```
+//! use ringport::{Client, Server};
+//!
+//! # let folder = tempfile::tempdir().unwrap();
+//! # let address = &folder.path().join("db").display().to_string();
+//! let server = Server::builder()
+//!     .service("upper", |request, responder| responder.body(request.body().to_ascii_uppercase()))
+//!     .listen(address)?;
+//!
+//! let client = Client::connect(server.address())?;
+//! assert_eq!(client.call("upper", "hello")?, "HELLO");
+//! # Ok::<(), ringport::Error>(())
+//! ```
+//!
+//! | to | server | client |
+//! |---|---|---|
+//! | call | [`Request`], [`Responder`] | [`Client::call`], [`Reply`] |
+//! | stream to the client | [`Responder::open`], [`SubChannel`] | [`Client::submit`], [`Call`] |
+//! | stream to the server | [`Request::take_upload`] | [`RequestBuilder::duplex`] |
+//! | cancel | [`Signals`] | [`Call::cancel`], or drop the call |
+//! | hand over a large buffer | [`Responder::attach`] | [`RequestBuilder::attach`], [`BlobMut`] |
+//! | shut down | [`Server::start_shutdown`] | [`Client::shutdown`] |
+//!
+//! An operation `x` that can wait also comes as `try_x`, `x_timeout` and `x_async`. The futures
+//! work under any runtime.
+
+pub use ringport_client::{
+    Call, Canceller, Client, ClientBuilder, Fallback, Reply, RequestBuilder, UploadWriter,
+};
+pub use ringport_endpoint::{
+    Fresh, Peer, Request, Responder, Server, ServerBuilder, Session, Signals, Streamed, SubChannel,
+    SubChannelWriter, UploadReader, typed,
+};
+pub use ringport_ipc::{Blob, BlobMut};
+pub use ringport_wire::admin::{RequestInfo, SessionInfo, Traffic};
+pub use ringport_wire::frame::Shutdown;
+pub use ringport_wire::limits::Limits;
+pub use ringport_wire::link::LinkKind;
+pub use ringport_wire::{Code, Error, Result, Token};
