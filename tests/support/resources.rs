@@ -1,0 +1,42 @@
+//! What this process holds, as the kernel sees it.
+
+use std::fs;
+
+/// Threads with this name, such as `ringport-worker`.
+pub(crate) fn threads(name: &str) -> usize {
+    let tasks = fs::read_dir("/proc/self/task").unwrap().flatten();
+    let names = tasks.filter_map(|task| fs::read_to_string(task.path().join("comm")).ok());
+    names.filter(|comm| comm.trim_end() == name).count()
+}
+
+/// Open descriptors.
+pub(crate) fn descriptors() -> usize {
+    fs::read_dir("/proc/self/fd").unwrap().count()
+}
+
+/// Mappings of memfds with this name: `ringport-session`, `ringport-lane` or `ringport-blob`.
+pub(crate) fn mappings(name: &str) -> usize {
+    ranges(name).len()
+}
+
+/// Whether `bytes` lie in a mapping of a memfd with this name.
+pub(crate) fn is_mapped_from(name: &str, bytes: &[u8]) -> bool {
+    ranges(name).iter().any(|range| range.contains(&bytes.as_ptr().addr()))
+}
+
+/// The addresses of the mappings of memfds with this name.
+pub(crate) fn ranges(name: &str) -> Vec<std::ops::Range<usize>> {
+    let (maps, file) = (fs::read_to_string("/proc/self/maps").unwrap(), format!("/memfd:{name} "));
+    let range = |line: &str| {
+        let mut bounds = line.split(['-', ' ']).map(|hex| usize::from_str_radix(hex, 16).unwrap());
+        bounds.next().unwrap()..bounds.next().unwrap()
+    };
+    maps.lines().filter(|line| line.contains(&file)).map(range).collect()
+}
+
+/// Bytes of resident memory.
+pub(crate) fn resident_bytes() -> usize {
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    line.trim().trim_end_matches(" kB").parse::<usize>().unwrap() << 10
+}
