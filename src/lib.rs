@@ -40,7 +40,14 @@ pub use ringport_endpoint::{
 };
 pub use ringport_ipc::{Blob, BlobMut};
 pub use ringport_wire::admin::{RequestInfo, SessionInfo, Traffic};
+pub use ringport_wire::codec::{decode, encode};
 pub use ringport_wire::frame::Shutdown;
 pub use ringport_wire::limits::Limits;
 pub use ringport_wire::link::LinkKind;
 pub use ringport_wire::{Code, Error, Result, Token};
+
+/// The examples in the manual are compiled, and run where they can be, as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/guide.md")]
+struct Manual;

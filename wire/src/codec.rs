@@ -14,13 +14,14 @@ use crate::{Code, Error, Result};
 
 const CONFIG: Configuration<LittleEndian, Fixint> = config::legacy();
 
-/// Encodes `value`.
+/// Encodes `value` as a typed call does. Use it for typed records, and with `submit`.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>> {
     bincode::serde::encode_to_vec(value, CONFIG)
         .map_err(|cause| Error::new(Code::Invalid, format!("cannot encode the value: {cause}")))
 }
 
-/// Decodes a value that fills `bytes` exactly.
+/// Decodes what [`encode`] made. The value must fill `bytes` exactly. Bytes that are damaged,
+/// or nested deeply enough to threaten the stack, are an error.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     match decode_prefix(bytes)? {
         (value, []) => Ok(value),
