@@ -1,0 +1,286 @@
+//! The cases: who runs, under what load, and what ringport aims for.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::idle;
+use crate::job::{Contestant, Contestant::*, Entry, IN_FLIGHT, Pattern};
+use crate::race::{Lap, Placement, Score, Track};
+use crate::report::{self, Bound, Bound::*, Report, Table};
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+const GIB: usize = 1 << 30;
+/// Bytes in a small request.
+const SMALL: usize = 32;
+/// Long enough for thousands of calls, and too short for the machine to change much in a round.
+const TURN: Duration = Duration::from_millis(40);
+
+/// The contestants of [`Case::Rtt`].
+pub const ROUND_TRIPS: [Contestant; 8] =
+    [Floor, Ringport, Iceoryx2, RingportPooled, Unix, IpcChannel, Tcp, Tonic];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Case {
+    /// 32-byte round trips
+    Rtt,
+    /// 32 requests in flight
+    Pipelined,
+    /// Round trips of 4 KiB, 64 KiB and 1 MiB
+    Sizes,
+    /// Calls 1 ms apart
+    Sleepy,
+    /// Client and server on one core
+    OneCore,
+    /// 64 client processes on two cores
+    Crowd,
+    /// Streams of 64 KiB and of 64-byte records
+    Stream,
+    /// 32-byte round trips over loopback TCP
+    Tcp,
+    /// 100 and 1,000 idle sessions
+    Idle,
+    /// Connect, call and close
+    Connect,
+    /// Handing over sealed blobs of 1 MiB and 1 GiB
+    Blob,
+}
+
+impl Case {
+    pub fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+    }
+
+    pub fn run(self, track: &Track) -> Result<Report> {
+        let mut sheet = Sheet { track, report: Report::default(), scores: Vec::new() };
+        match self {
+            Self::Rtt => rtt(&mut sheet),
+            Self::Pipelined => pipelined(&mut sheet),
+            Self::Sizes => sizes(&mut sheet),
+            Self::Sleepy => sleepy(&mut sheet),
+            Self::OneCore => one_core(&mut sheet),
+            Self::Crowd => crowd(&mut sheet),
+            Self::Stream => stream(&mut sheet),
+            Self::Tcp => tcp(&mut sheet),
+            Self::Idle => idle::run(track, &mut sheet.report),
+            Self::Connect => connect(&mut sheet),
+            Self::Blob => blob(&mut sheet),
+        }?;
+        Ok(sheet.report)
+    }
+}
+
+fn rtt(sheet: &mut Sheet) -> Result<()> {
+    sheet.race(Heat::new("32-byte round trip", &ROUND_TRIPS, Pattern::Call, &[SMALL], 30))?;
+    sheet.compare(P50, Ringport, Floor, AtMost(2.5));
+    sheet.compare(P50, Iceoryx2, Ringport, AtLeast(4.0));
+    sheet.compare(P99, Iceoryx2, Ringport, AtLeast(4.0));
+    sheet.compare(P50, Unix, RingportPooled, Over(1.0));
+    Ok(())
+}
+
+fn pipelined(sheet: &mut Sheet) -> Result<()> {
+    let (title, field) =
+        (format!("{IN_FLIGHT} requests in flight"), [Ringport, Iceoryx2, RingportPooled, Unix]);
+    sheet.race(Heat::new(&title, &field, Pattern::Pipelined, &[SMALL], 40))?;
+    sheet.compare(RATE, Ringport, Iceoryx2, AtLeast(4.0));
+    Ok(())
+}
+
+fn sizes(sheet: &mut Sheet) -> Result<()> {
+    let (field, sizes) = ([Ringport, Unix, RingportPooled, Iceoryx2], [4 * KIB, 64 * KIB, MIB]);
+    sheet.race(Heat::new("Larger round trips", &field, Pattern::Call, &sizes, 20))?;
+    sheet.compare(P50, Unix, Ringport, AtLeast(3.0));
+    Ok(())
+}
+
+fn sleepy(sheet: &mut Sheet) -> Result<()> {
+    let field = [Ringport, Unix, RingportPooled, Iceoryx2];
+    let heat = Heat::new("Calls 1 ms apart", &field, Pattern::Sleepy, &[SMALL], 24);
+    sheet.race(Heat { turn: Duration::from_millis(100), ..heat })?;
+    sheet.compare(P50, Ringport, Unix, AtMost(1.0));
+    sheet.compare(CPU, Ringport, Unix, AtMost(2.0));
+    Ok(())
+}
+
+fn one_core(sheet: &mut Sheet) -> Result<()> {
+    let field = [Ringport, Unix, RingportPooled];
+    let heat = Heat::new("Both processes on one core", &field, Pattern::Call, &[SMALL], 40);
+    sheet.race(Heat { placement: Placement::OneCore, ..heat })?;
+    sheet.compare(RATE, Ringport, Unix, AtLeast(1.5));
+    Ok(())
+}
+
+fn crowd(sheet: &mut Sheet) -> Result<()> {
+    let field = [Ringport, Unix, RingportPooled];
+    let heat = Heat::new("64 client processes on two cores", &field, Pattern::Call, &[SMALL], 5);
+    sheet.race(Heat {
+        placement: Placement::Crowd(64),
+        turn: Duration::from_millis(500),
+        ..heat
+    })?;
+    sheet.compare(RATE, Ringport, Unix, AtLeast(1.5));
+    for score in sheet.scores.iter().filter(|score| score.entry.contestant != Unix) {
+        let what = format!("slowest client ÷ an even share: {}", score.entry.contestant.label());
+        sheet.report.target(what, score.slowest_share(), AtLeast(0.5));
+    }
+    Ok(())
+}
+
+/// An inline handler may not wait for its reader, so only a pooled one can stream without end.
+fn stream(sheet: &mut Sheet) -> Result<()> {
+    let field = [Ring, RingportPooled, Unix];
+    sheet.race(Heat::new("Streams of records", &field, Pattern::Stream, &[64 * KIB, 64], 30))?;
+    sheet.compare_at(64 * KIB, RECORDS, RingportPooled, Ring, AtLeast(0.7));
+    sheet.compare_at(64, RECORDS, RingportPooled, Ring, AtLeast(0.5));
+    Ok(())
+}
+
+fn tcp(sheet: &mut Sheet) -> Result<()> {
+    let field = [Tcp, RingportTcp, Tonic, RingportTcpPooled];
+    sheet.race(Heat::new("32-byte round trip over TCP", &field, Pattern::Call, &[SMALL], 40))?;
+    sheet.compare(P50, RingportTcp, Tcp, AtMost(1.2));
+    sheet.compare(P50, Tonic, RingportTcp, AtLeast(3.0));
+    Ok(())
+}
+
+fn connect(sheet: &mut Sheet) -> Result<()> {
+    let field = [Ringport, Unix, RingportPooled];
+    sheet.race(Heat::new("Connect, call, close", &field, Pattern::Connect, &[SMALL], 40))?;
+    sheet.compare(P50, Ringport, Unix, AtMost(10.0));
+    Ok(())
+}
+
+fn blob(sheet: &mut Sheet) -> Result<()> {
+    let field = [Ringport, RingportPooled];
+    sheet.race(Heat::new("Handing over a sealed blob", &field, Pattern::Blob, &[MIB, GIB], 25))?;
+    for contestant in field {
+        if let Some((large, small)) = sheet.score(contestant, GIB).zip(sheet.score(contestant, MIB))
+        {
+            let what = format!("p50 of {}: 1 GiB ÷ 1 MiB", contestant.label());
+            sheet.report.target(what, large.ratio(small, P50.1), AtMost(2.0));
+        }
+    }
+    Ok(())
+}
+
+/// A figure that a target compares, and its name.
+type Figure = (&'static str, fn(&Lap) -> f64);
+const P50: Figure = ("p50", |lap| lap.p50);
+const P99: Figure = ("p99", |lap| lap.p99);
+const CPU: Figure = ("CPU a call", |lap| lap.cpu);
+const RATE: Figure = ("calls a second", |lap| lap.rate);
+const RECORDS: Figure = ("records a second", RATE.1);
+
+/// The plan for one table: every contestant at every size.
+struct Heat<'a> {
+    title: &'a str,
+    field: &'a [Contestant],
+    pattern: Pattern,
+    sizes: &'a [usize],
+    placement: Placement,
+    rounds: usize,
+    turn: Duration,
+}
+
+impl<'a> Heat<'a> {
+    fn new(
+        title: &'a str,
+        field: &'a [Contestant],
+        pattern: Pattern,
+        sizes: &'a [usize],
+        rounds: usize,
+    ) -> Self {
+        Self { title, field, pattern, sizes, placement: Placement::Apart, rounds, turn: TURN }
+    }
+
+    /// Each column after the first, with what `score` has in it.
+    fn cells(&self, score: &Score) -> Vec<(&'static str, String)> {
+        let (rate, cpu) = (score.typical(RATE.1), report::time(score.typical(CPU.1)));
+        let tail = |at| report::time(score.latencies.value_at_quantile(at) as f64);
+        let mut cells = Vec::new();
+        if self.sizes.len() > 1 {
+            cells.push(("size", report::size(score.entry.size)));
+        }
+        if self.pattern == Pattern::Stream {
+            cells.push(("throughput", report::throughput(rate * score.entry.size as f64)));
+            cells.extend([(RECORDS.0, report::count(rate)), ("CPU a record", cpu)]);
+            return cells;
+        }
+        let p50 = report::time(score.typical(P50.1));
+        cells.extend([(P50.0, p50), (P99.0, tail(0.99)), ("p99.9", tail(0.999)), (CPU.0, cpu)]);
+        if self.pattern != Pattern::Sleepy {
+            cells.push((RATE.0, report::count(rate)));
+        }
+        if let Placement::Crowd(_) = self.placement {
+            let share = format!("{:.0}% of even", 100.0 * score.slowest_share());
+            cells.push(("slowest client's share", share));
+        }
+        cells
+    }
+}
+
+/// A case's report in the making.
+struct Sheet<'a> {
+    track: &'a Track,
+    report: Report,
+    scores: Vec<Score>,
+}
+
+impl Sheet<'_> {
+    fn race(&mut self, heat: Heat) -> Result<()> {
+        let Heat { field, pattern, sizes, .. } = heat;
+        let at = |&size| field.iter().map(move |&contestant| Entry { contestant, pattern, size });
+        let entries: Vec<_> = sizes.iter().flat_map(at).collect();
+        self.scores = self.track.race(&entries, heat.placement, heat.rounds, heat.turn)?;
+
+        let mut table = Table { title: heat.title.into(), columns: Vec::new(), rows: Vec::new() };
+        for score in &self.scores {
+            let Entry { contestant, size, .. } = score.entry;
+            let label = ("contestant", contestant.label().into());
+            let (columns, row) = [label].into_iter().chain(heat.cells(score)).unzip();
+            table.columns = columns;
+            table.rows.push(row);
+
+            let suffix = if sizes.len() > 1 { format!("_{size}") } else { String::new() };
+            let nanoseconds = match pattern {
+                Pattern::Stream => 1e9 / score.typical(RATE.1),
+                _ => score.typical(P50.1),
+            };
+            self.report.figure(format!("{}{suffix}", contestant.key()), nanoseconds);
+        }
+        self.report.tables.push(table);
+        Ok(())
+    }
+
+    fn score(&self, contestant: Contestant, size: usize) -> Option<&Score> {
+        self.scores.iter().find(|s| (s.entry.contestant, s.entry.size) == (contestant, size))
+    }
+
+    /// Sets a target at every size that was run.
+    fn compare(&mut self, figure: Figure, above: Contestant, below: Contestant, bound: Bound) {
+        let entries = self.scores.iter().map(|score| score.entry);
+        for entry in entries.filter(|entry| entry.contestant == above).collect::<Vec<_>>() {
+            self.compare_at(entry.size, figure, above, below, bound);
+        }
+    }
+
+    /// Sets a target for one contestant's figure divided by another's, if both were run.
+    fn compare_at(
+        &mut self,
+        size: usize,
+        (name, figure): Figure,
+        above: Contestant,
+        below: Contestant,
+        bound: Bound,
+    ) {
+        if let Some((top, bottom)) = self.score(above, size).zip(self.score(below, size)) {
+            let at =
+                if size == SMALL { String::new() } else { format!(", {}", report::size(size)) };
+            let what = format!("{name}{at}: {} ÷ {}", above.label(), below.label());
+            self.report.target(what, top.ratio(bottom, figure), bound);
+        }
+    }
+}

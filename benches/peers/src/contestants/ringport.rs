@@ -1,0 +1,102 @@
+//! ringport, through its public API and with default settings.
+
+use std::collections::VecDeque;
+
+use anyhow::{Context, Result, ensure};
+use ringport::{BlobMut, Client, Code, Error, Request, Responder, Server};
+
+use crate::job::{Contestant::*, Entry, IN_FLIGHT, Job, Pattern};
+use crate::{child, payload};
+
+const SERVICE: &str = "bench";
+
+pub fn serve(job: &Job) -> Result<()> {
+    let size = job.entry.size;
+    match job.entry.pattern {
+        Pattern::Stream => listen(job, move |_, responder| stream(size, responder)),
+        Pattern::Blob => listen(job, borrow_blob),
+        _ => listen(job, |request, responder| responder.body(request.body())),
+    }
+}
+
+fn listen(job: &Job, handler: impl Fn(Request, Responder) + Send + Sync + 'static) -> Result<()> {
+    let builder = match job.entry.contestant {
+        Ringport | RingportTcp => Server::builder().inline_service(SERVICE, handler),
+        _ => Server::builder().service(SERVICE, handler),
+    };
+    let server = match job.entry.contestant {
+        RingportTcp | RingportTcpPooled => builder.no_auth(true).listen("tcp://127.0.0.1:0")?,
+        _ => builder.listen(&job.folder.join("ringport").to_string_lossy())?,
+    };
+    child::say(server.address())?;
+    server.wait();
+    Ok(())
+}
+
+fn stream(size: usize, responder: Responder) {
+    let records = responder.open();
+    let outcome =
+        (0..).try_for_each(|step| records.write_with(size, |record| payload::fill(record, step)));
+    records.answer(outcome.map(|()| []));
+}
+
+/// Replies with the blob's length. A request with a body has every byte checked first.
+fn borrow_blob(request: Request, responder: Responder) {
+    match request.blobs() {
+        [blob] if request.body().is_empty() || payload::check(blob, blob.len(), 0).is_ok() => {
+            responder.body(blob.len().to_ne_bytes());
+        }
+        _ => responder.error(Error::new(Code::Invalid, "the blob is missing or damaged")),
+    }
+}
+
+pub fn call(entry: Entry, address: &str) -> Result<()> {
+    match entry.pattern {
+        Pattern::Pipelined => pipeline(entry, &Client::connect(address)?),
+        Pattern::Stream => read_stream(entry, &Client::connect(address)?),
+        Pattern::Blob => hand_over_blob(entry, &Client::connect(address)?),
+        _ => child::run_sessions(entry, || {
+            let (client, mut request) = (Client::connect(address)?, vec![0; entry.size]);
+            Ok(move |step| {
+                payload::fill(&mut request, step);
+                payload::check(&client.call(SERVICE, &request)?, entry.size, step)
+            })
+        }),
+    }
+}
+
+fn pipeline(entry: Entry, client: &Client) -> Result<()> {
+    let mut request = vec![0; entry.size];
+    let mut submit = |step| {
+        payload::fill(&mut request, step);
+        client.submit(SERVICE, &request)
+    };
+    let mut calls: VecDeque<_> =
+        (0..IN_FLIGHT as u64).map(&mut submit).collect::<Result<_, _>>()?;
+    child::run(entry, |step| {
+        let oldest = calls.pop_front().context("no request is in flight")?;
+        payload::check(&oldest.wait()?, entry.size, step)?;
+        calls.push_back(submit(step + IN_FLIGHT as u64)?);
+        Ok(())
+    })
+}
+
+fn read_stream(entry: Entry, client: &Client) -> Result<()> {
+    let mut call = client.submit(SERVICE, [])?;
+    child::run(entry, |step| {
+        payload::check(call.next_record()?.context("the stream ended")?, entry.size, step)
+    })
+}
+
+fn hand_over_blob(entry: Entry, client: &Client) -> Result<()> {
+    let mut blob = BlobMut::new(entry.size)?;
+    payload::fill(&mut blob, 0);
+    let blob = blob.seal()?;
+    let send = |body: &str| {
+        let reply = client.request(SERVICE).attach(blob.clone()).call(body)?;
+        ensure!(reply == entry.size.to_ne_bytes(), "the blob arrived with another length");
+        Ok(())
+    };
+    send("check")?;
+    child::run(entry, |_| send(""))
+}

@@ -1,0 +1,30 @@
+//! The bytes that every contestant carries. They differ from step to step and from word to word,
+//! so a stale, short or shuffled payload fails the check.
+
+use anyhow::{Result, ensure};
+
+fn first_word(step: u64) -> u64 {
+    step.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+/// Writes every byte of the payload for `step`. The length is a multiple of eight.
+#[inline]
+pub fn fill(payload: &mut [u8], step: u64) {
+    let mut value = first_word(step);
+    for word in payload.as_chunks_mut().0 {
+        *word = value.to_ne_bytes();
+        value = value.wrapping_add(1);
+    }
+}
+
+/// Reads every byte, and fails unless they are the `size` bytes for `step`.
+#[inline]
+pub fn check(payload: &[u8], size: usize, step: u64) -> Result<()> {
+    let (mut value, mut difference) = (first_word(step), 0);
+    for word in payload.as_chunks().0 {
+        difference |= u64::from_ne_bytes(*word) ^ value;
+        value = value.wrapping_add(1);
+    }
+    ensure!(difference == 0 && payload.len() == size, "payload {step} arrived damaged");
+    Ok(())
+}
