@@ -39,7 +39,9 @@ pub use ringport_endpoint::{
     SubChannelWriter, UploadReader, typed,
 };
 pub use ringport_ipc::{Blob, BlobMut};
-pub use ringport_wire::admin::{RequestInfo, SessionInfo, Traffic};
+#[cfg(feature = "tls")]
+pub use ringport_tcp::{ClientTls, ServerTls};
+pub use ringport_wire::admin::{RequestInfo, SessionInfo, Stats, Traffic};
 pub use ringport_wire::codec::{decode, encode};
 pub use ringport_wire::frame::Shutdown;
 pub use ringport_wire::limits::Limits;

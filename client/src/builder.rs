@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ringport_ipc::socket::{self, Socket};
 use ringport_ipc::wait::{Spinner, Waiter};
-use ringport_tcp::{Plain, Stream, Timed};
+use ringport_tcp::{Plain, Secure, Stream, Timed};
 use ringport_wire::address::{self, Entry, HostPort};
 use ringport_wire::handshake::{self, Hello};
 use ringport_wire::limits::MAX_NAME;
@@ -23,6 +23,7 @@ use crate::session::Handle;
 pub struct ClientBuilder {
     label: Option<String>,
     token: Option<Token>,
+    tls: Option<Arc<dyn Secure>>,
     admin: bool,
     insecure: bool,
     connect_timeout: Duration,
@@ -53,6 +54,7 @@ impl ClientBuilder {
         Self {
             label: None,
             token: None,
+            tls: None,
             admin: false,
             insecure: false,
             connect_timeout: Duration::from_secs(5),
@@ -71,6 +73,13 @@ impl ClientBuilder {
     /// The token to show over TCP. The default is the one in `RINGPORT_TOKEN`.
     pub fn token(mut self, token: Token) -> Self {
         self.token = Some(token);
+        self
+    }
+
+    /// Whom to trust, and what to show, on `tls://` entries.
+    #[cfg(feature = "tls")]
+    pub fn tls(mut self, tls: ringport_tcp::ClientTls) -> Self {
+        self.tls = Some(Arc::new(tls));
         self
     }
 
@@ -136,10 +145,18 @@ impl ClientBuilder {
             Entry::Name(name) => socket::connect(&socket::path_of(name, false)?, deadline)?,
             Entry::Path(path) => socket::connect(path, deadline)?,
             Entry::Tcp(place) => self.dial(place, self.insecure, deadline)?,
-            Entry::Tls(_) => return Err(Error::new(Code::Invalid, "TLS is not built in")),
+            Entry::Tls(place) if self.tls.is_some() => self.dial(place, true, deadline)?,
+            Entry::Tls(_) => {
+                let cause = "TLS needs the certificate of the server's CA; pass --tls-ca (`tls` in the library)";
+                return Err(Error::new(Code::Invalid, cause));
+            }
         };
         let is_local = entry.link() == LinkKind::SharedMemory;
-        let stream: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&socket)));
+        let plain: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&socket)));
+        let stream = match (entry, &self.tls) {
+            (Entry::Tls(place), Some(tls)) => tls.wrap(plain, &place.host)?,
+            _ => plain,
+        };
         let welcome =
             handshake::greet(&mut Timed { stream: &*stream, deadline }, &self.hello(is_local)?)?;
         let link = match is_local {

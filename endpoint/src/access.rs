@@ -28,6 +28,8 @@ pub enum Peer {
     Network {
         /// Its address.
         address: SocketAddr,
+        /// The certificate that it showed, in DER, if the server asks clients for one.
+        certificate: Option<Vec<u8>>,
     },
 }
 
@@ -102,7 +104,7 @@ impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Local { uid, pid, .. } => write!(f, "uid={uid} pid={pid}"),
-            Self::Network { address } => address.fmt(f),
+            Self::Network { address, .. } => address.fmt(f),
         }
     }
 }

@@ -1,7 +1,9 @@
 //! Setting a server up.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use ringport_ipc::board::Board;
 use ringport_wire::address::{self, Entry};
 use ringport_wire::limits::Limits;
 use ringport_wire::link::LinkKind;
@@ -20,7 +22,10 @@ pub struct ServerBuilder {
     services: Vec<Service>,
     settings: Settings,
     insecure: bool,
+    make_board: Option<MakeBoard>,
 }
+
+type MakeBoard = fn(&[&Entry], usize) -> Result<Arc<Board>>;
 
 impl ServerBuilder {
     pub(crate) fn new() -> Self {
@@ -29,12 +34,13 @@ impl ServerBuilder {
         let settings = Settings {
             limits: Limits::default(),
             access: Access { own_uid, uids, groups, token, admin_token, no_auth: false },
+            tls: None,
             handshake_timeout: Duration::from_secs(5),
             keep_alive: Duration::from_secs(30),
             idle_timeout: None,
             busy_wait: None,
         };
-        Self { services: Vec::new(), settings, insecure: false }
+        Self { services: Vec::new(), settings, insecure: false, make_board: None }
     }
 
     /// Adds a pooled service. Its handler gets a thread of its own and may block.
@@ -107,6 +113,22 @@ impl ServerBuilder {
         self
     }
 
+    /// The certificate and key for `tls://` entries. Clients still need the token, unless
+    /// [`no_auth`](Self::no_auth) leaves it to their certificates.
+    #[cfg(feature = "tls")]
+    pub fn tls(mut self, tls: ringport_tcp::ServerTls) -> Self {
+        self.settings.tls = Some(Box::new(tls));
+        self
+    }
+
+    /// Whether to publish counters in `/dev/shm`, for `ringport top`. If there is no room there,
+    /// the server logs a warning and runs without them.
+    #[cfg(feature = "board")]
+    pub fn status_board(mut self, on: bool) -> Self {
+        self.make_board = on.then_some(Board::create);
+        self
+    }
+
     /// How long a new connection has to finish its handshake. The default is 5 seconds.
     pub fn handshake_timeout(mut self, timeout: Duration) -> Self {
         self.settings.handshake_timeout = timeout;
@@ -137,12 +159,20 @@ impl ServerBuilder {
     pub fn listen(mut self, address: &str) -> Result<Server> {
         let entries = address::parse(address)?;
         self.settle_access(&entries)?;
-        let hub = Hub::new(self.settings, Services::new(self.services, admin::services())?)?;
+        let terms = self.settings.limits.terms()?;
+        let services = Services::new(self.services, admin::services())?;
         let open = |entry: Entry| {
             let context = format!("cannot listen on `{entry}`");
             Door::open(entry, self.insecure).map_err(|error| error.context(context))
         };
-        Server::start(hub, entries.into_iter().map(open).collect::<Result<_>>()?)
+        let doors: Vec<_> = entries.into_iter().map(open).collect::<Result<_>>()?;
+        let board = self.make_board.and_then(|make| {
+            let Limits { max_sessions, admin_sessions, .. } = self.settings.limits;
+            let entries: Vec<_> = doors.iter().map(|door| &door.entry).collect();
+            let board = make(&entries, max_sessions + admin_sessions);
+            board.inspect_err(|error| tracing::warn!(%error, "running without a status board")).ok()
+        });
+        Server::start(Hub::new(self.settings, terms, services, board), doors)
     }
 
     fn add(mut self, service: Service) -> Self {
@@ -169,8 +199,12 @@ impl ServerBuilder {
         if access.token.is_some() && access.token == access.admin_token {
             return invalid("the admin token must differ from the ordinary token".into());
         }
-        if let Some(entry) = entries.iter().find(|entry| entry.link() == LinkKind::Tls) {
-            return invalid(format!("`{entry}` needs a certificate and a key"));
+        if let Some(entry) = entries.iter().find(|entry| entry.link() == LinkKind::Tls)
+            && self.settings.tls.is_none()
+        {
+            return invalid(format!(
+                "`{entry}` needs --tls-cert and --tls-key (`tls` in the library)"
+            ));
         }
         Ok(())
     }

@@ -5,12 +5,15 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam::queue::SegQueue;
+use ringport_ipc::board::Board;
+use ringport_tcp::Secure;
+use ringport_wire::admin::Stats;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::limits::{Limits, Terms};
 use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error, Result};
 
-use crate::access::Access;
+use crate::access::{Access, Identity};
 use crate::pool::Pool;
 use crate::reader::Reader;
 use crate::service::Services;
@@ -23,6 +26,7 @@ const WARNINGS_PER_SECOND: u32 = 20;
 pub(crate) struct Settings {
     pub(crate) limits: Limits,
     pub(crate) access: Access,
+    pub(crate) tls: Option<Box<dyn Secure>>,
     pub(crate) handshake_timeout: Duration,
     pub(crate) keep_alive: Duration,
     pub(crate) idle_timeout: Option<Duration>,
@@ -48,6 +52,7 @@ pub(crate) struct Hub {
     pub(crate) terms: Terms,
     pub(crate) services: Services,
     pub(crate) pool: Arc<Pool>,
+    pub(crate) board: Option<Arc<Board>>,
     pub(crate) notes: SegQueue<Note>,
     /// Wakes the listener, for as long as there is one.
     listener: Mutex<Option<mio::Waker>>,
@@ -62,14 +67,30 @@ struct Registry {
     /// Those of them that are in reserved places.
     reserved: Vec<u64>,
     is_closed: bool,
+    /// What does not belong to any of them.
+    totals: Stats,
 }
 
 impl Hub {
-    pub(crate) fn new(settings: Settings, services: Services) -> Result<Arc<Self>> {
-        let (terms, pool) = (settings.limits.terms()?, Pool::new(&settings.limits));
+    pub(crate) fn new(
+        settings: Settings,
+        terms: Terms,
+        services: Services,
+        board: Option<Arc<Board>>,
+    ) -> Arc<Self> {
+        let (pool, warnings) = (Pool::new(&settings.limits), Mutex::new((Instant::now(), 0)));
         let (notes, listener, registry) = Default::default();
-        let warnings = Mutex::new((Instant::now(), 0));
-        Ok(Arc::new(Self { settings, terms, services, pool, notes, listener, registry, warnings }))
+        Arc::new(Self {
+            settings,
+            terms,
+            services,
+            pool,
+            board,
+            notes,
+            listener,
+            registry,
+            warnings,
+        })
     }
 
     pub(crate) fn set_listener(&self, waker: Option<mio::Waker>) {
@@ -99,13 +120,40 @@ impl Hub {
             return Err(Error::new(Code::Busy, cause));
         }
         registry.sessions.insert(session.id, Arc::clone(session));
+        registry.totals.sessions_opened += 1;
+        self.publish(&registry.totals);
+        let Identity { link, peer, label, .. } = &session.identity;
+        session.row.publish(session.id, *link, &peer.to_string(), label);
         Ok(())
     }
 
     pub(crate) fn deregister(&self, id: u64) {
         let mut registry = lock(&self.registry);
         registry.reserved.retain(|&reserved| reserved != id);
-        registry.sessions.remove(&id);
+        if let Some(session) = registry.sessions.remove(&id) {
+            session.row.withdraw();
+            registry.totals.count_traffic(session.row.traffic());
+            self.publish(&registry.totals);
+        }
+    }
+
+    pub(crate) fn count(&self, change: impl FnOnce(&mut Stats)) {
+        let totals = &mut lock(&self.registry).totals;
+        change(totals);
+        self.publish(totals);
+    }
+
+    fn publish(&self, totals: &Stats) {
+        self.board.iter().for_each(|board| board.set_totals(totals));
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        let registry = lock(&self.registry);
+        let mut stats = registry.totals;
+        for Core { row, .. } in registry.sessions.values().map(|session| &**session) {
+            stats.count_session(row.running(), row.traffic());
+        }
+        stats
     }
 
     pub(crate) fn session(&self, id: u64) -> Option<Arc<Core>> {

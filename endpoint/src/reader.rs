@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use ringport_ipc::blob::Arrivals;
+use ringport_ipc::board::Count;
 use ringport_wire::frame::{ABORTED, Header, Kind, RequestId, Shutdown, UPLOAD};
 use ringport_wire::inbox::{Inbox, Step};
 use ringport_wire::link::Receiver;
@@ -91,8 +92,8 @@ impl Reader {
     fn on_request(&mut self, header: Header, body: Bytes) -> Result<()> {
         let Header { id, code: service, .. } = header;
         let session = &self.session;
-        session.counters.requests.add(1);
-        session.counters.bytes_in.add(body.len());
+        session.row.add(Count::Requests, 1);
+        session.row.add(Count::BytesIn, body.len());
 
         let blobs = self.blobs.take();
         let (upload, inflow) =
@@ -144,7 +145,7 @@ impl Reader {
         let (session, id) = (&*self.session, header.id);
         match (header.kind, header.code) {
             (Kind::Record, _) => {
-                session.counters.bytes_in.add(body.len());
+                session.row.add(Count::BytesIn, body.len());
                 let backlog = session.outbox.backlog_bytes();
                 session.with_table(|table, wakeups| {
                     table.inflow(id).map_or(Ok(()), |inflow| inflow.push(body, backlog, wakeups))

@@ -5,7 +5,7 @@ use std::time::Duration;
 use std::{fmt, thread};
 
 use ringport_ipc::fork::Generation;
-use ringport_wire::admin::SessionInfo;
+use ringport_wire::admin::{SessionInfo, Stats};
 use ringport_wire::frame::Shutdown;
 use ringport_wire::sync::lock;
 use ringport_wire::{Error, Result};
@@ -59,6 +59,11 @@ impl Server {
     /// Every session that is not vacant, oldest first.
     pub fn sessions(&self) -> Vec<SessionInfo> {
         self.hub.sessions().iter().map(|session| session.info()).collect()
+    }
+
+    /// Totals for monitoring.
+    pub fn stats(&self) -> Stats {
+        self.hub.stats()
     }
 
     /// Starts to end one session, and returns at once.

@@ -37,7 +37,11 @@ impl Connection {
     /// Returns the reader of a session that has shut down, or `None` if the client was refused.
     pub(crate) fn run(self) -> Option<Box<Reader>> {
         let deadline = Deadline::after(self.hub.settings.handshake_timeout);
-        let stream: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&self.socket)));
+        let plain: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&self.socket)));
+        let stream = match &self.hub.settings.tls {
+            Some(tls) if self.link == LinkKind::Tls => tls.wrap(plain, "").ok()?,
+            _ => plain,
+        };
         let mut timed = Timed { stream: &*stream, deadline };
         match self.admit(&stream, &mut timed) {
             Ok(worker) => Some(worker.run(&mut timed)),
@@ -52,8 +56,11 @@ impl Connection {
     fn admit(&self, stream: &Arc<dyn Stream>, timed: &mut Timed<'_>) -> Result<Admitted> {
         let Self { id, hub, socket, link } = self;
         let settings = &hub.settings;
-        let peer = self.identify()?;
-        let identity = settings.access.check_hello(handshake::read_hello(timed)?, peer, *link)?;
+        let (mut peer, hello) = (self.identify()?, handshake::read_hello(timed)?);
+        if let Peer::Network { certificate, .. } = &mut peer {
+            *certificate = stream.peer_certificate();
+        }
+        let identity = settings.access.check_hello(hello, peer, *link)?;
 
         let ((sender, receiver), memory) = if *link == LinkKind::SharedMemory {
             let (segment, descriptor) = Segment::create(hub.terms.ring_size)?;
@@ -79,12 +86,17 @@ impl Connection {
         }
         ringport_tcp::configure(&self.socket, settings.keep_alive)?;
         let address = self.socket.peer_addr().ok().and_then(|address| address.as_socket());
-        address.map(|address| Peer::Network { address }).ok_or_else(|| Error::lost("at once"))
+        let address = address.ok_or_else(|| Error::lost("the client left at once"))?;
+        Ok(Peer::Network { address, certificate: None })
     }
 
     fn refuse(&self, timed: &mut Timed<'_>, error: &Error) {
         // Somebody who hangs up is a port scan or a health check, and no news.
-        if error.code() != Code::ConnectionLost && self.hub.may_warn() {
+        if error.code() == Code::ConnectionLost {
+            return;
+        }
+        self.hub.count(|totals| totals.sessions_refused += 1);
+        if self.hub.may_warn() {
             let peer =
                 self.identify().map_or_else(|_| "a stranger".into(), |peer| peer.to_string());
             tracing::warn!(peer, link = %self.link, %error, "refused a connection");
@@ -152,7 +164,9 @@ impl Worker {
 
     /// Ends the link, and stays until the handlers have answered, as the state machine has it.
     fn abort(&mut self, session: &Core, cause: &Error) {
-        if cause.code() != Code::ConnectionLost && session.hub.may_warn() {
+        let is_dropped = cause.code() != Code::ConnectionLost;
+        session.hub.count(|totals| totals.sessions_dropped += u64::from(is_dropped));
+        if is_dropped && session.hub.may_warn() {
             let peer = &session.identity.peer;
             tracing::warn!(session = session.id, %peer, %cause, "dropped a client");
         } else {

@@ -6,8 +6,12 @@ mod link;
 mod socket;
 mod stream;
 mod timed;
+#[cfg(feature = "tls")]
+mod tls;
 
 pub use link::link;
 pub use socket::{bind, configure, connect, require_loopback};
-pub use stream::{Plain, Stream};
+pub use stream::{Plain, Secure, Stream};
 pub use timed::Timed;
+#[cfg(feature = "tls")]
+pub use tls::{ClientTls, ServerTls};

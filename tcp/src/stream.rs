@@ -26,6 +26,17 @@ pub trait Stream: AsFd + Send + Sync + fmt::Debug {
     /// Ends the sending direction once every byte has left this machine. Returns `false` if that
     /// has to wait until the socket is writable.
     fn finish(&self) -> io::Result<bool>;
+
+    /// The certificate that the peer has proved to be its own, in DER.
+    fn peer_certificate(&self) -> Option<Vec<u8>> {
+        None
+    }
+}
+
+/// TLS settings, in a form that code can hold whether or not TLS is built in.
+pub trait Secure: Send + Sync + fmt::Debug {
+    /// Encrypts `plain`. A client checks that the server's certificate is for `host`.
+    fn wrap(&self, plain: Arc<dyn Stream>, host: &str) -> ringport_wire::Result<Arc<dyn Stream>>;
 }
 
 /// A connected socket as it is.

@@ -48,6 +48,24 @@ pub struct Traffic {
     pub bytes_out: u64,
 }
 
+/// A server's totals since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Sessions now.
+    pub sessions: u64,
+    /// Requests running now.
+    pub requests_running: u64,
+    /// Sessions that have been opened.
+    pub sessions_opened: u64,
+    /// Connections refused in the handshake.
+    pub sessions_refused: u64,
+    /// Sessions that the server ended because the client broke the protocol.
+    pub sessions_dropped: u64,
+    /// The traffic of all sessions, past and present.
+    pub traffic: Traffic,
+}
+
 /// A request that has not finished.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -83,5 +101,22 @@ impl SessionInfo {
 impl RequestInfo {
     pub fn new(id: u32, service: String, state: String, cancelled: bool) -> Self {
         Self { id, service, state, cancelled }
+    }
+}
+
+#[doc(hidden)]
+impl Stats {
+    pub fn count_session(&mut self, running: u32, traffic: Traffic) {
+        self.sessions += 1;
+        self.requests_running += u64::from(running);
+        self.count_traffic(traffic);
+    }
+
+    pub fn count_traffic(&mut self, more: Traffic) {
+        let total = &mut self.traffic;
+        total.requests = total.requests.wrapping_add(more.requests);
+        total.errors = total.errors.wrapping_add(more.errors);
+        total.bytes_in = total.bytes_in.wrapping_add(more.bytes_in);
+        total.bytes_out = total.bytes_out.wrapping_add(more.bytes_out);
     }
 }

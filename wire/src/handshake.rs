@@ -21,6 +21,8 @@ use crate::{Code, Error, Result, Token, codec};
 pub const VERSION: u16 = 1;
 
 const MAGIC: [u8; 8] = *b"RINGPORT";
+/// How a TLS server's answer to a plain hello starts.
+const TLS_ALERT: [u8; 2] = [0x15, 0x03];
 
 /// What a client says first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -108,7 +110,11 @@ fn write(stream: &mut impl Write, message: &impl Serialize) -> Result<()> {
 }
 
 fn read<T: DeserializeOwned>(stream: &mut impl Read, limit: usize, peer: &str) -> Result<T> {
-    if read_array(stream)? != MAGIC {
+    let start = read_array::<2>(stream)?;
+    if start == TLS_ALERT {
+        return Err(Error::new(Code::Protocol, format!("the {peer} speaks TLS; use tls://")));
+    }
+    if start != MAGIC[..2] || read_array::<6>(stream)? != MAGIC[2..] {
         let cause = format!("the {peer} does not speak ringport (protocol version {VERSION})");
         return Err(Error::new(Code::Protocol, cause));
     }
@@ -149,6 +155,7 @@ pub fn interrupted(cause: io::Error) -> Error {
     match cause.kind() {
         io::ErrorKind::TimedOut => Error::new(Code::TimedOut, "the handshake timed out"),
         io::ErrorKind::UnexpectedEof => Error::lost("the peer hung up during the handshake"),
+        io::ErrorKind::PermissionDenied => Error::new(Code::Denied, cause.to_string()),
         _ => Error::lost(format_args!("{cause}, during the handshake")),
     }
 }

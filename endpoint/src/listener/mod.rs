@@ -104,6 +104,7 @@ impl Listener {
         }
         self.hub.set_listener(None);
         self.hub.pool.stop();
+        self.hub.board.iter().for_each(|board| board.remove());
     }
 
     fn read(&mut self, note: Note, now: Instant) {

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Mutex, OnceLock};
 use std::task::Waker;
 
+use ringport_ipc::board::Count;
 use ringport_ipc::lane::{self, LaneWriter};
 use ringport_wire::frame::{Header, Kind, RequestId};
 use ringport_wire::link::LinkKind;
@@ -12,7 +13,7 @@ use ringport_wire::outbox::Outgoing;
 use ringport_wire::sync::{Waiters, Wakeups, lock};
 use ringport_wire::{Error, Result, flow};
 
-use crate::session::{Charge, Core, Counter};
+use crate::session::{Charge, Core};
 
 /// Lanes are made only while the session uses less than its memory over this. They are a
 /// speed-up, and should never be why a request is refused.
@@ -24,7 +25,7 @@ pub(crate) struct Outflow {
     pub(super) id: RequestId,
     window: u32,
     /// Credit used. Written under the outbox's lock, before the record is sent.
-    sent: Counter,
+    sent: AtomicU64,
     /// Credit returned. Released by the link's reader and acquired by writers, which orders the
     /// client's reads of the lane before the writes that reuse it.
     credited: AtomicU64,
@@ -58,7 +59,7 @@ impl Outflow {
     /// Takes credit from the client.
     pub(crate) fn credit(&self, amount: u32, wakeups: &mut Wakeups) -> Result<()> {
         let credited = self.credited.load(Relaxed) + u64::from(amount);
-        if credited > self.sent.get() {
+        if credited > self.sent.load(Relaxed) {
             return Err(flow::unearned_credit());
         }
         self.credited.store(credited, Release);
@@ -91,7 +92,9 @@ impl Outflow {
         waker: Option<&Waker>,
     ) -> Option<Result<()>> {
         // A lane's pages cost more to set up than a short stream costs to copy.
-        if self.suits_lane(session, record.len()) && self.sent.get() >= u64::from(self.window) {
+        if self.suits_lane(session, record.len())
+            && self.sent.load(Relaxed) >= u64::from(self.window)
+        {
             let mut fill = Some(|place: &mut [u8]| place.copy_from_slice(record));
             return self.poll_fill(session, record.len(), &mut fill, waker);
         }
@@ -168,7 +171,7 @@ impl Outflow {
             return Some(Err(cause.clone()));
         }
         let credited = self.credited.load(Acquire);
-        let is_open = self.sent.get() < credited + u64::from(self.window);
+        let is_open = self.sent.load(Relaxed) < credited + u64::from(self.window);
         let size = session.hub.terms.check_message("record", len);
         (size.is_err() || (is_open && session.outbox.has_room(waker))).then_some(size)
     }
@@ -196,8 +199,8 @@ impl Outflow {
         payload: &[u8],
         len: usize,
     ) {
-        self.sent.add(flow::cost(len) as usize);
-        session.counters.bytes_out.add(len);
+        self.sent.store(self.sent.load(Relaxed) + flow::cost(len), Relaxed);
+        session.row.add(Count::BytesOut, len);
         to.send(header, payload);
     }
 }

@@ -1,6 +1,5 @@
 //! What the threads that work for one session share.
 
-mod counters;
 mod handle;
 mod memory;
 mod role;
@@ -15,6 +14,7 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use ringport_ipc::Blob;
+use ringport_ipc::board::{Count, Row};
 use ringport_ipc::wait::block_on;
 use ringport_wire::admin::{RequestInfo, SessionInfo};
 use ringport_wire::frame::{Header, Kind, RequestId, Shutdown};
@@ -23,8 +23,6 @@ use ringport_wire::outbox::{Outbox, Outgoing};
 use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Code, Deadline, Error, Result};
 
-pub(crate) use self::counters::Counter;
-use self::counters::Counters;
 pub use self::handle::Session;
 pub(crate) use self::memory::{Budget, Charge};
 pub(crate) use self::role::Role;
@@ -40,7 +38,8 @@ pub(crate) struct Core {
     pub(crate) hub: Arc<Hub>,
     pub(crate) outbox: Outbox,
     pub(crate) budget: Arc<Budget>,
-    pub(crate) counters: Counters,
+    /// What comes in is counted by the link's reader, and what goes out under the outbox's lock.
+    pub(crate) row: Row,
     pub(crate) share: Mutex<Share>,
     table: Mutex<Table>,
     /// Whether the table has reached `shutdown`, for the worker to check without a lock.
@@ -67,7 +66,7 @@ impl Core {
             identity,
             outbox: Outbox::new(link, worker.clone()),
             budget: Budget::new(limits.session_memory),
-            counters: Counters::default(),
+            row: Row::new(hub.board.as_ref()),
             share: Mutex::default(),
             table: Mutex::new(Table::new(limits.max_requests, worker)),
             has_shut_down: AtomicBool::new(false),
@@ -93,8 +92,14 @@ impl Core {
     ) -> T {
         let mut table = lock(&self.table);
         let outcome = change(&mut table, wakeups);
-        if table.state() == SessionState::Shutdown {
-            self.has_shut_down.store(true, Release);
+        match table.state() {
+            SessionState::Idle => self.row.set_state(b'i', 0),
+            SessionState::Processing(running) => self.row.set_state(b'p', running),
+            SessionState::Closing(running) => self.row.set_state(b'c', running),
+            SessionState::Shutdown | SessionState::Vacant => {
+                self.row.set_state(b's', 0);
+                self.has_shut_down.store(true, Release);
+            }
         }
         outcome
     }
@@ -130,7 +135,7 @@ impl Core {
         match answer {
             Ok(body) => {
                 blobs.iter().for_each(|blob| outgoing.send_blob(id, blob.attachment()));
-                self.counters.bytes_out.add(body.len());
+                self.row.add(Count::BytesOut, body.len());
                 outgoing.send(Header::new(Kind::Reply, id), body);
             }
             Err(error) => self.send_error(&mut outgoing, id, error),
@@ -139,7 +144,7 @@ impl Core {
 
     #[cold]
     pub(crate) fn send_error(&self, outgoing: &mut Outgoing<'_>, id: RequestId, error: &Error) {
-        self.counters.errors.add(1);
+        self.row.add(Count::Errors, 1);
         outgoing.send_error(Kind::Error, id, error);
     }
 
@@ -190,7 +195,7 @@ impl Core {
         let (state, requests) = (table.state(), table.requests().collect::<Vec<_>>());
         drop(table);
         (info.state, info.age_ms) = (state.to_string(), self.age_ms());
-        info.traffic = self.counters.read();
+        info.traffic = self.row.traffic();
         info.requests.extend(requests.into_iter().map(|(id, service, state, cancelled)| {
             let service = self.hub.services.name(service).to_owned();
             RequestInfo::new(id.0, service, state.to_string(), cancelled)
