@@ -1,0 +1,127 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::time::Duration;
+
+use clap::error::ContextValue;
+use clap::{CommandFactory, Parser, Subcommand};
+use ringport_wire::text::printable;
+
+use crate::failure::{Failure, Outcome};
+use crate::{bench, call, own_server, serve, sessions, shutdown};
+
+const ADDRESSES: &str = "\
+An ADDRESS is a comma-separated list, which a client tries in order:
+  NAME             shared memory, by a socket in $RINGPORT_DIR or the user's runtime folder
+  ./PATH           shared memory, by the socket at any path that contains a /
+  tcp://HOST:PORT  TCP, with the token in --token-file or $RINGPORT_TOKEN
+
+Try it:
+  ringport demo
+  ringport serve db &
+  ringport call db echo hello";
+
+/// Call another process in a few hundred nanoseconds: shared memory, with TCP fallback
+#[derive(Debug, Parser)]
+#[command(name = "ringport", version, max_term_width = 100, after_help = ADDRESSES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Start a server process and try both links end to end, with timings
+    Demo,
+    /// Run a server with the services echo, sleep and count
+    Serve(serve::Options),
+    /// Send one request, and write its records and reply to stdout
+    Call(call::Options),
+    /// List a server's sessions and their running requests
+    Sessions(sessions::Options),
+    /// End one of a server's sessions
+    Shutdown(shutdown::Options),
+    /// Measure latency and throughput on this machine
+    Bench(bench::Options),
+    #[command(name = own_server::child::COMMAND, hide = true)]
+    OwnServer(own_server::child::Options),
+}
+
+/// The command to run, or `None` if the help or the version was wanted and has been printed.
+pub(crate) fn parse(arguments: Vec<OsString>) -> Outcome<Option<Command>> {
+    let line = std::iter::once("ringport".into()).chain(arguments.iter().cloned());
+    let printed = match Arguments::try_parse_from(line) {
+        Ok(Arguments { command: Some(command) }) => return Ok(Some(command)),
+        Ok(Arguments { command: None }) => Arguments::command().print_help(),
+        Err(mistake) if mistake.use_stderr() => {
+            let help = help_for(arguments.first());
+            return Err(Failure::Usage(format!("{}; see `{help}`", one_line(mistake))));
+        }
+        Err(wanted) => wanted.print(),
+    };
+    printed.map(|()| None).map_err(Failure::of_stdout)
+}
+
+/// Reads a number of seconds, or a time with units.
+pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
+    let parsed = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    parsed.ok_or("write seconds, such as 2.5, or a time with a unit, such as 500ms or 2m")
+}
+
+/// Like [`duration`], where zero makes no sense.
+pub(crate) fn positive_duration(text: &str) -> Result<Duration, &'static str> {
+    Some(duration(text)?).filter(|time| !time.is_zero()).ok_or("it must be more than 0")
+}
+
+fn help_for(first: Option<&OsString>) -> String {
+    match first.and_then(|name| Arguments::command().find_subcommand(name).cloned()) {
+        Some(command) => format!("ringport {} --help", command.get_name()),
+        None => "ringport --help".into(),
+    }
+}
+
+/// Clap's cause and tips, without its usage.
+fn one_line(mut mistake: clap::Error) -> String {
+    // Once the user's own line breaks are escaped, those that remain are clap's.
+    let escape = |text: &dyn ToString| printable(&text.to_string()).to_string();
+    let escaped = mistake.context().filter_map(|(kind, value)| match value {
+        ContextValue::String(text) => Some((kind, ContextValue::String(escape(text)))),
+        ContextValue::StyledStrs(tips) => {
+            Some((kind, ContextValue::StyledStrs(tips.iter().map(|t| escape(t).into()).collect())))
+        }
+        _ => None,
+    });
+    for (kind, value) in escaped.collect::<Vec<_>>() {
+        mistake.insert(kind, value);
+    }
+    let text = mistake.to_string();
+    let lines = text.trim_start_matches("error: ").lines().map(str::trim);
+    let lines =
+        lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let words = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
+    words.replace(" tip: ", "; ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_options_are_consistent() {
+        Arguments::command().debug_assert();
+    }
+
+    #[test]
+    fn a_time_is_seconds_or_has_a_unit() {
+        assert_eq!(duration("2.5"), Ok(Duration::from_millis(2500)));
+        assert_eq!(duration("1m 500ms"), Ok(Duration::from_millis(60_500)));
+        assert_eq!(duration("0"), Ok(Duration::ZERO));
+        for wrong in ["", "-1", "nan", "inf", "1e99", "soon"] {
+            assert!(duration(wrong).is_err(), "{wrong}");
+        }
+        assert!(positive_duration("0s").is_err());
+    }
+}

@@ -1,0 +1,128 @@
+//! `ringport call`: one request.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
+
+use ringport_client::{Call, Client};
+use ringport_wire::admin::RESERVED_PREFIX;
+use ringport_wire::limits::MAX_MESSAGE_CEILING;
+use ringport_wire::text::printable;
+use ringport_wire::{Code, Error};
+
+use crate::arguments::positive_duration;
+use crate::connect::{Connection, link_name, refusal};
+use crate::failure::{Failure, Outcome};
+use crate::interrupt::Interrupt;
+use crate::output::{Stdout, note};
+
+/// How long an entry of the address gets, so that a long timeout does not hold up the fallback.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+const EXAMPLES: &str = "\
+Ctrl-C cancels the request and waits for its answer. A second one exits at once.
+
+Examples:
+  ringport call db echo hello
+  ringport call db echo < photo.jpg > copy.jpg
+  ringport call -v db,tcp://127.0.0.1:7400 count 10";
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Options {
+    /// Where the server is, such as db or db,tcp://127.0.0.1:7400
+    address: String,
+
+    /// The service to call
+    service: String,
+
+    /// The request's body; put -- before one that starts with - [default: all of stdin]
+    text: Option<OsString>,
+
+    /// Say on stderr which link is used, and why earlier entries failed
+    #[arg(short, long)]
+    verbose: bool,
+
+    /// Cancel the request after this long, such as 2.5 (seconds) or 500ms
+    #[arg(long, value_name = "TIME", value_parser = positive_duration)]
+    timeout: Option<Duration>,
+
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub(crate) fn run(options: Options) -> Outcome {
+    let Options { address, service, text, verbose, timeout, connection } = options;
+    let patience = timeout.map_or(CONNECT_TIMEOUT, |timeout| timeout.min(CONNECT_TIMEOUT));
+    let builder = connection.builder("call")?.connect_timeout(patience);
+    let client = builder.connect(&address).map_err(refusal)?;
+    if verbose {
+        describe_route(&client);
+    }
+    let body = match text {
+        Some(text) => text.into_vec(),
+        None if may_offer(&client, &service) => read_stdin()?,
+        // The request is about to be refused, so nobody should have to type it first.
+        None => Vec::new(),
+    };
+
+    let interrupt = Interrupt::watch()?;
+    let call = client.request(&service).timeout(timeout).submit(body)?;
+    let canceller = call.canceller();
+    interrupt.then(move || canceller.cancel());
+
+    let mut stdout = Stdout::open()?;
+    let relayed = relay(call, &mut stdout);
+    let finished = stdout.finish();
+    interrupt.check()?;
+    relayed.and(finished).map_err(|failure| match failure {
+        Failure::Error(error) if error.code() == Code::TimedOut && timeout.is_some() => {
+            Failure::with_cure(&error, "give it longer with --timeout")
+        }
+        other => other,
+    })
+}
+
+fn describe_route(client: &Client) {
+    for fallback in client.fallbacks() {
+        note(format_args!("passed over {fallback}"));
+    }
+    let (address, link) = (printable(client.address()), link_name(client.link()));
+    note(format_args!("connected to `{address}` over {link}, as session {}", client.session_id()));
+}
+
+fn may_offer(client: &Client, service: &str) -> bool {
+    service.starts_with(RESERVED_PREFIX) || client.services().contains(&service)
+}
+
+fn read_stdin() -> Outcome<Vec<u8>> {
+    let (stdin, mut body) = (io::stdin(), Vec::new());
+    if stdin.is_terminal() {
+        note("type the request's body, and end it with Ctrl-D");
+    }
+    stdin.take(MAX_MESSAGE_CEILING as u64 + 1).read_to_end(&mut body).map_err(|cause| {
+        Failure::with_cure(&Error::system("read stdin", cause), "give a file, a pipe or TEXT")
+    })?;
+    if body.len() > MAX_MESSAGE_CEILING {
+        return Err(Error::new(Code::TooLarge, "stdin is over 1 GiB, which no server takes").into());
+    }
+    Ok(body)
+}
+
+/// Copies the records and the reply. Nothing stays in the buffer during a wait.
+fn relay(mut call: Call, stdout: &mut Stdout) -> Outcome {
+    loop {
+        let record = match call.try_next_record() {
+            Err(error) if error.code() == Code::WouldBlock => {
+                stdout.flush()?;
+                call.next_record()?
+            }
+            ready => ready?,
+        };
+        let Some(record) = record else { break };
+        stdout.write(record)?;
+    }
+    stdout.flush()?;
+    stdout.write(&call.wait()?)
+}

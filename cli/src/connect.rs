@@ -1,0 +1,61 @@
+//! What the commands that are clients share.
+
+use std::path::PathBuf;
+
+use ringport_client::{Client, ClientBuilder};
+use ringport_wire::link::LinkKind;
+use ringport_wire::{Code, Error};
+
+use crate::failure::{Failure, Outcome};
+use crate::text_file;
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub(crate) struct Connection {
+    /// Read the token for TCP from FILE [default: $RINGPORT_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+
+    /// Allow plain TCP to other machines, which shows the token and the data to the network
+    #[arg(long)]
+    insecure: bool,
+}
+
+impl Connection {
+    /// A client that the server's operators see as `ringport COMMAND`.
+    pub(crate) fn builder(&self, command: &str) -> Outcome<ClientBuilder> {
+        let mut builder =
+            Client::builder().label(format!("ringport {command}")).insecure(self.insecure);
+        if let Some(path) = &self.token_file {
+            builder = builder.token(text_file::token(path)?);
+        }
+        Ok(builder)
+    }
+
+    pub(crate) fn admin(&self, command: &str, address: &str) -> Outcome<Client> {
+        let connected = self.builder(command)?.admin(true).connect(address);
+        connected.map_err(|error| match error.code() {
+            Code::Denied => Failure::with_cure(&error, "give the admin token with --token-file"),
+            _ => refusal(error),
+        })
+    }
+}
+
+/// A failure to connect, with its cure.
+pub(crate) fn refusal(error: Error) -> Failure {
+    let cure = match error.code() {
+        Code::Unreachable => "check the address, or start a server with `ringport serve ADDRESS`",
+        Code::TimedOut => "check that the server is running and not stopped",
+        Code::Protocol | Code::ConnectionLost => "check that a ringport server has this address",
+        _ => return error.into(),
+    };
+    Failure::with_cure(&error, cure)
+}
+
+/// A link's name for people.
+pub(crate) fn link_name(link: LinkKind) -> String {
+    match link {
+        LinkKind::SharedMemory => format!("shared memory ({link})"),
+        _ => link.to_string(),
+    }
+}

@@ -1,0 +1,136 @@
+//! `ringport demo`: the same tour over shared memory and over the TCP fallback.
+
+use std::fmt::Display;
+use std::time::{Duration, Instant};
+
+use ringport_client::{Call, Client};
+use ringport_wire::frame::Shutdown;
+use ringport_wire::text::printable;
+use ringport_wire::{Code, Error, Result};
+
+use crate::Rerun;
+use crate::connect::link_name;
+use crate::failure::Outcome;
+use crate::interrupt::Interrupt;
+use crate::measure::{Load, Meter, SMALL, Tally, expect};
+use crate::output::{line, units};
+use crate::own_server::{Cores, OwnServer};
+use crate::serve::services::{COUNT, ECHO, SLEEP};
+
+/// How long to time round trips on each link.
+const CALLING_TIME: Duration = Duration::from_millis(700);
+/// Records in the timed stream.
+const RECORDS: u64 = 100_000;
+/// Records left unread at the shutdown. They fit in a window, so the service can finish.
+const UNREAD_RECORDS: u64 = 1000;
+
+pub(crate) fn run(rerun: Rerun<'_>) -> Outcome {
+    let interrupt = Interrupt::watch()?;
+    let server = OwnServer::start(rerun)?;
+    let OwnServer { socket, tcp, cores, .. } = &server;
+    line(format_args!(
+        "Started server process {} ({})",
+        server.pid(),
+        Cores::describe(cores.as_ref())
+    ))?;
+    line(format_args!("listening on {},{tcp}", printable(socket)))?;
+
+    let client = server.client("demo");
+    let shm = tour("Over shared memory", &client.connect(&format!("{socket},{tcp}"))?, &interrupt)?;
+    let broken = format!("{socket}-absent,{tcp}");
+    let tcp = tour("Over the TCP fallback", &client.connect(&broken)?, &interrupt)?;
+    server.stop()?;
+    interrupt.check()?;
+
+    let ratio = tcp as f64 / shm as f64;
+    let (shm, tcp) = (units::nanoseconds(shm), units::nanoseconds(tcp));
+    line(format_args!("\nA round trip takes {shm} over shared memory and {tcp} over TCP."))?;
+    line(format_args!("Shared memory is {ratio:.1} x as fast as TCP."))?;
+    if cfg!(debug_assertions) {
+        line("This is a debug build; a release build is much faster.")?;
+    }
+    Ok(())
+}
+
+/// Returns the median round trip, in nanoseconds.
+fn tour(title: &str, client: &Client, interrupt: &Interrupt) -> Outcome<u64> {
+    line(format_args!("\n{title}"))?;
+    for fallback in client.fallbacks() {
+        step("fallback", &fallback.error)?;
+    }
+    let (link, address) = (link_name(client.link()), printable(client.address()));
+    step("link", format_args!("{link} at {address}"))?;
+    let median = calls(client, interrupt)?;
+    for part in [stream, cancel, shutdown] {
+        interrupt.check()?;
+        part(client)?;
+    }
+    Ok(median)
+}
+
+fn calls(client: &Client, interrupt: &Interrupt) -> Outcome<u64> {
+    let mut tally = Tally::new();
+    Meter { client, interrupt }.run(Load::RoundTrip(SMALL), CALLING_TIME, &mut tally)?;
+    let [median, p99] = [0.5, 0.99].map(|quantile| tally.latencies.value_at_quantile(quantile));
+    let [p50, p99] = [median, p99].map(units::nanoseconds);
+    let count = tally.count;
+    step("calls", format_args!("{count} echoes of {SMALL} bytes: median {p50}, p99 {p99}"))?;
+    Ok(median)
+}
+
+fn stream(client: &Client) -> Outcome {
+    let start = Instant::now();
+    read_count(client.submit(COUNT, RECORDS.to_string())?, RECORDS)?;
+    let elapsed = start.elapsed();
+    let (time, rate) =
+        (units::time(elapsed), units::amount(RECORDS as f64 / elapsed.as_secs_f64()));
+    step("stream", format_args!("{RECORDS} records, all in order, in {time}: {rate} a second"))
+}
+
+fn cancel(client: &Client) -> Outcome {
+    let mut call = client.submit(SLEEP, "60000")?;
+    // This gives the handler time to start, so that the cancel has something to stop.
+    expect_error(call.wait_timeout(Duration::from_millis(20)), Code::TimedOut)?;
+    let start = Instant::now();
+    call.cancel();
+    expect_error(call.wait(), Code::Cancelled)?;
+    let time = units::time(start.elapsed());
+    step("cancel", format_args!("a 60 s sleep answered {} after {time}", Code::Cancelled))
+}
+
+fn shutdown(client: &Client) -> Outcome {
+    let running = client.submit(SLEEP, "50")?;
+    let unread = client.submit(COUNT, UNREAD_RECORDS.to_string())?;
+    let start = Instant::now();
+    client.start_shutdown(Shutdown::Graceful)?;
+    expect_error(client.call(ECHO, "too late"), Code::SessionClosed)?;
+    running.wait()?;
+    read_count(unread, UNREAD_RECORDS)?;
+    client.shutdown(Shutdown::Graceful)?;
+    let (time, closed) = (units::time(start.elapsed()), Code::SessionClosed);
+    step("shutdown", format_args!("graceful, in {time}: a running 50 ms sleep finished,"))?;
+    step("", format_args!("{UNREAD_RECORDS} unread records arrived, and a new call got {closed}"))
+}
+
+/// Reads an answer of `count`, and checks that it is the lines 1 to `last`.
+fn read_count(mut call: Call, last: u64) -> Outcome {
+    let mut seen = 0;
+    while let Some(record) = call.next_record()? {
+        seen += 1;
+        let number = str::from_utf8(record).ok().and_then(|line| line.trim_end().parse().ok());
+        expect(COUNT, number == Some(seen))?;
+    }
+    expect(COUNT, call.wait()?.is_empty() && seen == last)
+}
+
+fn expect_error<T>(outcome: Result<T>, code: Code) -> Result<()> {
+    match outcome {
+        Err(error) if error.code() == code => Ok(()),
+        Err(error) => Err(error),
+        Ok(_) => Err(Error::failed(format_args!("a call that should get {code} got a reply"))),
+    }
+}
+
+fn step(name: &str, result: impl Display) -> Outcome {
+    line(format_args!("  {name:<10}{result}"))
+}

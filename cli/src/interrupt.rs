@@ -1,0 +1,79 @@
+//! Ctrl-C and `SIGTERM`.
+
+use std::sync::{Arc, Mutex, OnceLock};
+use std::thread;
+
+use ringport_wire::Error;
+use ringport_wire::sync::lock;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::{Handle, Signals};
+
+use crate::failure::{Failure, Outcome};
+
+/// From now on, both signals are queued instead of ending the process.
+pub(crate) fn catch() -> Outcome<Signals> {
+    Ok(Signals::new([SIGINT, SIGTERM]).map_err(|cause| Error::system("catch signals", cause))?)
+}
+
+/// What a shell reports for a process that `signal` ended.
+pub(crate) fn exit_code(signal: i32) -> u8 {
+    128 + signal as u8
+}
+
+/// Lets a client command wind up after the first signal. The second ends the process at once.
+pub(crate) struct Interrupt {
+    shared: Arc<Shared>,
+    watcher: Handle,
+}
+
+#[derive(Default)]
+struct Shared {
+    signal: OnceLock<i32>,
+    reaction: Mutex<Option<Box<dyn FnOnce() + Send>>>,
+}
+
+impl Interrupt {
+    pub(crate) fn watch() -> Outcome<Self> {
+        let (mut signals, shared) = (catch()?, Arc::<Shared>::default());
+        let interrupt = Self { shared: Arc::clone(&shared), watcher: signals.handle() };
+        let watch = move || {
+            for signal in &mut signals {
+                if shared.signal.set(signal).is_err() {
+                    signal_hook::low_level::exit(exit_code(signal).into());
+                }
+                shared.react();
+            }
+        };
+        thread::Builder::new()
+            .spawn(watch)
+            .map_err(|cause| Error::system("start a thread", cause))?;
+        Ok(interrupt)
+    }
+
+    /// Runs `reaction` on the first signal, or now if that has come. It must not block.
+    pub(crate) fn then(&self, reaction: impl FnOnce() + Send + 'static) {
+        *lock(&self.shared.reaction) = Some(Box::new(reaction));
+        if self.check().is_err() {
+            self.shared.react();
+        }
+    }
+
+    /// Fails once a signal has come.
+    pub(crate) fn check(&self) -> Outcome {
+        self.shared.signal.get().map_or(Ok(()), |&signal| Err(Failure::Interrupted(signal)))
+    }
+}
+
+impl Shared {
+    fn react(&self) {
+        if let Some(reaction) = lock(&self.reaction).take() {
+            reaction();
+        }
+    }
+}
+
+impl Drop for Interrupt {
+    fn drop(&mut self) {
+        self.watcher.close();
+    }
+}

@@ -1,0 +1,167 @@
+//! Timed loads on the diagnostic services. Every answer is checked.
+
+use std::collections::VecDeque;
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+use ringport_client::Client;
+use ringport_wire::{Code, Error};
+
+use crate::failure::{Failure, Outcome};
+use crate::interrupt::Interrupt;
+use crate::serve::services::{COUNT, ECHO, SLEEP};
+
+/// Bytes in the body of a small call.
+pub(crate) const SMALL: usize = 32;
+/// Calls or records between two looks at the clock, where they are not timed one by one.
+const BATCH: u64 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Load {
+    /// One call at a time to an inline service, with this many bytes each way.
+    RoundTrip(usize),
+    /// One call at a time to a pooled service that does nothing.
+    Pooled,
+    /// This many small calls in flight.
+    Pipelined(usize),
+    /// A stream of records of this many bytes, each read in full.
+    Stream(usize),
+}
+
+/// What the runs of one load add up to.
+pub(crate) struct Tally {
+    /// Calls or records.
+    pub(crate) count: u64,
+    pub(crate) elapsed: Duration,
+    /// Nanoseconds that each call took, for the loads that make one at a time.
+    pub(crate) latencies: Histogram<u64>,
+}
+
+impl Tally {
+    pub(crate) fn new() -> Self {
+        const HOUR: u64 = 3_600_000_000_000;
+        let latencies = Histogram::new_with_max(HOUR, 3).expect("the bounds are valid");
+        Self { count: 0, elapsed: Duration::ZERO, latencies }
+    }
+
+    pub(crate) fn per_second(&self) -> f64 {
+        self.count as f64 / self.elapsed.as_secs_f64()
+    }
+}
+
+/// Runs loads on one session.
+pub(crate) struct Meter<'a> {
+    pub(crate) client: &'a Client,
+    pub(crate) interrupt: &'a Interrupt,
+}
+
+impl Meter<'_> {
+    /// Runs `load` for about `time`, and adds all but a warm-up to `tally`: at least one call or
+    /// record.
+    pub(crate) fn run(&self, load: Load, time: Duration, tally: &mut Tally) -> Outcome {
+        match load {
+            Load::RoundTrip(size) => {
+                let body = pattern(size);
+                self.one_at_a_time(ECHO, &body, &body, time, tally)
+            }
+            Load::Pooled => self.one_at_a_time(SLEEP, b"0", b"", time, tally),
+            Load::Pipelined(depth) => self.pipelined(depth, time, tally),
+            Load::Stream(size) => self.stream(size, time, tally),
+        }
+    }
+
+    fn one_at_a_time(
+        &self,
+        service: &str,
+        body: &[u8],
+        expected: &[u8],
+        time: Duration,
+        tally: &mut Tally,
+    ) -> Outcome {
+        let warm = Instant::now() + warm_up(time);
+        let end = warm + (time - warm_up(time));
+        loop {
+            let sent = Instant::now();
+            let reply = self.client.call(service, body)?;
+            let answered = Instant::now();
+            expect(service, reply == expected)?;
+            self.interrupt.check()?;
+            if sent >= warm {
+                tally.count += 1;
+                tally.elapsed += answered - sent;
+                tally.latencies.saturating_record((answered - sent).as_nanos() as u64);
+                if answered >= end {
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    fn pipelined(&self, depth: usize, time: Duration, tally: &mut Tally) -> Outcome {
+        let (body, mut calls) = (pattern(SMALL), VecDeque::with_capacity(depth));
+        self.in_batches(time, tally, || {
+            while calls.len() < depth {
+                calls.push_back(self.client.submit(ECHO, &body)?);
+            }
+            calls.pop_front().map_or(Ok(()), |call| expect(ECHO, call.wait()? == body))
+        })?;
+        calls.into_iter().try_for_each(|call| expect(ECHO, call.wait()? == body))
+    }
+
+    fn stream(&self, size: usize, time: Duration, tally: &mut Tally) -> Outcome {
+        let mut call = self.client.submit(COUNT, format!("{} {size}", u64::MAX))?;
+        self.in_batches(time, tally, || {
+            let record = call.next_record()?.unwrap_or_default();
+            black_box(record.iter().fold(0, |sum, byte| sum ^ byte));
+            expect(COUNT, record.len() == size)
+        })?;
+        call.cancel();
+        match call.wait() {
+            Err(error) if error.code() != Code::Cancelled => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn in_batches(
+        &self,
+        time: Duration,
+        tally: &mut Tally,
+        mut step: impl FnMut() -> Outcome,
+    ) -> Outcome {
+        let mut run_for = |time| -> Outcome<_> {
+            let (start, mut count) = (Instant::now(), 0);
+            while count == 0 || start.elapsed() < time {
+                (0..BATCH).try_for_each(|_| step())?;
+                self.interrupt.check()?;
+                count += BATCH;
+            }
+            Ok((count, start.elapsed()))
+        };
+        run_for(warm_up(time))?;
+        let (count, elapsed) = run_for(time - warm_up(time))?;
+        tally.count += count;
+        tally.elapsed += elapsed;
+        Ok(())
+    }
+}
+
+/// Fails unless `service` did what it does in `ringport serve`.
+#[inline]
+pub(crate) fn expect(service: &str, is_right: bool) -> Outcome {
+    if is_right { Ok(()) } else { Err(wrong_answer(service)) }
+}
+
+#[cold]
+fn wrong_answer(service: &str) -> Failure {
+    let error = Error::failed(format_args!("`{service}` gave an unexpected answer"));
+    Failure::with_cure(&error, "use a server that `ringport serve` of this version started")
+}
+
+fn warm_up(time: Duration) -> Duration {
+    time / 10
+}
+
+fn pattern(size: usize) -> Vec<u8> {
+    (0..size).map(|index| (index % 251) as u8).collect()
+}

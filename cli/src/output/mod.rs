@@ -1,0 +1,76 @@
+//! The standard streams. Nothing here panics when one is closed or full.
+
+pub(crate) mod table;
+pub(crate) mod units;
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::os::fd::AsFd;
+
+use ringport_wire::Error;
+use ringport_wire::text::printable;
+use serde::Serialize;
+
+use crate::failure::{Failure, Outcome};
+
+/// Bytes to gather before a write: what a pipe holds.
+const BUFFER: usize = 64 << 10;
+
+/// Writes a line to stdout, now.
+pub(crate) fn line(text: impl Display) -> Outcome {
+    let mut stdout = io::stdout().lock();
+    let written = stdout.write_all(format!("{text}\n").as_bytes());
+    written.and_then(|()| stdout.flush()).map_err(Failure::of_stdout)
+}
+
+/// Writes a line to stderr.
+pub(crate) fn note(text: impl Display) {
+    let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
+}
+
+/// Writes `value` to stdout as JSON that is also safe to show on a terminal.
+pub(crate) fn json(value: &impl Serialize) -> Outcome {
+    let text = serde_json::to_string_pretty(value).map_err(Error::failed)?;
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        // JSON itself escapes only the control characters below the space.
+        match c > '~' && printable(c.encode_utf8(&mut [0; 4])).to_string().starts_with('\\') {
+            true => safe.push_str(&format!("\\u{:04x}", u32::from(c))),
+            false => safe.push(c),
+        }
+    }
+    line(safe)
+}
+
+/// Stdout for bytes in bulk. The standard library's would make a system call for each line.
+pub(crate) struct Stdout {
+    file: BufWriter<File>,
+    last_byte: Option<u8>,
+}
+
+impl Stdout {
+    pub(crate) fn open() -> Outcome<Self> {
+        let descriptor = io::stdout().as_fd().try_clone_to_owned().map_err(Failure::of_stdout)?;
+        Ok(Self { file: BufWriter::with_capacity(BUFFER, descriptor.into()), last_byte: None })
+    }
+
+    pub(crate) fn write(&mut self, bytes: &[u8]) -> Outcome {
+        self.last_byte = bytes.last().copied().or(self.last_byte);
+        self.file.write_all(bytes).map_err(Failure::of_stdout)
+    }
+
+    pub(crate) fn flush(&mut self) -> Outcome {
+        self.file.flush().map_err(Failure::of_stdout)
+    }
+
+    /// Flushes. On a terminal, an open line is ended through stderr, so the prompt gets its own.
+    pub(crate) fn finish(mut self) -> Outcome {
+        self.flush()?;
+        let is_mid_line = self.last_byte.is_some_and(|byte| byte != b'\n');
+        if is_mid_line && io::stdout().is_terminal() && io::stderr().is_terminal() {
+            note("");
+        }
+        Ok(())
+    }
+}

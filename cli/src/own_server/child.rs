@@ -1,0 +1,60 @@
+//! The hidden command that the server process runs.
+
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::{env, io, path, thread};
+
+use ringport_endpoint::Server;
+use ringport_wire::{Code, Error};
+
+use super::cores;
+use crate::failure::{Failure, Outcome};
+use crate::serve::{READY, services};
+use crate::{interrupt, output};
+
+/// Unlike any other command, so that no typing mistake has it suggested.
+pub(crate) const COMMAND: &str = "__child";
+/// How the name of its folder starts.
+pub(super) const PREFIX: &str = "ringport-own-";
+
+const CURE: &str = "set TMPDIR to a writable folder with a plain name";
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Options {
+    /// Run on this core only
+    #[arg(long)]
+    core: Option<usize>,
+}
+
+/// Serves until stdin closes or a signal comes.
+pub(crate) fn run(options: &Options) -> Outcome {
+    if let Some(core) = options.core {
+        cores::pin(core).map_err(|cause| Error::system(format_args!("use core {core}"), cause))?;
+    }
+    let mut signals = interrupt::catch()?;
+    let folder = private_folder()?;
+    let address = format!("{}/server,tcp://127.0.0.1:0", folder.path().display());
+    let server = services::add(Server::builder()).listen(&address)?;
+    output::line(format_args!("{READY}{}", server.address()))?;
+
+    let watcher = signals.handle();
+    let await_parent = move || {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        watcher.close();
+    };
+    let spawned = thread::Builder::new().spawn(await_parent);
+    spawned.map_err(|cause| Error::system("start a thread", cause))?;
+    signals.forever().next();
+    Ok(())
+}
+
+fn private_folder() -> Outcome<tempfile::TempDir> {
+    let failed = |cause| Failure::with_cure(&Error::system("make a temporary folder", cause), CURE);
+    let parent = path::absolute(env::temp_dir()).map_err(failed)?;
+    if parent.to_str().is_none_or(|text| text.contains([',', '\n'])) {
+        let cause = format!("`{}` cannot be part of an address; {CURE}", parent.display());
+        return Err(Failure::new(Code::Invalid, cause));
+    }
+    let private = Permissions::from_mode(0o700);
+    tempfile::Builder::new().prefix(PREFIX).permissions(private).tempdir_in(parent).map_err(failed)
+}

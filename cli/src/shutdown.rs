@@ -1,0 +1,55 @@
+//! `ringport shutdown`: ending one session.
+
+use ringport_wire::frame::Shutdown;
+use ringport_wire::{Code, Error};
+
+use crate::connect::Connection;
+use crate::failure::{Failure, Outcome};
+use crate::output;
+
+const NOTES: &str = "\
+This needs an admin: the server's own user over shared memory, or the admin token as the token.
+
+It returns once the shutdown has begun. The session takes no new requests, and ends when its \
+running ones have been answered and read.";
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = NOTES)]
+pub(crate) struct Options {
+    /// Where the server is, such as db or tcp://127.0.0.1:7400
+    address: String,
+
+    /// The session's id, from `ringport sessions`
+    #[arg(value_parser = session_id)]
+    session: u64,
+
+    /// Cancel its running requests, and do not wait for the client to read
+    #[arg(long)]
+    force: bool,
+
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub(crate) fn run(options: &Options) -> Outcome {
+    let Options { address, session, force, connection } = options;
+    let (mode, manner) = match force {
+        true => (Shutdown::Forceful, "by force"),
+        false => (Shutdown::Graceful, "gracefully"),
+    };
+    let client = connection.admin("shutdown", address)?;
+    // A mistyped id may be the one that this very command has just been given.
+    let begun = match *session == client.session_id() {
+        true => Err(Error::new(Code::NotFound, format!("the server has no session {session}"))),
+        false => client.shutdown_session(*session, mode),
+    };
+    begun.map_err(|error| match error.code() {
+        Code::NotFound => Failure::with_cure(&error, "list them with `ringport sessions`"),
+        _ => error.into(),
+    })?;
+    output::line(format_args!("session {session} is shutting down {manner}"))
+}
+
+fn session_id(text: &str) -> Result<u64, &'static str> {
+    text.parse().map_err(|_| "write a number from the ID column of `ringport sessions`")
+}

@@ -1,0 +1,48 @@
+//! The help, and mistakes on the command line.
+
+use crate::harness::*;
+
+const COMMANDS: [&str; 6] = ["demo", "serve", "call", "sessions", "shutdown", "bench"];
+
+#[test]
+fn the_help_lists_every_command_and_each_has_its_own() {
+    let home = Home::new();
+    let help = home.run(&["--help"]).text();
+    assert_eq!(home.run(&[]).text(), help);
+    for command in COMMANDS {
+        assert_has(&help, &[&format!("\n  {command} ")]);
+        assert_has(
+            &home.run(&[command, "--help"]).text(),
+            &[&format!("Usage: ringport {command}")],
+        );
+    }
+    assert_eq!(home.run(&["-V"]).text(), concat!("ringport ", env!("CARGO_PKG_VERSION"), "\n"));
+}
+
+#[test]
+fn the_manual_covers_every_option() {
+    let (home, manual) = (Home::new(), include_str!("../../docs/command.md"));
+    for command in COMMANDS {
+        let help = home.run(&[command, "--help"]).text();
+        let words = help.split(|c: char| !c.is_ascii_lowercase() && c != '-');
+        assert_has(manual, &words.filter(|word| word.starts_with("--")).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn a_mistake_is_one_line_with_a_way_forward() {
+    let mistakes: [(&[&str], &[&str]); 8] = [
+        (&["serv"], &["'serv'", "'serve'", "ringport --help"]),
+        (&["call", "db"], &["<SERVICE>", "ringport call --help"]),
+        (&["call", "db", "echo", "-x"], &["'-- -x'"]),
+        (&["call", "db", "echo", "--timeout=soon"], &["'soon'", "500ms"]),
+        (&["call", "db", "echo", "a", "b\nUsage: c"], &[r"b\nUsage: c"]),
+        (&["shutdown", "db", "first"], &["ID column"]),
+        (&["serve", "--no-auth", "--token-file=x"], &["--no-auth", "--token-file"]),
+        (&["bench", "--duration=0"], &["more than 0"]),
+    ];
+    for (arguments, phrases) in mistakes {
+        Home::new().run(arguments).fails(2, phrases);
+    }
+    Home::new().run(&["call", "localhost:1", "echo"]).fails(1, &["write tcp://localhost:1"]);
+}
