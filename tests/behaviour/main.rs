@@ -3,5 +3,33 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod admin;
+mod asynchronous;
+mod blobs;
 mod calls;
 mod cancel;
+mod connecting;
+mod event_loop;
+mod lifetimes;
+mod limits;
+mod restarts;
+mod shutdown;
+mod streams;
+mod uploads;
+mod wake_ups;
+
+use ringport::{Call, Code, SubChannelWriter};
+
+/// The rest of a call's records.
+#[track_caller]
+fn records(call: &mut Call) -> Vec<Vec<u8>> {
+    std::iter::from_fn(|| call.next_record().unwrap().map(<[u8]>::to_vec)).collect()
+}
+
+/// Writes `record` until the window is full, and returns how many times that took.
+#[track_caller]
+fn fill_window(writer: &SubChannelWriter, record: &[u8]) -> usize {
+    let count = (0..100_000).take_while(|_| writer.try_write(record).is_ok()).count();
+    assert_eq!(support::code(writer.try_write(record)), Code::WouldBlock);
+    count
+}
