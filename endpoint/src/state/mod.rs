@@ -4,6 +4,8 @@
 
 mod request;
 mod session;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use request::{RequestEffect, RequestEvent, RequestState};
 pub(crate) use session::{SessionEffect, SessionEvent, SessionState};
