@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::ValueEnum;
+use rivals::job::{Contestant, Contestant::*, Entry, IN_FLIGHT, Pattern};
 
 use crate::idle;
-use crate::job::{Contestant, Contestant::*, Entry, IN_FLIGHT, Pattern};
 use crate::race::{Lap, Placement, Score, Track};
 use crate::report::{self, Bound, Bound::*, Report, Table};
 

@@ -1,12 +1,13 @@
 //! The bar chart of the 32-byte round trips.
 
+use rivals::job::Contestant;
+
 use crate::cases::ROUND_TRIPS;
-use crate::job::Contestant;
 use crate::report::{self, Report};
 
 const WIDTH: f64 = 720.0;
 /// Where the axis starts and ends. The names lie left of it, and the figures may pass its end.
-const LEFT: f64 = 140.0;
+const LEFT: f64 = 156.0;
 const RIGHT: f64 = 650.0;
 const TOP: f64 = 40.0;
 const ROW: f64 = 30.0;

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ringport::Limits;
+use rivals::child::Hold;
+use rivals::job::{Contestant, Entry, Pattern};
 
-use crate::child::Hold;
-use crate::job::{Contestant, Entry, Pattern};
 use crate::race::{Placement, Team, Track, median};
 use crate::report::{self, Bound, Report, Table};
 

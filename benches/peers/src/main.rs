@@ -8,14 +8,13 @@
 //! A machine's speed drifts, so p50, CPU time and rates are medians over the rounds, and a target's
 //! ratio is the median of the ratios within each round. The tables' tails are over all calls.
 
+mod bare;
 mod cases;
 mod chart;
-mod child;
 mod contestants;
 mod idle;
-mod job;
-mod payload;
 mod process;
+mod product;
 mod race;
 mod report;
 mod scratch;
@@ -28,9 +27,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use rivals::job::Contestant;
 
 use crate::cases::Case;
-use crate::job::Contestant;
 use crate::race::Track;
 
 /// Measures ringport beside other ways to call another process, and prints Markdown tables.
@@ -61,7 +60,7 @@ struct Options {
 fn main() -> Result<()> {
     let options = Options::parse();
     if let Some(job) = &options.job {
-        return child::main(&serde_json::from_str(job)?);
+        return contestants::run(&serde_json::from_str(job)?);
     }
     let cases = options.case.as_ref().map_or(Case::value_variants(), std::slice::from_ref);
     ensure!((0.05..=50.0).contains(&options.scale), "--scale must be from 0.05 to 50");

@@ -9,11 +9,10 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::time::ClockId;
 use nix::unistd::Pid;
+use rivals::child;
+use rivals::job::Job;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-
-use crate::child;
-use crate::job::Job;
 
 /// A child, which is killed when this is dropped or the parent dies.
 pub struct Process {

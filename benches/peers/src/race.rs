@@ -6,9 +6,9 @@ use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
+use rivals::child::{self, Round, Tally};
+use rivals::job::{Contestant, Entry, Job};
 
-use crate::child::{self, Round, Tally};
-use crate::job::{Contestant, Entry, Job};
 use crate::process::Process;
 use crate::scratch::Scratch;
 

@@ -45,11 +45,6 @@ impl Drop for Scratch {
     }
 }
 
-/// How the names of an entry's segments must start, so that they are removed with its folder.
-pub fn segment_prefix(folder: &Path) -> String {
-    name(folder) + "_"
-}
-
 fn private_folder(prefix: &str, parent: &Path) -> Result<PathBuf> {
     let owner_only = std::os::unix::fs::PermissionsExt::from_mode(0o700);
     let folder = tempfile::Builder::new().prefix(prefix).permissions(owner_only).tempdir_in(parent);

@@ -4,9 +4,8 @@ use std::collections::VecDeque;
 
 use anyhow::{Context, Result, ensure};
 use ringport::{BlobMut, Client, Code, Error, Request, Responder, Server};
-
-use crate::job::{Contestant::*, Entry, IN_FLIGHT, Job, Pattern};
-use crate::{child, payload};
+use rivals::job::{Contestant::*, Entry, IN_FLIGHT, Job, Pattern};
+use rivals::{child, payload};
 
 const SERVICE: &str = "bench";
 

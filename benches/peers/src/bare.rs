@@ -9,9 +9,8 @@ use std::{array, slice};
 use anyhow::{Result, ensure};
 use memmap2::MmapRaw;
 use ringport::Limits;
-
-use crate::job::{Entry, Job};
-use crate::{child, payload};
+use rivals::job::{Entry, Job};
+use rivals::{child, payload};
 
 const PAGE: usize = 4096;
 const WORDS: usize = 4;

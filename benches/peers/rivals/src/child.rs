@@ -14,7 +14,6 @@ use nix::unistd::{Pid, alarm};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::contestants;
 use crate::job::{Entry, Job, Pattern};
 
 /// Seconds after which a client that is stuck ends, and the run fails.
@@ -53,19 +52,17 @@ pub enum Hold {
 pub trait Step: FnMut(u64) -> Result<()> {}
 impl<F: FnMut(u64) -> Result<()>> Step for F {}
 
-pub fn main(job: &Job) -> Result<()> {
+/// Ties this process to its parent's life and to its cores.
+pub fn settle_in(job: &Job) -> Result<()> {
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     ensure!(std::os::unix::process::parent_id() == job.parent, "the parent has gone");
     let mut cpus = CpuSet::new();
     job.cpus.iter().try_for_each(|&cpu| cpus.set(cpu))?;
     sched_setaffinity(Pid::from_raw(0), &cpus)?;
-    match &job.address {
-        None => contestants::serve(job),
-        Some(address) => {
-            alarm::set(PATIENCE);
-            contestants::call(job, address)
-        }
+    if job.address.is_some() {
+        alarm::set(PATIENCE);
     }
+    Ok(())
 }
 
 /// Nanoseconds on `clock`.

@@ -101,7 +101,8 @@ impl Entry {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Job {
     pub entry: Entry,
-    /// A folder in memory that only this entry's processes use.
+    /// A folder in memory that only this entry's processes use. Segments in `/dev/shm` whose
+    /// names start with its name are removed with it.
     pub folder: PathBuf,
     /// For a client, what its server announced. A server has none.
     pub address: Option<String>,

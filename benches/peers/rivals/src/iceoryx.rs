@@ -9,7 +9,7 @@ use iceoryx2::prelude::*;
 use iceoryx2::service::port_factory::request_response::PortFactory;
 
 use crate::job::{Entry, Job};
-use crate::{child, payload, scratch};
+use crate::{child, payload};
 
 type Echo<const SIZE: usize> = PortFactory<ipc::Service, [u8; SIZE], (), [u8; SIZE], ()>;
 
@@ -28,7 +28,8 @@ fn run_sized<const SIZE: usize>(job: &Job) -> Result<()> {
     set_log_level(LogLevel::Error);
     let mut config = Config::default();
     config.global.set_root_path(&Path::new(job.folder.as_os_str().as_encoded_bytes())?);
-    config.global.prefix = FileName::new(scratch::segment_prefix(&job.folder).as_bytes())?;
+    let name = job.folder.file_name().context("the job's folder has no name")?;
+    config.global.prefix = FileName::new(name.as_encoded_bytes())?;
     let node = NodeBuilder::new()
         .config(&config)
         .signal_handling_mode(SignalHandlingMode::Disabled)

@@ -1,20 +1,24 @@
 //! Each contestant's server and client. A server announces its address and echoes until it is
-//! killed; a client hands its step to the timing loop in [`crate::child`].
-
-mod bare;
-mod grpc;
-mod iceoryx;
-mod ipc_channel;
-mod ringport;
-mod socket;
+//! killed; a client hands its step to the timing loop in [`child`].
 
 use anyhow::Result;
+use rivals::job::{Contestant::*, Job};
+use rivals::{child, grpc, iceoryx, ipc_channel, socket};
 
-use crate::job::{Contestant::*, Job};
+use crate::{bare, product};
 
-pub fn serve(job: &Job) -> Result<()> {
+/// Is the child process that `job` describes.
+pub fn run(job: &Job) -> Result<()> {
+    child::settle_in(job)?;
+    match &job.address {
+        None => serve(job),
+        Some(address) => call(job, address),
+    }
+}
+
+fn serve(job: &Job) -> Result<()> {
     match job.entry.contestant {
-        Ringport | RingportPooled | RingportTcp | RingportTcpPooled => ringport::serve(job),
+        Ringport | RingportPooled | RingportTcp | RingportTcpPooled => product::serve(job),
         Floor => bare::serve_floor(job),
         Ring => bare::serve_ring(job),
         Iceoryx2 => iceoryx::run(job),
@@ -25,11 +29,11 @@ pub fn serve(job: &Job) -> Result<()> {
     }
 }
 
-pub fn call(job: &Job, address: &str) -> Result<()> {
+fn call(job: &Job, address: &str) -> Result<()> {
     let entry = job.entry;
     match entry.contestant {
         Ringport | RingportPooled | RingportTcp | RingportTcpPooled => {
-            ringport::call(entry, address)
+            product::call(entry, address)
         }
         Floor => bare::call_floor(entry, address),
         Ring => bare::read_ring(entry, address),
