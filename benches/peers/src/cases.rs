@@ -73,7 +73,7 @@ impl Case {
 }
 
 fn rtt(sheet: &mut Sheet) -> Result<()> {
-    sheet.race(Heat::new("32-byte round trip", &ROUND_TRIPS, Pattern::Call, &[SMALL], 30))?;
+    sheet.race(Heat::new("32-byte round trip", &ROUND_TRIPS, Pattern::Call, &[SMALL], 31))?;
     sheet.compare(P50, Ringport, Floor, AtMost(2.5));
     sheet.compare(P50, Iceoryx2, Ringport, AtLeast(4.0));
     sheet.compare(P99, Iceoryx2, Ringport, AtLeast(4.0));
@@ -84,21 +84,21 @@ fn rtt(sheet: &mut Sheet) -> Result<()> {
 fn pipelined(sheet: &mut Sheet) -> Result<()> {
     let (title, field) =
         (format!("{IN_FLIGHT} requests in flight"), [Ringport, Iceoryx2, RingportPooled, Unix]);
-    sheet.race(Heat::new(&title, &field, Pattern::Pipelined, &[SMALL], 40))?;
+    sheet.race(Heat::new(&title, &field, Pattern::Pipelined, &[SMALL], 41))?;
     sheet.compare(RATE, Ringport, Iceoryx2, AtLeast(4.0));
     Ok(())
 }
 
 fn sizes(sheet: &mut Sheet) -> Result<()> {
     let (field, sizes) = ([Ringport, Unix, RingportPooled, Iceoryx2], [4 * KIB, 64 * KIB, MIB]);
-    sheet.race(Heat::new("Larger round trips", &field, Pattern::Call, &sizes, 20))?;
+    sheet.race(Heat::new("Larger round trips", &field, Pattern::Call, &sizes, 21))?;
     sheet.compare(P50, Unix, Ringport, AtLeast(3.0));
     Ok(())
 }
 
 fn sleepy(sheet: &mut Sheet) -> Result<()> {
     let field = [Ringport, Unix, RingportPooled, Iceoryx2];
-    let heat = Heat::new("Calls 1 ms apart", &field, Pattern::Sleepy, &[SMALL], 24);
+    let heat = Heat::new("Calls 1 ms apart", &field, Pattern::Sleepy, &[SMALL], 25);
     sheet.race(Heat { turn: Duration::from_millis(100), ..heat })?;
     sheet.compare(P50, Ringport, Unix, AtMost(1.0));
     sheet.compare(CPU, Ringport, Unix, AtMost(2.0));
@@ -107,7 +107,7 @@ fn sleepy(sheet: &mut Sheet) -> Result<()> {
 
 fn one_core(sheet: &mut Sheet) -> Result<()> {
     let field = [Ringport, Unix, RingportPooled];
-    let heat = Heat::new("Both processes on one core", &field, Pattern::Call, &[SMALL], 40);
+    let heat = Heat::new("Both processes on one core", &field, Pattern::Call, &[SMALL], 41);
     sheet.race(Heat { placement: Placement::OneCore, ..heat })?;
     sheet.compare(RATE, Ringport, Unix, AtLeast(1.5));
     Ok(())
@@ -132,7 +132,7 @@ fn crowd(sheet: &mut Sheet) -> Result<()> {
 /// An inline handler may not wait for its reader, so only a pooled one can stream without end.
 fn stream(sheet: &mut Sheet) -> Result<()> {
     let field = [Ring, RingportPooled, Unix];
-    sheet.race(Heat::new("Streams of records", &field, Pattern::Stream, &[64 * KIB, 64], 30))?;
+    sheet.race(Heat::new("Streams of records", &field, Pattern::Stream, &[64 * KIB, 64], 31))?;
     sheet.compare_at(64 * KIB, RECORDS, RingportPooled, Ring, AtLeast(0.7));
     sheet.compare_at(64, RECORDS, RingportPooled, Ring, AtLeast(0.5));
     Ok(())
@@ -140,7 +140,7 @@ fn stream(sheet: &mut Sheet) -> Result<()> {
 
 fn tcp(sheet: &mut Sheet) -> Result<()> {
     let field = [Tcp, RingportTcp, Tonic, RingportTcpPooled];
-    sheet.race(Heat::new("32-byte round trip over TCP", &field, Pattern::Call, &[SMALL], 40))?;
+    sheet.race(Heat::new("32-byte round trip over TCP", &field, Pattern::Call, &[SMALL], 41))?;
     sheet.compare(P50, RingportTcp, Tcp, AtMost(1.2));
     sheet.compare(P50, Tonic, RingportTcp, AtLeast(3.0));
     Ok(())
@@ -148,7 +148,7 @@ fn tcp(sheet: &mut Sheet) -> Result<()> {
 
 fn connect(sheet: &mut Sheet) -> Result<()> {
     let field = [Ringport, Unix, RingportPooled];
-    sheet.race(Heat::new("Connect, call, close", &field, Pattern::Connect, &[SMALL], 40))?;
+    sheet.race(Heat::new("Connect, call, close", &field, Pattern::Connect, &[SMALL], 41))?;
     sheet.compare(P50, Ringport, Unix, AtMost(10.0));
     Ok(())
 }
@@ -181,6 +181,7 @@ struct Heat<'a> {
     pattern: Pattern,
     sizes: &'a [usize],
     placement: Placement,
+    /// Odd, so that the median of times and the median of rates are of the same round.
     rounds: usize,
     turn: Duration,
 }
