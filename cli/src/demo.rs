@@ -19,6 +19,8 @@ use crate::serve::services::{COUNT, ECHO, SLEEP};
 
 /// How long to time round trips on each link.
 const CALLING_TIME: Duration = Duration::from_millis(700);
+/// Round trips that a median needs. On a crowded machine they take more than that time.
+const MIN_CALLS: u64 = 1000;
 /// Records in the timed stream.
 const RECORDS: u64 = 100_000;
 /// Records left unread at the shutdown. They fit in a window, so the service can finish.
@@ -42,40 +44,51 @@ pub(crate) fn run(rerun: Rerun<'_>) -> Outcome {
     server.stop()?;
     interrupt.check()?;
 
+    let is_undisturbed = [&shm, &tcp].into_iter().all(is_undisturbed);
+    let [shm, tcp] = [shm, tcp].map(|tally| tally.latencies.value_at_quantile(0.5));
     let ratio = tcp as f64 / shm as f64;
     let (shm, tcp) = (units::nanoseconds(shm), units::nanoseconds(tcp));
     line(format_args!("\nA round trip takes {shm} over shared memory and {tcp} over TCP."))?;
     line(format_args!("Shared memory is {ratio:.1} x as fast as TCP."))?;
+    if !is_undisturbed {
+        line("Many calls were held up, as when other work has the cores; try an idle machine.")?;
+    }
     if cfg!(debug_assertions) {
         line("This is a debug build; a release build is much faster.")?;
     }
     Ok(())
 }
 
-/// Returns the median round trip, in nanoseconds.
-fn tour(title: &str, client: &Client, interrupt: &Interrupt) -> Outcome<u64> {
+/// Whether most of the time went on ordinary round trips, and not on a few that waited for a core.
+fn is_undisturbed(tally: &Tally) -> bool {
+    tally.latencies.mean() < 2.0 * tally.latencies.value_at_quantile(0.5) as f64
+}
+
+/// Returns the timed round trips.
+fn tour(title: &str, client: &Client, interrupt: &Interrupt) -> Outcome<Tally> {
     line(format_args!("\n{title}"))?;
     for fallback in client.fallbacks() {
         step("fallback", &fallback.error)?;
     }
     let (link, address) = (link_name(client.link()), printable(client.address()));
     step("link", format_args!("{link} at {address}"))?;
-    let median = calls(client, interrupt)?;
+    let round_trips = calls(client, interrupt)?;
     for part in [stream, cancel, shutdown] {
         interrupt.check()?;
         part(client)?;
     }
-    Ok(median)
+    Ok(round_trips)
 }
 
-fn calls(client: &Client, interrupt: &Interrupt) -> Outcome<u64> {
+fn calls(client: &Client, interrupt: &Interrupt) -> Outcome<Tally> {
     let mut tally = Tally::new();
-    Meter { client, interrupt }.run(Load::RoundTrip(SMALL), CALLING_TIME, &mut tally)?;
-    let [median, p99] = [0.5, 0.99].map(|quantile| tally.latencies.value_at_quantile(quantile));
-    let [p50, p99] = [median, p99].map(units::nanoseconds);
+    while tally.count < MIN_CALLS {
+        Meter { client, interrupt }.run(Load::RoundTrip(SMALL), CALLING_TIME, &mut tally)?;
+    }
+    let [p50, p99] = [0.5, 0.99].map(|q| units::nanoseconds(tally.latencies.value_at_quantile(q)));
     let count = tally.count;
     step("calls", format_args!("{count} echoes of {SMALL} bytes: median {p50}, p99 {p99}"))?;
-    Ok(median)
+    Ok(tally)
 }
 
 fn stream(client: &Client) -> Outcome {
