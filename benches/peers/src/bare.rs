@@ -82,7 +82,9 @@ impl Shared {
 pub fn serve_floor(job: &Job) -> Result<()> {
     let shared = Shared::create(job, 0)?;
     let [requests, replies] = shared.lines();
-    (0..).for_each(|step| replies.send(step, requests.receive(step)));
+    for step in 0.. {
+        replies.send(step, requests.receive(step));
+    }
     Ok(())
 }
 
