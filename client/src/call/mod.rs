@@ -194,7 +194,7 @@ impl Call {
         if self.deadline.has_passed() {
             return self.expire();
         }
-        self.session.see_to_backlog();
+        self.session.hand_over_backlog();
         deadline.missed()
     }
 

@@ -81,6 +81,14 @@ impl Session {
         }
     }
 
+    /// The same, after a wait that ran out. That has armed the event descriptor for room, and to
+    /// make it readable now would have the event loop spin for as long as the link is full.
+    pub(crate) fn hand_over_backlog(self: &Arc<Self>) {
+        if self.notifier.get().is_none() {
+            self.see_to_backlog();
+        }
+    }
+
     fn summon_driver(self: &Arc<Self>, state: &mut State, wakeups: &mut Wakeups) -> Result<()> {
         wakeups.take(&mut state.driver.idle);
         if !state.driver.is_started {
