@@ -74,6 +74,11 @@ impl Session {
     pub(crate) fn see_to_backlog(self: &Arc<Self>) {
         if self.outbox.has_backlog() {
             match self.notifier.get() {
+                // The event loop has stopped. Every record is here already, so a hang-up tells the
+                // server all that the backlog would have.
+                Some(_) if self.with_state(|state, _| state.table.end(None).is_some()) => {
+                    self.fail(Error::lost("the client was closed"));
+                }
                 Some(notifier) => notifier.waker().wake(),
                 // Without a thread, the next wait on this session flushes it.
                 None => drop(self.with_state(|state, wakeups| self.summon_driver(state, wakeups))),

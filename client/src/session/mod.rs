@@ -188,11 +188,11 @@ impl Session {
         Ok(self.notifier.get_or_init(|| created).as_fd())
     }
 
-    pub(crate) fn process_events(&self) -> Result<()> {
+    pub(crate) fn process_events(self: &Arc<Self>) -> Result<()> {
         self.notifier.get().into_iter().for_each(Notifier::clear);
         let end =
             |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| state.table.end(None).cloned();
-        self.wait(Pause::Event, end).map_or(Ok(()), Err)
+        self.wait(Pause::Event, end).inspect(|_| self.see_to_backlog()).map_or(Ok(()), Err)
     }
 
     /// Ends the link, and with it every request that has no answer.
