@@ -104,8 +104,11 @@ impl Reader {
             Ok::<_, Error>(is_admitted)
         })?;
         if !is_admitted {
-            let closed = Error::new(Code::SessionClosed, "session closed");
-            session.send_error(&mut session.outbox.lock(), id, &closed);
+            // In `shutdown` the last frame is the refusal, and the client reads nothing after it.
+            if !session.has_shut_down() {
+                let closed = Error::new(Code::SessionClosed, "session closed");
+                session.send_error(&mut session.outbox.lock(), id, &closed);
+            }
             return Ok(());
         }
 
