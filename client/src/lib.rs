@@ -11,6 +11,8 @@
 mod builder;
 mod call;
 mod client;
+#[cfg(feature = "harness")]
+mod harness;
 mod reply;
 mod request;
 mod session;

@@ -19,8 +19,8 @@ use crate::{Request, Responder, Server, admin};
 #[derive(Debug)]
 #[must_use = "a server does nothing until `listen` is called"]
 pub struct ServerBuilder {
-    services: Vec<Service>,
-    settings: Settings,
+    pub(crate) services: Vec<Service>,
+    pub(crate) settings: Settings,
     insecure: bool,
     make_board: Option<MakeBoard>,
 }

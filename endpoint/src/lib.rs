@@ -13,6 +13,9 @@
 mod access;
 mod admin;
 mod builder;
+#[cfg(any(test, feature = "harness"))]
+#[doc(hidden)]
+pub mod harness;
 mod hub;
 mod listener;
 mod pool;
@@ -20,6 +23,8 @@ mod reader;
 mod server;
 mod service;
 mod session;
+#[cfg(test)]
+mod simulation;
 mod state;
 mod worker;
 

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Code, Error};
+use crate::{Code, Error, clock};
 
 /// When a wait gives up. The `try_x`, `x_timeout` and `x` forms of an operation are one routine
 /// under these three values, and earlier deadlines sort first.
@@ -20,7 +20,7 @@ impl Deadline {
     /// The deadline `timeout` from now. One too far away to represent never comes.
     #[inline]
     pub fn after(timeout: impl Into<Option<Duration>>) -> Self {
-        let instant = timeout.into().and_then(|timeout| Instant::now().checked_add(timeout));
+        let instant = timeout.into().and_then(|timeout| clock::now().checked_add(timeout));
         instant.map_or(Self::Never, Self::At)
     }
 
@@ -29,7 +29,7 @@ impl Deadline {
     pub fn remaining(self) -> Option<Duration> {
         match self {
             Self::Now => Some(Duration::ZERO),
-            Self::At(instant) => Some(instant.saturating_duration_since(Instant::now())),
+            Self::At(instant) => Some(instant.saturating_duration_since(clock::now())),
             Self::Never => None,
         }
     }

@@ -8,6 +8,7 @@
 
 pub mod address;
 pub mod admin;
+pub mod clock;
 pub mod codec;
 mod deadline;
 mod error;

@@ -2,7 +2,7 @@
 //!
 //! It reads nothing from a stranger and never waits for any one client.
 
-mod collector;
+pub(crate) mod collector;
 mod door;
 mod hang_ups;
 

@@ -1,0 +1,196 @@
+//! The client's part in one request, as an event loop would play it.
+
+use std::time::Duration;
+
+use ringport_client::{Call, Canceller, Client, UploadWriter};
+use ringport_ipc::Blob;
+use ringport_wire::{Code, Error, clock};
+
+use super::ledger::{Answer, Fate, Ledger};
+use super::{SERVICE, World};
+
+#[derive(Debug)]
+pub(super) struct Caller {
+    pub(super) serial: usize,
+    call: Option<Call>,
+    /// It outlives the call, to be used when the slot has a new tenant.
+    pub(super) canceller: Canceller,
+    upload: Option<UploadWriter>,
+    to_upload: usize,
+    records_read: usize,
+    has_outcome: bool,
+    /// Whether reading, and uploading, wait for the event descriptor.
+    is_blocked: [bool; 2],
+}
+
+impl Caller {
+    pub(super) fn start(client: &Client, ledger: &mut Ledger, world: &mut World) -> Option<Self> {
+        let World { dice, limits, .. } = world;
+        let (serial, body) = (ledger.fates.len(), dice.message(limits.max_message - 8));
+        let timeout = dice.one_in(6).then(|| Duration::from_millis(dice.below(60) as u64));
+        let blob = dice.one_in(12).then(|| dice.message(3000));
+        let mut request = client.request(SERVICE).timeout(timeout);
+        if let Some(blob) = blob {
+            request = request.attach(Blob::copy_from(blob).unwrap());
+        }
+        let whole = [&serial.to_le_bytes(), body].concat();
+        let started = match dice.one_in(3) {
+            true => request.try_duplex(&whole).map(|(upload, call)| (Some(upload), call)),
+            false => request.try_submit(&whole).map(|call| (None, call)),
+        };
+        let (upload, call) = started
+            .inspect_err(|error| match error.code() {
+                Code::Busy | Code::WouldBlock => {}
+                Code::TooLarge => assert!(whole.len() > limits.max_message),
+                Code::SessionClosed => assert!(ledger.is_closing),
+                Code::ConnectionLost => assert!(ledger.is_forced),
+                _ => panic!("a request could not start: {error:?}"),
+            })
+            .ok()?;
+        let deadline = timeout.map(|timeout| clock::now() + timeout);
+        ledger.fates.push(Fate { body, blob, deadline, ..Fate::default() });
+        let (canceller, to_upload) = (call.canceller(), dice.below(12));
+        world.log(format_args!("request {serial} is {call:?}, with {} bytes", whole.len()));
+        let (records_read, has_outcome, is_blocked) = Default::default();
+        let call = Some(call);
+        Some(Self {
+            serial,
+            call,
+            canceller,
+            upload,
+            to_upload,
+            records_read,
+            has_outcome,
+            is_blocked,
+        })
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.call.is_none() && self.upload.is_none()
+    }
+
+    /// The event descriptor was readable.
+    pub(super) fn unblock(&mut self) {
+        self.is_blocked = [false; 2];
+    }
+
+    /// Does one thing, if there is one to do.
+    pub(super) fn step(&mut self, ledger: &mut Ledger, world: &mut World) -> bool {
+        let fate = &mut ledger.fates[self.serial];
+        if fate.is_overdue() {
+            self.unblock();
+        }
+        if world.dice.fault(60) {
+            self.disturb(fate, world);
+        }
+        let reads = self.call.is_some() && !self.is_blocked[0];
+        let uploads = self.upload.is_some() && !self.is_blocked[1];
+        if uploads && (!reads || world.dice.one_in(2)) {
+            self.write(ledger, world);
+        } else if reads {
+            self.read(ledger, world);
+        }
+        reads || uploads
+    }
+
+    fn disturb(&mut self, fate: &mut Fate, world: &mut World) {
+        let fault = world.dice.pick(["cancels", "stops records", "is dropped", "drops its upload"]);
+        world.log(format_args!("request {} {fault}", self.serial));
+        match (fault, &mut self.call) {
+            ("cancels", _) => {
+                fate.is_cancelled = true;
+                self.canceller.cancel();
+            }
+            ("stops records", Some(call)) => {
+                fate.is_read = true;
+                call.stop_records();
+            }
+            ("is dropped", _) => (fate.is_cancelled, fate.is_read, self.call) = (true, true, None),
+            _ => {
+                fate.upload_is_whole.get_or_insert(false);
+                self.upload = None;
+            }
+        }
+        self.unblock();
+    }
+
+    /// Reads the records and the outcome, in either order.
+    fn read(&mut self, ledger: &mut Ledger, world: &mut World) {
+        let (serial, is_read) = (self.serial, ledger.fates[self.serial].is_read);
+        if is_read && self.has_outcome {
+            self.call = None;
+        } else if is_read {
+            self.is_blocked[0] = !self.take_outcome(ledger, world);
+        } else if !self.has_outcome && world.dice.one_in(8) {
+            self.take_outcome(ledger, world);
+        } else {
+            let fate = &mut ledger.fates[serial];
+            match self.call.as_mut().unwrap().try_next_record() {
+                Ok(Some(record)) => {
+                    let written = fate.written.get(self.records_read);
+                    assert!(written == Some(&record), "request {serial} got a wrong record");
+                    self.records_read += 1;
+                    world.reach("record");
+                }
+                Ok(None) => {
+                    let has_failed =
+                        matches!(fate.answer, Some(Answer::Error(_) | Answer::Dropped));
+                    let is_whole = fate.stream_is_whole == Some(true);
+                    assert!(
+                        is_whole || (fate.answer.is_some() && !has_failed),
+                        "{serial} ends early"
+                    );
+                    assert_eq!(self.records_read, fate.written.len(), "the records of {serial}");
+                    fate.is_read = true;
+                }
+                Err(error) if error.code() == Code::WouldBlock => self.is_blocked[0] = true,
+                Err(error) => {
+                    if !matches!(error.code(), Code::TimedOut | Code::ConnectionLost) {
+                        assert_eq!(
+                            self.records_read,
+                            fate.written.len(),
+                            "the records of {serial}"
+                        );
+                    }
+                    fate.is_read = true;
+                    ledger.check_error(serial, &error, &world.limits);
+                }
+            }
+        }
+    }
+
+    fn take_outcome(&mut self, ledger: &mut Ledger, world: &mut World) -> bool {
+        let outcome = self.call.as_mut().unwrap().try_wait();
+        let code = outcome.as_ref().err().map(Error::code);
+        if code != Some(Code::WouldBlock) {
+            world.log(format_args!("request {} ends in {code:?}", self.serial));
+            world.reach(code.map_or("reply", Code::name));
+            ledger.check_outcome(self.serial, &outcome, &world.limits);
+            ledger.fates[self.serial].is_read |= code == Some(Code::TimedOut);
+            self.has_outcome = true;
+        }
+        self.has_outcome
+    }
+
+    fn write(&mut self, ledger: &mut Ledger, world: &mut World) {
+        let (fate, limit) = (&mut ledger.fates[self.serial], world.limits.max_message);
+        if fate.uploaded.len() == self.to_upload {
+            fate.upload_is_whole = Some(true);
+            return self.upload.take().unwrap().finish();
+        }
+        let record = world.dice.message(limit);
+        let Err(error) = self.upload.as_mut().unwrap().try_write(record) else {
+            return fate.uploaded.push(record);
+        };
+        match error.code() {
+            Code::WouldBlock => return self.is_blocked[1] = true,
+            Code::TooLarge if record.len() > limit => return,
+            Code::StreamClosed => {
+                let is_over = self.call.is_none() || fate.answer.is_some() || !fate.has_run;
+                assert!(is_over || fate.wants_no_upload, "upload {} was stopped", self.serial);
+            }
+            _ => ledger.check_error(self.serial, &error, &world.limits),
+        }
+        (ledger.fates[self.serial].upload_is_whole, self.upload) = (Some(false), None);
+    }
+}

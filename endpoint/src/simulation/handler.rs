@@ -1,0 +1,251 @@
+//! The service's part in one request, as a few async tasks would play it.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Wake, Waker};
+
+use ringport_ipc::Blob;
+use ringport_wire::{Code, Error};
+
+use super::World;
+use super::ledger::{Answer, Fate, Ledger, is_tight};
+use crate::{Request, Responder, Signals, Streamed, SubChannel, SubChannelWriter, UploadReader};
+
+/// Whether a task waits for its waker.
+#[derive(Debug, Default)]
+pub(super) struct Asleep(pub(super) AtomicBool);
+
+#[derive(Debug, Default)]
+struct Task(Arc<Asleep>);
+
+#[derive(Debug)]
+pub(super) struct Handler {
+    pub(super) serial: usize,
+    _request: Option<Request>,
+    stage: Stage,
+    signals: Signals,
+    /// A subscription, which goes on until it is told to stop.
+    subscription: Option<Task>,
+    /// Each writer, and how many more records it has.
+    writers: Vec<(Task, SubChannelWriter, usize)>,
+    upload: Option<(Task, UploadReader, usize)>,
+}
+
+#[derive(Debug)]
+enum Stage {
+    Fresh { will_stream: bool, responder: Responder },
+    Open(SubChannel),
+    Closed(Responder<Streamed>),
+    Answered,
+}
+
+impl Wake for Asleep {
+    fn wake(self: Arc<Self>) {
+        self.0.store(false, Relaxed);
+    }
+}
+
+impl Task {
+    fn is_awake(&self) -> bool {
+        !self.0.0.load(Relaxed)
+    }
+
+    /// Polls `future` once. If it is not ready, the task sleeps.
+    fn poll<T>(&self, future: impl Future<Output = T>) -> Option<T> {
+        let waker = Waker::from(Arc::clone(&self.0));
+        self.0.0.store(true, Relaxed);
+        let Poll::Ready(value) = pin!(future).poll(&mut Context::from_waker(&waker)) else {
+            return None;
+        };
+        waker.wake();
+        Some(value)
+    }
+}
+
+impl Handler {
+    pub(super) fn start(
+        (mut request, responder): (Request, Responder),
+        ledger: &mut Ledger,
+        world: &mut World,
+    ) -> Self {
+        let (serial, body) = request.body().split_first_chunk().unwrap();
+        let (serial, dice) = (usize::from_le_bytes(*serial), &mut world.dice);
+        let fate = &mut ledger.fates[serial];
+        assert!(!fate.has_run && !fate.was_refused, "request {serial} runs twice or when refused");
+        let blobs = request.blobs().iter().map(|blob| &blob[..]);
+        assert!(body == fate.body && blobs.eq(fate.blob), "request {serial} has changed");
+        fate.has_run = true;
+        let handler = Self {
+            serial,
+            upload: request.take_upload().map(|reader| (Task::default(), reader, 0)),
+            signals: responder.signals(),
+            stage: Stage::Fresh { will_stream: dice.one_in(2), responder },
+            subscription: dice.one_in(25).then(Task::default),
+            writers: Vec::new(),
+            _request: dice.one_in(2).then_some(request),
+        };
+        if fate.blob.is_some() {
+            world.reach("blob");
+        }
+        handler
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        matches!(self.stage, Stage::Answered) && self.writers.is_empty() && self.upload.is_none()
+    }
+
+    pub(super) fn is_subscription(&self) -> bool {
+        self.subscription.is_some()
+    }
+
+    /// Gives each task a turn. Returns whether any was awake.
+    pub(super) fn step(&mut self, ledger: &mut Ledger, world: &mut World) -> bool {
+        let (serial, may_be_cancelled) = (self.serial, ledger.may_be_cancelled(self.serial));
+        assert!(may_be_cancelled || !self.signals.is_cancelled(), "{serial} got another's cancel");
+        let mut moved = self.write(ledger, world) | self.read(ledger, world);
+        if let Some(task) = self.subscription.as_ref().filter(|task| task.is_awake()) {
+            if task.poll(self.signals.stopping()).is_some() {
+                assert!(may_be_cancelled || ledger.is_closing, "{serial} was told to stop");
+                self.subscription = None;
+            }
+            moved = true;
+        }
+        let is_waiting = self.subscription.is_some() || self.upload.is_some();
+        let is_due = match self.stage {
+            Stage::Fresh { will_stream, .. } => will_stream || !is_waiting,
+            Stage::Open(_) => self.writers.is_empty(),
+            Stage::Closed(_) => !is_waiting,
+            Stage::Answered => return moved,
+        };
+        if (is_due && world.dice.acts(2)) || world.dice.fault(80) {
+            self.advance(&mut ledger.fates[serial], world);
+            moved = true;
+        }
+        moved
+    }
+
+    fn advance(&mut self, fate: &mut Fate, world: &mut World) {
+        let dice = &mut world.dice;
+        self.stage = match std::mem::replace(&mut self.stage, Stage::Answered) {
+            stage if dice.fault(30) => {
+                fate.answer = Some(Answer::Dropped);
+                drop(stage);
+                Stage::Answered
+            }
+            Stage::Fresh { will_stream: true, responder } => {
+                let channel = responder.open();
+                let writer = |_| (Task::default(), channel.writer(), dice.pick([0, 1, 5, 25]));
+                self.writers.extend((0..1 + self.serial % 3).map(writer));
+                fate.has_opened = true;
+                Stage::Open(channel)
+            }
+            Stage::Open(channel) if dice.fault(8) => {
+                channel.answer(Err::<[u8; 0], _>(self.failure(fate)));
+                Stage::Answered
+            }
+            Stage::Open(channel) => {
+                fate.stream_is_whole = Some(!self.signals.is_cancelled());
+                Stage::Closed(channel.close())
+            }
+            Stage::Fresh { responder, .. } => self.answer(responder, fate, world),
+            Stage::Closed(responder) => self.answer(responder, fate, world),
+            Stage::Answered => Stage::Answered,
+        };
+        if fate.answer.is_some() {
+            self.subscription = None;
+        }
+        world.log(format_args!("handler {} is at {:?}", self.serial, self.stage));
+    }
+
+    fn answer<S>(&self, mut responder: Responder<S>, fate: &mut Fate, world: &mut World) -> Stage {
+        let dice = &mut world.dice;
+        if dice.one_in(if responder.is_cancelled() { 2 } else { 8 }) {
+            responder.error(self.failure(fate));
+            return Stage::Answered;
+        }
+        let body = dice.message(world.limits.max_message);
+        let blob = dice.one_in(12).then(|| dice.message(3000));
+        if let Some(blob) = blob {
+            responder = responder.attach(Blob::copy_from(blob).unwrap());
+        }
+        let mut sessions = world.server.hub.sessions().into_iter();
+        let is_congested = sessions.any(|session| !session.outbox.has_room(None));
+        fate.answer = Some(Answer::Reply { body, blob, is_congested });
+        responder.body(body);
+        Stage::Answered
+    }
+
+    fn failure(&self, fate: &mut Fate) -> Error {
+        let code = if self.signals.is_cancelled() { Code::Cancelled } else { Code::Failed };
+        let error = Error::new(code, format!("request {} is not to be", self.serial));
+        fate.answer = Some(Answer::Error(error.clone()));
+        error
+    }
+
+    fn write(&mut self, ledger: &mut Ledger, world: &mut World) -> bool {
+        let (serial, limit, mut moved) = (self.serial, world.limits.max_message, false);
+        let may_be_stopped = ledger.may_be_cancelled(serial) || ledger.fates[serial].is_read;
+        let is_open = matches!(self.stage, Stage::Open(_));
+        self.writers.retain(|(_, _, left)| *left > 0);
+        for (task, writer, left) in self.writers.iter_mut().filter(|(task, ..)| task.is_awake()) {
+            let record = world.dice.message(limit);
+            let fill = |place: &mut [u8]| place.copy_from_slice(record);
+            let outcome = match world.dice.one_in(3) {
+                true => task.poll(writer.write_with_async(record.len(), fill)),
+                false => task.poll(writer.write_async(record)),
+            };
+            match outcome {
+                None => world.reach("writer-waits"),
+                Some(Ok(())) => {
+                    assert!(is_open, "request {serial} wrote to a closed sub-channel");
+                    ledger.fates[serial].written.push(record);
+                    *left -= 1;
+                }
+                Some(Err(error)) if error.code() == Code::TooLarge => assert!(record.len() > limit),
+                Some(Err(error)) => {
+                    assert!(may_be_stopped || !is_open, "a writer of {serial} got {error:?}");
+                    *left = 0;
+                }
+            }
+            moved = true;
+        }
+        moved
+    }
+
+    fn read(&mut self, ledger: &mut Ledger, world: &mut World) -> bool {
+        let (serial, may_be_cancelled) = (self.serial, ledger.may_be_cancelled(self.serial));
+        let fate = &mut ledger.fates[serial];
+        let Some((task, reader, count)) = self.upload.as_mut().filter(|(task, ..)| task.is_awake())
+        else {
+            return false;
+        };
+        let goes_on = match task.poll(reader.next_record_async()) {
+            None => true,
+            Some(Ok(Some(record))) => {
+                assert!(fate.uploaded.get(*count) == Some(&record), "upload {serial} has changed");
+                *count += 1;
+                world.reach("upload-record");
+                !world.dice.fault(15)
+            }
+            Some(Ok(None)) => {
+                let end = (fate.upload_is_whole, fate.uploaded.len());
+                assert_eq!(end, (Some(true), *count), "upload {serial} ends early");
+                world.reach("upload-end");
+                false
+            }
+            Some(Err(error)) => {
+                let has_reason = may_be_cancelled
+                    || fate.upload_is_whole == Some(false)
+                    || (error.code() == Code::Busy && is_tight(&world.limits));
+                assert!(has_reason, "upload {serial} failed for no reason with {error:?}");
+                false
+            }
+        };
+        if !goes_on {
+            (fate.wants_no_upload, self.upload) = (true, None);
+        }
+        true
+    }
+}
