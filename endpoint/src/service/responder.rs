@@ -6,6 +6,7 @@ use std::{fmt, thread};
 
 use ringport_ipc::Blob;
 use ringport_wire::frame::RequestId;
+use ringport_wire::outbox::Outgoing;
 use ringport_wire::{Code, Deadline, Error, Result, codec};
 use serde::Serialize;
 
@@ -116,15 +117,18 @@ impl Duty {
 
     fn reply(&mut self, body: &[u8]) {
         let session = &self.session;
-        let mut checked = session.hub.terms.check_message("reply", body.len());
-        if !self.blobs.is_empty() || !session.outbox.has_room(None) {
-            checked = checked.and_then(|()| self.make_room(body.len()));
-        }
-        match checked {
-            Ok(()) => {
-                self.is_done = true;
-                session.answer(self.id, Ok(body), &self.blobs);
+        let sent = session.hub.terms.check_message("reply", body.len()).and_then(|()| {
+            // Room is checked under the lock, or every waiting handler could take the same room.
+            let mut outgoing = session.outbox.lock();
+            if !self.blobs.is_empty() || !session.outbox.has_room(None) {
+                drop(outgoing);
+                outgoing = self.make_room(body.len())?;
             }
+            session.answer(outgoing, self.id, Ok(body), &self.blobs);
+            Ok(())
+        });
+        match sent {
+            Ok(()) => self.is_done = true,
             Err(error) => {
                 let service = session.hub.services.name(self.service);
                 tracing::debug!(session = session.id, service, %error, "a reply was not sent");
@@ -133,9 +137,9 @@ impl Duty {
         }
     }
 
-    /// Checks that the session can hold a reply of `len` bytes and this reply's blobs.
+    /// Locks the outbox once the session can hold a reply of `len` bytes and this reply's blobs.
     #[cold]
-    fn make_room(&self, len: usize) -> Result<()> {
+    fn make_room(&self, len: usize) -> Result<Outgoing<'_>> {
         let session = &*self.session;
         let Core { hub, outbox, budget, .. } = session;
         hub.terms.check_blobs(self.blobs.iter().map(|blob| blob.len()))?;
@@ -143,10 +147,12 @@ impl Duty {
         let weight = if self.blobs.is_empty() { len } else { usize::MAX };
         let signals = self.signals();
         session.wait(Deadline::Never, |waker| {
+            let outgoing = outbox.lock();
             let refusal = match budget.check(weight.saturating_add(outbox.backlog_bytes())) {
                 Err(refusal) if !outbox.has_room(waker) => refusal,
-                _ => return Some(Ok(())),
+                _ => return Some(Ok(outgoing)),
             };
+            drop(outgoing);
             let may_wait =
                 Role::current() == Role::Pool && !signals.signal.poll(waker).is_cancelled();
             (!may_wait).then_some(Err(refusal))
@@ -155,7 +161,7 @@ impl Duty {
 
     pub(super) fn fail(&mut self, error: &Error) {
         self.is_done = true;
-        self.session.answer(self.id, Err(error), &[]);
+        self.session.answer(self.session.outbox.lock(), self.id, Err(error), &[]);
     }
 
     #[cold]

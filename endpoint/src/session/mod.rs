@@ -125,12 +125,17 @@ impl Core {
     /// The table changes while the outbox is held, so whatever anyone sends because of the change,
     /// such as the worker's last frame, comes after the answer.
     #[inline]
-    pub(crate) fn answer(&self, id: RequestId, answer: Result<&[u8], &Error>, blobs: &[Blob]) {
+    pub(crate) fn answer(
+        &self,
+        mut outgoing: Outgoing<'_>,
+        id: RequestId,
+        answer: Result<&[u8], &Error>,
+        blobs: &[Blob],
+    ) {
         if self.hub.settings.idle_timeout.is_some() {
             self.last_answer.fetch_max(self.age_ms(), Relaxed);
         }
         let mut wakeups = Wakeups::default();
-        let mut outgoing = self.outbox.lock();
         self.update(&mut wakeups, |table, wakeups| table.answer(id, wakeups));
         match answer {
             Ok(body) => {
@@ -140,6 +145,8 @@ impl Core {
             }
             Err(error) => self.send_error(&mut outgoing, id, error),
         }
+        // Before the wake-ups fire.
+        drop(outgoing);
     }
 
     #[cold]
