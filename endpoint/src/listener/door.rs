@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use nix::libc::{SOCK_CLOEXEC, SOCK_NONBLOCK};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use ringport_ipc::fork::Private;
 use ringport_ipc::socket::{self, Socket};
 use ringport_wire::Result;
@@ -47,6 +48,11 @@ impl Door {
             place.port = address.map_or(place.port, |address| address.port());
         }
         Ok(Self { entry, socket })
+    }
+
+    /// Whether a connection may be waiting to be accepted.
+    pub(super) fn has_caller(&self) -> bool {
+        poll(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
     }
 
     pub(super) fn accept(&self) -> io::Result<Socket> {

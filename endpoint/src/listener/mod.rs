@@ -9,13 +9,14 @@ mod hang_ups;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
 use std::net::Shutdown::Both;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
+use nix::libc::{EMFILE, ENFILE};
 use ringport_ipc::socket::{self, Socket};
 use ringport_wire::frame::Shutdown;
 use ringport_wire::link::LinkKind;
@@ -50,6 +51,8 @@ pub(crate) struct Listener {
     doors: Vec<(Door, VecDeque<(u64, Instant)>)>,
     /// When to accept next, whatever the doors report.
     accept_at: Option<Instant>,
+    /// A descriptor to give up when there is no other, so that a client can be told just that.
+    spare: Option<OwnedFd>,
     last_id: u64,
     clients: HashMap<u64, Client>,
     /// When each session that has asked for it is to be tended.
@@ -71,7 +74,8 @@ impl Listener {
         hub.set_listener(Some(mio::Waker::new(poll.registry(), NOTES)?));
         let doors = doors.into_iter().map(|door| (door, VecDeque::new())).collect();
         let (accept_at, clients, visits) = Default::default();
-        Ok(Self { hub, poll, hang_ups, doors, accept_at, last_id: 0, clients, visits })
+        let spare = Some(hang_ups.as_fd().try_clone_to_owned()?);
+        Ok(Self { hub, poll, hang_ups, doors, accept_at, spare, last_id: 0, clients, visits })
     }
 
     /// Runs until the server has drained or is abandoned.
@@ -100,6 +104,9 @@ impl Listener {
             if self.accept_at.is_some_and(|at| at <= now) {
                 self.accept_at =
                     (0..self.doors.len()).filter_map(|door| self.accept(door, now)).min();
+            }
+            if self.spare.is_none() {
+                self.spare = self.hang_ups.as_fd().try_clone_to_owned().ok();
             }
         }
         self.hub.set_listener(None);
@@ -140,6 +147,13 @@ impl Listener {
             match self.doors[door].0.accept().and_then(|socket| self.start(socket, link)) {
                 Ok(id) => self.doors[door].1.push_back((id, now)),
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return None,
+                Err(cause) if is_out_of_descriptors(&cause) && self.spare.is_some() => {
+                    // The kernel says so even when nobody is waiting.
+                    if !self.doors[door].0.has_caller() {
+                        return None;
+                    }
+                    self.spare = None;
+                }
                 Err(cause) => {
                     if self.hub.may_warn() {
                         tracing::warn!(%cause, "cannot accept a connection; check `ulimit -n -u`");
@@ -229,6 +243,10 @@ impl Listener {
         }
         self.hub.deregister(id);
     }
+}
+
+fn is_out_of_descriptors(cause: &io::Error) -> bool {
+    matches!(cause.raw_os_error(), Some(EMFILE | ENFILE))
 }
 
 fn watch(poll: &Poll, source: impl AsFd, token: Token, interest: Interest) -> io::Result<()> {
