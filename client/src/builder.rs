@@ -167,7 +167,7 @@ impl ClientBuilder {
         };
         let keep_alive = (!is_local).then_some(self.keep_alive);
         let waiter = Waiter::new(Arc::clone(&socket), Spinner::new(self.busy_wait), keep_alive)?;
-        Ok(Handle::new(welcome, socket, link, waiter))
+        Ok(Handle::new(welcome, socket, link, waiter.eager()))
     }
 
     fn dial(

@@ -146,7 +146,7 @@ impl<'a> RequestBuilder<'a> {
         if !self.blobs.is_empty() {
             session.terms.check_blobs(self.blobs.iter().map(|blob| blob.len()))?;
         }
-        let ticket = match session.with_state(|state, _| state.table.start(flags == UPLOAD)) {
+        let ticket = match session.start(flags == UPLOAD) {
             Err(full) if full.code() == Code::Busy => {
                 self.reclaim_slot(flags).unwrap_or(Err(full))?
             }

@@ -1,10 +1,11 @@
 //! The admin services. They are ordinary pooled ones, so an admin's session always gets a thread.
 
 use ringport_wire::admin::{SESSIONS, SHUTDOWN, ShutdownSession};
-use ringport_wire::codec;
+use ringport_wire::{Result, codec};
 
 use crate::access::not_admin;
 use crate::service::{Placement, Service};
+use crate::session::Core;
 use crate::{Request, Responder};
 
 pub(crate) fn services() -> [Service; 2] {
@@ -23,8 +24,20 @@ fn service(name: &str, handler: fn(Request, Responder)) -> Service {
 fn list_sessions(request: Request, responder: Responder) {
     let (asker, records) = (&request.session.0, responder.open());
     let mut others = asker.hub.sessions().into_iter().filter(|session| session.id != asker.id);
-    let outcome = others.try_for_each(|session| records.write(codec::encode(&session.info())?));
+    let outcome = others.try_for_each(|session| records.write(describe(&session)?));
     records.answer(outcome.map(|()| []));
+}
+
+/// One session's record, with as many of its requests as a record has room for.
+fn describe(session: &Core) -> Result<Vec<u8>> {
+    let mut info = session.info();
+    loop {
+        let record = codec::encode(&info)?;
+        if record.len() <= session.hub.terms.max_message as usize || info.requests.is_empty() {
+            return Ok(record);
+        }
+        info.requests.truncate(info.requests.len() / 2);
+    }
 }
 
 fn shut_down_session(request: Request, responder: Responder) {

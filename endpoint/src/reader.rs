@@ -7,10 +7,11 @@ use ringport_ipc::blob::Arrivals;
 use ringport_ipc::board::Count;
 use ringport_wire::frame::{ABORTED, Header, Kind, RequestId, Shutdown, UPLOAD};
 use ringport_wire::inbox::{Inbox, Step};
+use ringport_wire::limits::SMALL_BODY;
 use ringport_wire::link::Receiver;
 use ringport_wire::{Bytes, Code, Error, Result};
 
-use crate::service::{Job, Placement, UploadReader};
+use crate::service::{Extras, Job, Placement};
 use crate::session::Core;
 use crate::state::RequestEvent;
 use crate::{Request, Responder, Session};
@@ -83,64 +84,62 @@ impl Reader {
         }
         drop(outgoing);
         while !self.held.is_empty() && (outbox.has_room(None) || self.session.is_forced()) {
-            self.held.pop_front().into_iter().for_each(|job| hub.services.run_late(job));
+            self.held.pop_front().into_iter().for_each(|job| hub.services.run(job));
         }
         Ok(())
     }
 
     #[inline]
     fn on_request(&mut self, header: Header, body: Bytes) -> Result<()> {
-        let Header { id, code: service, .. } = header;
-        let session = &self.session;
+        let (Header { id, code: service, .. }, session) = (header, &self.session);
         session.row.add(Count::Requests, 1);
         session.row.add(Count::BytesIn, body.len());
-
-        let blobs = self.blobs.take();
-        let (upload, inflow) =
-            (header.flags & UPLOAD != 0).then(|| UploadReader::new(session, id)).unzip();
-        let is_admitted = session.with_table(|table, _| {
-            let is_admitted = table.admit(id, service)?;
-            inflow.filter(|_| is_admitted).into_iter().for_each(|inflow| table.attach(id, inflow));
-            Ok::<_, Error>(is_admitted)
-        })?;
-        if !is_admitted {
-            // In `shutdown` the last frame is the refusal, and the client reads nothing after it.
-            if !session.has_shut_down() {
-                let closed = Error::new(Code::SessionClosed, "session closed");
-                session.send_error(&mut session.outbox.lock(), id, &closed);
-            }
+        if !session.admit(id, service)? {
+            self.refuse_closed(id);
             return Ok(());
         }
-
         let responder = Responder::new(Arc::clone(session), id, service);
-        // A small body lives in the request, and the limit on requests bounds those.
-        let charge = body.spilled().then(|| session.charge(body.len())).transpose();
-        let hub = &session.hub;
-        let (placement, blobs, _charge) = match (hub.services.get(service), blobs, charge) {
-            (Some(service), Ok(blobs), Ok(charge)) => (service.placement, blobs, charge),
-            (_, blobs, charge) => {
-                let unknown = || Error::new(Code::UnknownService, format!("no service {service}"));
-                responder.error(blobs.err().or(charge.err()).unwrap_or_else(unknown));
-                return Ok(());
-            }
+        // The limit on requests bounds small bodies, so they go uncounted.
+        let is_plain =
+            header.flags & UPLOAD == 0 && body.len() <= SMALL_BODY && self.blobs.is_empty();
+        let extras = match is_plain {
+            true => Ok(None),
+            false => Extras::gather(session, header, &mut self.blobs).map(Some),
         };
-        let request = Request {
-            session: Session(Arc::clone(session)),
-            service,
-            body,
-            blobs,
-            upload,
-            _charge,
-        };
-        let job = Job { request, responder };
-        match placement {
-            Placement::Pooled => hub.pool.submit(session, job),
-            Placement::Inline if self.held.is_empty() && session.outbox.has_room(None) => {
-                hub.services.run(job);
+        let (hub, session) = (&session.hub, Session(Arc::clone(session)));
+        match (extras, hub.services.get(service)) {
+            (Ok(extras), Some(target)) => {
+                let request = Request { session, service, body, extras };
+                match target.placement {
+                    Placement::Inline
+                        if self.held.is_empty() && self.session.outbox.has_room(None) =>
+                    {
+                        target.run(request, responder);
+                    }
+                    Placement::Inline => {
+                        self.held.push_back(Job { request, responder, has_waited: true })
+                    }
+                    Placement::Pooled => {
+                        hub.pool.submit(Job { request, responder, has_waited: false })
+                    }
+                }
             }
-            Placement::Inline => self.held.push_back(job),
+            (Err(refusal), _) => responder.error(refusal),
+            (_, None) => {
+                responder.error(Error::new(Code::UnknownService, format!("no service {service}")))
+            }
         }
         Ok(())
+    }
+
+    #[cold]
+    fn refuse_closed(&mut self, id: RequestId) {
+        drop(self.blobs.take());
+        // Once the session has shut down, its last frame refuses every request that is left.
+        if !self.session.has_shut_down() {
+            let closed = Error::new(Code::SessionClosed, "session closed");
+            self.session.send_error(&mut self.session.outbox.lock(), id, &closed);
+        }
     }
 
     #[inline(never)]
@@ -168,7 +167,7 @@ impl Reader {
             (Kind::Cancel, _) => {
                 session
                     .with_table(|table, wakeups| table.notify(id, RequestEvent::Cancel, wakeups));
-                session.hub.pool.withdraw(session, id);
+                session.hub.pool.withdraw(session.id, id);
             }
             (Kind::Shutdown, 0) => session.shut_down(Shutdown::Graceful),
             (Kind::Shutdown, 1) => session.shut_down(Shutdown::Forceful),

@@ -17,6 +17,7 @@ compile_error!("ringport runs on 64-bit little-endian Linux only");
 
 pub mod blob;
 pub mod board;
+mod cache;
 pub mod fork;
 pub mod lane;
 pub mod link;

@@ -4,15 +4,16 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::Shutdown;
 use std::os::fd::{BorrowedFd, OwnedFd};
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use ringport_wire::frame::Header;
+use ringport_wire::frame::{Header, Kind};
 use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
 use ringport_wire::{Bytes, Deadline, Error, Result};
 
-use crate::ring::{Bell, Consumer, FRAMES, Layout, Producer, ROOM};
+use crate::cache::{Route, Router};
+use crate::ring::{Bell, Consumer, FRAMES, Layout, Memory, Producer, ROOM, SMALL};
 use crate::segment::{Segment, Side};
 use crate::socket::{self, Socket};
 use crate::wait::Spinner;
@@ -22,6 +23,10 @@ use crate::wait::Spinner;
 const MAX_EARLY_DESCRIPTORS: usize = 4;
 /// Reads of the socket in search of one descriptor: more than a full socket of wake-ups needs.
 const MAX_DESCRIPTOR_READS: usize = 64;
+/// Small frames in a row, with no wait between them, that show a writer who has more to come.
+const RUN: u32 = 3;
+/// Pauses for which such a writer is left alone: about a microsecond.
+const HEAD_START: u32 = 40;
 
 /// The server's end. The server ends its handshake by passing the descriptor of `segment`.
 pub fn server(socket: Socket, segment: Segment) -> Halves {
@@ -41,6 +46,7 @@ fn halves(socket: Socket, segment: Segment, side: Side) -> Halves {
         socket,
         outbound,
         peer_bell: Bell(Segment::bell_of(side.peer())),
+        next_line: AtomicUsize::new(Producer::new(outbound).next_offset()),
         refused_at: AtomicU64::new(0),
         socket_full: AtomicBool::new(false),
         end: OnceLock::new(),
@@ -48,26 +54,29 @@ fn halves(socket: Socket, segment: Segment, side: Side) -> Halves {
     let sender = RingSender {
         shared: Arc::clone(&shared),
         producer: Producer::new(outbound),
+        router: Router::default(),
         spinner: Spinner::default(),
     };
     let receiver = RingReceiver {
         shared,
         consumer: Consumer::new(inbound),
         bell: Bell(Segment::bell_of(side)),
+        run: 0,
         signalled: false,
         descriptors: VecDeque::new(),
     };
     (Box::new(sender), Box::new(receiver))
 }
 
-/// What the two halves of one side share. The atomics are hints for the receiver's sleep; the
-/// outbox wakes the receiver after the refusal that sets them, and that orders them.
+/// What the two halves of one side share.
 #[derive(Debug)]
 struct Shared {
     segment: Segment,
     socket: Socket,
     outbound: Layout,
     peer_bell: Bell,
+    /// Where the next frame will be sent. It is only for prefetching.
+    next_line: AtomicUsize,
     /// The peer's cursor when a frame was last refused.
     refused_at: AtomicU64,
     /// The last refusal was for want of room in the socket, not in the ring.
@@ -86,7 +95,13 @@ impl Shared {
 
     #[inline]
     fn has_new_room(&self) -> bool {
-        self.outbound.released(&self.segment) != self.refused_at.load(Relaxed)
+        self.outbound.released(&self.segment) != self.refused_at.load(Acquire)
+    }
+
+    fn refuse(&self, released: u64, is_socket_full: bool) {
+        self.socket_full.store(is_socket_full, Relaxed);
+        // Release, with `has_new_room`: a receiver that sleeps on this refusal knows its kind.
+        self.refused_at.store(released, Release);
     }
 
     /// Ends the link from the sending half. Closing the socket for reading wakes the other half.
@@ -102,6 +117,7 @@ impl Shared {
 struct RingSender {
     shared: Arc<Shared>,
     producer: Producer,
+    router: Router,
     spinner: Spinner,
 }
 
@@ -111,15 +127,21 @@ impl RingSender {
         let shared = &*self.shared;
         let fits = self.producer.has_room(&shared.segment, payload).map_err(|e| shared.fail(e))?;
         if !fits {
-            shared.refused_at.store(self.producer.last_released(), Relaxed);
-            shared.socket_full.store(false, Relaxed);
+            shared.refuse(self.producer.last_released(), false);
         }
         Ok(fits)
     }
 
     #[inline]
     fn publish(&mut self, header: Header, payload: &[u8]) -> Sent {
-        self.producer.push(&self.shared.segment, header, payload);
+        let Shared { segment, outbound, next_line, .. } = &*self.shared;
+        if payload.len() < Router::THRESHOLD {
+            self.producer.push(segment, header, payload, Route::Cache);
+        } else {
+            let push = |route| self.producer.push(segment, header, payload, route);
+            self.router.send(payload.len(), outbound.size(), push);
+        }
+        next_line.store(self.producer.next_offset(), Relaxed);
         self.shared.notify(FRAMES);
         Sent::Delivered
     }
@@ -151,8 +173,7 @@ impl Sender for RingSender {
         match socket::send_descriptor(&shared.socket, descriptor) {
             Ok(()) => Ok(self.publish(header, payload)),
             Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
-                shared.refused_at.store(shared.outbound.released(&shared.segment), Relaxed);
-                shared.socket_full.store(true, Relaxed);
+                shared.refuse(shared.outbound.released(&shared.segment), true);
                 Ok(Sent::Full)
             }
             Err(cause) => Err(shared.fail(Error::lost(format!("cannot pass memory: {cause}")))),
@@ -169,6 +190,8 @@ struct RingReceiver {
     shared: Arc<Shared>,
     consumer: Consumer,
     bell: Bell,
+    /// Small frames received since the last wait.
+    run: u32,
     /// The socket has something to read. It is read before the next sleep rather than after the
     /// last, which keeps a system call off the path from wake-up to reply.
     signalled: bool,
@@ -201,11 +224,20 @@ impl Receiver for RingReceiver {
         match (self.consumer.pop(&shared.segment, payload)?, end) {
             (None, Some(cause)) => Err(cause.clone()),
             (None, None) => Ok(None),
-            (frame, _) => {
+            (Some(header), _) => {
+                let is_small = header.len as usize <= SMALL;
+                if is_small {
+                    self.run = self.run.saturating_add(1);
+                }
+                if is_small && matches!(header.kind, Kind::Request | Kind::Reply) {
+                    // An answer or the next request is likely to follow within the time that it
+                    // takes to fetch its line.
+                    shared.segment.claim(shared.next_line.load(Relaxed));
+                }
                 if self.consumer.release(&shared.segment) {
                     shared.notify(ROOM);
                 }
-                Ok(frame)
+                Ok(Some(header))
             }
         }
     }
@@ -219,7 +251,12 @@ impl Receiver for RingReceiver {
         self.descriptors.pop_front().ok_or_else(|| Error::protocol("a frame lacks its descriptor"))
     }
 
-    fn can_spin(&self) -> bool {
+    fn begin_spin(&mut self) -> bool {
+        // Watching the line that a busy writer is about to fill takes it away from that writer,
+        // at the cost of a round trip for every frame. So during a run, let it get ahead.
+        if std::mem::take(&mut self.run) >= RUN {
+            (0..HEAD_START).for_each(|_| std::hint::spin_loop());
+        }
         true
     }
 

@@ -17,6 +17,7 @@ use std::sync::atomic::{self, AtomicU64, Ordering};
 use memmap2::{MmapOptions, MmapRaw};
 use ringport_wire::{Bytes, Error, Result};
 
+use crate::cache::{self, Route};
 use crate::memfd::{self, FIXED_SIZE};
 use crate::ring::{Layout, Memory};
 
@@ -133,10 +134,27 @@ impl Memory for Segment {
     }
 
     #[inline]
+    fn write_lines(&self, offset: usize, bytes: &[u8], route: Route) {
+        if route == Route::Cache {
+            return self.write(offset, bytes);
+        }
+        let (lines, rest) = bytes.as_chunks::<64>();
+        assert!(offset.is_multiple_of(64));
+        // SAFETY: the offset is aligned, `at` checked the range, and as in `write`.
+        unsafe { cache::copy_past(lines, self.at(offset, size_of_val(lines))) };
+        self.write(offset + size_of_val(lines), rest);
+    }
+
+    #[inline]
+    fn claim(&self, offset: usize) {
+        cache::claim(self.map.as_ptr().wrapping_add(offset));
+    }
+
+    #[inline]
     fn read(&self, offset: usize, len: usize, into: &mut Bytes) {
         let (source, start) = (self.at(offset, len), into.len());
-        into.reserve(len);
-        // SAFETY: `at` checked the source and `reserve` made room. A peer that writes meanwhile
+        let into = into.with_room(len);
+        // SAFETY: `at` checked the source and `with_room` made room. A peer that writes meanwhile
         // changes which bytes are copied, and any bytes are valid.
         unsafe { ptr::copy_nonoverlapping(source, into.as_mut_ptr().wrapping_add(start), len) };
         // The compiler must not serve later reads of the copy from the source, which can change.

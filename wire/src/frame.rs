@@ -57,12 +57,24 @@ pub enum Kind {
 impl Kind {
     #[inline]
     fn from_number(number: u8) -> Option<Self> {
-        use Kind::*;
-        const ALL: [Kind; 15] = [
-            Request, Reply, Error, Record, End, Complete, Credit, Cancel, Shutdown, Closed, Piece,
-            Blob, BlobData, Lane, Placed,
-        ];
-        ALL.get(usize::from(number).wrapping_sub(1)).copied()
+        Some(match number {
+            1 => Self::Request,
+            2 => Self::Reply,
+            3 => Self::Error,
+            4 => Self::Record,
+            5 => Self::End,
+            6 => Self::Complete,
+            7 => Self::Credit,
+            8 => Self::Cancel,
+            9 => Self::Shutdown,
+            10 => Self::Closed,
+            11 => Self::Piece,
+            12 => Self::Blob,
+            13 => Self::BlobData,
+            14 => Self::Lane,
+            15 => Self::Placed,
+            _ => return None,
+        })
     }
 
     /// Whether the frame starts a message, whose whole length is then in `value`.

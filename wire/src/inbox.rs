@@ -37,60 +37,73 @@ impl Inbox {
     }
 
     /// Reads at most one frame. `body` must be empty, and holds the body after [`Step::Whole`].
-    #[inline]
+    #[inline(always)]
     pub fn step(&mut self, body: &mut Bytes) -> Result<Step> {
-        if self.partial.is_some() {
-            return self.continue_message(body);
-        }
-        let Some(header) = self.link.try_receive(body)? else { return Ok(Step::Empty) };
-        if header.kind.starts_message() {
-            if header.value != header.len || header.value > self.max_message {
-                return self.start_message(header, body);
+        let is_continuing = self.partial.is_some();
+        let received =
+            if is_continuing { self.continue_message(body) } else { self.link.try_receive(body) };
+        // Field by field, as it was written. Moved whole, it would be read in other widths, and
+        // each such read stalls until the writes have reached the cache.
+        let header = match received {
+            Ok(Some(Header { len, kind, flags, code, id, value })) => {
+                Header { len, kind, flags, code, id, value }
             }
-        } else if header.kind == Kind::Piece {
-            return Err(Error::protocol("a piece of no message"));
+            Ok(None) => return Ok(Step::Empty),
+            Err(cause) => return Err(cause),
+        };
+        match header.kind {
+            Kind::Piece if is_continuing => Ok(Step::Partial),
+            Kind::Piece => Err(Error::protocol("a piece of no message")),
+            kind if kind.starts_message()
+                && !is_continuing
+                && (header.value != header.len || header.value > self.limit(kind)) =>
+            {
+                self.start_message(header, body).map(|()| Step::Partial)
+            }
+            _ => Ok(Step::Whole(header)),
         }
-        Ok(Step::Whole(header))
+    }
+
+    #[inline]
+    fn limit(&self, kind: Kind) -> u32 {
+        if matches!(kind, Kind::Error | Kind::Closed) {
+            MAX_ERROR_MESSAGE as u32
+        } else {
+            self.max_message
+        }
     }
 
     #[inline(never)]
-    fn start_message(&mut self, header: Header, body: &mut Bytes) -> Result<Step> {
-        let limit = match header.kind {
-            Kind::Error | Kind::Closed => MAX_ERROR_MESSAGE as u32,
-            _ => self.max_message,
-        };
-        let total = header.value;
+    fn start_message(&mut self, header: Header, body: &mut Bytes) -> Result<()> {
+        let (total, limit) = (header.value, self.limit(header.kind));
         if total > limit || total < header.len {
             let cause = format!("a message claims {total} bytes; the limit is {limit}");
             return Err(Error::protocol(cause));
         }
-        if total == header.len {
-            return Ok(Step::Whole(header));
-        }
         // Address space only: a page becomes memory when a piece arrives to fill it.
-        body.try_reserve_exact((total - header.len) as usize)
+        body.with_room(0)
+            .try_reserve_exact((total - header.len) as usize)
             .map_err(|_| Error::system("hold a message", std::io::ErrorKind::OutOfMemory))?;
         self.partial = Some((header, std::mem::take(body)));
-        Ok(Step::Partial)
+        Ok(())
     }
 
+    /// Returns the frame that arrived or, if that was the last piece, the message's first.
     #[inline(never)]
-    fn continue_message(&mut self, body: &mut Bytes) -> Result<Step> {
-        let Some((first, so_far)) = &mut self.partial else { return Ok(Step::Empty) };
-        let Some(header) = self.link.try_receive(so_far)? else { return Ok(Step::Empty) };
+    fn continue_message(&mut self, body: &mut Bytes) -> Result<Option<Header>> {
+        let Some((first, so_far)) = &mut self.partial else { return Ok(None) };
+        let Some(header) = self.link.try_receive(so_far)? else { return Ok(None) };
         if header.kind.is_urgent() && header.len == 0 {
-            return Ok(Step::Whole(header));
+            return Ok(Some(header));
         }
         let total = first.value as usize;
         if header.kind != Kind::Piece || header.id != first.id || so_far.len() > total {
             return Err(Error::protocol("a frame does not continue the message under way"));
         }
         if so_far.len() < total {
-            return Ok(Step::Partial);
+            return Ok(Some(header));
         }
-        let first = *first;
         *body = std::mem::take(so_far);
-        self.partial = None;
-        Ok(Step::Whole(first))
+        Ok(self.partial.take().map(|(first, _)| first))
     }
 }

@@ -8,6 +8,7 @@
 
 pub mod address;
 pub mod admin;
+mod bytes;
 pub mod clock;
 pub mod codec;
 mod deadline;
@@ -23,9 +24,7 @@ pub mod sync;
 pub mod text;
 mod token;
 
+pub use bytes::Bytes;
 pub use deadline::Deadline;
 pub use error::{Code, Error, Result};
 pub use token::Token;
-
-/// The body of a message. A small one lives in the value itself, so it costs no allocation.
-pub type Bytes = smallvec::SmallVec<[u8; limits::SMALL_BODY]>;

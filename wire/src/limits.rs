@@ -10,8 +10,8 @@ const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
 
-/// Bytes of a body that need no allocation. With its length, a body then fills two cache lines.
-pub const SMALL_BODY: usize = 120;
+/// Bytes of a body that need no allocation: room for a key, an id or a short reply.
+pub const SMALL_BODY: usize = 128;
 /// Bytes of payload in one frame, so that a receiver's buffer is small and a cancel never waits
 /// long for its turn.
 pub const MAX_FRAME: usize = 64 * KIB;
@@ -31,8 +31,8 @@ pub const MAX_ERROR_MESSAGE: usize = 64 * KIB;
 pub const MAX_ADDRESS_ENTRIES: usize = 32;
 /// Bytes of stack that decoding a typed message may use, which bounds how deep it nests.
 pub const MAX_DECODE_STACK: usize = 512 * KIB;
-/// Bytes of flow-control credit that a record costs beyond its length. It is what a queued
-/// record takes in memory, so a stream of empty records is bounded too.
+/// Bytes of flow-control credit that a record costs beyond its length. It is about what a
+/// queued record takes in memory, so a stream of empty records is bounded too.
 pub const RECORD_OVERHEAD: usize = 128;
 /// Bytes waiting for a link at which writers and new handlers are held back.
 pub const CONGESTED: usize = 4 * MIB;
@@ -61,7 +61,7 @@ pub struct Limits {
     pub ring_size: usize,
     /// Blobs on one message, and blobs of one session that the server holds. Default 64.
     pub max_blobs: usize,
-    /// Bytes in those blobs together. Default 16 GiB.
+    /// Bytes in those blobs together. Default 4 GiB.
     pub max_blob_bytes: u64,
     /// Pooled handlers that run at once. A session with none running may always start one.
     /// Default 1,024.
@@ -81,7 +81,7 @@ impl Default for Limits {
             stream_window: MIB,
             ring_size: 64 * KIB,
             max_blobs: 64,
-            max_blob_bytes: 16 << 30,
+            max_blob_bytes: 4 << 30,
             max_handlers: 1024,
             session_handlers: 256,
         }

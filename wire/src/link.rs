@@ -111,8 +111,9 @@ pub trait Receiver: Send + fmt::Debug {
         Err(crate::Error::protocol("this link passes no descriptors"))
     }
 
-    /// Whether [`Receiver::is_ready`] sees new frames by itself, so that spinning on it can pay.
-    fn can_spin(&self) -> bool {
+    /// Starts a wait. Returns whether [`Receiver::is_ready`] sees new frames by itself, so that
+    /// spinning on it can pay.
+    fn begin_spin(&mut self) -> bool {
         false
     }
 

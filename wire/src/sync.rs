@@ -3,8 +3,6 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 
-use smallvec::SmallVec;
-
 /// Locks `mutex` even if a thread panicked while holding it. The only foreign code that runs
 /// under ringport's locks fills a buffer, and a panic there must not take the session with it.
 #[inline]
@@ -39,15 +37,20 @@ impl Waiters {
 /// A waker runs somebody else's code, so it must not run under a lock. Declare the `Wakeups`
 /// before the guard, and it is dropped after it.
 #[derive(Debug, Default)]
-pub struct Wakeups(SmallVec<[Waker; 1]>);
+pub struct Wakeups(Vec<Waker>);
 
 impl Wakeups {
     /// Takes over everyone in `waiters`.
     #[inline]
     pub fn take(&mut self, waiters: &mut Waiters) {
         if !waiters.0.is_empty() {
-            self.0.extend(waiters.0.drain(..));
+            self.0.append(&mut waiters.0);
         }
+    }
+
+    #[inline(never)]
+    fn fire(&mut self) {
+        self.0.drain(..).for_each(Waker::wake);
     }
 
     /// Adds one waker.
@@ -59,8 +62,8 @@ impl Wakeups {
 impl Drop for Wakeups {
     #[inline]
     fn drop(&mut self) {
-        while let Some(waker) = self.0.pop() {
-            waker.wake();
+        if !self.0.is_empty() {
+            self.fire();
         }
     }
 }

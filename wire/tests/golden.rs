@@ -77,7 +77,7 @@ fn a_welcome_matches_its_golden_bytes() {
         stream_window: 1 << 20,
         ring_size: 4096,
         max_blobs: 64,
-        max_blob_bytes: 16 << 30,
+        max_blob_bytes: 4 << 30,
     };
     let services = ["echo", "ringport.sessions", "ringport.shutdown"].map(String::from).into();
     let welcome = Welcome { session: 1, terms, services, extensions: Vec::new() };

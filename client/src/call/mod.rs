@@ -71,6 +71,18 @@ impl Call {
     /// Waits for the reply. Records that have not been read are read and dropped.
     #[inline]
     pub fn wait(mut self) -> Result<Reply> {
+        self.check_usable()?;
+        match self.session.expect_reply(self.progress.ticket, self.deadline) {
+            Some(body) => {
+                self.progress.is_released = true;
+                Ok(Reply { body, blobs: Vec::new() })
+            }
+            None => self.wait_in_turn(),
+        }
+    }
+
+    #[inline(never)]
+    fn wait_in_turn(&mut self) -> Result<Reply> {
         loop {
             match self.block(Deadline::Never, Progress::conclude)? {
                 Some(answer) => return answer,

@@ -3,6 +3,7 @@
 mod driver;
 mod notifier;
 mod reader;
+mod shortcut;
 mod table;
 mod waiting;
 
@@ -10,6 +11,8 @@ use std::collections::VecDeque;
 use std::net::Shutdown::Both;
 use std::ops::Deref;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::task::Waker;
 
@@ -42,8 +45,10 @@ pub(crate) struct Session {
     pub(crate) terms: Terms,
     pub(crate) outbox: Outbox,
     state: Mutex<State>,
-    /// Each service's name and index, in the order of [`sort_key`].
+    /// Each service's name and index, in alphabetical order.
     services: Vec<(String, u16)>,
+    /// The place of the one that was called last. It is only a guess at the next.
+    last_service: AtomicUsize,
     socket: Socket,
     /// Interrupts the leader's wait.
     alarm: Waker,
@@ -75,7 +80,7 @@ impl Handle {
     ) -> Self {
         let Welcome { session: id, terms, services, .. } = welcome;
         let mut services: Vec<_> = services.into_iter().zip(0..=u16::MAX).collect();
-        services.sort_by(|a, b| sort_key(&a.0).cmp(&sort_key(&b.0)));
+        services.sort();
         let alarm = waiter.waker();
         let state = State {
             table: Table::new(terms),
@@ -90,6 +95,7 @@ impl Handle {
             outbox: Outbox::new(sender, alarm.clone()),
             state: Mutex::new(state),
             services,
+            last_service: AtomicUsize::new(0),
             socket,
             alarm,
             notifier: OnceLock::new(),
@@ -116,12 +122,6 @@ impl Drop for Handle {
     }
 }
 
-/// Lengths first: most names then differ without a look at their bytes.
-#[inline]
-fn sort_key(name: &str) -> (usize, &str) {
-    (name.len(), name)
-}
-
 impl Session {
     /// Every operation starts with this, before it takes a lock that a fork may have left held.
     #[inline]
@@ -143,18 +143,24 @@ impl Session {
     /// The index by which a request names `service`.
     #[inline]
     pub(crate) fn service(&self, service: &str) -> Result<u16> {
-        match self.services.binary_search_by(|(name, _)| sort_key(name).cmp(&sort_key(service))) {
-            Ok(found) => Ok(self.services[found].1),
-            Err(_) => Err(self.unknown_service(service)),
+        match self.services.get(self.last_service.load(Relaxed)) {
+            Some((name, index)) if name == service => Ok(*index),
+            _ => self.find_service(service),
         }
+    }
+
+    #[inline(never)]
+    fn find_service(&self, service: &str) -> Result<u16> {
+        let found = self.services.binary_search_by(|(name, _)| name.as_str().cmp(service));
+        let found = found.map_err(|_| self.unknown_service(service))?;
+        self.last_service.store(found, Relaxed);
+        Ok(self.services[found].1)
     }
 
     /// The names of the server's services, in alphabetical order, without ringport's own.
     pub(crate) fn services(&self) -> Vec<&str> {
         let names = self.services.iter().map(|(name, _)| name.as_str());
-        let mut names: Vec<_> = names.filter(|name| !name.starts_with(RESERVED_PREFIX)).collect();
-        names.sort_unstable();
-        names
+        names.filter(|name| !name.starts_with(RESERVED_PREFIX)).collect()
     }
 
     #[cold]
@@ -193,6 +199,12 @@ impl Session {
         let end =
             |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| state.table.end(None).cloned();
         self.wait(Pause::Event, end).inspect(|_| self.see_to_backlog()).map_or(Ok(()), Err)
+    }
+
+    /// Takes a slot for a new request.
+    #[inline]
+    pub(crate) fn start(&self, has_upload: bool) -> Result<Ticket> {
+        lock(&self.state).table.start(has_upload)
     }
 
     /// Ends the link, and with it every request that has no answer.

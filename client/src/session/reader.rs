@@ -31,6 +31,11 @@ impl Reader {
     }
 
     #[inline]
+    pub(super) fn has_no_blobs(&self) -> bool {
+        self.blobs.is_empty()
+    }
+
+    #[inline]
     pub(super) fn deliver(
         &mut self,
         header: Header,

@@ -85,7 +85,7 @@ impl Table {
     }
 
     /// Takes a slot for a new request.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn start(&mut self, has_upload: bool) -> Result<Ticket> {
         if self.end.is_some() || self.is_closing {
             return Err(self.end.clone().unwrap_or_else(session_closed));

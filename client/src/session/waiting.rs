@@ -107,7 +107,7 @@ impl Session {
             let mut body = Bytes::new();
             let step = reader.inbox.step(&mut body);
             let is_empty = matches!(step, Ok(Step::Empty));
-            frames += u32::from(!is_empty);
+            frames = frames.wrapping_add(1);
 
             // The first look at an empty link changes nothing, so the check can be left out.
             if !is_empty || has_paused || had_backlog {
@@ -181,8 +181,8 @@ impl Session {
         Ok(())
     }
 
-    #[inline]
-    fn step_down(
+    #[inline(always)]
+    pub(super) fn step_down(
         &self,
         mut reader: Box<Reader>,
         mut state: MutexGuard<'_, State>,

@@ -17,6 +17,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use self::outflow::{Lane, Outflow};
+pub(crate) use self::request::Extras;
 pub use self::request::Request;
 pub use self::responder::{Fresh, Responder, Streamed};
 pub use self::signals::Signals;
@@ -55,6 +56,8 @@ pub(crate) struct Service {
 pub(crate) struct Job {
     pub(crate) request: Request,
     pub(crate) responder: Responder,
+    /// It was held back, and so is not run if it has been cancelled.
+    pub(crate) has_waited: bool,
 }
 
 /// A server's services. Their order is that of the handshake, so an index names one.
@@ -101,16 +104,19 @@ impl Services {
         self.0.iter().map(|service| service.name.clone()).collect()
     }
 
-    /// Runs a job's handler. If that panics, the responder answers as it is dropped.
-    #[inline]
-    pub(crate) fn run(&self, Job { request, responder }: Job) {
-        let handler = &self.0[usize::from(request.service)].handler;
-        let _ = catch_unwind(AssertUnwindSafe(|| handler(request, responder)));
+    pub(crate) fn run(&self, Job { request, responder, has_waited }: Job) {
+        if has_waited && responder.is_cancelled() {
+            return responder.error(Error::cancelled());
+        }
+        self.0[usize::from(request.service)].run(request, responder);
     }
+}
 
-    /// Runs a job that has had to wait, unless it was cancelled meanwhile.
-    pub(crate) fn run_late(&self, job: Job) {
-        if job.responder.is_cancelled() { job.refuse(Error::cancelled()) } else { self.run(job) }
+impl Service {
+    /// Runs the handler. If that panics, the responder answers as it is dropped.
+    #[inline(always)]
+    pub(crate) fn run(&self, request: Request, responder: Responder) {
+        let _ = catch_unwind(AssertUnwindSafe(|| (self.handler)(request, responder)));
     }
 }
 

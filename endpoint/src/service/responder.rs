@@ -6,12 +6,12 @@ use std::{fmt, thread};
 
 use ringport_ipc::Blob;
 use ringport_wire::frame::RequestId;
-use ringport_wire::outbox::Outgoing;
+use ringport_wire::text::truncate;
 use ringport_wire::{Code, Deadline, Error, Result, codec};
 use serde::Serialize;
 
 use super::{Signals, SubChannel};
-use crate::session::{Core, Role};
+use crate::session::{BRIEF, Core, Role};
 
 /// Marks a [`Responder`] whose request may still open a sub-channel.
 #[derive(Debug)]
@@ -116,52 +116,43 @@ impl Duty {
     }
 
     fn reply(&mut self, body: &[u8]) {
-        let session = &self.session;
-        let sent = session.hub.terms.check_message("reply", body.len()).and_then(|()| {
-            // Room is checked under the lock, or every waiting handler could take the same room.
-            let mut outgoing = session.outbox.lock();
-            if !self.blobs.is_empty() || !session.outbox.has_room(None) {
-                drop(outgoing);
-                outgoing = self.make_room(body.len())?;
-            }
-            session.answer(outgoing, self.id, Ok(body), &self.blobs);
-            Ok(())
-        });
-        match sent {
+        let terms = &self.session.hub.terms;
+        let mut checked = terms.check_message("reply", body.len());
+        if !self.blobs.is_empty() {
+            checked = checked.and(terms.check_blobs(self.blobs.iter().map(|blob| blob.len())));
+        }
+        let send = |()| match self.session.answer(self.id, Ok(body), &self.blobs) {
+            Err(_) if Role::current() == Role::Pool => self.reply_patiently(body),
+            sent => sent,
+        };
+        match checked.and_then(send) {
             Ok(()) => self.is_done = true,
-            Err(error) => {
-                let service = session.hub.services.name(self.service);
-                tracing::debug!(session = session.id, service, %error, "a reply was not sent");
-                self.fail(&error);
+            Err(error) => self.fail(&error),
+        }
+    }
+
+    /// Waits until the client has read enough for the reply to fit, or has cancelled.
+    #[cold]
+    fn reply_patiently(&self, body: &[u8]) -> Result<()> {
+        let (session, Signals { signal, .. }) = (&self.session, self.signals());
+        loop {
+            let is_cancelled = session.wait(Deadline::Never, |waker| {
+                let is_cancelled = signal.poll(waker).is_cancelled();
+                (is_cancelled || session.outbox.has_room(waker)).then_some(Ok(is_cancelled))
+            })?;
+            let sent = session.answer(self.id, Ok(body), &self.blobs);
+            if sent.is_ok() || is_cancelled {
+                return sent;
             }
         }
     }
 
-    /// Locks the outbox once the session can hold a reply of `len` bytes and this reply's blobs.
-    #[cold]
-    fn make_room(&self, len: usize) -> Result<Outgoing<'_>> {
-        let session = &*self.session;
-        let Core { hub, outbox, budget, .. } = session;
-        hub.terms.check_blobs(self.blobs.iter().map(|blob| blob.len()))?;
-        // A waiting blob holds a descriptor, so blobs may not add to any congestion.
-        let weight = if self.blobs.is_empty() { len } else { usize::MAX };
-        let signals = self.signals();
-        session.wait(Deadline::Never, |waker| {
-            let outgoing = outbox.lock();
-            let refusal = match budget.check(weight.saturating_add(outbox.backlog_bytes())) {
-                Err(refusal) if !outbox.has_room(waker) => refusal,
-                _ => return Some(Ok(outgoing)),
-            };
-            drop(outgoing);
-            let may_wait =
-                Role::current() == Role::Pool && !signals.signal.poll(waker).is_cancelled();
-            (!may_wait).then_some(Err(refusal))
-        })
-    }
-
-    pub(super) fn fail(&mut self, error: &Error) {
+    #[inline(never)]
+    fn fail(&mut self, error: &Error) {
         self.is_done = true;
-        self.session.answer(self.session.outbox.lock(), self.id, Err(error), &[]);
+        let send = |error: &Error| self.session.answer(self.id, Err(error), &[]);
+        let brief = || Error::new(error.code(), truncate(error.message(), BRIEF).to_owned());
+        let _ = send(error).or_else(|_| send(&brief()));
     }
 
     #[cold]

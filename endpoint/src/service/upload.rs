@@ -80,14 +80,20 @@ pub struct UploadReader {
 }
 
 impl UploadReader {
-    /// Sets up the upload of a request that is being admitted.
-    pub(crate) fn new(session: &Arc<Core>, id: RequestId) -> (Box<Self>, Arc<Inflow>) {
+    /// Sets up the upload of a request that has just been admitted.
+    pub(crate) fn new(session: &Arc<Core>, id: RequestId) -> Self {
         let size = session.hub.terms.stream_window;
         let (records, end, reader) = Default::default();
         let (charge, window) = (session.budget.open(), Window::new(size));
         let inflow = Arc::new(Inflow(Mutex::new(Queue { records, charge, window, end, reader })));
-        let (session, receipts, current) = (Arc::clone(session), Receipts::new(size), Bytes::new());
-        (Box::new(Self { session, id, inflow: Arc::clone(&inflow), receipts, current }), inflow)
+        session.with_table(|table, wakeups| table.attach(id, Arc::clone(&inflow), wakeups));
+        Self {
+            session: Arc::clone(session),
+            id,
+            inflow,
+            receipts: Receipts::new(size),
+            current: Bytes::new(),
+        }
     }
 
     /// The next record. An inline handler gets `WOULD_DEADLOCK` instead of a wait.

@@ -29,8 +29,10 @@ pub(crate) use self::role::Role;
 use self::table::Table;
 use crate::access::Identity;
 use crate::hub::{Hub, Note};
-use crate::pool::Share;
 use crate::state::SessionState;
+
+/// Bytes of an error's message that are sent whatever the session's memory.
+pub(crate) const BRIEF: usize = 256;
 
 pub(crate) struct Core {
     pub(crate) id: u64,
@@ -40,7 +42,6 @@ pub(crate) struct Core {
     pub(crate) budget: Arc<Budget>,
     /// What comes in is counted by the link's reader, and what goes out under the outbox's lock.
     pub(crate) row: Row,
-    pub(crate) share: Mutex<Share>,
     table: Mutex<Table>,
     /// Whether the table has reached `shutdown`, for the worker to check without a lock.
     /// Released in `update` and acquired in `has_shut_down`.
@@ -67,7 +68,6 @@ impl Core {
             outbox: Outbox::new(link, worker.clone()),
             budget: Budget::new(limits.session_memory),
             row: Row::new(hub.board.as_ref()),
-            share: Mutex::default(),
             table: Mutex::new(Table::new(limits.max_requests, worker)),
             has_shut_down: AtomicBool::new(false),
             started: Instant::now(),
@@ -92,6 +92,21 @@ impl Core {
     ) -> T {
         let mut table = lock(&self.table);
         let outcome = change(&mut table, wakeups);
+        self.publish(&table);
+        outcome
+    }
+
+    /// A request arrived. Returns whether to run it; if not, the session is closed.
+    #[inline]
+    pub(crate) fn admit(&self, id: RequestId, service: u16) -> Result<bool> {
+        let mut table = lock(&self.table);
+        let is_admitted = table.admit(id, service)?;
+        self.publish(&table);
+        Ok(is_admitted)
+    }
+
+    #[inline]
+    fn publish(&self, table: &Table) {
         match table.state() {
             SessionState::Idle => self.row.set_state(b'i', 0),
             SessionState::Processing(running) => self.row.set_state(b'p', running),
@@ -101,7 +116,6 @@ impl Core {
                 self.has_shut_down.store(true, Release);
             }
         }
-        outcome
     }
 
     #[inline]
@@ -120,22 +134,26 @@ impl Core {
         }
     }
 
-    /// Answers a request that is running.
+    /// Answers a request that is running, unless the client is so far behind that the session has
+    /// no memory for the answer. There is always memory for a [`BRIEF`] error.
     ///
     /// The table changes while the outbox is held, so whatever anyone sends because of the change,
     /// such as the worker's last frame, comes after the answer.
     #[inline]
     pub(crate) fn answer(
         &self,
-        mut outgoing: Outgoing<'_>,
         id: RequestId,
         answer: Result<&[u8], &Error>,
         blobs: &[Blob],
-    ) {
-        if self.hub.settings.idle_timeout.is_some() {
-            self.last_answer.fetch_max(self.age_ms(), Relaxed);
-        }
+    ) -> Result<()> {
         let mut wakeups = Wakeups::default();
+        let mut outgoing = self.outbox.lock();
+        if !self.outbox.has_room(None) {
+            self.check_memory(answer, blobs)?;
+        }
+        if self.hub.settings.idle_timeout.is_some() {
+            self.last_answer.store(self.age_ms(), Relaxed);
+        }
         self.update(&mut wakeups, |table, wakeups| table.answer(id, wakeups));
         match answer {
             Ok(body) => {
@@ -145,8 +163,19 @@ impl Core {
             }
             Err(error) => self.send_error(&mut outgoing, id, error),
         }
-        // Before the wake-ups fire.
-        drop(outgoing);
+        Ok(())
+    }
+
+    #[cold]
+    fn check_memory(&self, answer: Result<&[u8], &Error>, blobs: &[Blob]) -> Result<()> {
+        let bytes = match answer {
+            // A waiting blob holds a descriptor, so blobs may not add to any congestion.
+            Ok(_) if !blobs.is_empty() => usize::MAX,
+            Ok(body) => body.len(),
+            Err(error) if error.message().len() <= BRIEF => return Ok(()),
+            Err(error) => error.message().len(),
+        };
+        self.budget.check(bytes.saturating_add(self.outbox.backlog_bytes()))
     }
 
     #[cold]

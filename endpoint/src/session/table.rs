@@ -195,8 +195,12 @@ impl Table {
     }
 
     /// Gives a request that has just been admitted its upload.
-    pub(crate) fn attach(&mut self, id: RequestId, inflow: Arc<Inflow>) {
-        self.slots[id.slot()].extras().inflow = Some(inflow);
+    pub(crate) fn attach(&mut self, id: RequestId, inflow: Arc<Inflow>, wakeups: &mut Wakeups) {
+        let entry = &mut self.slots[id.slot()];
+        if entry.flags.is_cancelled() {
+            inflow.stop(Error::cancelled(), wakeups);
+        }
+        entry.extras().inflow = Some(inflow);
     }
 
     pub(crate) fn inflow(&self, id: RequestId) -> Option<&Inflow> {

@@ -87,17 +87,17 @@ impl Arrivals {
         Ok(())
     }
 
-    /// The blobs of the message that has just arrived.
+    /// Whether nothing has come since the last message.
     #[inline]
-    pub fn take(&mut self) -> Result<Vec<Blob>> {
-        if self.blobs.is_empty() && self.refusal.is_none() && self.missing == 0 {
-            return Ok(Vec::new());
-        }
-        self.take_some()
+    pub fn is_empty(&self) -> bool {
+        self.blobs.is_empty() && self.refusal.is_none() && self.missing == 0
     }
 
-    #[inline(never)]
-    fn take_some(&mut self) -> Result<Vec<Blob>> {
+    /// The blobs of the message that has just arrived.
+    pub fn take(&mut self) -> Result<Vec<Blob>> {
+        if self.is_empty() {
+            return Ok(Vec::new());
+        }
         let blobs = std::mem::take(&mut self.blobs);
         if !self.is_held_to_quota {
             self.quota = Arc::new(Quota { terms: self.quota.terms, used: Mutex::default() });

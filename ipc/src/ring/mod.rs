@@ -24,9 +24,15 @@ use ringport_wire::{Bytes, Error, Result};
 
 pub(crate) use self::bell::{Bell, FRAMES, ROOM};
 
+use crate::cache::Route;
+
 const LINE: usize = 64;
+/// How far ahead the producer claims lines: beyond what the consumer prefetches as it watches.
+const CLAIM_AHEAD: u64 = 16 * LINE as u64;
 /// Bytes of a frame before its payload: the stamp and the header.
 const PREFIX: usize = 8 + HEADER_LEN;
+/// The payload up to which a frame costs mostly latency rather than bandwidth: four lines.
+pub(crate) const SMALL: usize = 4 * LINE - PREFIX;
 /// Where cursors start: so near the top that every session crosses the wrap, and a mistake there
 /// could not hide for years.
 const START: u64 = 0u64.wrapping_sub(16 * LINE as u64);
@@ -39,6 +45,21 @@ pub(crate) trait Memory {
     /// A sequentially consistent fence.
     fn fence(&self);
     fn write(&self, offset: usize, bytes: &[u8]);
+    /// Fills the line at `offset`: `words` after its first, and then `stamp` in that.
+    #[inline]
+    fn publish(&self, offset: usize, words: [u64; 7], stamp: u64) {
+        for (index, word) in words.into_iter().enumerate() {
+            self.store(offset + 8 * (index + 1), word, Relaxed);
+        }
+        // Release, with the load in `Consumer::has_frame`: all of the frame comes first.
+        self.store(offset, stamp, Release);
+    }
+    /// Like `write`, by the given route. The offset is that of a line.
+    fn write_lines(&self, offset: usize, bytes: &[u8], _route: Route) {
+        self.write(offset, bytes);
+    }
+    /// Says that the line at `offset` will be written soon.
+    fn claim(&self, _offset: usize) {}
     /// Appends a copy of `len` bytes to `into`.
     fn read(&self, offset: usize, len: usize, into: &mut Bytes);
 }
@@ -61,6 +82,11 @@ impl Layout {
     /// Prepares zeroed memory, before the peer can see it.
     pub(crate) fn initialise(&self, memory: &impl Memory) {
         memory.store(self.released, START, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.size
     }
 
     /// A quarter of the ring, so that the two sides can copy a long message at the same time.
@@ -138,7 +164,13 @@ impl Producer {
 
     /// Publishes a frame for which [`Producer::has_room`] found room.
     #[inline]
-    pub(crate) fn push(&mut self, memory: &impl Memory, header: Header, payload: &[u8]) {
+    pub(crate) fn push(
+        &mut self,
+        memory: &impl Memory,
+        header: Header,
+        payload: &[u8],
+        route: Route,
+    ) {
         let layout = &self.layout;
         let (at, next) = (self.position, self.position.wrapping_add(footprint(payload.len())));
 
@@ -148,17 +180,36 @@ impl Producer {
         }
 
         let offset = layout.offset(at);
-        let (head, tail) = payload.split_at(layout.before_wrap(offset + PREFIX, payload.len()));
-        if !tail.is_empty() {
-            memory.write(layout.data, tail);
+        let (start, rest) = payload.split_at(payload.len().min(LINE - PREFIX));
+        if !rest.is_empty() {
+            let (head, tail) = rest.split_at(layout.before_wrap(offset + LINE, rest.len()));
+            memory.write_lines(offset + LINE, head, route);
+            if !tail.is_empty() {
+                memory.write_lines(layout.data, tail, route);
+            }
         }
-        memory.write(offset + PREFIX, head);
-        let [first, second] = header.to_words();
-        memory.store(offset + 8, first, Relaxed);
-        memory.store(offset + 16, second, Relaxed);
-        // Release, with the load in `Consumer::has_frame`: all of the above comes first.
-        memory.store(offset, stamp(at), Release);
+        // The consumer is watching this line, and takes it back if the stores to it have any gap.
+        let mut line = [[0; 8]; LINE / 8 - 1];
+        line[2..].as_flattened_mut()[..start.len()].copy_from_slice(start);
+        let mut words = line.map(u64::from_le_bytes);
+        [words[0], words[1]] = header.to_words();
+        memory.publish(offset, words, stamp(at));
         self.position = next;
+
+        // The fence that follows a frame waits until its lines are ours. For a run of small frames,
+        // claiming them early overlaps those waits.
+        let ahead = next.wrapping_add(CLAIM_AHEAD);
+        if payload.len() <= SMALL && ahead.wrapping_sub(self.released) <= layout.size as u64 {
+            for line in (0..next.wrapping_sub(at)).step_by(LINE) {
+                memory.claim(layout.offset(at.wrapping_add(CLAIM_AHEAD + line)));
+            }
+        }
+    }
+
+    /// Where the next frame will start.
+    #[inline]
+    pub(crate) fn next_offset(&self) -> usize {
+        self.layout.offset(self.position)
     }
 }
 

@@ -74,7 +74,7 @@ impl Memory for Model {
 
     fn read(&self, offset: usize, len: usize, into: &mut Bytes) {
         for at in (offset..offset + len).step_by(8) {
-            into.extend(self.load(at, Relaxed).to_le_bytes());
+            into.extend_from_slice(&self.load(at, Relaxed).to_le_bytes());
         }
     }
 }
@@ -88,7 +88,7 @@ fn produce(model: &Model, producer: &mut Producer, number: u64) {
         }
     }
     let header = Header { len: 8, ..Header::new(Kind::Record, RequestId(number as u32)) };
-    producer.push(model, header, &number.to_le_bytes());
+    producer.push(model, header, &number.to_le_bytes(), Route::Cache);
     if CONSUMER_BELL.must_ring(model, FRAMES) {
         model.consumer_socket.ring();
     }

@@ -25,13 +25,26 @@ pub struct Waiter {
     alarm: Arc<Alarm>,
     spinner: Spinner,
     keep_alive: Option<Duration>,
+    polls_socket: bool,
 }
 
 impl Waiter {
     /// Waits on `socket`, after spinning as `spinner` says. With `keep_alive`, it gives up on a
     /// TCP peer that has acknowledged nothing for about that long.
     pub fn new(socket: Socket, spinner: Spinner, keep_alive: Option<Duration>) -> Result<Self> {
-        Ok(Self { socket, alarm: Arc::new(Alarm::new()?), spinner, keep_alive })
+        Ok(Self {
+            socket,
+            alarm: Arc::new(Alarm::new()?),
+            spinner,
+            keep_alive,
+            polls_socket: false,
+        })
+    }
+
+    /// Stays awake for a moment on a TCP link too, asking the socket. This suits a client, which
+    /// waits for an answer that it knows is coming, and saves it one of the two wake-ups.
+    pub fn eager(self) -> Self {
+        Self { polls_socket: true, ..self }
     }
 
     /// A waker that ends the current wait, or else the next.
@@ -49,12 +62,35 @@ impl Waiter {
         deadline: Deadline,
     ) -> Result<()> {
         let alarm = &*self.alarm;
-        let is_ready = || link.is_ready(want_room) || alarm.is_ringing();
-        if link.can_spin() && self.spinner.spin(deadline, is_ready) {
-            alarm.silence();
+        let is_over = if link.begin_spin() {
+            self.spinner.spin(deadline, || link.is_ready(want_room) || alarm.is_ringing())
+        } else {
+            self.polls_socket && self.poll_socket(link, want_room, deadline)
+        };
+        if is_over {
+            self.alarm.silence();
             return Ok(());
         }
         self.sleep(link, want_room, deadline)
+    }
+
+    #[inline(never)]
+    fn poll_socket(
+        &mut self,
+        link: &mut dyn Receiver,
+        want_room: bool,
+        deadline: Deadline,
+    ) -> bool {
+        let events =
+            if want_room { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
+        let is_ready = || {
+            let mut socket = [PollFd::new(self.socket.as_fd(), events)];
+            poll(&mut socket, Deadline::Now);
+            socket[0].any() != Some(false) || self.alarm.is_ringing()
+        };
+        let is_over = deadline != Deadline::Now && self.spinner.give_way(&is_ready);
+        link.disarm(is_over);
+        is_over
     }
 
     #[inline(never)]
@@ -84,8 +120,8 @@ impl Waiter {
     }
 
     /// Spins for a moment, if that has been paying, in case a frame is about to arrive.
-    pub fn glance(&mut self, link: &dyn Receiver) {
-        if link.can_spin() {
+    pub fn glance(&mut self, link: &mut dyn Receiver) {
+        if link.begin_spin() {
             self.spinner.glance(|| link.is_ready(false));
         }
     }

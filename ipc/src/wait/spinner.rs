@@ -15,8 +15,10 @@ use std::time::{Duration, Instant};
 
 use ringport_wire::Deadline;
 
-/// Looks in a spin: about three microseconds, counted so that a short wait reads no clock.
-const SPINS: u32 = 128;
+/// Looks between readings of the clock, so that a wait for a quick peer reads none.
+const BURST: u32 = 48;
+/// How long to spin after the first burst: about what two yields would cost.
+const SPIN: Duration = Duration::from_micros(3);
 /// How long to go on yielding: a few times the cost of the sleep that it would save.
 const PATIENCE: Duration = Duration::from_micros(50);
 /// A yield this long gave the core to a thread that used its whole time slice. A sleeper would
@@ -49,9 +51,7 @@ impl Bet {
 
     #[inline]
     fn is_on(&mut self) -> bool {
-        let is_on = self.rounds_to_skip == 0;
-        self.rounds_to_skip -= u32::from(!is_on);
-        is_on
+        self.rounds_to_skip.checked_sub(1).map(|left| self.rounds_to_skip = left).is_none()
     }
 
     #[inline]
@@ -86,7 +86,9 @@ impl Spinner {
     pub fn glance(&mut self, is_ready: impl Fn() -> bool) -> bool {
         self.busy_wait != Some(Duration::ZERO)
             && self.spinning.is_on()
-            && self.spinning.settle(burst(&is_ready))
+            && self
+                .spinning
+                .settle(burst(&is_ready) || keep_spinning(SPIN, Deadline::Never, &is_ready))
     }
 
     /// Reports the end of the sleep that followed [`Spinner::spin`].
@@ -96,10 +98,13 @@ impl Spinner {
         }
     }
 
+    /// Places the second bet only.
     #[inline(never)]
-    fn give_way(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
+    pub(super) fn give_way(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
         let start = Instant::now();
-        if self.abstention.is_some_and(|(since, length)| start - since < length) {
+        if self.busy_wait == Some(Duration::ZERO)
+            || self.abstention.is_some_and(|(since, length)| start - since < length)
+        {
             return false;
         }
         if !self.yielding.is_on() {
@@ -134,7 +139,7 @@ impl Spinner {
 
 #[inline]
 fn burst(is_ready: &impl Fn() -> bool) -> bool {
-    (0..SPINS).any(|_| {
+    (0..BURST).any(|_| {
         is_ready() || {
             spin_loop();
             false

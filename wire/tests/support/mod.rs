@@ -125,7 +125,7 @@ impl Receiver for Pipe {
         if delivered.len() < end {
             return Ok(None);
         }
-        payload.extend(delivered.drain(..end).skip(HEADER_LEN));
+        payload.with_room(end).extend(delivered.drain(..end).skip(HEADER_LEN));
         Ok(Some(header))
     }
 

@@ -1,0 +1,65 @@
+//! The usual way for a wait to go: nobody else is reading, and the next frame is the reply.
+//!
+//! This is the same as [`Session::wait`] would do in that case, less the trip of the reply through
+//! the table, which is a third of what the client spends on a small call.
+
+use ringport_wire::frame::Kind;
+use ringport_wire::inbox::Step;
+use ringport_wire::sync::{Wakeups, lock};
+use ringport_wire::{Bytes, Deadline};
+
+use super::{Session, Ticket};
+
+impl Session {
+    /// Waits once for the next frame. If that is the reply to `ticket`, gives its slot up and
+    /// returns its body. If it is anything else, delivers it as usual.
+    #[inline(always)]
+    pub(crate) fn expect_reply(&self, ticket: Ticket, deadline: Deadline) -> Option<Bytes> {
+        let mut wakeups = Wakeups::default();
+        let mut state = lock(&self.state);
+        let slot = state.table.slot(ticket);
+        if slot.is_answered
+            || slot.stream.is_some()
+            || self.outbox.has_backlog()
+            || self.notifier.get().is_some()
+        {
+            return None;
+        }
+        let mut reader = state.reader.take()?;
+        let mut outcome = Ok(());
+        if !reader.inbox.link().is_ready(false) {
+            drop(state);
+            outcome = reader.waiter.wait(reader.inbox.link(), false, deadline);
+            state = lock(&self.state);
+        }
+        let mut body = Bytes::new();
+        let mut reply = None;
+        if outcome.is_ok() {
+            outcome = match reader.inbox.step(&mut body) {
+                Ok(Step::Whole(header))
+                    if header.kind == Kind::Reply
+                        && header.id == ticket.id
+                        && reader.has_no_blobs() =>
+                {
+                    state.table.slot(ticket).is_answered = true;
+                    state.table.release(ticket, &mut wakeups);
+                    reply = Some(body);
+                    Ok(())
+                }
+                Ok(Step::Whole(header)) => {
+                    reader.deliver(header, body, &mut state.table, &mut wakeups)
+                }
+                Ok(Step::Empty | Step::Partial) => Ok(()),
+                Err(cause) => Err(cause),
+            };
+        }
+        match outcome {
+            Ok(()) => self.step_down(reader, state, &mut wakeups),
+            Err(cause) => {
+                drop(state);
+                self.fail(cause);
+            }
+        }
+        reply
+    }
+}

@@ -1,0 +1,143 @@
+//! Whose turn it is to have a pooled handler run. This is only bookkeeping, with no thread in it.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use ringport_wire::limits::Limits;
+
+/// A session may run its own limit of jobs while the server is under its limit, and one whatever
+/// the others do. When the server's limit is what holds sessions back, they take turns.
+#[derive(Debug)]
+pub(super) struct Turns<Job> {
+    max_handlers: usize,
+    session_handlers: usize,
+    running: usize,
+    /// By session id, for the sessions that have a job running.
+    shares: BTreeMap<u64, Share<Job>>,
+    /// The sessions that have a job waiting, next in turn first.
+    line: VecDeque<u64>,
+}
+
+#[derive(Debug)]
+struct Share<Job> {
+    running: usize,
+    waiting: VecDeque<Job>,
+}
+
+impl<Job> Turns<Job> {
+    pub(super) fn new(&Limits { max_handlers, session_handlers, .. }: &Limits) -> Self {
+        Self {
+            max_handlers,
+            session_handlers,
+            running: 0,
+            shares: BTreeMap::new(),
+            line: VecDeque::new(),
+        }
+    }
+
+    /// Gives `job` back if it may start now, and keeps it otherwise.
+    pub(super) fn submit(&mut self, session: u64, job: Job) -> Option<Job> {
+        let share =
+            self.shares.entry(session).or_insert(Share { running: 0, waiting: VecDeque::new() });
+        let has_room = share.running < self.session_handlers && self.running < self.max_handlers;
+        if share.running == 0 || (has_room && share.waiting.is_empty()) {
+            share.running += 1;
+            self.running += 1;
+            return Some(job);
+        }
+        if share.waiting.is_empty() {
+            self.line.push_back(session);
+        }
+        share.waiting.push_back(job);
+        None
+    }
+
+    /// One of `session`'s jobs has returned. Gives the job that takes its place.
+    pub(super) fn finish(&mut self, session: u64) -> Option<Job> {
+        let share = self.shares.get_mut(&session)?;
+        share.running -= 1;
+        self.running -= 1;
+        let next = match (share.running, share.waiting.len()) {
+            (0, 1..) => Some(session),
+            (0, 0) => {
+                self.shares.remove(&session);
+                self.next_in_line()
+            }
+            _ => self.next_in_line(),
+        };
+        self.start(next?)
+    }
+
+    /// Takes back the waiting job of `session` that `is_it` picks.
+    pub(super) fn withdraw(&mut self, session: u64, is_it: impl Fn(&Job) -> bool) -> Option<Job> {
+        let waiting = &mut self.shares.get_mut(&session)?.waiting;
+        let job = waiting.remove(waiting.iter().position(is_it)?);
+        if waiting.is_empty() {
+            self.line.retain(|&other| other != session);
+        }
+        job
+    }
+
+    fn next_in_line(&self) -> Option<u64> {
+        let has_room = |session: &u64| self.shares[session].running < self.session_handlers;
+        (self.running < self.max_handlers).then(|| self.line.iter().copied().find(has_room))?
+    }
+
+    fn start(&mut self, session: u64) -> Option<Job> {
+        let share = self.shares.get_mut(&session)?;
+        let job = share.waiting.pop_front()?;
+        share.running += 1;
+        self.running += 1;
+        self.line.retain(|&other| other != session);
+        if !share.waiting.is_empty() {
+            self.line.push_back(session);
+        }
+        Some(job)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn turns(max_handlers: usize, session_handlers: usize) -> Turns<&'static str> {
+        let mut limits = Limits::default();
+        (limits.max_handlers, limits.session_handlers) = (max_handlers, session_handlers);
+        Turns::new(&limits)
+    }
+
+    #[test]
+    fn a_place_that_one_session_frees_goes_to_another_that_waits() {
+        let mut turns = turns(2, 8);
+        assert_eq!([turns.submit(1, "a1"), turns.submit(2, "b1")], [Some("a1"), Some("b1")]);
+        assert_eq!(turns.submit(1, "a2"), None);
+        assert_eq!(turns.finish(2), Some("a2"));
+    }
+
+    #[test]
+    fn a_session_always_runs_one_and_never_more_than_its_limit() {
+        let mut turns = turns(2, 2);
+        assert_eq!(
+            ["a1", "a2", "a3"].map(|job| turns.submit(1, job)),
+            [Some("a1"), Some("a2"), None]
+        );
+        assert_eq!(["b1", "b2"].map(|job| turns.submit(2, job)), [Some("b1"), None]);
+        assert_eq!([turns.finish(2), turns.finish(2)], [Some("b2"), None]);
+        assert_eq!([turns.finish(1), turns.finish(1), turns.finish(1)], [Some("a3"), None, None]);
+        assert!(turns.shares.is_empty() && turns.line.is_empty() && turns.running == 0);
+    }
+
+    #[test]
+    fn sessions_take_turns_and_a_withdrawn_job_loses_its_own() {
+        let mut turns = turns(3, 8);
+        for (session, job) in
+            [(1, "a1"), (1, "a2"), (2, "b1"), (1, "a3"), (1, "a4"), (2, "b2"), (2, "b3")]
+        {
+            turns.submit(session, job);
+        }
+        assert_eq!(turns.withdraw(2, |&job| job == "b2"), Some("b2"));
+        assert_eq!(
+            [turns.finish(1), turns.finish(1), turns.finish(2)],
+            [Some("a3"), Some("b3"), Some("a4")]
+        );
+    }
+}

@@ -1,0 +1,125 @@
+//! Steering the processor's caches. Each of these is only faster, or not, than doing nothing.
+
+use std::time::{Duration, Instant};
+
+/// Starts to fetch the line at `address` for writing.
+#[inline]
+pub(crate) fn claim(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch changes nothing and cannot fault.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}
+
+/// Copies whole lines to memory without bringing them into this core's cache.
+///
+/// # Safety
+///
+/// `to` must be aligned to a line, valid for writing `lines`, and apart from them.
+#[cfg(target_arch = "x86_64")]
+#[inline]
+pub(crate) unsafe fn copy_past(lines: &[[u8; 64]], to: *mut u8) {
+    use std::arch::x86_64::{__m128i, _mm_sfence, _mm_stream_si128};
+
+    for (index, bytes) in lines.as_flattened().as_chunks::<16>().0.iter().enumerate() {
+        // SAFETY: any 16 bytes are a valid vector.
+        let vector = unsafe { std::mem::transmute::<[u8; 16], __m128i>(*bytes) };
+        // SAFETY: the caller vouches for the range and its alignment.
+        unsafe { _mm_stream_si128(to.cast::<__m128i>().wrapping_add(index), vector) };
+    }
+    // SAFETY: it has no requirements. Without it, a later release would not cover these stores.
+    unsafe { _mm_sfence() };
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+#[inline]
+pub(crate) unsafe fn copy_past(lines: &[[u8; 64]], to: *mut u8) {
+    // SAFETY: the caller vouches for the range.
+    unsafe { std::ptr::copy_nonoverlapping(lines.as_ptr().cast(), to, size_of_val(lines)) }
+}
+
+/// How a large payload gets to the other core.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Route {
+    /// From cache to cache, which is fastest between cores that share one.
+    #[default]
+    Cache,
+    /// Through main memory, which is more than twice as fast between cores that do not.
+    Memory,
+}
+
+/// Chooses the [`Route`] by timing both now and then, since threads move between cores.
+#[derive(Debug, Default)]
+pub(crate) struct Router {
+    best: Route,
+    /// Bytes sent in this period.
+    sent: usize,
+    /// The quickest frame by each route in this period, in picoseconds a byte.
+    quickest: [Option<u64>; 2],
+}
+
+impl Router {
+    /// Smaller payloads always go by cache.
+    pub(crate) const THRESHOLD: usize = 8 << 10;
+    /// A period starts with two laps of the ring by each route, and is this many laps long.
+    const LAPS: usize = 256;
+
+    /// Has `copy` send `len` bytes into a ring of `ring_size`, by the route that it is given.
+    pub(crate) fn send(&mut self, len: usize, ring_size: usize, copy: impl FnOnce(Route)) {
+        let lap = self.sent / ring_size;
+        self.sent = if lap < Self::LAPS { self.sent + len } else { 0 };
+        // The first lap by a route only puts the ring's lines where that route leaves them.
+        match lap {
+            0 => copy(Route::Cache),
+            1 => self.time(Route::Cache, len, copy),
+            2 => copy(Route::Memory),
+            3 => self.time(Route::Memory, len, copy),
+            _ => {
+                self.decide();
+                copy(self.best);
+            }
+        }
+    }
+
+    fn time(&mut self, route: Route, len: usize, copy: impl FnOnce(Route)) {
+        let start = Instant::now();
+        copy(route);
+        self.note(route, len, start.elapsed());
+    }
+
+    fn note(&mut self, route: Route, len: usize, time: Duration) {
+        let (cost, quickest) =
+            (time.as_nanos() as u64 * 1000 / len as u64, &mut self.quickest[route as usize]);
+        *quickest = Some(quickest.map_or(cost, |known| known.min(cost)));
+    }
+
+    fn decide(&mut self) {
+        if let [Some(cache), Some(memory)] = std::mem::take(&mut self.quickest) {
+            // Main memory has to win clearly, because it slows the reader down too.
+            self.best = if 3 * memory < 2 * cache { Route::Memory } else { Route::Cache };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_is_chosen_only_when_it_wins_clearly() {
+        let choice = |cache, memory| {
+            let mut router = Router::default();
+            router.note(Route::Cache, 1000, Duration::from_nanos(cache));
+            router.note(Route::Memory, 1000, Duration::from_nanos(memory));
+            router.note(Route::Memory, 1000, Duration::from_millis(3));
+            router.decide();
+            router.best
+        };
+        assert_eq!(
+            [choice(160, 60), choice(70, 60), choice(30, 60)],
+            [Route::Memory, Route::Cache, Route::Cache]
+        );
+    }
+}
