@@ -1,0 +1,67 @@
+//! A client's process. After each action it prints `calls N`, or `loss` and what went wrong.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+use std::{process, thread};
+
+use fastrand::Rng;
+use ringport::Client;
+
+use crate::load::{ACTIONS, Action, graceful_shutdown};
+use crate::{Outcome, await_dismissal, token};
+
+/// An action that takes this long has hung.
+pub(crate) const HANG: Duration = Duration::from_secs(10);
+
+static IS_DISMISSED: AtomicBool = AtomicBool::new(false);
+
+/// Opens one session after another, each shared by up to three threads.
+pub(crate) fn run(address: &str, seed: u64) -> Outcome {
+    thread::spawn(|| {
+        await_dismissal();
+        IS_DISMISSED.store(true, Relaxed);
+    });
+    let mut random = Rng::with_seed(seed);
+    while !IS_DISMISSED.load(Relaxed) {
+        let client = &Client::builder().token(token()?).connect_timeout(HANG).connect(address)?;
+        thread::scope(|scope| {
+            for _ in 0..random.usize(1..=3) {
+                let mut random = random.fork();
+                scope.spawn(move || {
+                    let count = random.usize(1..100);
+                    let plan = (0..count).map(|_| ACTIONS[random.usize(..ACTIONS.len())]).collect();
+                    perform(plan, client, &mut random);
+                });
+            }
+        });
+        perform(vec![("a graceful shutdown", graceful_shutdown)], client, &mut random);
+    }
+    Ok(())
+}
+
+/// Does each action in turn, under a watch that ends the process if one hangs.
+fn perform(plan: Vec<(&'static str, Action)>, client: &Client, random: &mut Rng) {
+    let (link, (starting, started)) = (client.link(), mpsc::channel());
+    thread::spawn(move || {
+        let mut current = "nothing";
+        loop {
+            match started.recv_timeout(HANG) {
+                Ok(name) => current = name,
+                Err(RecvTimeoutError::Disconnected) => return,
+                Err(RecvTimeoutError::Timeout) => {
+                    println!("loss {current} over {link}: no answer in {HANG:?}");
+                    process::exit(1);
+                }
+            }
+        }
+    });
+    for (name, action) in plan.into_iter().take_while(|_| !IS_DISMISSED.load(Relaxed)) {
+        let _ = starting.send(name);
+        match action(client, random) {
+            Ok(calls) => println!("calls {calls}"),
+            Err(error) => println!("loss {name} over {link}: {error}"),
+        }
+    }
+}

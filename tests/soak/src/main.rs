@@ -1,0 +1,55 @@
+//! The soak test: a server and its clients, each in a process, and a supervisor that kills
+//! clients at random and then checks that nothing was lost or leaked.
+//!
+//! The seed fixes what each client does and the order of the kills, but not their timing.
+
+mod client;
+mod load;
+mod message;
+mod server;
+mod supervisor;
+mod usage;
+
+use std::error::Error;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use ringport::Token;
+
+type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+
+const USAGE: &str = "usage: scripts/soak [SECONDS [SEED]], both whole numbers";
+
+fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    match run(&arguments.iter().map(String::as_str).collect::<Vec<_>>()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("soak: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(arguments: &[&str]) -> Outcome {
+    let number = |text: &str| text.parse::<u32>().map_err(|_| USAGE);
+    let (seconds, seed) = match *arguments {
+        ["--server", address] => return server::run(address),
+        ["--client", address, seed] => return client::run(address, seed.parse()?),
+        [] => (60, fastrand::u32(..)),
+        [seconds] => (number(seconds)?, fastrand::u32(..)),
+        [seconds, seed] => (number(seconds)?, number(seed)?),
+        _ => return Err(USAGE.into()),
+    };
+    supervisor::run(Duration::from_secs(seconds.into()), seed.into())
+}
+
+/// Blocks until the supervisor closes this process's input, which is how it says to finish.
+fn await_dismissal() {
+    let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+}
+
+/// The token of this run, which the supervisor puts in the environment.
+fn token() -> Outcome<Token> {
+    Ok(Token::from_env()?.ok_or("no token was given")?)
+}

@@ -1,0 +1,82 @@
+//! The server's process. It prints its address, and then a line for each loss that it sees.
+
+use std::alloc::System;
+use std::time::Duration;
+
+use cap::Cap;
+use ringport::{Error, Request, Responder, Result, Server, Shutdown, SubChannel};
+
+use crate::{Outcome, await_dismissal, message, token};
+
+/// Counts the bytes in use, which shows a leak far too small for resident memory to show.
+#[global_allocator]
+static HEAP: Cap<System> = Cap::new(System, usize::MAX);
+
+pub(crate) fn run(address: &str) -> Outcome {
+    let server = Server::builder()
+        .token(token()?)
+        .inline_service("echo", echo)
+        .inline_service("heap", |_, responder| responder.value(&HEAP.allocated()))
+        .service("pooled_echo", echo)
+        .service("stream", |request, responder| {
+            let records = responder.open();
+            let outcome = stream(&request, &records);
+            records.answer(outcome.map(|()| request.body()));
+        })
+        .service("mirror", |mut request, responder| {
+            let records = responder.open();
+            let outcome = mirror(&mut request, &records);
+            records.answer(outcome.map(|()| request.body()));
+        })
+        .service("until_cancelled", |_, responder| {
+            let _ = responder.signals().wait_cancelled(None);
+            responder.error(Error::cancelled());
+        })
+        .service("end_session", |request, responder| {
+            request.session().start_shutdown(Shutdown::Graceful);
+            responder.body(request.body());
+        })
+        .listen(address)?;
+    println!("{}", server.address());
+    await_dismissal();
+
+    let stats = server.stats();
+    if stats.sessions > 0 || stats.sessions_dropped > 0 || stats.sessions_refused > 0 {
+        return Err(format!("sessions are left, or were dropped or refused: {stats:?}").into());
+    }
+    server.start_shutdown(Shutdown::Graceful);
+    server.wait_timeout(Duration::from_secs(10)).then_some(()).ok_or("the server hangs".into())
+}
+
+/// Reports damage here too, since the client that sent it may be dead.
+fn check(what: &str, bytes: &[u8]) {
+    if !message::is_whole(bytes) {
+        println!("loss the server got a damaged {what} of {} bytes", bytes.len());
+    }
+}
+
+fn echo(request: Request, responder: Responder) {
+    check("request", request.body());
+    request.blobs().iter().for_each(|blob| check("blob", blob));
+    request.blobs().iter().cloned().fold(responder, Responder::attach).body(request.body());
+}
+
+fn stream(request: &Request, records: &SubChannel) -> Result<()> {
+    let (seed, count, longest): (u64, u64, usize) = request.decode()?;
+    (0..count).try_for_each(|index| {
+        let record = message::record(seed, index, longest);
+        match index % 2 {
+            0 => records.write(record),
+            _ => records.write_with(record.len(), |place| place.copy_from_slice(&record)),
+        }
+    })
+}
+
+fn mirror(request: &mut Request, records: &SubChannel) -> Result<()> {
+    let mut upload = request.take_upload().ok_or_else(|| Error::failed("there is no upload"))?;
+    while let Some(record) = upload.next_record()? {
+        check("record", record);
+        records.write(record)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,153 @@
+//! Starts the processes, kills clients, and keeps the score.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
+use std::sync::LazyLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use ringport::Token;
+
+use crate::Outcome;
+use crate::client::HANG;
+use crate::usage::Usage;
+
+/// Clients at a time, half of them on each link.
+const CLIENTS: usize = 6;
+/// The first client on each link is never killed, so that a hang has time to show.
+const SPARED: usize = 2;
+const LONGEST_BETWEEN_KILLS: u64 = 200;
+const REPORT_EVERY: Duration = Duration::from_secs(5);
+
+static CALLS: AtomicU64 = AtomicU64::new(0);
+static KILLS: AtomicU64 = AtomicU64::new(0);
+static LOSSES: AtomicU64 = AtomicU64::new(0);
+static TOKEN: LazyLock<String> = LazyLock::new(|| RandomState::new().hash_one(0).to_string());
+
+pub(crate) fn run(time: Duration, seed: u64) -> Outcome {
+    println!("seed {seed}: {CLIENTS} clients for {time:?}, of which the first fifth is warm-up");
+    let folder = tempfile::tempdir()?;
+    let listen_on = format!("{}/soak,tcp://127.0.0.1:0", folder.path().display());
+    let (child, mut output) = start(&["--server", &listen_on])?;
+    let mut address = String::new();
+    output.read_line(&mut address)?;
+    let (pid, server) = (child.id(), Process::watch(child, output));
+    let (local, tcp) = address.trim_end().rsplit_once(',').ok_or("the server did not start")?;
+
+    let mut run =
+        Run { pid, links: [local, tcp], random: Rng::with_seed(seed), elapsed: Duration::ZERO };
+    let fresh = Usage::of(pid)?;
+    run.load(time / 5)?;
+    let warm = Usage::at_rest(pid, local, &fresh)?;
+    run.load(time - time / 5)?;
+    let last = Usage::at_rest(pid, local, &fresh)?;
+    server.dismiss()?;
+
+    let drift = last.drift(&fresh, &warm);
+    println!("\n{}\nthe server at rest", score());
+    println!("  when fresh     {fresh}\n  after warm-up  {warm}\n  at the end     {last}");
+    println!("drift: {}", if drift.is_empty() { "none".into() } else { drift.join(", ") });
+    let has_passed = drift.is_empty() && LOSSES.load(Relaxed) == 0 && CALLS.load(Relaxed) > 0;
+    has_passed.then_some(()).ok_or_else(|| format!("failed, with seed {seed}").into())
+}
+
+struct Run<'a> {
+    pid: u32,
+    links: [&'a str; 2],
+    random: Rng,
+    /// Time under load so far.
+    elapsed: Duration,
+}
+
+impl Run<'_> {
+    /// Keeps clients running, and dying, for `time`.
+    fn load(&mut self, time: Duration) -> Outcome {
+        let mut clients: Vec<_> = (0..CLIENTS).map(|n| self.client(n)).collect::<Outcome<_>>()?;
+        let (start, mut reported) = (Instant::now(), Instant::now());
+        while start.elapsed() < time {
+            thread::sleep(Duration::from_millis(self.random.u64(..LONGEST_BETWEEN_KILLS)));
+            let victim = self.random.usize(SPARED..CLIENTS);
+            std::mem::replace(&mut clients[victim], self.client(victim)?).kill()?;
+            let usage = Usage::of(self.pid)?;
+            if reported.elapsed() >= REPORT_EVERY {
+                let seconds = (self.elapsed + start.elapsed()).as_secs();
+                println!("{seconds:>5} s  {}; server: {usage}", score());
+                reported = Instant::now();
+            }
+        }
+        self.elapsed += start.elapsed();
+        clients.into_iter().try_for_each(Process::dismiss)
+    }
+
+    fn client(&mut self, place: usize) -> Outcome<Process> {
+        let seed = self.random.u64(..).to_string();
+        let (child, output) = start(&["--client", self.links[place % 2], &seed])?;
+        Ok(Process::watch(child, output))
+    }
+}
+
+fn score() -> String {
+    let [calls, kills, losses] = [&CALLS, &KILLS, &LOSSES].map(|count| count.load(Relaxed));
+    format!("{calls} calls, {kills} kills, {losses} losses")
+}
+
+fn count_loss(what: &str) {
+    const SHOWN: u64 = 20;
+    if LOSSES.fetch_add(1, Relaxed) < SHOWN {
+        println!("LOSS: {what}");
+    }
+}
+
+/// Runs this program again. It ends by itself if the supervisor dies, since its input closes.
+fn start(arguments: &[&str]) -> Outcome<(Child, BufReader<ChildStdout>)> {
+    let mut command = Command::new("/proc/self/exe");
+    command.args(arguments).env(Token::VARIABLE, &*TOKEN);
+    // Left to itself, glibc keeps megabytes of freed memory in each arena, which would hide a leak.
+    command.env("GLIBC_TUNABLES", "glibc.malloc.trim_threshold=131072");
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+    let output = child.stdout.take().ok_or("a child has no output")?;
+    Ok((child, BufReader::new(output)))
+}
+
+/// A child, and the thread that adds what it prints to the score.
+struct Process(Child, JoinHandle<()>);
+
+impl Process {
+    fn watch(child: Child, output: BufReader<ChildStdout>) -> Self {
+        let tally = |line: String| match line.strip_prefix("calls ").map(str::parse) {
+            Some(Ok(calls)) => _ = CALLS.fetch_add(calls, Relaxed),
+            _ => count_loss(line.trim_start_matches("loss ")),
+        };
+        Self(child, thread::spawn(move || output.lines().map_while(Result::ok).for_each(tally)))
+    }
+
+    fn kill(mut self) -> Outcome {
+        self.0.kill()?;
+        KILLS.fetch_add(1, Relaxed);
+        self.reap(|status| status.signal() == Some(9))
+    }
+
+    /// Tells the process to finish, and kills it if it does not.
+    fn dismiss(mut self) -> Outcome {
+        drop(self.0.stdin.take());
+        let deadline = Instant::now() + 2 * HANG;
+        while self.0.try_wait()?.is_none() && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(5));
+        }
+        self.0.kill()?;
+        self.reap(|status| status.success())
+    }
+
+    fn reap(mut self, is_expected: fn(ExitStatus) -> bool) -> Outcome {
+        let status = self.0.wait()?;
+        if !is_expected(status) {
+            count_loss(&format!("a process failed or hung ({status})"));
+        }
+        self.1.join().map_err(|_| "a child's output could not be read".into())
+    }
+}
