@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use ringport_wire::frame::{Header, Kind};
+use ringport_wire::frame::{Header, Kind, Packed};
 use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
 use ringport_wire::{Bytes, Deadline, Error, Result};
 
@@ -27,6 +27,8 @@ const MAX_DESCRIPTOR_READS: usize = 64;
 const RUN: u32 = 3;
 /// Pauses for which such a writer is left alone: about a microsecond.
 const HEAD_START: u32 = 40;
+/// The same for a writer of records, whom nobody is waiting to answer.
+const STREAM_HEAD_START: u32 = 240;
 
 /// The server's end. The server ends its handshake by passing the descriptor of `segment`.
 pub fn server(socket: Socket, segment: Segment) -> Halves {
@@ -62,6 +64,7 @@ fn halves(socket: Socket, segment: Segment, side: Side) -> Halves {
         consumer: Consumer::new(inbound),
         bell: Bell(Segment::bell_of(side)),
         run: 0,
+        is_streaming: false,
         signalled: false,
         descriptors: VecDeque::new(),
     };
@@ -132,8 +135,8 @@ impl RingSender {
         Ok(fits)
     }
 
-    #[inline]
-    fn publish(&mut self, header: Header, payload: &[u8]) -> Sent {
+    #[inline(always)]
+    fn publish(&mut self, header: Packed, payload: &[u8]) -> Sent {
         let Shared { segment, outbound, next_line, .. } = &*self.shared;
         if payload.len() < Router::THRESHOLD {
             self.producer.push(segment, header, payload, Route::Cache);
@@ -152,7 +155,7 @@ impl Sender for RingSender {
         self.shared.outbound.max_payload()
     }
 
-    fn try_send(&mut self, header: Header, payload: &[u8]) -> Result<Sent, Broken> {
+    fn try_send(&mut self, header: Packed, payload: &[u8]) -> Result<Sent, Broken> {
         Ok(if self.has_room(payload.len())? { self.publish(header, payload) } else { Sent::Full })
     }
 
@@ -162,7 +165,7 @@ impl Sender for RingSender {
 
     fn try_pass(
         &mut self,
-        header: Header,
+        header: Packed,
         payload: &[u8],
         descriptor: BorrowedFd<'_>,
     ) -> Result<Sent, Broken> {
@@ -192,6 +195,8 @@ struct RingReceiver {
     bell: Bell,
     /// Small frames received since the last wait.
     run: u32,
+    /// The last frame was a record.
+    is_streaming: bool,
     /// The socket has something to read. It is read before the next sleep rather than after the
     /// last, which keeps a system call off the path from wake-up to reply.
     signalled: bool,
@@ -226,6 +231,7 @@ impl Receiver for RingReceiver {
             (None, None) => Ok(None),
             (Some(header), _) => {
                 let is_small = header.len as usize <= SMALL;
+                self.is_streaming = header.kind == Kind::Record;
                 if is_small {
                     self.run = self.run.saturating_add(1);
                 }
@@ -255,7 +261,8 @@ impl Receiver for RingReceiver {
         // Watching the line that a busy writer is about to fill takes it away from that writer,
         // at the cost of a round trip for every frame. So during a run, let it get ahead.
         if std::mem::take(&mut self.run) >= RUN {
-            (0..HEAD_START).for_each(|_| std::hint::spin_loop());
+            let pauses = if self.is_streaming { STREAM_HEAD_START } else { HEAD_START };
+            (0..pauses).for_each(|_| std::hint::spin_loop());
         }
         true
     }

@@ -4,7 +4,7 @@ use std::io::{self, IoSlice};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ringport_wire::frame::{HEADER_LEN, Header, Kind};
+use ringport_wire::frame::{HEADER_LEN, Header, Kind, Packed};
 use ringport_wire::limits::MAX_FRAME;
 use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
 use ringport_wire::{Bytes, Error, Result};
@@ -48,8 +48,8 @@ impl Sender for FrameWriter {
         MAX_FRAME
     }
 
-    fn try_send(&mut self, header: Header, payload: &[u8]) -> Result<Sent, Broken> {
-        let is_small = payload.len() <= SMALL;
+    fn try_send(&mut self, header: Packed, payload: &[u8]) -> Result<Sent, Broken> {
+        let (header, is_small) = (header.unpack(), payload.len() <= SMALL);
         let can_join = is_small && self.unsent.len() < MAX_FRAME;
         if !can_join && !self.flush()? {
             return Ok(Sent::Full);

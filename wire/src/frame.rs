@@ -154,6 +154,13 @@ impl Header {
         ]
     }
 
+    /// The header in the form in which a link takes it.
+    #[inline]
+    pub fn pack(self) -> Packed {
+        let [first, second] = self.to_words();
+        Packed(first, second)
+    }
+
     /// Reads a header that a peer wrote.
     #[inline]
     pub fn from_words([first, second]: [u64; 2]) -> Result<Self> {
@@ -181,6 +188,26 @@ impl Header {
     pub fn from_bytes(bytes: [u8; HEADER_LEN]) -> Result<Self> {
         let both = u128::from_le_bytes(bytes);
         Self::from_words([both as u64, (both >> 64) as u64])
+    }
+}
+
+/// A [`Header`] as two words, which cross a call in registers. The struct would cross in memory,
+/// written field by field and read back whole, and that stalls the processor.
+#[derive(Clone, Copy, Debug)]
+pub struct Packed(u64, u64);
+
+impl Packed {
+    /// See [`Header::to_words`].
+    #[inline]
+    pub fn to_words(self) -> [u64; 2] {
+        [self.0, self.1]
+    }
+
+    /// The header again.
+    #[inline]
+    pub fn unpack(self) -> Header {
+        Header::from_words(self.to_words())
+            .expect("a frame's header is checked before it is packed")
     }
 }
 

@@ -1,6 +1,6 @@
 //! Turns the frames of a link back into whole messages.
 
-use crate::frame::{Header, Kind};
+use crate::frame::{Header, Kind, Packed};
 use crate::limits::MAX_ERROR_MESSAGE;
 use crate::link::Receiver;
 use crate::{Bytes, Error, Result};
@@ -58,7 +58,7 @@ impl Inbox {
                 && !is_continuing
                 && (header.value != header.len || header.value > self.limit(kind)) =>
             {
-                self.start_message(header, body).map(|()| Step::Partial)
+                self.start_message(header.pack(), body).map(|()| Step::Partial)
             }
             _ => Ok(Step::Whole(header)),
         }
@@ -74,7 +74,8 @@ impl Inbox {
     }
 
     #[inline(never)]
-    fn start_message(&mut self, header: Header, body: &mut Bytes) -> Result<()> {
+    fn start_message(&mut self, header: Packed, body: &mut Bytes) -> Result<()> {
+        let header = header.unpack();
         let (total, limit) = (header.value, self.limit(header.kind));
         if total > limit || total < header.len {
             let cause = format!("a message claims {total} bytes; the limit is {limit}");

@@ -8,7 +8,7 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 
 use serde::{Deserialize, Serialize};
 
-use crate::frame::Header;
+use crate::frame::{Header, Packed};
 use crate::{Bytes, Result};
 
 /// The transport under a session.
@@ -59,7 +59,7 @@ pub trait Sender: Send + fmt::Debug {
     fn max_payload(&self) -> usize;
 
     /// Sends a whole frame or none of it. `header.len` is the length of `payload`.
-    fn try_send(&mut self, header: Header, payload: &[u8]) -> Result<Sent, Broken>;
+    fn try_send(&mut self, header: Packed, payload: &[u8]) -> Result<Sent, Broken>;
 
     /// Whether [`Sender::try_pass`] works.
     fn passes_descriptors(&self) -> bool {
@@ -67,7 +67,7 @@ pub trait Sender: Send + fmt::Debug {
     }
 
     /// Like [`Sender::try_send`], with a descriptor for [`Receiver::take_descriptor`].
-    fn try_pass(&mut self, _: Header, _: &[u8], _: BorrowedFd<'_>) -> Result<Sent, Broken> {
+    fn try_pass(&mut self, _: Packed, _: &[u8], _: BorrowedFd<'_>) -> Result<Sent, Broken> {
         Err(Broken)
     }
 

@@ -18,6 +18,8 @@ use crate::session::{Charge, Core};
 /// Lanes are made only while the session uses less than its memory over this. They are a
 /// speed-up, and should never be why a request is refused.
 const LANE_SHARE: usize = 8;
+/// Bytes up to which a record is filled on the stack, with no lock.
+const ON_STACK: usize = 256;
 
 /// This is a [`flow::Window`] in two atomics, so that a small record takes only the outbox's lock.
 #[derive(Debug)]
@@ -111,7 +113,27 @@ impl Outflow {
     }
 
     /// Like [`Outflow::poll_write`], for a record that `fill` writes. It is taken when it is used.
+    #[inline]
     pub(super) fn poll_fill(
+        &self,
+        session: &Core,
+        len: usize,
+        fill: &mut Option<impl FnOnce(&mut [u8])>,
+        waker: Option<&Waker>,
+    ) -> Option<Result<()>> {
+        if len > ON_STACK {
+            return self.poll_fill_large(session, len, fill, waker);
+        }
+        if let Err(error) = self.await_readiness(session, len, waker)? {
+            return Some(Err(error));
+        }
+        let record = &mut [0; ON_STACK][..len];
+        fill.take()?(record);
+        Some(self.commit(session, Header::new(Kind::Record, self.id), record, len))
+    }
+
+    #[inline(never)]
+    fn poll_fill_large(
         &self,
         session: &Core,
         len: usize,
@@ -138,13 +160,23 @@ impl Outflow {
                 (Header::new(Kind::Record, self.id), &workshop.scratch[..])
             }
         };
-        let mut outgoing = session.outbox.lock();
-        let outcome = self.stopped.get().cloned().map_or(Ok(()), Err);
-        let outcome = outcome.map(|()| self.send(session, &mut outgoing, header, payload, len));
+        let outcome = self.commit(session, header, payload, len);
         if len > self.window as usize {
             workshop.scratch = Vec::new();
         }
         Some(outcome)
+    }
+
+    /// Sends a record that was filled while there was room for it. Other writers may have used that
+    /// room since, so each writer can overdraw the window by one record.
+    #[inline]
+    fn commit(&self, session: &Core, header: Header, payload: &[u8], len: usize) -> Result<()> {
+        let mut outgoing = session.outbox.lock();
+        if let Some(cause) = self.stopped.get() {
+            return Err(cause.clone());
+        }
+        self.send(session, &mut outgoing, header, payload, len);
+        Ok(())
     }
 
     #[inline]
@@ -176,6 +208,7 @@ impl Outflow {
         (size.is_err() || (is_open && session.outbox.has_room(waker))).then_some(size)
     }
 
+    #[inline]
     fn await_readiness(
         &self,
         session: &Core,

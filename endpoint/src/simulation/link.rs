@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use ringport_ipc::socket::{self, Socket};
 use ringport_ipc::{Segment, link as shm};
-use ringport_wire::frame::{HEADER_LEN, Header};
+use ringport_wire::frame::{HEADER_LEN, Header, Packed};
 use ringport_wire::limits::{Limits, MAX_FRAME};
 use ringport_wire::link::{Broken, Halves, LinkKind, Receiver, Sender, Sent, Watch};
 use ringport_wire::sync::lock;
@@ -192,16 +192,16 @@ impl Sender for Outlet {
         lock(&self.0).max_payload
     }
 
-    fn try_send(&mut self, header: Header, payload: &[u8]) -> Result<Sent, Broken> {
-        self.send(header, payload, None)
+    fn try_send(&mut self, header: Packed, payload: &[u8]) -> Result<Sent, Broken> {
+        self.send(header.unpack(), payload, None)
     }
 
     fn passes_descriptors(&self) -> bool {
         lock(&self.0).is_local
     }
 
-    fn try_pass(&mut self, head: Header, body: &[u8], fd: BorrowedFd<'_>) -> Result<Sent, Broken> {
-        self.send(head, body, Some(fd.try_clone_to_owned().unwrap()))
+    fn try_pass(&mut self, head: Packed, body: &[u8], fd: BorrowedFd<'_>) -> Result<Sent, Broken> {
+        self.send(head.unpack(), body, Some(fd.try_clone_to_owned().unwrap()))
     }
 
     fn flush(&mut self) -> Result<bool, Broken> {

@@ -18,7 +18,7 @@ mod tests;
 
 use std::sync::atomic::Ordering::{self, Acquire, Relaxed, Release};
 
-use ringport_wire::frame::{HEADER_LEN, Header};
+use ringport_wire::frame::{HEADER_LEN, Header, Packed};
 use ringport_wire::limits::MAX_FRAME;
 use ringport_wire::{Bytes, Error, Result};
 
@@ -28,7 +28,7 @@ use crate::cache::Route;
 
 const LINE: usize = 64;
 /// How far ahead the producer claims lines: beyond what the consumer prefetches as it watches.
-const CLAIM_AHEAD: u64 = 16 * LINE as u64;
+const CLAIM_AHEAD: u64 = 8 * LINE as u64;
 /// Bytes of a frame before its payload: the stamp and the header.
 const PREFIX: usize = 8 + HEADER_LEN;
 /// The payload up to which a frame costs mostly latency rather than bandwidth: four lines.
@@ -167,7 +167,7 @@ impl Producer {
     pub(crate) fn push(
         &mut self,
         memory: &impl Memory,
-        header: Header,
+        header: Packed,
         payload: &[u8],
         route: Route,
     ) {

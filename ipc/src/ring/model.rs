@@ -88,7 +88,7 @@ fn produce(model: &Model, producer: &mut Producer, number: u64) {
         }
     }
     let header = Header { len: 8, ..Header::new(Kind::Record, RequestId(number as u32)) };
-    producer.push(model, header, &number.to_le_bytes(), Route::Cache);
+    producer.push(model, header.pack(), &number.to_le_bytes(), Route::Cache);
     if CONSUMER_BELL.must_ring(model, FRAMES) {
         model.consumer_socket.ring();
     }

@@ -85,7 +85,7 @@ impl Raw {
     }
 
     pub(crate) fn send_as_is(&mut self, header: Header, payload: &[u8]) -> bool {
-        self.insist(|link| Ok(link.try_send(header, payload)? != Sent::Full))
+        self.insist(|link| Ok(link.try_send(header.pack(), payload)? != Sent::Full))
             && self.insist(|link| link.flush())
     }
 
@@ -93,7 +93,7 @@ impl Raw {
     pub(crate) fn send_blob(&mut self, id: u32, len: u64, file: impl AsFd) -> bool {
         let header = Header { len: 8, flags: DESCRIPTOR, ..Header::new(Kind::Blob, RequestId(id)) };
         let size = len.to_le_bytes();
-        self.insist(|link| Ok(link.try_pass(header, &size, file.as_fd())? != Sent::Full))
+        self.insist(|link| Ok(link.try_pass(header.pack(), &size, file.as_fd())? != Sent::Full))
     }
 
     /// Writes to the socket, past the link. It may be cut short.

@@ -123,7 +123,7 @@ impl Backlog {
     /// Sends until nothing is left or the link is full.
     pub(super) fn flush(&mut self, link: &mut dyn Sender) -> Result<(), Broken> {
         while let Some(&header) = self.urgent.front() {
-            if link.try_send(header, &[])? == Sent::Full {
+            if link.try_send(header.pack(), &[])? == Sent::Full {
                 return Ok(());
             }
             self.urgent.pop_front();
@@ -157,7 +157,9 @@ impl Entry {
     fn advance(&mut self, link: &mut dyn Sender) -> Result<bool, Broken> {
         let bytes = match &self.content {
             Content::Passed(payload, memory) => {
-                return Ok(link.try_pass(self.header, payload, memory.descriptor())? != Sent::Full);
+                return Ok(
+                    link.try_pass(self.header.pack(), payload, memory.descriptor())? != Sent::Full
+                );
             }
             Content::Copied(bytes) => bytes,
             Content::Streamed(blob) => blob.bytes(),
@@ -180,7 +182,7 @@ fn send_frames(
     while !progress.done {
         let rest = &payload[progress.sent..];
         let piece = &rest[..rest.len().min(link.max_payload())];
-        match link.try_send(Header { len: piece.len() as u32, ..*header }, piece)? {
+        match link.try_send(Header { len: piece.len() as u32, ..*header }.pack(), piece)? {
             Sent::Full if patient && lingered < MAX_LINGERS && link.linger() => {
                 lingered += 1;
                 continue;

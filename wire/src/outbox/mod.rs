@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 
 use self::backlog::Backlog;
-use crate::frame::{DESCRIPTOR, Header, Kind, RequestId};
+use crate::frame::{DESCRIPTOR, Header, Kind, Packed, RequestId};
 use crate::limits::{CONGESTED, MAX_ERROR_MESSAGE};
 use crate::link::{Broken, Sender, Sent};
 use crate::sync::{Waiters, Wakeups, lock};
@@ -123,31 +123,31 @@ impl Outgoing<'_> {
     }
 
     /// Sends `payload` under `header`, whose lengths are filled in here.
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, mut header: Header, payload: &[u8]) {
-        header.len = payload.len() as u32;
-        if header.kind.starts_message() {
-            header.value = header.len;
-        }
         let state = &mut *self.state;
-        if state.level == Level::Clear
-            && payload.len() <= state.max_payload
-            && let Some(link) = &mut state.link
-        {
-            match link.try_send(header, payload) {
-                Ok(Sent::Delivered) => {}
-                Ok(Sent::Full) => self.send_slowly(header, payload),
-                Ok(Sent::Buffered) => self.drive(|_, _| Ok(true)),
-                Err(Broken) => self.close(),
+        header.len = payload.len().min(state.max_payload) as u32;
+        if header.kind.starts_message() {
+            header.value = payload.len() as u32;
+        }
+        let header = header.pack();
+        let sent = match &mut state.link {
+            Some(link) if state.level == Level::Clear && payload.len() <= state.max_payload => {
+                link.try_send(header, payload)
             }
-        } else {
-            self.send_slowly(header, payload);
+            _ => Ok(Sent::Full),
+        };
+        if sent != Ok(Sent::Delivered) {
+            self.see_through(sent, header, payload);
         }
     }
 
     #[inline(never)]
-    fn send_slowly(&mut self, header: Header, payload: &[u8]) {
-        self.drive(|link, backlog| backlog.send(link, header, payload));
+    fn see_through(&mut self, sent: Result<Sent, Broken>, header: Packed, payload: &[u8]) {
+        self.drive(|link, backlog| match sent? {
+            Sent::Full => backlog.send(link, header.unpack(), payload),
+            sent => Ok(sent == Sent::Buffered),
+        });
     }
 
     /// Sends `error` as a frame of the kind [`Kind::Error`] or [`Kind::Closed`].

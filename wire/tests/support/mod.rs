@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 
 use proptest::test_runner::{Config, RngSeed};
-use ringport_wire::frame::{HEADER_LEN, Header};
+use ringport_wire::frame::{HEADER_LEN, Header, Packed};
 use ringport_wire::inbox::{Inbox, Step};
 use ringport_wire::link::{Broken, Receiver, Sender, Sent, Watch};
 use ringport_wire::outbox::{Attachment, Outbox};
@@ -79,8 +79,8 @@ impl Sender for Pipe {
         self.state().max_payload
     }
 
-    fn try_send(&mut self, header: Header, payload: &[u8]) -> Result<Sent, Broken> {
-        let state = &mut *self.state();
+    fn try_send(&mut self, header: Packed, payload: &[u8]) -> Result<Sent, Broken> {
+        let (header, state) = (header.unpack(), &mut *self.state());
         assert_eq!(header.len as usize, payload.len());
         assert!(payload.len() <= state.max_payload);
         let outcome = state.next_outcome();
@@ -97,7 +97,7 @@ impl Sender for Pipe {
         self.state().passes_descriptors
     }
 
-    fn try_pass(&mut self, header: Header, bytes: &[u8], _: BorrowedFd) -> Result<Sent, Broken> {
+    fn try_pass(&mut self, header: Packed, bytes: &[u8], _: BorrowedFd) -> Result<Sent, Broken> {
         self.try_send(header, bytes)
     }
 
