@@ -20,13 +20,26 @@ on_both_links!(
 );
 
 const SESSION_MEMORY: usize = 8 * MIB;
-/// The bound in docs/limits.md is 14 MiB here. The rest is for threads and the allocator.
-const MEMORY_BOUND: usize = 48 * MIB;
+/// The bound in docs/limits.md is 14 MiB here. The rest is for threads and a second session.
+const MEMORY_BOUND: usize = 32 * MIB;
 /// Replies that come to 250 MiB.
 const REPLIES: u32 = 1000;
 const REPLY: usize = 256 * KIB;
 
+/// Left to itself, glibc keeps freed replies in each thread's arena, and resident memory then says
+/// more about how many threads took a turn than about what the server holds.
+#[allow(unsafe_code, reason = "there is no safe way to tune the allocator")]
+fn unmap_large_blocks_when_freed() {
+    #[cfg(target_env = "gnu")]
+    {
+        // SAFETY: this only sets a number, under the allocator's own lock.
+        let is_set = unsafe { nix::libc::mallopt(nix::libc::M_MMAP_THRESHOLD, 128 << 10) };
+        assert_eq!(is_set, 1);
+    }
+}
+
 fn frugal() -> ServerBuilder {
+    unmap_large_blocks_when_freed();
     let frugal =
         limits(|limits| (limits.session_memory, limits.max_message) = (SESSION_MEMORY, MIB));
     all_services().limits(frugal)
