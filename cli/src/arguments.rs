@@ -4,17 +4,18 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use clap::error::ContextValue;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use ringport_wire::text::printable;
 
 use crate::failure::{Failure, Outcome};
-use crate::{bench, call, own_server, serve, sessions, shutdown};
+use crate::{bench, call, own_server, serve, sessions, shutdown, top};
 
 const ADDRESSES: &str = "\
 An ADDRESS is a comma-separated list, which a client tries in order:
   NAME             shared memory, by a socket in $RINGPORT_DIR or the user's runtime folder
   ./PATH           shared memory, by the socket at any path that contains a /
   tcp://HOST:PORT  TCP, with the token in --token-file or $RINGPORT_TOKEN
+  tls://HOST:PORT  the same inside TLS, trusting the authority in --tls-ca
 
 Try it:
   ringport demo
@@ -34,13 +35,15 @@ pub(crate) enum Command {
     /// Start a server process and try both links end to end, with timings
     Demo,
     /// Run a server with the services echo, sleep and count
-    Serve(serve::Options),
+    Serve(Box<serve::Options>),
     /// Send one request, and write its records and reply to stdout
     Call(call::Options),
     /// List a server's sessions and their running requests
     Sessions(sessions::Options),
     /// End one of a server's sessions
     Shutdown(shutdown::Options),
+    /// Watch a server on this machine, without connecting to it
+    Top(top::Options),
     /// Measure latency and throughput on this machine
     Bench(bench::Options),
     #[command(name = own_server::child::COMMAND, hide = true)]
@@ -50,9 +53,19 @@ pub(crate) enum Command {
 /// The command to run, or `None` if the help or the version was wanted and has been printed.
 pub(crate) fn parse(arguments: Vec<OsString>) -> Outcome<Option<Command>> {
     let line = std::iter::once("ringport".into()).chain(arguments.iter().cloned());
-    let printed = match Arguments::try_parse_from(line) {
-        Ok(Arguments { command: Some(command) }) => return Ok(Some(command)),
-        Ok(Arguments { command: None }) => Arguments::command().print_help(),
+    let parsed = Arguments::command()
+        .try_get_matches_from(line)
+        .and_then(|matches| Ok((Arguments::from_arg_matches(&matches)?.command, matches)));
+    let printed = match parsed {
+        Ok((Some(mut command), matches)) => {
+            if let (Command::Serve(options), Some((_, flags))) =
+                (&mut command, matches.subcommand())
+            {
+                options.add_config(flags)?;
+            }
+            return Ok(Some(command));
+        }
+        Ok((None, _)) => Arguments::command().print_help(),
         Err(mistake) if mistake.use_stderr() => {
             let help = help_for(arguments.first());
             return Err(Failure::Usage(format!("{}; see `{help}`", one_line(mistake))));
@@ -76,6 +89,17 @@ pub(crate) fn positive_duration(text: &str) -> Result<Duration, &'static str> {
     Some(duration(text)?).filter(|time| !time.is_zero()).ok_or("it must be more than 0")
 }
 
+/// Reads a number of bytes, or a size with a unit.
+pub(crate) fn size(text: &str) -> Result<usize, &'static str> {
+    let bytes = parse_size::parse_size(text).ok().and_then(|bytes| bytes.try_into().ok());
+    bytes.ok_or("write bytes, such as 4096, or a size with a unit, such as 64KiB or 1GiB")
+}
+
+/// Reads a count.
+pub(crate) fn count(text: &str) -> Result<usize, &'static str> {
+    text.parse().map_err(|_| "write a whole number, such as 100")
+}
+
 fn help_for(first: Option<&OsString>) -> String {
     match first.and_then(|name| Arguments::command().find_subcommand(name).cloned()) {
         Some(command) => format!("ringport {} --help", command.get_name()),
@@ -84,7 +108,7 @@ fn help_for(first: Option<&OsString>) -> String {
 }
 
 /// Clap's cause and tips, without its usage.
-fn one_line(mut mistake: clap::Error) -> String {
+pub(crate) fn one_line(mut mistake: clap::Error) -> String {
     // Once the user's own line breaks are escaped, those that remain are clap's.
     let escape = |text: &dyn ToString| printable(&text.to_string()).to_string();
     let escaped = mistake.context().filter_map(|(kind, value)| match value {
@@ -123,5 +147,14 @@ mod tests {
             assert!(duration(wrong).is_err(), "{wrong}");
         }
         assert!(positive_duration("0s").is_err());
+    }
+
+    #[test]
+    fn a_size_is_bytes_or_has_a_unit() {
+        let sizes = ["4096", "64MiB", "1.5 kib", "2MB"].map(size);
+        assert_eq!(sizes, [4096, 64 << 20, 1536, 2_000_000].map(Ok));
+        for wrong in ["", "-1", "MiB", "1,5MiB", "64 apples", "99EiB"] {
+            assert!(size(wrong).is_err(), "{wrong}");
+        }
     }
 }

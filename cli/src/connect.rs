@@ -7,7 +7,7 @@ use ringport_wire::link::LinkKind;
 use ringport_wire::{Code, Error};
 
 use crate::failure::{Failure, Outcome};
-use crate::text_file;
+use crate::{text_file, tls};
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -19,6 +19,18 @@ pub(crate) struct Connection {
     /// Allow plain TCP to other machines, which shows the token and the data to the network
     #[arg(long)]
     insecure: bool,
+
+    /// For tls://, trust the servers that the authority in FILE has signed (PEM)
+    #[arg(long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+
+    /// Show this certificate to a server that asks for one (PEM)
+    #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
+    tls_cert: Option<PathBuf>,
+
+    /// The private key of that certificate (PEM)
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
 }
 
 impl Connection {
@@ -28,6 +40,10 @@ impl Connection {
             Client::builder().label(format!("ringport {command}")).insecure(self.insecure);
         if let Some(path) = &self.token_file {
             builder = builder.token(text_file::token(path)?);
+        }
+        if let Some(authority) = &self.tls_ca {
+            let identity = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
+            builder = builder.tls(tls::client(authority, identity)?);
         }
         Ok(builder)
     }

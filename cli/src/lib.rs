@@ -18,6 +18,8 @@ mod serve;
 mod sessions;
 mod shutdown;
 mod text_file;
+mod tls;
+mod top;
 
 use std::ffi::OsString;
 use std::{io, process};
@@ -60,6 +62,7 @@ fn dispatch(command: Command, rerun: Rerun<'_>) -> Outcome {
         Command::Call(options) => call::run(options),
         Command::Sessions(options) => sessions::run(&options),
         Command::Shutdown(options) => shutdown::run(&options),
+        Command::Top(options) => top::run(&options),
         Command::Bench(options) => bench::run(&options, rerun),
         Command::OwnServer(options) => own_server::child::run(&options),
     }

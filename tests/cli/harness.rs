@@ -113,6 +113,16 @@ impl Running {
         })
     }
 
+    /// The first whole line of stderr that has `phrase`.
+    #[track_caller]
+    pub(crate) fn await_log(&self, phrase: &str) -> String {
+        eventually(phrase, || {
+            let log = self.stderr();
+            let mut lines = log.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+            lines.find(|line| line.contains(phrase)).map(String::from)
+        })
+    }
+
     pub(crate) fn stderr(&self) -> String {
         fs::read_to_string(&self.streams[1]).unwrap()
     }

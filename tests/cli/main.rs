@@ -2,8 +2,12 @@
 
 mod bench;
 mod call;
+mod config;
 mod demo;
 mod harness;
+mod monitoring;
 mod serve;
 mod sessions;
+mod tls;
+mod top;
 mod usage;

@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-const COMMANDS: [&str; 6] = ["demo", "serve", "call", "sessions", "shutdown", "bench"];
+const COMMANDS: [&str; 7] = ["demo", "serve", "call", "sessions", "shutdown", "top", "bench"];
 
 #[test]
 fn the_help_lists_every_command_and_each_has_its_own() {

@@ -31,7 +31,11 @@ pub(crate) fn note(text: impl Display) {
 
 /// Writes `value` to stdout as JSON that is also safe to show on a terminal.
 pub(crate) fn json(value: &impl Serialize) -> Outcome {
-    let text = serde_json::to_string_pretty(value).map_err(Error::failed)?;
+    line(safe_json(&serde_json::to_string_pretty(value).map_err(Error::failed)?))
+}
+
+/// The same JSON, with an escape for each character that a terminal would act on.
+pub(crate) fn safe_json(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
         // JSON itself escapes only the control characters below the space.
@@ -40,7 +44,7 @@ pub(crate) fn json(value: &impl Serialize) -> Outcome {
             false => safe.push(c),
         }
     }
-    line(safe)
+    safe
 }
 
 /// Stdout for bytes in bulk. The standard library's would make a system call for each line.

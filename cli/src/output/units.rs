@@ -25,6 +25,14 @@ pub(crate) fn amount(count: f64) -> String {
     scaled(count, 1e3, &["", " thousand", " million", " billion"])
 }
 
+/// Such as `1.25M`, for a narrow column.
+pub(crate) fn short_amount(count: u64) -> String {
+    match count {
+        ..1000 => count.to_string(),
+        _ => scaled(count as f64 / 1e3, 1e3, &["k", "M", "G", "T"]),
+    }
+}
+
 /// The two largest units, such as `3m05s`.
 pub(crate) fn age(age: Duration) -> String {
     let seconds = age.as_secs();

@@ -1,19 +1,25 @@
 //! `ringport serve`: a server, from its ready line to its last session.
 
+mod access;
+mod config;
+mod limits;
+mod log;
+mod metrics;
 mod options;
 pub(crate) mod services;
 
+use std::thread;
 use std::time::Duration;
-use std::{io, thread};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use ringport_endpoint::Server;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::text::printable;
 use ringport_wire::{Code, Error};
+use sd_notify::NotifyState;
 use signal_hook::iterator::Signals;
-use tracing::Level;
 
+use self::metrics::Exporter;
 pub(crate) use self::options::Options;
 use crate::failure::{Failure, Outcome};
 use crate::{interrupt, output};
@@ -22,23 +28,32 @@ use crate::{interrupt, output};
 pub(crate) const READY: &str = "listening on ";
 
 pub(crate) fn run(options: &Options) -> Outcome {
-    start_log(options.log_level());
+    options.log.start();
     raise_descriptor_limit();
     let mut signals = interrupt::catch()?;
-    let server = services::add(options.builder()?).listen(options.address()).map_err(refusal)?;
-    match output::line(format_args!("{READY}{}", printable(server.address()))) {
-        Ok(()) | Err(Failure::OutputClosed) => {}
-        Err(failure) => return Err(failure),
-    }
-    signals.forever().next();
-    drain(&server, signals, options.drain_timeout());
-    Ok(())
+    let builder = services::add(options.builder()?);
+    let exporter = options.metrics().map(Exporter::bind).transpose()?;
+    let server = builder.listen(options.address()).map_err(refusal)?;
+    thread::scope(|scope| {
+        // Scrapes are answered until the drain is over.
+        let _exporting = exporter.map(|exporter| exporter.start(scope, &server)).transpose()?;
+        match output::line(format_args!("{READY}{}", printable(server.address()))) {
+            Ok(()) | Err(Failure::OutputClosed) => {}
+            Err(failure) => return Err(failure),
+        }
+        tell_systemd(NotifyState::Ready);
+        signals.forever().next();
+        tell_systemd(NotifyState::Stopping);
+        drain(&server, signals, options.drain_timeout());
+        Ok(())
+    })
 }
 
-fn start_log(level: Level) {
-    let log = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level);
-    // A launcher that has a subscriber of its own keeps it.
-    let _ = log.with_target(false).log_internal_errors(false).try_init();
+/// Does nothing unless `$NOTIFY_SOCKET` is set.
+fn tell_systemd(state: NotifyState<'_>) {
+    if let Err(cause) = sd_notify::notify(false, &[state]) {
+        tracing::warn!(%cause, "cannot notify the service manager; check NOTIFY_SOCKET");
+    }
 }
 
 /// A session takes two descriptors, and the usual soft limit of 1,024 is only there for `select`.

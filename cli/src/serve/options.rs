@@ -1,18 +1,22 @@
 //! The settings of `serve`.
 //!
 //! A field holds only what the user said, and is empty otherwise. Defaults, files and names are
-//! resolved by the methods, so settings from several sources can be merged field by field first.
+//! resolved by the methods, so the flags can be laid over a config file field by field first.
+//! That is also why a switch is an `Option<bool>`: `--insecure=false` undoes the file's `true`.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use nix::unistd::{Group, User};
+use clap::{ArgMatches, FromArgMatches};
 use ringport_endpoint::{Server, ServerBuilder};
-use ringport_wire::{Code, Error, Result};
-use tracing::Level;
+use ringport_wire::{Result, address};
 
-use crate::arguments::duration;
-use crate::text_file;
+use super::access::Access;
+use super::limits::{LimitOptions, Times};
+use super::log::Log;
+use super::{config, metrics};
+use crate::arguments::{duration, one_line};
+use crate::failure::{Failure, Outcome};
 
 const DEFAULT_ADDRESS: &str = "default";
 const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -28,55 +32,66 @@ Services:
 
 Examples:
   ringport serve db
-  ringport serve db,tcp://127.0.0.1:7400 --token-file token.txt";
+  ringport serve db,tcp://127.0.0.1:7400 --token-file token.txt
+  ringport serve --config ringport.toml --max-message 1MiB";
 
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Default, clap::Args)]
 #[command(after_help = NOTES)]
 pub(crate) struct Options {
     /// Listen on every entry of this, such as db,tcp://127.0.0.1:7400 [default: default]
     address: Option<String>,
 
+    /// Read settings from a TOML file, whose keys are `address` and these options. Flags win
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+
     /// How long running requests get after Ctrl-C or SIGTERM [default: 10s]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     drain_timeout: Option<Duration>,
 
-    /// Log more to stderr: -v for shutdowns and admin actions, -vv for every session
-    #[arg(short, long, action = clap::ArgAction::Count)]
-    verbose: u8,
+    /// Serve Prometheus metrics at http://HOST:PORT/metrics [default: off]
+    #[arg(long, value_name = "HOST:PORT", value_parser = metrics::place)]
+    metrics: Option<String>,
+
+    /// Do not publish the status board that `ringport top` reads
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", hide_possible_values = true)]
+    no_board: Option<bool>,
+
+    #[command(flatten)]
+    pub(super) log: Log,
 
     #[command(flatten)]
     access: Access,
-}
 
-#[derive(Debug, clap::Args)]
-#[command(next_help_heading = "Access")]
-struct Access {
-    /// Read the token that TCP clients must show from FILE [default: $RINGPORT_TOKEN]
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
+    #[command(flatten)]
+    times: Times,
 
-    /// Read a second token, which makes a client an admin, from FILE
-    #[arg(long, value_name = "FILE")]
-    admin_token_file: Option<PathBuf>,
-
-    /// Let TCP clients in without a token
-    #[arg(long, conflicts_with = "token_file")]
-    no_auth: bool,
-
-    /// Allow plain TCP off loopback, which shows the token and the data to the network
-    #[arg(long)]
-    insecure: bool,
-
-    /// Let these users in over shared memory too: numbers or names, with commas or repeated
-    #[arg(long, value_name = "USER", value_delimiter = ',')]
-    allow_uid: Vec<String>,
-
-    /// The same for the members of these groups
-    #[arg(long, value_name = "GROUP", value_delimiter = ',')]
-    allow_gid: Vec<String>,
+    #[command(flatten)]
+    limits: LimitOptions,
 }
 
 impl Options {
+    /// Puts the config file, if there is one, under the `flags` that made these options.
+    pub(crate) fn add_config(&mut self, flags: &ArgMatches) -> Outcome {
+        if let Some(path) = &self.config {
+            let mut merged = config::read(path)?;
+            merged.access.yield_to(&self.access);
+            merged
+                .update_from_arg_matches(flags)
+                .map_err(|error| Failure::Usage(one_line(error)))?;
+            *self = merged;
+        }
+        self.access.check_combination().map_err(|mistake| Failure::Usage(mistake.into()))
+    }
+
+    /// Checks what can be wrong with one value, whatever the others are.
+    pub(super) fn check_values(&self) -> Result<()> {
+        address::parse(self.address())?;
+        self.access.ids()?;
+        self.limits.check_ranges()
+    }
+
     pub(super) fn address(&self) -> &str {
         self.address.as_deref().unwrap_or(DEFAULT_ADDRESS)
     }
@@ -85,43 +100,13 @@ impl Options {
         self.drain_timeout.unwrap_or(DEFAULT_DRAIN_TIMEOUT)
     }
 
-    pub(super) fn log_level(&self) -> Level {
-        match self.verbose {
-            0 => Level::WARN,
-            1 => Level::INFO,
-            _ => Level::DEBUG,
-        }
+    pub(super) fn metrics(&self) -> Option<&str> {
+        self.metrics.as_deref().filter(|place| *place != metrics::OFF)
     }
 
     /// A server with these settings and no services.
     pub(super) fn builder(&self) -> Result<ServerBuilder> {
-        self.access.apply(Server::builder())
+        let builder = Server::builder().status_board(self.no_board != Some(true));
+        self.access.apply(self.times.apply(builder.limits(self.limits.resolve())))
     }
-}
-
-impl Access {
-    fn apply(&self, mut builder: ServerBuilder) -> Result<ServerBuilder> {
-        if let Some(path) = &self.token_file {
-            builder = builder.token(text_file::token(path)?);
-        }
-        if let Some(path) = &self.admin_token_file {
-            builder = builder.admin_token(text_file::token(path)?);
-        }
-        for user in &self.allow_uid {
-            let by_name = || Some(User::from_name(user).ok()??.uid.as_raw());
-            builder = builder.allow_uid(id_of("user", user, by_name)?);
-        }
-        for group in &self.allow_gid {
-            let by_name = || Some(Group::from_name(group).ok()??.gid.as_raw());
-            builder = builder.allow_gid(id_of("group", group, by_name)?);
-        }
-        Ok(builder.no_auth(self.no_auth).insecure(self.insecure))
-    }
-}
-
-fn id_of(kind: &str, text: &str, by_name: impl FnOnce() -> Option<u32>) -> Result<u32> {
-    text.parse().ok().or_else(by_name).ok_or_else(|| {
-        let cause = format!("there is no {kind} `{text}`; check the name, or give its number");
-        Error::new(Code::Invalid, cause)
-    })
 }

@@ -1,0 +1,85 @@
+//! The log of `serve`: one line on stderr for each event, whatever a peer has put in it.
+
+use std::io::{self, Write};
+
+use ringport_wire::text::printable;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::output;
+
+/// The target of events that are logged at every level.
+pub(super) const ALWAYS: &str = "ringport::always";
+
+#[derive(Debug, Default, clap::Args)]
+#[command(next_help_heading = "Log")]
+pub(super) struct Log {
+    /// What to log to stderr [default: warn]
+    #[arg(long, value_name = "LEVEL", ignore_case = true)]
+    log_level: Option<Detail>,
+
+    /// How to write each line [default: text]
+    #[arg(long, value_name = "FORMAT", ignore_case = true)]
+    log_format: Option<Format>,
+
+    /// Short for a level: -v is info, for shutdowns and admin actions; -vv adds every session
+    #[arg(short, long, action = clap::ArgAction::Count, conflicts_with = "log_level")]
+    verbose: u8,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Detail {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+impl Log {
+    pub(super) fn start(&self) {
+        let format = self.log_format.unwrap_or(Format::Text);
+        let lines = tracing_subscriber::fmt::layer().with_writer(move || Lines(format));
+        let lines = lines.with_target(false).log_internal_errors(false);
+        let lines = match format {
+            Format::Text => lines.boxed(),
+            Format::Json => lines.json().flatten_event(true).boxed(),
+        };
+        let wanted = Targets::new().with_default(self.level()).with_target(ALWAYS, Level::INFO);
+        // A launcher that has a subscriber of its own keeps it.
+        let _ = tracing_subscriber::registry().with(lines).with(wanted).try_init();
+    }
+
+    fn level(&self) -> Level {
+        match (self.verbose, self.log_level) {
+            (0, Some(Detail::Error)) => Level::ERROR,
+            (0, Some(Detail::Warn) | None) => Level::WARN,
+            (0, Some(Detail::Info)) | (1, _) => Level::INFO,
+            _ => Level::DEBUG,
+        }
+    }
+}
+
+/// Stderr, for whole events. Escaping here covers every field of every event.
+struct Lines(Format);
+
+impl Write for Lines {
+    fn write(&mut self, event: &[u8]) -> io::Result<usize> {
+        let line = String::from_utf8_lossy(event.strip_suffix(b"\n").unwrap_or(event));
+        match self.0 {
+            Format::Text => output::note(printable(&line)),
+            Format::Json => output::note(output::safe_json(&line)),
+        }
+        Ok(event.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

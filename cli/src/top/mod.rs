@@ -1,0 +1,69 @@
+//! `ringport top`: a view of a server's status board. It never connects.
+
+mod columns;
+mod live;
+mod screen;
+mod watch;
+
+use std::io::{self, IsTerminal};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use ringport_ipc::board;
+use ringport_wire::text::printable;
+
+use self::columns::COLUMNS;
+use self::watch::Watch;
+use crate::arguments::positive_duration;
+use crate::failure::Outcome;
+use crate::output::{self, table::Table};
+
+/// The time over which the first rates are taken.
+const FIRST_INTERVAL: Duration = Duration::from_millis(250);
+
+const NOTES: &str = "\
+It reads the server's status board, so it works when the server is full or stuck. Run it as the \
+server's user or as root. If stdout is not a terminal, it prints one snapshot.
+
+Keys:
+  q, Esc, Ctrl-C                    quit
+  Left, Right                       sort by another column
+  r                                 reverse the order
+  Up, Down, PgUp, PgDn, Home, End   scroll";
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = NOTES)]
+pub(crate) struct Options {
+    /// An address that the server listens on, such as db
+    address: String,
+
+    /// Print one plain snapshot and exit
+    #[arg(long)]
+    once: bool,
+
+    /// The time between readings
+    #[arg(long, value_name = "TIME", value_parser = positive_duration, default_value = "1s")]
+    interval: Duration,
+}
+
+pub(crate) fn run(options: &Options) -> Outcome {
+    let Options { address, once, interval } = options;
+    let mut watch = Watch::new(board::read(address)?, Instant::now());
+    if !once && io::stdout().is_terminal() {
+        return live::run(address, watch, *interval);
+    }
+    thread::sleep(FIRST_INTERVAL);
+    watch.update(board::read(address)?, Instant::now());
+    output::line(snapshot(address, &watch))
+}
+
+fn snapshot(address: &str, watch: &Watch) -> String {
+    let totals = columns::totals(watch).map(|(name, figures)| {
+        let figures: Vec<_> =
+            figures.iter().map(|(value, unit)| format!("{value} {unit}")).collect();
+        format!("{name:<10}{}\n", figures.join(", "))
+    });
+    let mut table = Table::new(COLUMNS.iter().map(|column| (column.heading, column.align)));
+    watch.rows.iter().for_each(|row| table.row(COLUMNS.iter().map(|column| (column.text)(row))));
+    format!("{}: {}\n{}\n{table}", printable(address), columns::process(watch), totals.concat())
+}
