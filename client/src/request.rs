@@ -133,8 +133,10 @@ impl<'a> RequestBuilder<'a> {
     }
 
     fn has_room(&self) -> impl Check<()> + use<'a> {
-        let outbox = &self.session.outbox;
-        |_: &mut State, waker: Option<&Waker>, _: &mut Wakeups| outbox.has_room(waker).then_some(())
+        let session = self.session;
+        |_: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
+            session.has_room(waker).then_some(())
+        }
     }
 
     #[inline]

@@ -75,7 +75,7 @@ impl UploadWriter {
         let Canceller { session, ticket } = &self.request;
         |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
             let window = state.table.find(*ticket).and_then(|slot| slot.upload);
-            if window.is_none_or(|window| window.is_open() && session.outbox.has_room(waker)) {
+            if window.is_none_or(|window| window.is_open() && session.has_room(waker)) {
                 return Some(());
             }
             state.table.watch(*ticket, waker);

@@ -184,6 +184,14 @@ impl Session {
         self.see_to_backlog();
     }
 
+    /// Whether the backlog is short enough to add to. If not, `waker` and the event descriptor
+    /// are told when it is, whichever caller happens to flush it.
+    #[inline]
+    pub(crate) fn has_room(&self, waker: Option<&Waker>) -> bool {
+        self.outbox.has_room(waker)
+            || self.notifier.get().is_some_and(|event| self.outbox.has_room(Some(&event.waker())))
+    }
+
     pub(crate) fn event_fd(&self) -> Result<BorrowedFd<'_>> {
         if let Some(notifier) = self.notifier.get() {
             return Ok(notifier.as_fd());

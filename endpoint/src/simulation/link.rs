@@ -96,7 +96,7 @@ impl Link {
         (Self { kind, sockets, network: Some(network) }, halves)
     }
 
-    fn rings(size: u32) -> (Self, [Halves; 2]) {
+    pub(super) fn rings(size: u32) -> (Self, [Halves; 2]) {
         let (sockets, (segment, memory)) = (socket_pair(), Segment::create(size).unwrap());
         socket::send_descriptor(&sockets[SERVER], memory.as_fd()).unwrap();
         let server = shm::server(Arc::clone(&sockets[SERVER]), segment);

@@ -12,6 +12,7 @@ mod handler;
 mod ledger;
 mod link;
 mod pair;
+mod scripted;
 
 use std::collections::BTreeSet;
 use std::ops::Range;

@@ -262,7 +262,7 @@ impl Pair {
 }
 
 /// Whether `descriptor` is ready for `watch`, or has been shut down.
-fn is_ready(descriptor: BorrowedFd<'_>, watch: Watch) -> bool {
+pub(super) fn is_ready(descriptor: BorrowedFd<'_>, watch: Watch) -> bool {
     let events = match watch {
         Watch::ReadableOrWritable => PollFlags::POLLIN | PollFlags::POLLOUT,
         Watch::Readable => PollFlags::POLLIN,
