@@ -149,8 +149,9 @@ fn burst(is_ready: &impl Fn() -> bool) -> bool {
 
 #[inline(never)]
 fn keep_spinning(limit: Duration, deadline: Deadline, is_ready: &impl Fn() -> bool) -> bool {
-    let end = deadline.min(Deadline::after(limit));
-    while !end.has_passed() {
+    // The limit goes by the real clock, which a simulation does not stop.
+    let start = Instant::now();
+    while start.elapsed() < limit && !deadline.has_passed() {
         if burst(is_ready) {
             return true;
         }
