@@ -11,7 +11,7 @@
 
 use std::hint::spin_loop;
 use std::thread::yield_now;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use ringport_wire::Deadline;
 
@@ -24,8 +24,13 @@ const PATIENCE: Duration = Duration::from_micros(50);
 /// A yield this long gave the core to a thread that used its whole time slice. A sleeper would
 /// have been let back in as soon as it was woken.
 const LOST_SLICE: Duration = Duration::from_micros(1500);
-/// After each lost slice in a row, yielding is avoided for twice as long, up to this.
-const MAX_ABSTENTION: Duration = Duration::from_secs(1);
+/// What a lost slice counts for against yielding. Every other yield counts for one in its favour.
+const STRIKE: u32 = 8;
+/// At this count, yielding stops until the next epoch.
+const STRIKE_OUT: u32 = 5 * STRIKE - 4;
+/// Epochs are the same for every process. The scheduler favours sleepers, so threads that took up
+/// yielding again one at a time would each lose to the others, and a crowd would never recover.
+const EPOCH: Duration = Duration::from_millis(250);
 
 /// Decides, from how earlier waits went, how long to stay awake.
 #[derive(Debug, Default)]
@@ -33,8 +38,9 @@ pub struct Spinner {
     busy_wait: Option<Duration>,
     spinning: Bet,
     yielding: Bet,
-    /// From when, and for how long, not to yield.
-    abstention: Option<(Instant, Duration)>,
+    strikes: u32,
+    /// The epoch in which not to yield.
+    abstention: Option<u128>,
     /// When a wait went to sleep without yielding first.
     skipped_at: Option<Instant>,
 }
@@ -103,10 +109,11 @@ impl Spinner {
     pub(super) fn give_way(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
         let start = Instant::now();
         if self.busy_wait == Some(Duration::ZERO)
-            || self.abstention.is_some_and(|(since, length)| start - since < length)
+            || self.abstention.is_some_and(|then| then == epoch())
         {
             return false;
         }
+        self.abstention = None;
         if !self.yielding.is_on() {
             self.skipped_at = Some(start);
             return false;
@@ -120,21 +127,28 @@ impl Spinner {
             yield_now();
             yields += 1;
             let before = std::mem::replace(&mut now, Instant::now());
-            if now - before >= LOST_SLICE {
-                self.abstain(before, now);
+            if self.strikes_out(now - before) {
+                self.abstention = Some(epoch());
                 return is_ready();
             }
         }
         self.yielding.settle(true)
     }
 
-    fn abstain(&mut self, yielded: Instant, now: Instant) {
-        let length = match self.abstention {
-            Some((since, length)) if yielded - since < 2 * length => 2 * length,
-            _ => now - yielded,
-        };
-        self.abstention = Some((now, length.min(MAX_ABSTENTION)));
+    /// Scores a yield that took `time`, and returns whether to give yielding up for now.
+    fn strikes_out(&mut self, time: Duration) -> bool {
+        self.strikes =
+            if time < LOST_SLICE { self.strikes.saturating_sub(1) } else { self.strikes + STRIKE };
+        if self.strikes < STRIKE_OUT {
+            return false;
+        }
+        self.strikes = 2 * STRIKE;
+        true
     }
+}
+
+fn epoch() -> u128 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() / EPOCH.as_millis()
 }
 
 #[inline]
@@ -175,17 +189,12 @@ mod tests {
     }
 
     #[test]
-    fn lost_slices_in_a_row_double_the_abstention() {
-        let (mut spinner, mut now) = (Spinner::default(), Instant::now());
-        let slice = Duration::from_millis(3);
-        let mut lose_after = |gap: Duration| {
-            now += gap + slice;
-            spinner.abstain(now - slice, now);
-            spinner.abstention.unwrap().1
+    fn frequent_lost_slices_stop_the_yielding_and_rare_ones_do_not() {
+        let strikes_out = |one_in: u32| {
+            let mut spinner = Spinner::default();
+            let time = |turn: u32| if turn.is_multiple_of(one_in) { LOST_SLICE } else { SPIN };
+            (0..1000).any(|turn| spinner.strikes_out(time(turn)))
         };
-        assert_eq!(lose_after(Duration::ZERO), slice);
-        assert_eq!(lose_after(slice), 2 * slice);
-        assert_eq!(lose_after(2 * slice), 4 * slice);
-        assert_eq!(lose_after(MAX_ABSTENTION), slice);
+        assert_eq!([1, 3, 10].map(strikes_out), [true, true, false]);
     }
 }
