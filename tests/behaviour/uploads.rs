@@ -14,6 +14,7 @@ on_both_links!(
     an_answer_stops_the_writer_with_its_error,
     an_upload_waits_when_it_is_a_window_ahead,
     a_waiting_upload_meets_the_requests_deadline,
+    a_waiting_upload_fails_when_its_call_is_dropped,
     a_duplex_request_carries_many_windows_each_way,
 );
 
@@ -135,6 +136,27 @@ fn a_waiting_upload_meets_the_requests_deadline(link: LinkKind) {
     client.meet("cancelled");
     responder.body("");
     client.join();
+}
+
+fn a_waiting_upload_fails_when_its_call_is_dropped(link: LinkKind) {
+    let server = serve(link, services().limits(limits(|limits| limits.stream_window = 4096)));
+    let client = server.client(|client, _| {
+        let (mut upload, call) = client.request("manual").duplex("").unwrap();
+        upload.write([0; 4096]).unwrap();
+        let (sender, writer_id) = std::sync::mpsc::channel();
+        let writer = thread::spawn(move || {
+            sender.send(nix::unistd::gettid()).unwrap();
+            upload.write("beyond the window")
+        });
+        let stat = format!("/proc/self/task/{}/stat", writer_id.recv().unwrap());
+        await_that(|| std::fs::read_to_string(&stat).unwrap().contains(") S "));
+        drop(call);
+        assert_eq!(writer.join().unwrap().unwrap_err().code(), Code::StreamClosed);
+    });
+    // The request is never answered meanwhile, so no frame comes to wake the writer.
+    let (_request, responder) = server.next_request();
+    client.join();
+    responder.error(Error::cancelled());
 }
 
 fn a_duplex_request_carries_many_windows_each_way(link: LinkKind) {

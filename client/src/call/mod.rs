@@ -234,7 +234,13 @@ impl Call {
         if !is_answered || has_stream {
             self.stop_records();
         }
-        self.session.with_state(|state, wakeups| state.table.release(ticket, wakeups));
+        self.session.with_state(|state, wakeups| {
+            // A writer that waits as the leader has left no waker in the slot.
+            if state.table.slot(ticket).upload.is_some() {
+                wakeups.push(self.session.alarm.clone());
+            }
+            state.table.release(ticket, wakeups);
+        });
     }
 }
 

@@ -51,7 +51,7 @@ pub(crate) struct Session {
     last_service: AtomicUsize,
     socket: Socket,
     /// Interrupts the leader's wait.
-    alarm: Waker,
+    pub(crate) alarm: Waker,
     notifier: OnceLock<Notifier>,
     generation: Generation,
 }
