@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
 use std::net::Shutdown::Both;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -187,7 +188,9 @@ impl Listener {
         let connection =
             Connection { id, hub: Arc::clone(&hub), socket: Arc::clone(&socket), link };
         let thread = self.hang_ups.watch(&socket, id).and_then(|()| {
-            let run = move || hub.tell(Note::Ended(id, connection.run()));
+            // Handlers' panics are caught nearer to them. This is for a waker or a log subscriber.
+            let serve = AssertUnwindSafe(move || connection.run());
+            let run = move || hub.tell(Note::Ended(id, catch_unwind(serve).unwrap_or(None)));
             thread::Builder::new().name("ringport-worker".into()).spawn(run)
         });
         // Wrapped, so that a lack of threads is not taken for an empty queue: both are `EAGAIN`.
@@ -214,6 +217,7 @@ impl Listener {
         client.remains = reader.map(Remains::new);
         let interest = Interest::READABLE | Interest::WRITABLE;
         if client.remains.is_none() {
+            self.cut(id);
             self.free(id);
         } else if watch(&self.poll, &client.socket, Token(id as usize), interest).is_ok() {
             self.tend(id, now);
