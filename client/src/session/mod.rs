@@ -206,6 +206,12 @@ impl Session {
         self.notifier.get().into_iter().for_each(Notifier::clear);
         let end =
             |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| state.table.end(None).cloned();
+        self.with_state(|state, _| {
+            // A leader watches for room itself, and a writable socket would keep the loop turning.
+            if let (Some(notifier), None) = (self.notifier.get(), &state.reader) {
+                notifier.watch_writable(false);
+            }
+        });
         self.wait(Pause::Event, end).inspect(|_| self.see_to_backlog()).map_or(Ok(()), Err)
     }
 

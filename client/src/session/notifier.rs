@@ -17,7 +17,7 @@ pub(crate) struct Notifier {
     epoll: Epoll,
     socket: Socket,
     event: Arc<Event>,
-    /// Only the leader touches this, under the table's lock.
+    /// Changed only under the table's lock.
     watches_writable: AtomicBool,
 }
 
@@ -47,11 +47,14 @@ impl Notifier {
     /// Has the descriptor become readable when the link next has something.
     #[inline(never)]
     pub(super) fn arm(&self, link: &mut dyn Receiver, want_room: bool) {
-        let watch = link.arm(want_room);
-        let writable = watch == Watch::ReadableOrWritable;
-        if watch == Watch::Nothing {
-            self.event.wake_by_ref();
-        } else if self.watches_writable.swap(writable, Relaxed) != writable {
+        match link.arm(want_room) {
+            Watch::Nothing => self.event.wake_by_ref(),
+            watch => self.watch_writable(watch == Watch::ReadableOrWritable),
+        }
+    }
+
+    pub(super) fn watch_writable(&self, writable: bool) {
+        if self.watches_writable.swap(writable, Relaxed) != writable {
             let extra = if writable { EpollFlags::EPOLLOUT } else { EpollFlags::empty() };
             let _ = self
                 .epoll

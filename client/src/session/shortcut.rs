@@ -47,6 +47,8 @@ impl Session {
                     Ok(())
                 }
                 Ok(Step::Whole(header)) => {
+                    // An event loop may have started during the wait.
+                    self.notifier.get().into_iter().for_each(|n| wakeups.push(n.waker()));
                     reader.deliver(header, body, &mut state.table, &mut wakeups)
                 }
                 Ok(Step::Empty | Step::Partial) => Ok(()),
