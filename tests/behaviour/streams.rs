@@ -9,6 +9,7 @@ use crate::support::*;
 use crate::{fill_window, records};
 
 on_both_links!(
+    a_cancelled_stream_does_not_read_as_whole_although_the_service_replies,
     records_of_every_size_arrive_in_order,
     several_writers_each_keep_their_order,
     a_large_record_is_written_and_read_in_place,
@@ -277,4 +278,24 @@ fn a_stalled_writer_wakes_when_its_client_cancels_closes_or_dies(link: LinkKind)
         client.kill();
         server.await_state("vacant");
     }
+}
+
+fn a_cancelled_stream_does_not_read_as_whole_although_the_service_replies(link: LinkKind) {
+    let stubborn = |_, responder: ringport::Responder| {
+        let records = responder.open();
+        while records.write("again").is_ok() {}
+        records.close().body("so far");
+    };
+    let server = serve(link, services().service("stubborn", stubborn));
+    let client = server.client(|client, _| {
+        let [mut read, skipped] = [(); 2].map(|()| client.submit("stubborn", "").unwrap());
+        read.cancel();
+        skipped.cancel();
+        let end = std::iter::repeat_with(|| read.next_record().map(|record| record.is_some()))
+            .find(|outcome| *outcome != Ok(true));
+        assert_fails(end.unwrap(), Code::StreamClosed, "cut short");
+        assert_eq!(read.wait().unwrap(), "so far");
+        assert_eq!(skipped.wait().unwrap(), "so far");
+    });
+    client.join();
 }

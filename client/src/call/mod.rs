@@ -39,7 +39,8 @@ impl Call {
     /// server wrote it.
     ///
     /// `None` means that the service closed the stream, or answered without one; [`Call::wait`]
-    /// then gives the answer. A stream that was cut short ends in the request's error instead.
+    /// then gives the answer. A stream that was cut short ends in the request's error instead, or
+    /// in `STREAM_CLOSED` if the service replied all the same.
     #[inline]
     pub fn next_record(&mut self) -> Result<Option<&[u8]>> {
         self.next_by(Deadline::Never)
@@ -107,7 +108,15 @@ impl Call {
         loop {
             match self.until(Progress::conclude).await? {
                 Some(answer) => return answer,
-                None => while self.next_record_async().await?.is_some() {},
+                None => {
+                    let end = loop {
+                        match self.next_record_async().await {
+                            Ok(Some(_)) => {}
+                            end => break end.map(drop),
+                        }
+                    };
+                    self.unless_ended(end)?;
+                }
             }
         }
     }
@@ -146,8 +155,18 @@ impl Call {
 
     #[inline(never)]
     fn skip_records(&mut self) -> Result<()> {
-        while self.next_record()?.is_some() {}
-        Ok(())
+        let end = loop {
+            match self.next_record() {
+                Ok(Some(_)) => {}
+                end => break end.map(drop),
+            }
+        };
+        self.unless_ended(end)
+    }
+
+    /// How a stream ended does not matter to a caller who waits for the answer.
+    fn unless_ended(&self, end: Result<()>) -> Result<()> {
+        if self.progress.is_completed { Ok(()) } else { end }
     }
 
     /// The borrow of the last record has ended, so its room can go back to the server.

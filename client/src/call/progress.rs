@@ -107,7 +107,13 @@ impl Progress {
         match slot.stream.as_ref().and_then(|stream| stream.end) {
             Some(End::Whole) => Some(Fetched::End { had_stream, error: None }),
             None if self.is_completed => Some(Fetched::End { had_stream, error: None }),
-            _ => is_answered.then(|| Fetched::End { had_stream, error: slot.error() }),
+            end => is_answered.then(|| {
+                let cut_short = || Error::new(Code::StreamClosed, "the stream was cut short");
+                Fetched::End {
+                    had_stream,
+                    error: slot.error().or_else(|| end.map(|_| cut_short())),
+                }
+            }),
         }
     }
 
