@@ -145,6 +145,8 @@ impl Worker {
         let mut expiry = Deadline::after(idle_timeout);
         while !session.has_shut_down() {
             if self.reader.step()? {
+                // Any frame is activity: a long message may be arriving, or a stream being read.
+                expiry = Deadline::after(idle_timeout);
                 continue;
             }
             self.waiter.wait(self.reader.link(), session.outbox.has_backlog(), expiry)?;
