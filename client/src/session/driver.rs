@@ -8,12 +8,12 @@ use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::Instant;
 
 use ringport_ipc::wait::block_on;
-use ringport_wire::sync::{Waiters, Wakeups};
+use ringport_wire::sync::{Enlistment, Waiters, Wakeups};
 use ringport_wire::{Deadline, Error, Result};
 
 use super::waiting::{Check, Pause};
@@ -49,22 +49,35 @@ impl Session {
         mut check: impl Check<T>,
     ) -> Result<Option<T>> {
         let mut timer = Timer { session: self, key: None };
-        poll_fn(|context| {
+        let mut enlistment = Enlistment::new(|waker| {
+            if self.check_process().is_ok() {
+                self.outbox.forget(waker);
+            }
+        });
+        let mut poll = |context: &Context<'_>| {
             self.check_process()?;
             if let Some(value) = self.wait(Pause::Glance, &mut check) {
-                return Poll::Ready(Ok(Some(value)));
+                return Ok(Some(Some(value)));
             }
             self.with_state(|state, wakeups| {
                 let value = check(state, Some(context.waker()), wakeups);
                 if value.is_some() || deadline.has_passed() {
-                    return Poll::Ready(Ok(value));
+                    return Ok(Some(value));
                 }
                 if let Deadline::At(instant) = deadline {
                     timer.set(instant, context.waker(), state, wakeups);
                 }
-                self.summon_driver(state, wakeups)?;
-                Poll::Pending
+                self.summon_driver(state, wakeups).map(|()| None)
             })
+        };
+        poll_fn(|context| {
+            let outcome = poll(context).transpose();
+            if matches!(outcome, Some(Ok(None))) {
+                // The last look left its waker behind.
+                self.outbox.forget(context.waker());
+                context.waker().wake_by_ref();
+            }
+            enlistment.note(context.waker(), outcome)
         })
         .await
     }

@@ -75,6 +75,12 @@ impl Outflow {
         wakeups.take(&mut lock(&self.writers));
     }
 
+    /// Takes back the waker of a writer that has given up.
+    pub(super) fn forget(&self, session: &Core, waker: &Waker) {
+        lock(&self.writers).remove(waker);
+        session.outbox.forget(waker);
+    }
+
     pub(super) fn is_stopped(&self) -> bool {
         self.stopped.get().is_some()
     }

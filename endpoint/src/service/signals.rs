@@ -2,10 +2,10 @@
 
 use std::future::poll_fn;
 use std::sync::{Arc, Mutex};
-use std::task::{Poll, Waker};
+use std::task::Waker;
 use std::time::Duration;
 
-use ringport_wire::sync::{Waiters, Wakeups, lock};
+use ringport_wire::sync::{Enlistment, Waiters, Wakeups, lock};
 use ringport_wire::{Code, Deadline, Result};
 
 use crate::session::Core;
@@ -107,9 +107,10 @@ impl Signals {
     }
 
     async fn until(&self, test: fn(Flags) -> bool) {
-        poll_fn(|context| match test(self.signal.poll(Some(context.waker()))) {
-            true => Poll::Ready(()),
-            false => Poll::Pending,
+        let mut enlistment = Enlistment::new(|waker| lock(&self.signal.0).1.remove(waker));
+        poll_fn(|context| {
+            let flags = self.signal.poll(Some(context.waker()));
+            enlistment.note(context.waker(), test(flags).then_some(()))
         })
         .await;
     }

@@ -3,12 +3,12 @@
 use std::future::poll_fn;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::Waker;
 use std::time::Duration;
 use std::{fmt, mem};
 
 use ringport_wire::frame::{ABORTED, Header, Kind};
-use ringport_wire::sync::Wakeups;
+use ringport_wire::sync::{Enlistment, Wakeups};
 use ringport_wire::{Deadline, Result};
 
 use super::responder::Duty;
@@ -123,11 +123,7 @@ impl SubChannelWriter {
     /// Writes a record. If the future is dropped before it is ready, nothing has been written.
     pub async fn write_async(&self, record: impl AsRef<[u8]>) -> Result<()> {
         let Self { session, outflow } = self;
-        poll_fn(move |context| {
-            let outcome = outflow.poll_write(session, record.as_ref(), Some(context.waker()));
-            outcome.map_or(Poll::Pending, Poll::Ready)
-        })
-        .await
+        self.until(move |waker| outflow.poll_write(session, record.as_ref(), waker)).await
     }
 
     /// Writes a record of `len` bytes in place: `fill` is given the very memory that the client
@@ -147,11 +143,15 @@ impl SubChannelWriter {
     /// The async form of [`Self::write_with`].
     pub async fn write_with_async(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Result<()> {
         let (Self { session, outflow }, mut fill) = (self, Some(fill));
-        poll_fn(move |context| {
-            let outcome = outflow.poll_fill(session, len, &mut fill, Some(context.waker()));
-            outcome.map_or(Poll::Pending, Poll::Ready)
-        })
-        .await
+        self.until(move |waker| outflow.poll_fill(session, len, &mut fill, waker)).await
+    }
+
+    async fn until(
+        &self,
+        mut poll: impl FnMut(Option<&Waker>) -> Option<Result<()>>,
+    ) -> Result<()> {
+        let mut enlistment = Enlistment::new(|waker| self.outflow.forget(&self.session, waker));
+        poll_fn(|context| enlistment.note(context.waker(), poll(Some(context.waker())))).await
     }
 
     fn write_by(&self, record: &[u8], deadline: Deadline) -> Result<()> {

@@ -101,9 +101,14 @@ impl Outbox {
         has_room() || {
             // `Outgoing::publish` stores the count before it takes this lock, so either it finds
             // the waker or the second look finds the new count.
-            lock(&self.waiters).register(waker);
+            waker.into_iter().for_each(|waker| lock(&self.waiters).register(Some(waker)));
             has_room()
         }
+    }
+
+    /// Takes back a waker that [`Outbox::has_room`] was given.
+    pub fn forget(&self, waker: &Waker) {
+        lock(&self.waiters).remove(waker);
     }
 }
 
