@@ -133,13 +133,9 @@ impl Caller {
                     world.reach("record");
                 }
                 Ok(None) => {
-                    let has_failed =
-                        matches!(fate.answer, Some(Answer::Error(_) | Answer::Dropped));
-                    let is_whole = fate.stream_is_whole == Some(true);
-                    assert!(
-                        is_whole || (fate.answer.is_some() && !has_failed),
-                        "{serial} ends early"
-                    );
+                    let has_replied = matches!(fate.answer, Some(Answer::Reply { .. }));
+                    let is_whole = fate.stream_is_whole.unwrap_or(has_replied);
+                    assert!(is_whole, "{serial} ends early");
                     assert_eq!(self.records_read, fate.written.len(), "the records of {serial}");
                     fate.is_read = true;
                 }
@@ -153,7 +149,11 @@ impl Caller {
                         );
                     }
                     fate.is_read = true;
-                    ledger.check_error(serial, &error, &world.limits);
+                    let is_cut_short = fate.stream_is_whole == Some(false)
+                        && matches!(fate.answer, Some(Answer::Reply { .. }));
+                    if !(is_cut_short && error.code() == Code::StreamClosed) {
+                        ledger.check_error(serial, &error, &world.limits);
+                    }
                 }
             }
         }
