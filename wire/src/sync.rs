@@ -3,6 +3,9 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
 
+/// Wakers of dropped futures that one list may keep.
+const STALE_WAKERS: usize = 32;
+
 /// Locks `mutex` even if a thread panicked while holding it. The only foreign code that runs
 /// under ringport's locks fills a buffer, and a panic there must not take the session with it.
 #[inline]
@@ -21,9 +24,14 @@ impl Waiters {
         self.0.is_empty()
     }
 
-    /// Takes `waker` off the list.
-    pub fn remove(&mut self, waker: &Waker) {
-        self.0.retain(|known| !known.will_wake(waker));
+    /// Takes off the waker of a future that has gone, and returns whether it did. A short list is
+    /// left alone, since a few stale wakers cost less than the wake-up that must follow this.
+    pub fn prune(&mut self, waker: &Waker) -> bool {
+        let before = self.0.len();
+        if before > STALE_WAKERS {
+            self.0.retain(|known| !known.will_wake(waker));
+        }
+        self.0.len() < before
     }
 
     /// Adds `waker`, unless it is here already.
@@ -40,15 +48,15 @@ impl Waiters {
 /// Takes a future's waker back off its lists if the future is dropped while it waits. Otherwise
 /// tasks that come and go during one long wait would pile up there.
 #[derive(Debug)]
-pub struct Enlistment<F: Fn(&Waker)> {
+pub struct Enlistment<F: Fn(&Waker) -> bool> {
     waker: Option<Waker>,
-    remove: F,
+    prune: F,
 }
 
-impl<F: Fn(&Waker)> Enlistment<F> {
-    /// `remove` takes a waker off every list that the future may have put it on.
-    pub fn new(remove: F) -> Self {
-        Self { waker: None, remove }
+impl<F: Fn(&Waker) -> bool> Enlistment<F> {
+    /// `prune` calls [`Waiters::prune`] on every list that the future may have put its waker on.
+    pub fn new(prune: F) -> Self {
+        Self { waker: None, prune }
     }
 
     /// Notes how a poll with `waker` went, and passes that on.
@@ -58,10 +66,9 @@ impl<F: Fn(&Waker)> Enlistment<F> {
     }
 }
 
-impl<F: Fn(&Waker)> Drop for Enlistment<F> {
+impl<F: Fn(&Waker) -> bool> Drop for Enlistment<F> {
     fn drop(&mut self) {
-        if let Some(waker) = self.waker.take() {
-            (self.remove)(&waker);
+        if let Some(waker) = self.waker.take().filter(&self.prune) {
             // Another future of the same task may have shared the entry, and must make its own.
             waker.wake();
         }
@@ -123,14 +130,18 @@ mod tests {
     }
 
     #[test]
-    fn a_future_that_is_dropped_while_it_waits_leaves_the_list_and_wakes_its_task() {
-        let (list, task) = (Mutex::new(Waiters::default()), Arc::new(Task::default()));
-        let waker = Waker::from(Arc::clone(&task));
-        let mut enlistment = Enlistment::new(|waker| lock(&list).remove(waker));
-        lock(&list).register(Some(&waker));
-        assert_eq!(enlistment.note(&waker, None::<()>), Poll::Pending);
-        drop(enlistment);
-        assert!(lock(&list).is_empty());
-        assert_eq!(task.0.load(Relaxed), 1);
+    fn dropped_futures_do_not_pile_up_and_a_pruned_task_is_woken() {
+        let list = Mutex::new(Waiters::default());
+        let wake_ups = (0..1000).map(|_| {
+            let task = Arc::new(Task::default());
+            let waker = Waker::from(Arc::clone(&task));
+            let mut enlistment = Enlistment::new(|waker| lock(&list).prune(waker));
+            lock(&list).register(Some(&waker));
+            assert_eq!(enlistment.note(&waker, None::<()>), Poll::Pending);
+            drop(enlistment);
+            task.0.load(Relaxed) as usize
+        });
+        assert_eq!(wake_ups.sum::<usize>(), 1000 - STALE_WAKERS);
+        assert_eq!(lock(&list).0.len(), STALE_WAKERS);
     }
 }

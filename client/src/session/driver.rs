@@ -49,11 +49,8 @@ impl Session {
         mut check: impl Check<T>,
     ) -> Result<Option<T>> {
         let mut timer = Timer { session: self, key: None };
-        let mut enlistment = Enlistment::new(|waker| {
-            if self.check_process().is_ok() {
-                self.outbox.forget(waker);
-            }
-        });
+        let mut enlistment =
+            Enlistment::new(|waker| self.check_process().is_ok() && self.outbox.prune(waker));
         let mut poll = |context: &Context<'_>| {
             self.check_process()?;
             if let Some(value) = self.wait(Pause::Glance, &mut check) {
@@ -72,9 +69,8 @@ impl Session {
         };
         poll_fn(|context| {
             let outcome = poll(context).transpose();
-            if matches!(outcome, Some(Ok(None))) {
-                // The last look left its waker behind.
-                self.outbox.forget(context.waker());
+            // A future that times out leaves a waker behind too.
+            if matches!(outcome, Some(Ok(None))) && self.outbox.prune(context.waker()) {
                 context.waker().wake_by_ref();
             }
             enlistment.note(context.waker(), outcome)

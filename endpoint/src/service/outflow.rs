@@ -75,10 +75,10 @@ impl Outflow {
         wakeups.take(&mut lock(&self.writers));
     }
 
-    /// Takes back the waker of a writer that has given up.
-    pub(super) fn forget(&self, session: &Core, waker: &Waker) {
-        lock(&self.writers).remove(waker);
-        session.outbox.forget(waker);
+    /// [`Waiters::prune`], for a writer that has given up.
+    pub(super) fn prune(&self, session: &Core, waker: &Waker) -> bool {
+        let was_waiting = lock(&self.writers).prune(waker);
+        session.outbox.prune(waker) || was_waiting
     }
 
     pub(super) fn is_stopped(&self) -> bool {

@@ -107,7 +107,7 @@ impl Signals {
     }
 
     async fn until(&self, test: fn(Flags) -> bool) {
-        let mut enlistment = Enlistment::new(|waker| lock(&self.signal.0).1.remove(waker));
+        let mut enlistment = Enlistment::new(|waker| lock(&self.signal.0).1.prune(waker));
         poll_fn(|context| {
             let flags = self.signal.poll(Some(context.waker()));
             enlistment.note(context.waker(), test(flags).then_some(()))

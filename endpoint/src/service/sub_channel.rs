@@ -150,7 +150,7 @@ impl SubChannelWriter {
         &self,
         mut poll: impl FnMut(Option<&Waker>) -> Option<Result<()>>,
     ) -> Result<()> {
-        let mut enlistment = Enlistment::new(|waker| self.outflow.forget(&self.session, waker));
+        let mut enlistment = Enlistment::new(|waker| self.outflow.prune(&self.session, waker));
         poll_fn(|context| enlistment.note(context.waker(), poll(Some(context.waker())))).await
     }
 

@@ -106,9 +106,9 @@ impl Outbox {
         }
     }
 
-    /// Takes back a waker that [`Outbox::has_room`] was given.
-    pub fn forget(&self, waker: &Waker) {
-        lock(&self.waiters).remove(waker);
+    /// [`Waiters::prune`], for a waker that [`Outbox::has_room`] was given.
+    pub fn prune(&self, waker: &Waker) -> bool {
+        lock(&self.waiters).prune(waker)
     }
 }
 
