@@ -98,7 +98,7 @@ impl Router {
     fn decide(&mut self) {
         if let [Some(cache), Some(memory)] = std::mem::take(&mut self.quickest) {
             // Main memory has to win clearly, because it slows the reader down too.
-            self.best = if 3 * memory < 2 * cache { Route::Memory } else { Route::Cache };
+            self.best = if 5 * memory < 2 * cache { Route::Memory } else { Route::Cache };
         }
     }
 }
@@ -118,7 +118,7 @@ mod tests {
             router.best
         };
         assert_eq!(
-            [choice(160, 60), choice(70, 60), choice(30, 60)],
+            [choice(160, 35), choice(57, 35), choice(30, 35)],
             [Route::Memory, Route::Cache, Route::Cache]
         );
     }
