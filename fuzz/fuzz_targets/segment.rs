@@ -42,11 +42,11 @@ fuzz_target!(|bytes: &[u8]| {
         match choice % 16 {
             0..4 => {
                 let (header, payload) = input.frame(sender.max_payload());
-                let _ = sender.try_send(header, &payload);
+                let _ = sender.try_send(header.pack(), &payload);
             }
             4 => {
                 let (header, payload) = input.frame(sender.max_payload());
-                let _ = sender.try_pass(header, &payload, descriptor);
+                let _ = sender.try_pass(header.pack(), &payload, descriptor);
             }
             5 => {
                 let at = position(input.number());

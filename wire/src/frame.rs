@@ -163,19 +163,21 @@ impl Header {
 
     /// Reads a header that a peer wrote.
     #[inline]
-    pub fn from_words([first, second]: [u64; 2]) -> Result<Self> {
-        let (len, number) = (first as u32, (first >> 32) as u8);
-        match Kind::from_number(number) {
-            Some(kind) if len as usize <= MAX_FRAME => Ok(Self {
-                len,
-                kind,
-                flags: (first >> 40) as u8,
-                code: (first >> 48) as u16,
-                id: RequestId(second as u32),
-                value: (second >> 32) as u32,
-            }),
-            _ => Err(malformed(number, len)),
-        }
+    pub fn from_words(words: [u64; 2]) -> Result<Self> {
+        let header = Self::split(words).filter(|header| header.len as usize <= MAX_FRAME);
+        header.ok_or_else(|| malformed((words[0] >> 32) as u8, words[0] as u32))
+    }
+
+    #[inline]
+    fn split([first, second]: [u64; 2]) -> Option<Self> {
+        Some(Self {
+            len: first as u32,
+            kind: Kind::from_number((first >> 32) as u8)?,
+            flags: (first >> 40) as u8,
+            code: (first >> 48) as u16,
+            id: RequestId(second as u32),
+            value: (second >> 32) as u32,
+        })
     }
 
     /// The header as it is sent.
@@ -206,8 +208,7 @@ impl Packed {
     /// The header again.
     #[inline]
     pub fn unpack(self) -> Header {
-        Header::from_words(self.to_words())
-            .expect("a frame's header is checked before it is packed")
+        Header::split(self.to_words()).expect("it was packed from a header, which has a kind")
     }
 }
 
