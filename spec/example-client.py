@@ -115,9 +115,12 @@ def map_sealed(descriptor: int, size: int, access: int) -> mmap.mmap:
         return mmap.mmap(descriptor, size, access=access)
 
 
+FENCE_LOCK = threading.Lock()
+
+
 def fence() -> None:
-    """Keep earlier stores ahead of later loads."""
-    with threading.Lock():
+    """Keep earlier stores ahead of later loads, as the locked instruction inside a lock does."""
+    with FENCE_LOCK:
         pass
 
 
