@@ -142,7 +142,8 @@ impl ServerBuilder {
         self
     }
 
-    /// Shuts a session down once it has had no request for this long. By default none expires.
+    /// Shuts a session down once it has been silent, with nothing running, for this long. By
+    /// default none expires.
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
         self.settings.idle_timeout = Some(timeout);
         self

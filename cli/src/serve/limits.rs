@@ -11,7 +11,7 @@ use crate::arguments::{count, duration, positive_duration, size};
 #[derive(Debug, Default, clap::Args)]
 #[command(next_help_heading = "Times")]
 pub(super) struct Times {
-    /// Shut a session down once it has had no request for this long [default: 0, for never]
+    /// Shut a session down once it has been idle for this long [default: 0, for never]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     idle_timeout: Option<Duration>,
 
