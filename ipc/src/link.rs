@@ -275,10 +275,16 @@ impl Receiver for RingReceiver {
         if self.is_ready(want_room) {
             return Watch::Nothing;
         }
-        if std::mem::take(&mut self.signalled)
-            && let Err(cause) = self.read_socket()
-        {
-            self.shared.end.get_or_init(|| cause);
+        if std::mem::take(&mut self.signalled) {
+            let held = self.descriptors.len();
+            if let Err(cause) = self.read_socket() {
+                self.shared.end.get_or_init(|| cause);
+            } else if self.descriptors.len() > held {
+                // A read stops at a descriptor, and an edge-triggered caller hears no more of what
+                // is behind it.
+                self.signalled = true;
+                return Watch::Nothing;
+            }
         }
         let shared = &*self.shared;
         let events = if want_room { FRAMES | ROOM } else { FRAMES };
