@@ -33,6 +33,8 @@ use crate::state::SessionState;
 
 /// Bytes of an error's message that are sent whatever the session's memory.
 pub(crate) const BRIEF: usize = 256;
+/// Blobs that may wait for a client before a reply with more is held back. Each is a descriptor.
+const MAX_UNSENT_BLOBS: usize = 256;
 
 pub(crate) struct Core {
     pub(crate) id: u64,
@@ -149,7 +151,7 @@ impl Core {
         let mut wakeups = Wakeups::default();
         let mut outgoing = self.outbox.lock();
         if !self.outbox.has_room(None) {
-            self.check_memory(answer, blobs)?;
+            self.check_memory(&outgoing, answer, blobs)?;
         }
         if self.hub.settings.idle_timeout.is_some() {
             self.last_answer.store(self.age_ms(), Relaxed);
@@ -167,10 +169,17 @@ impl Core {
     }
 
     #[cold]
-    fn check_memory(&self, answer: Result<&[u8], &Error>, blobs: &[Blob]) -> Result<()> {
+    fn check_memory(
+        &self,
+        outgoing: &Outgoing<'_>,
+        answer: Result<&[u8], &Error>,
+        blobs: &[Blob],
+    ) -> Result<()> {
+        if !blobs.is_empty() && outgoing.backlog_attachments() >= MAX_UNSENT_BLOBS {
+            let cause = format!("{MAX_UNSENT_BLOBS} blobs are waiting for the client to read them");
+            return Err(Error::new(Code::Busy, cause));
+        }
         let bytes = match answer {
-            // A waiting blob holds a descriptor, so blobs may not add to any congestion.
-            Ok(_) if !blobs.is_empty() => usize::MAX,
             Ok(body) => body.len(),
             Err(error) if error.message().len() <= BRIEF => return Ok(()),
             Err(error) => error.message().len(),

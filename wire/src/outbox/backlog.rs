@@ -61,6 +61,10 @@ impl Backlog {
         self.urgent.len() + self.queue.len() - self.records
     }
 
+    pub(super) fn attachments(&self) -> usize {
+        self.queue.iter().filter(|entry| !matches!(entry.content, Content::Copied(_))).count()
+    }
+
     /// Sends what fits of a message, and keeps a copy of the rest.
     pub(super) fn send(
         &mut self,

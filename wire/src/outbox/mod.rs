@@ -214,6 +214,11 @@ impl Outgoing<'_> {
         self.state.reader = Waker::noop().clone();
     }
 
+    /// Blobs and lanes in the backlog, each of which holds a descriptor. This takes a scan.
+    pub fn backlog_attachments(&self) -> usize {
+        self.state.backlog.attachments()
+    }
+
     /// Frames in the backlog that flow control does not bound, which is all but records.
     pub fn backlog_frames(&self) -> usize {
         self.state.backlog.unmetered()
