@@ -8,6 +8,7 @@ use crate::support::resources::{descriptors, mappings};
 use crate::support::*;
 
 on_both_links!(
+    a_reply_with_a_blob_joins_a_backlog_from_any_thread,
     blobs_arrive_intact_and_in_order_both_ways,
     a_blob_outlives_its_session_and_is_freed_with_its_last_handle,
     a_request_with_too_many_or_too_large_blobs_is_refused,
@@ -134,5 +135,23 @@ fn a_blob_is_not_copied(link: LinkKind) {
     assert!(resources::is_mapped_from("ringport-blob", &request.blobs()[0]));
     assert_eq!(inode(), client.receive::<String>());
     responder.body("");
+    client.join();
+}
+
+fn a_reply_with_a_blob_joins_a_backlog_from_any_thread(link: LinkKind) {
+    let server = serve(link, services());
+    let client = server.client(|client, parent| {
+        let [large, with_blob] =
+            ["large", "blob"].map(|body| client.submit("manual", body).unwrap());
+        parent.meet("answered");
+        assert_eq!(large.wait().unwrap().len(), 48 << 20);
+        assert_eq!(&*with_blob.wait().unwrap().blobs()[0], b"blob");
+    });
+    let mut requests = [server.next_request(), server.next_request()];
+    requests.sort_by_key(|(request, _)| request.body() == b"blob");
+    let [(_, large), (_, with_blob)] = requests;
+    large.body(vec![0; 48 << 20]);
+    with_blob.attach(ringport::Blob::copy_from(b"blob").unwrap()).body("");
+    client.meet("answered");
     client.join();
 }
