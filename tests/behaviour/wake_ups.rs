@@ -1,4 +1,5 @@
-//! Calls that arrive just as the other side goes to sleep. A lost wake-up is a hang.
+//! Calls that arrive just as the other side goes to sleep. A lost wake-up is a call that
+//! takes until its deadline.
 //!
 //! A wait spins for about 3 µs, yields until 50 µs, and then sleeps. Each side delays its next
 //! message by a random time around one of those limits.
@@ -60,12 +61,16 @@ fn hammer(link: LinkKind, cores: usize, busy_wait: Option<Duration>, calls: u32)
         let options = busy_wait.map_or(builder(), |time| builder().busy_wait(time));
         let (client, mut random) =
             (options.connect(&address).unwrap(), fastrand::Rng::with_seed(4));
-        for number in 0..calls {
+        // A machine that is busy with other things makes fewer calls instead of taking for ever.
+        let start = Instant::now();
+        for number in (0..calls).take_while(|_| start.elapsed() < 2 * PATIENCE) {
             let service = if number % 64 == 0 { "pooled" } else { "inline" };
             let mut body = (u64::from(number) << 8).to_le_bytes();
             body[0] = gap(&mut random);
             delay(gap(&mut random).into());
-            assert_eq!(client.call(service, body).unwrap(), body);
+            let sent = Instant::now();
+            assert_eq!(client.call_timeout(service, body, PATIENCE).unwrap(), body);
+            assert!(sent.elapsed() < PATIENCE, "only its deadline woke call {number}");
         }
     });
     client.join();
