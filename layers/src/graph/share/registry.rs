@@ -19,6 +19,9 @@ use crate::graph::run::{Pins, is_passing};
 /// The pins of a job, and their bytes.
 pub(super) type Brief = (Vec<(String, Content)>, Vec<Buffer>);
 
+/// The result of a job, and its log.
+type Delivery = (Result<Value>, String);
+
 #[derive(Default)]
 pub(crate) struct Registry {
     shared: Arc<(Mutex<Table>, Condvar)>,
@@ -29,6 +32,8 @@ pub(crate) struct Registry {
 #[derive(Default)]
 struct Table {
     workers: BTreeMap<u64, Registered>,
+    /// By worker, what those have delivered who left before their job's thread took it.
+    left_behind: BTreeMap<u64, Delivery>,
     /// Workers and jobs are numbered alike.
     issued: u64,
 }
@@ -45,7 +50,7 @@ struct Registered {
 struct Held {
     ticket: u64,
     brief: Option<Brief>,
-    delivery: Option<(Result<Value>, String)>,
+    delivery: Option<Delivery>,
     is_cancelled: bool,
 }
 
@@ -77,7 +82,11 @@ impl Registry {
     }
 
     pub(super) fn remove(&self, id: u64) {
-        let _worker = lock(&self.shared.0).workers.remove(&id);
+        let mut table = lock(&self.shared.0);
+        let mut worker = table.workers.remove(&id);
+        let delivery = worker.as_mut().and_then(|worker| worker.job.take()?.delivery);
+        table.left_behind.extend(delivery.map(|delivery| (id, delivery)));
+        drop(table);
         self.shared.1.notify_all();
     }
 
@@ -155,15 +164,13 @@ impl Registry {
             let job = table.workers.get(&id).and_then(|worker| worker.job.as_ref());
             job.is_none_or(|job| job.delivery.is_some())
         });
-        let worker =
-            table.workers.get_mut(&id).ok_or_else(|| Error::lost("its worker has gone"))?;
-        if let Some((result, log)) =
-            worker.job.take_if(|job| job.delivery.is_some()).and_then(|job| job.delivery)
-        {
+        if let Some((result, log)) = table.take_delivery(id) {
             self.shared.1.notify_all();
             pins.write_log(log.as_bytes());
             return result;
         }
+        let worker =
+            table.workers.get_mut(&id).ok_or_else(|| Error::lost("its worker has gone"))?;
         if let Some(job) = &mut worker.job {
             job.is_cancelled = true;
             let ticket = job.ticket;
@@ -185,6 +192,13 @@ impl Table {
     fn issue(&mut self) -> u64 {
         self.issued += 1;
         self.issued
+    }
+
+    fn take_delivery(&mut self, id: u64) -> Option<Delivery> {
+        match self.workers.get_mut(&id) {
+            Some(worker) => worker.job.take_if(|job| job.delivery.is_some())?.delivery,
+            None => self.left_behind.remove(&id),
+        }
     }
 
     fn holder(&mut self, session: u64, ticket: u64) -> Result<&mut Registered> {
