@@ -29,11 +29,13 @@
 //! | shut down | [`Server::start_shutdown`] | [`Client::shutdown`] |
 //!
 //! An operation `x` that can wait also comes as `try_x`, `x_timeout` and `x_async`. The futures
-//! work under any runtime.
+//! work under any runtime, and the feature `tokio` adds async services.
 
 pub use ringport_client::{
     Call, Canceller, Client, ClientBuilder, Fallback, Reply, RequestBuilder, UploadWriter,
 };
+#[cfg(feature = "tokio")]
+pub use ringport_endpoint::typed_async;
 pub use ringport_endpoint::{
     Fresh, Peer, Request, Responder, Server, ServerBuilder, Session, Signals, Streamed, SubChannel,
     SubChannelWriter, UploadReader, typed,
@@ -61,7 +63,7 @@ pub use ringport_wire::hook;
 /// The examples in the manual are compiled, and run where they can be, as tests.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
-#[doc = include_str!("../docs/guide.md")]
+#[cfg_attr(feature = "tokio", doc = include_str!("../docs/guide.md"))]
 #[cfg_attr(feature = "channel", doc = include_str!("../docs/channels.md"))]
 struct Manual;
 

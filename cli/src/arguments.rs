@@ -55,7 +55,7 @@ pub(crate) enum Command {
     /// Write the manual page. Read it with `ringport man | man -l -`
     Man,
     #[command(name = own_server::child::COMMAND, hide = true)]
-    OwnServer(own_server::child::Options),
+    OwnServer,
 }
 
 pub(crate) fn definition() -> clap::Command {

@@ -14,11 +14,11 @@ use crate::failure::Outcome;
 use crate::interrupt::Interrupt;
 use crate::measure::{Load, Meter, SMALL, Tally, expect};
 use crate::output::{line, units};
-use crate::own_server::{Cores, OwnServer};
+use crate::own_server::OwnServer;
 use crate::serve::services::{COUNT, ECHO, SLEEP};
 
-/// How long to time round trips on each link.
-const CALLING_TIME: Duration = Duration::from_millis(700);
+/// How long to time each kind of round trip on each link.
+const CALLING_TIME: Duration = Duration::from_millis(500);
 /// Round trips that a median needs. On a crowded machine they take more than that time.
 const MIN_CALLS: u64 = 1000;
 /// Records in the timed stream.
@@ -29,18 +29,14 @@ const UNREAD_RECORDS: u64 = 1000;
 pub(crate) fn run(rerun: Rerun<'_>) -> Outcome {
     let interrupt = Interrupt::watch()?;
     let server = OwnServer::start(rerun)?;
-    let OwnServer { socket, tcp, cores, .. } = &server;
-    line(format_args!(
-        "Started server process {} ({})",
-        server.pid(),
-        Cores::describe(cores.as_ref())
-    ))?;
+    let OwnServer { socket, tcp, .. } = &server;
+    line(format_args!("Started server process {} (nothing is pinned)", server.pid()))?;
     line(format_args!("listening on {},{tcp}", printable(socket)))?;
 
-    let client = server.client("demo");
-    let shm = tour("Over shared memory", &client.connect(&format!("{socket},{tcp}"))?, &interrupt)?;
-    let broken = format!("{socket}-absent,{tcp}");
-    let tcp = tour("Over the TCP fallback", &client.connect(&broken)?, &interrupt)?;
+    let builder = server.client("demo");
+    let meter = |address: String| Meter::new(builder.connect(&address)?, &builder, &interrupt);
+    let shm = tour("Over shared memory", &meter(format!("{socket},{tcp}"))?)?;
+    let tcp = tour("Over the TCP fallback", &meter(format!("{socket}-absent,{tcp}"))?)?;
     server.stop()?;
     interrupt.check()?;
 
@@ -65,14 +61,16 @@ fn is_undisturbed(tally: &Tally) -> bool {
 }
 
 /// Returns the timed round trips.
-fn tour(title: &str, client: &Client, interrupt: &Interrupt) -> Outcome<Tally> {
+fn tour(title: &str, meter: &Meter<'_>) -> Outcome<Tally> {
+    let Meter { client, interrupt, .. } = meter;
     line(format_args!("\n{title}"))?;
     for fallback in client.fallbacks() {
         step("fallback", &fallback.error)?;
     }
     let (link, address) = (link_name(client.link()), printable(client.address()));
     step("link", format_args!("{link} at {address}"))?;
-    let round_trips = calls(client, interrupt)?;
+    let round_trips = calls("calls", Load::RoundTrip(SMALL), meter)?;
+    calls("async", Load::Async, meter)?;
     for part in [stream, cancel, shutdown] {
         interrupt.check()?;
         part(client)?;
@@ -80,14 +78,14 @@ fn tour(title: &str, client: &Client, interrupt: &Interrupt) -> Outcome<Tally> {
     Ok(round_trips)
 }
 
-fn calls(client: &Client, interrupt: &Interrupt) -> Outcome<Tally> {
+fn calls(name: &str, load: Load, meter: &Meter<'_>) -> Outcome<Tally> {
     let mut tally = Tally::new();
     while tally.count < MIN_CALLS {
-        Meter { client, interrupt }.run(Load::RoundTrip(SMALL), CALLING_TIME, &mut tally)?;
+        meter.run(load, CALLING_TIME, &mut tally)?;
     }
     let [p50, p99] = [0.5, 0.99].map(|q| units::nanoseconds(tally.latencies.value_at_quantile(q)));
     let count = tally.count;
-    step("calls", format_args!("{count} echoes of {SMALL} bytes: median {p50}, p99 {p99}"))?;
+    step(name, format_args!("{count} echoes of {SMALL} bytes: median {p50}, p99 {p99}"))?;
     Ok(tally)
 }
 

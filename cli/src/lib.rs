@@ -71,6 +71,6 @@ fn dispatch(command: Command, rerun: Rerun<'_>) -> Outcome {
         Command::Bench(options) => bench::run(&options, rerun),
         Command::Completions(options) => manual::completions(&options),
         Command::Man => manual::man(),
-        Command::OwnServer(options) => own_server::child::run(&options),
+        Command::OwnServer => own_server::child::run(),
     }
 }

@@ -5,12 +5,13 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
-use ringport_client::Client;
+use ringport_client::{Client, ClientBuilder};
 use ringport_wire::{Code, Error};
+use tokio::runtime::{Builder, Runtime};
 
 use crate::failure::{Failure, Outcome};
 use crate::interrupt::Interrupt;
-use crate::serve::services::{COUNT, ECHO, SLEEP};
+use crate::serve::services::{ASYNC_ECHO, COUNT, ECHO, SLEEP};
 
 /// Bytes in the body of a small call.
 pub(crate) const SMALL: usize = 32;
@@ -19,8 +20,10 @@ const BATCH: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Load {
-    /// One call at a time to an inline service, with this many bytes each way.
+    /// One call at a time to a default service, with this many bytes each way.
     RoundTrip(usize),
+    /// One small call at a time, from a Tokio task to an async service.
+    Async,
     /// One call at a time to a pooled service that does nothing.
     Pooled,
     /// This many small calls in flight.
@@ -50,21 +53,62 @@ impl Tally {
     }
 }
 
-/// Runs loads on one session.
+/// Runs loads on one link.
 pub(crate) struct Meter<'a> {
-    pub(crate) client: &'a Client,
+    pub(crate) client: Client,
+    /// A second session, as an async program would open it, if the server has an async service.
+    asynchronous: Option<(Client, Runtime)>,
     pub(crate) interrupt: &'a Interrupt,
 }
 
-impl Meter<'_> {
+/// Times calls one by one, after a warm-up.
+struct Stopwatch {
+    warm: Instant,
+    end: Instant,
+}
+
+impl Stopwatch {
+    fn start(time: Duration) -> Self {
+        let now = Instant::now();
+        Self { warm: now + warm_up(time), end: now + time }
+    }
+
+    /// Notes a call that has just been answered. Returns whether it is to be the last.
+    fn note(&self, sent: Instant, tally: &mut Tally) -> bool {
+        let answered = Instant::now();
+        if sent >= self.warm {
+            tally.count += 1;
+            tally.elapsed += answered - sent;
+            tally.latencies.saturating_record((answered - sent).as_nanos() as u64);
+        }
+        sent >= self.warm && answered >= self.end
+    }
+}
+
+impl<'a> Meter<'a> {
+    /// For `client`, which `builder` has connected.
+    pub(crate) fn new(
+        client: Client,
+        builder: &ClientBuilder,
+        interrupt: &'a Interrupt,
+    ) -> Outcome<Self> {
+        let connect = || -> Outcome<_> {
+            let runtime = runtime()?;
+            Ok((runtime.block_on(builder.connect_async(client.address()))?, runtime))
+        };
+        let asynchronous = client.services().contains(&ASYNC_ECHO).then(connect).transpose()?;
+        Ok(Self { client, asynchronous, interrupt })
+    }
+
     /// Runs `load` for about `time`, and adds all but a warm-up to `tally`: at least one call or
-    /// record.
+    /// record, if the server has the service.
     pub(crate) fn run(&self, load: Load, time: Duration, tally: &mut Tally) -> Outcome {
         match load {
             Load::RoundTrip(size) => {
                 let body = pattern(size);
                 self.one_at_a_time(ECHO, &body, &body, time, tally)
             }
+            Load::Async => self.one_at_a_time_async(time, tally),
             Load::Pooled => self.one_at_a_time(SLEEP, b"0", b"", time, tally),
             Load::Pipelined(depth) => self.pipelined(depth, time, tally),
             Load::Stream(size) => self.stream(size, time, tally),
@@ -79,23 +123,34 @@ impl Meter<'_> {
         time: Duration,
         tally: &mut Tally,
     ) -> Outcome {
-        let warm = Instant::now() + warm_up(time);
-        let end = warm + (time - warm_up(time));
+        let stopwatch = Stopwatch::start(time);
         loop {
             let sent = Instant::now();
             let reply = self.client.call(service, body)?;
-            let answered = Instant::now();
+            let is_last = stopwatch.note(sent, tally);
             expect(service, reply == expected)?;
             self.interrupt.check()?;
-            if sent >= warm {
-                tally.count += 1;
-                tally.elapsed += answered - sent;
-                tally.latencies.saturating_record((answered - sent).as_nanos() as u64);
-                if answered >= end {
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    fn one_at_a_time_async(&self, time: Duration, tally: &mut Tally) -> Outcome {
+        let Some((client, runtime)) = &self.asynchronous else { return Ok(()) };
+        let (body, stopwatch) = (pattern(SMALL), Stopwatch::start(time));
+        runtime.block_on(async {
+            loop {
+                let sent = Instant::now();
+                let reply = client.call_async(ASYNC_ECHO, &body).await?;
+                let is_last = stopwatch.note(sent, tally);
+                expect(ASYNC_ECHO, reply == body)?;
+                self.interrupt.check()?;
+                if is_last {
                     return Ok(());
                 }
             }
-        }
+        })
     }
 
     fn pipelined(&self, depth: usize, time: Duration, tally: &mut Tally) -> Outcome {
@@ -156,6 +211,12 @@ pub(crate) fn expect(service: &str, is_right: bool) -> Outcome {
 fn wrong_answer(service: &str) -> Failure {
     let error = Error::failed(format_args!("`{service}` gave an unexpected answer"));
     Failure::with_cure(&error, "use a server that `ringport serve` of this version started")
+}
+
+/// A runtime on the calling thread.
+pub(crate) fn runtime() -> Outcome<Runtime> {
+    let runtime = Builder::new_current_thread().enable_io().build();
+    Ok(runtime.map_err(|cause| Error::system("start an async runtime", cause))?)
 }
 
 fn warm_up(time: Duration) -> Duration {

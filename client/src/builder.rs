@@ -4,10 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ringport_ipc::on_background_thread;
 use ringport_ipc::socket::{self, Socket};
 use ringport_ipc::wait::{Spinner, Waiter};
 use ringport_tcp::{Plain, Secure, Stream, Timed};
 use ringport_wire::address::{self, Entry, HostPort};
+use ringport_wire::extension::Extensions;
 use ringport_wire::handshake::{self, Hello};
 use ringport_wire::hook::{Agreement, Hook, Proposal};
 use ringport_wire::limits::MAX_NAME;
@@ -147,6 +149,20 @@ impl ClientBuilder {
         Err(Error::new(code, format!("cannot connect to {}", causes.join("; nor to "))))
     }
 
+    /// The async form of [`Self::connect`], for any runtime.
+    ///
+    /// Inside Tokio, with the feature `tokio`, the runtime's own reactor then wakes its tasks that
+    /// wait for this client over shared memory, as it does for a socket of Tokio's. So, as for
+    /// such a socket, the runtime needs `enable_io`, and its tasks must not block its threads.
+    pub async fn connect_async(&self, address: &str) -> Result<Client> {
+        let (builder, address) = (self.clone(), address.to_owned());
+        let client =
+            on_background_thread("ringport-dial", move || builder.connect(&address)).await?;
+        #[cfg(feature = "tokio")]
+        crate::tokio::attach(&client);
+        Ok(client)
+    }
+
     /// Returns the session, and the names of its stages.
     fn open(&self, entry: &Entry) -> Result<(Handle, Vec<String>)> {
         let deadline = Deadline::after(self.connect_timeout);
@@ -166,8 +182,9 @@ impl ClientBuilder {
             (Entry::Tls(place), Some(tls)) => tls.wrap(plain, &place.host)?,
             _ => plain,
         };
-        let welcome =
+        let mut welcome =
             handshake::greet(&mut Timed { stream: &*stream, deadline }, &self.hello(is_local)?)?;
+        let accepted = Extensions::take_from(&mut welcome.extensions);
         let link = match is_local {
             true => {
                 ringport_ipc::link::client(Arc::clone(&socket), welcome.terms.ring_size, deadline)?
@@ -180,7 +197,9 @@ impl ClientBuilder {
             Proposal::new(false, &welcome.extensions, welcome.terms.max_message as usize);
         let agreement = self.hook.as_ref().map_or(Ok(None), |hook| hook.agree(proposal))?;
         let stages = agreement.as_ref().map(Agreement::names).unwrap_or_default();
-        Ok((Handle::new(welcome, socket, link, waiter.eager(), agreement), stages))
+        let extensions = accepted.beside_transform(agreement.is_some());
+        let waiter = if is_local && agreement.is_none() { waiter.on_edges() } else { waiter };
+        Ok((Handle::new(welcome, extensions, socket, link, waiter.eager(), agreement), stages))
     }
 
     fn dial(
@@ -204,7 +223,8 @@ impl ClientBuilder {
             None => Token::from_env()?,
         };
         let label = self.label.clone().unwrap_or_else(program_name);
-        let extensions = self.hook.as_ref().map(|hook| hook.offer()).unwrap_or_default();
+        let mut extensions = self.hook.as_ref().map(|hook| hook.offer()).unwrap_or_default();
+        Extensions::ALL.add_to(&mut extensions);
         Ok(Hello { label, token, admin: self.admin, extensions })
     }
 }

@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 
 use crate::builder::Route;
 use crate::session::{Handle, Pause, State};
-use crate::{Call, ClientBuilder, Fallback, Reply, RequestBuilder};
+use crate::{Call, ClientBuilder, Fallback, Reactor, Reply, RequestBuilder};
 
 /// A session with a server. Clones share it, and any number of threads and tasks may use it at
 /// once.
@@ -34,6 +34,11 @@ impl Client {
     /// Connects to the first entry of `address` that works, such as `db,tcp://127.0.0.1:7400`.
     pub fn connect(address: &str) -> Result<Self> {
         Self::builder().connect(address)
+    }
+
+    /// The async form of [`Client::connect`]. See [`ClientBuilder::connect_async`].
+    pub async fn connect_async(address: &str) -> Result<Self> {
+        Self::builder().connect_async(address).await
     }
 
     /// Starts to set up a client with options.
@@ -171,6 +176,16 @@ impl Client {
     pub fn process_events(&self) -> Result<()> {
         self.session.check_process()?;
         self.session.process_events()
+    }
+
+    /// Has a runtime watch the link for the futures in whose polls `is_current` holds. A session
+    /// has one reactor at most, and only over shared memory without stages: other links need a
+    /// thread's keep-alive checks and wake-ups.
+    #[doc(hidden)]
+    pub fn reactor(&self, is_current: impl Fn() -> bool + Send + 'static) -> Option<Reactor> {
+        let is_plain = self.link() == LinkKind::SharedMemory && self.stages().is_empty();
+        self.session.check_process().ok().filter(|()| is_plain)?;
+        self.session.attach_reactor(Box::new(is_current))
     }
 
     /// The server's other sessions, oldest first. This needs an admin.

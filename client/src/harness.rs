@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ringport_ipc::socket::Socket;
 use ringport_ipc::wait::{Spinner, Waiter};
 use ringport_wire::Result;
+use ringport_wire::extension::Extensions;
 use ringport_wire::handshake::Welcome;
 use ringport_wire::link::{Halves, LinkKind};
 
@@ -15,11 +16,17 @@ use crate::session::Handle;
 impl Client {
     /// The session that `welcome` opened on `halves`, for whose news it watches `socket`.
     #[doc(hidden)]
-    pub fn over(link: LinkKind, halves: Halves, socket: Socket, welcome: Welcome) -> Result<Self> {
+    pub fn over(
+        link: LinkKind,
+        halves: Halves,
+        socket: Socket,
+        mut welcome: Welcome,
+    ) -> Result<Self> {
         let waiter = Waiter::new(Arc::clone(&socket), Spinner::default(), None)?;
         let route =
             Route { link, address: String::new(), fallbacks: Vec::new(), stages: Vec::new() };
-        let session = Handle::new(welcome, socket, halves, waiter, None);
+        let extensions = Extensions::take_from(&mut welcome.extensions);
+        let session = Handle::new(welcome, extensions, socket, halves, waiter, None);
         Ok(Self { session: Arc::new(session), route: Arc::new(route) })
     }
 }

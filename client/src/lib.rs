@@ -2,7 +2,7 @@
 //!
 //! A client has no thread of its own for blocking use. Whichever caller is waiting reads the link,
 //! and hands what it finds to the others. A thread is started only for what has no waiting caller:
-//! futures, and sends that did not fit in the link.
+//! futures that no runtime's reactor wakes, their deadlines, and sends that did not fit in the link.
 //!
 //! Locks are taken in one order: the outbox, then the table.
 //!
@@ -16,6 +16,8 @@ mod harness;
 mod reply;
 mod request;
 mod session;
+#[cfg(feature = "tokio")]
+mod tokio;
 mod upload;
 
 pub use builder::{ClientBuilder, Fallback};
@@ -23,4 +25,6 @@ pub use call::{Call, Canceller};
 pub use client::Client;
 pub use reply::Reply;
 pub use request::RequestBuilder;
+#[doc(hidden)]
+pub use session::Reactor;
 pub use upload::UploadWriter;

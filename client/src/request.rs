@@ -132,7 +132,7 @@ impl<'a> RequestBuilder<'a> {
             .ok_or_else(|| self.deadline.missed())
     }
 
-    fn has_room(&self) -> impl Check<()> + use<'a> {
+    fn has_room(&self) -> impl Check<State, ()> + use<'a> {
         let session = self.session;
         |_: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
             session.has_room(waker).then_some(())

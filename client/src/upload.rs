@@ -3,6 +3,7 @@
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use ringport_wire::batch::Packer;
 use ringport_wire::frame::{ABORTED, Header, Kind};
 use ringport_wire::sync::Wakeups;
 use ringport_wire::{Code, Deadline, Error, Result};
@@ -30,26 +31,48 @@ impl UploadWriter {
 
     /// Writes a record.
     pub fn write(&mut self, record: impl AsRef<[u8]>) -> Result<()> {
-        self.write_by(record.as_ref(), Deadline::Never)
+        self.write_by(0, record.as_ref(), Deadline::Never)
     }
 
     /// Writes a record, or fails with `WOULD_BLOCK`.
     pub fn try_write(&mut self, record: impl AsRef<[u8]>) -> Result<()> {
-        self.write_by(record.as_ref(), Deadline::Now)
+        self.write_by(0, record.as_ref(), Deadline::Now)
     }
 
     /// Writes a record, or fails with `TIMED_OUT`, after which the request goes on.
     pub fn write_timeout(&mut self, record: impl AsRef<[u8]>, timeout: Duration) -> Result<()> {
-        self.write_by(record.as_ref(), Deadline::after(timeout))
+        self.write_by(0, record.as_ref(), Deadline::after(timeout))
     }
 
     /// Writes a record. If the future is dropped before it is ready, nothing has been written.
     pub async fn write_async(&mut self, record: impl AsRef<[u8]>) -> Result<()> {
-        cooperate().await;
-        self.check(record.as_ref())?;
-        let has_room = self.request.session.until(self.deadline, self.has_room()).await?;
-        has_room.ok_or_else(|| self.give_up(Deadline::Never))?;
-        self.send(record.as_ref())
+        self.write_when_room(0, record.as_ref()).await
+    }
+
+    /// Writes `records` in order, several times faster than one by one if they are small. The
+    /// service reads them one by one as usual.
+    ///
+    /// They are gathered before they are sent, so the iterator should not wait. After an error,
+    /// some of them may have been written.
+    pub fn write_many(&mut self, records: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<()> {
+        let mut packer = self.packer(records.into_iter());
+        while let Some((flags, body)) = packer.next_message() {
+            self.write_by(flags, body, Deadline::Never)?;
+        }
+        Ok(())
+    }
+
+    /// The async form of [`Self::write_many`]. If the future is dropped, some of the records may
+    /// have been written.
+    pub async fn write_many_async(
+        &mut self,
+        records: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) -> Result<()> {
+        let mut packer = self.packer(records.into_iter());
+        while let Some((flags, body)) = packer.next_message() {
+            self.write_when_room(flags, body).await?;
+        }
+        Ok(())
     }
 
     /// Writes a record, or writes nothing and is `Pending`, for a hand-written future. It sets no
@@ -61,7 +84,7 @@ impl UploadWriter {
     ) -> Poll<Result<()>> {
         self.check(record.as_ref())?;
         let room = self.request.session.poll(context, self.has_room());
-        room.map(|room| room.and_then(|()| self.send(record.as_ref())))
+        room.map(|room| room.and_then(|()| self.send(0, record.as_ref())))
     }
 
     /// Ends the stream: these were all the records.
@@ -69,11 +92,24 @@ impl UploadWriter {
         self.end_flags = 0;
     }
 
-    fn write_by(&mut self, record: &[u8], deadline: Deadline) -> Result<()> {
+    fn packer<Records: Iterator<Item: AsRef<[u8]>>>(&self, records: Records) -> Packer<Records> {
+        let session = &self.request.session;
+        Packer::new(records, session.extensions.batches, session.terms.max_message)
+    }
+
+    async fn write_when_room(&mut self, flags: u8, record: &[u8]) -> Result<()> {
+        cooperate().await;
+        self.check(record)?;
+        let has_room = self.request.session.until(self.deadline, self.has_room()).await?;
+        has_room.ok_or_else(|| self.give_up(Deadline::Never))?;
+        self.send(flags, record)
+    }
+
+    fn write_by(&mut self, flags: u8, record: &[u8], deadline: Deadline) -> Result<()> {
         self.check(record)?;
         let pause = Pause::Until(deadline.min(self.deadline));
         self.request.session.wait(pause, self.has_room()).ok_or_else(|| self.give_up(deadline))?;
-        self.send(record)
+        self.send(flags, record)
     }
 
     fn check(&self, record: &[u8]) -> Result<()> {
@@ -83,7 +119,7 @@ impl UploadWriter {
     }
 
     /// Holds when a record can be sent, and when none ever can.
-    fn has_room(&self) -> impl Check<()> + use<'_> {
+    fn has_room(&self) -> impl Check<State, ()> + use<'_> {
         let Canceller { session, ticket } = &self.request;
         |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
             let window = state.table.find(*ticket).and_then(|slot| slot.upload);
@@ -95,8 +131,11 @@ impl UploadWriter {
         }
     }
 
-    fn send(&self, record: &[u8]) -> Result<()> {
-        self.send_frame(Header::new(Kind::Record, self.request.ticket.id), record)
+    fn send(&self, flags: u8, record: &[u8]) -> Result<()> {
+        self.send_frame(
+            Header { flags, ..Header::new(Kind::Record, self.request.ticket.id) },
+            record,
+        )
     }
 
     fn send_frame(&self, header: Header, record: &[u8]) -> Result<()> {

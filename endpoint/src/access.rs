@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use ringport_ipc::socket::Credentials;
+use ringport_wire::extension::Extensions;
 use ringport_wire::handshake::{self, Hello};
 use ringport_wire::link::LinkKind;
 use ringport_wire::{Code, Error, Result, Token};
@@ -43,6 +44,8 @@ pub(crate) struct Identity {
     pub(crate) may_use_reserve: bool,
     /// The names of the stages that it has agreed on.
     pub(crate) stages: Vec<String>,
+    /// The protocol's own extensions that are in force.
+    pub(crate) extensions: Extensions,
 }
 
 /// A server's rules.
@@ -91,7 +94,8 @@ impl Access {
         if admin && !is_admin {
             return Err(not_admin());
         }
-        Ok(Identity { label, peer, link, is_admin, may_use_reserve: admin, stages: Vec::new() })
+        let (stages, extensions) = Default::default();
+        Ok(Identity { label, peer, link, is_admin, may_use_reserve: admin, stages, extensions })
     }
 }
 

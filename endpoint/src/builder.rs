@@ -14,6 +14,7 @@ use ringport_wire::{Code, Error, Result, Token};
 use crate::access::Access;
 use crate::hub::{Hub, Settings};
 use crate::listener::Door;
+use crate::pool::Pool;
 use crate::service::{Placement, Service, Services};
 use crate::{Request, Responder, Server, admin};
 
@@ -25,6 +26,8 @@ pub struct ServerBuilder {
     pub(crate) settings: Settings,
     insecure: bool,
     make_board: Option<MakeBoard>,
+    #[cfg(feature = "tokio")]
+    runtime: crate::service::Runtime,
 }
 
 type MakeBoard = fn(&[&Entry], usize) -> Result<Arc<Board>>;
@@ -43,12 +46,37 @@ impl ServerBuilder {
             keep_alive: Duration::from_secs(30),
             idle_timeout: None,
             busy_wait: None,
+            #[cfg(feature = "tokio")]
+            has_async_services: false,
         };
-        Self { services: Vec::new(), settings, insecure: false, make_board: None }
+        Self {
+            services: Vec::new(),
+            settings,
+            insecure: false,
+            make_board: None,
+            #[cfg(feature = "tokio")]
+            runtime: Default::default(),
+        }
     }
 
-    /// Adds a pooled service. Its handler gets a thread of its own and may block.
+    /// Adds a service. Its handler may block for as long as it likes.
+    ///
+    /// A quick handler runs on its session's own thread. If it lasts, another thread takes over
+    /// the session within about a millisecond, and the service's next requests go to a pool, where
+    /// they run in parallel.
     pub fn service(
+        self,
+        name: impl Into<String>,
+        handler: impl Fn(Request, Responder) + Send + Sync + 'static,
+    ) -> Self {
+        self.add(Service::new(name, Placement::Adaptive, handler))
+    }
+
+    /// Adds a service whose handler always runs on the pool, at some microseconds more a call.
+    ///
+    /// This suits a handler that keeps something costly in a thread-local, such as a database
+    /// connection. The pool has a thread for each handler that runs, not for each session.
+    pub fn pooled_service(
         self,
         name: impl Into<String>,
         handler: impl Fn(Request, Responder) + Send + Sync + 'static,
@@ -56,15 +84,45 @@ impl ServerBuilder {
         self.add(Service::new(name, Placement::Pooled, handler))
     }
 
-    /// Adds an inline service, for the lowest latency. Its handler runs on the session's worker,
-    /// so the session reads nothing else until it returns. It may hand the responder to another
-    /// thread or task, which is also how a service is async.
+    /// Adds an inline service, for the lowest latency. The session reads nothing else until its
+    /// handler returns, which may hand the responder to another thread or task.
     pub fn inline_service(
         self,
         name: impl Into<String>,
         handler: impl Fn(Request, Responder) + Send + Sync + 'static,
     ) -> Self {
         self.add(Service::new(name, Placement::Inline, handler))
+    }
+
+    /// Adds a service whose handler is an async function.
+    ///
+    /// Its future is first polled where a [`service`](Self::service)'s handler would run, inside
+    /// the context of the server's [`runtime`](Self::runtime). If it has to wait, it goes on there as
+    /// a task. A cancel does not drop it: it sees that through [`Responder::signals`].
+    ///
+    /// ```
+    /// # let builder = ringport_endpoint::Server::builder();
+    /// let builder = builder.async_service("count", |_, responder| async move {
+    ///     let records = responder.open();
+    ///     let outcome = records.write_many_async(["one", "two", "three"]).await;
+    ///     records.answer(outcome.map(|()| "done"));
+    /// });
+    /// ```
+    #[cfg(feature = "tokio")]
+    pub fn async_service<Work: Future<Output = ()> + Send + 'static>(
+        self,
+        name: impl Into<String>,
+        handler: impl Fn(Request, Responder) -> Work + Send + Sync + 'static,
+    ) -> Self {
+        let handler = self.runtime.handler(handler);
+        self.service(name, handler)
+    }
+
+    /// The runtime of the async services. The default is the one that `listen` is called in.
+    #[cfg(feature = "tokio")]
+    pub fn runtime(mut self, runtime: tokio::runtime::Handle) -> Self {
+        self.runtime.chosen = Some(runtime);
+        self
     }
 
     /// Replaces the default limits.
@@ -162,6 +220,10 @@ impl ServerBuilder {
     pub fn listen(mut self, address: &str) -> Result<Server> {
         let entries = address::parse(address)?;
         self.settle_access(&entries)?;
+        #[cfg(feature = "tokio")]
+        {
+            self.settings.has_async_services = self.runtime.settle()?;
+        }
         let terms = self.settings.limits.terms()?;
         let services = Services::new(self.services, admin::services())?;
         let open = |entry: Entry| {
@@ -175,7 +237,8 @@ impl ServerBuilder {
             let board = make(&entries, max_sessions + admin_sessions);
             board.inspect_err(|error| tracing::warn!(%error, "running without a status board")).ok()
         });
-        Server::start(Hub::new(self.settings, terms, services, board), doors)
+        let pool = Pool::new(&self.settings.limits);
+        Server::start(Hub::new(self.settings, terms, services, pool, board)?, doors)
     }
 
     fn add(mut self, service: Service) -> Self {

@@ -1,31 +1,52 @@
 //! A server without threads, for the simulation and the fuzz targets.
 //!
-//! It stands in for the loops of the worker and the listener, and for nothing below them. Where
-//! those would sleep, [`Stepper::step`] returns what they would be waiting for.
+//! It stands in for the loops of the worker, the pool, the standby and the listener, and for nothing
+//! below them. Where those would sleep, [`Stepper::step`] returns what they would be waiting for.
+//! A handler that may block counts as running until its [`Thread`] is given back.
 
 use std::net::Ipv4Addr;
-use std::sync::Arc;
-use std::task::Waker;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::task::{Poll, Wake, Waker};
 use std::time::Instant;
 
+use crossbeam::queue::SegQueue;
+use nix::sys::epoll::EpollTimeout;
+use ringport_ipc::socket::Socket;
 use ringport_wire::admin::SessionInfo;
+use ringport_wire::extension::Extensions;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::handshake::{Hello, Welcome};
-use ringport_wire::link::{Halves, LinkKind, Watch};
+use ringport_wire::link::{Halves, LinkKind, Receiver, Watch};
+use ringport_wire::sync::lock;
 use ringport_wire::{Error, Result};
 
+use crate::access::Identity;
 use crate::hub::{Hub, Note};
+use crate::lending::{Lender, Loan, ReadsLink};
 use crate::listener::collector::{Need, Remains};
-use crate::reader::Reader;
+use crate::pool::{Pool, Task};
+use crate::reader::{Reader, Step};
 use crate::service::Services;
 use crate::session::Core;
 use crate::{Peer, ServerBuilder};
 
-/// A server that listens on nothing. Its services should be inline ones.
+/// A server that listens on nothing.
 #[derive(Debug)]
 pub struct Harness {
     pub(crate) hub: Arc<Hub>,
     last_id: u64,
+    /// What waits for a thread of the pool.
+    tasks: Arc<SegQueue<Task>>,
+    is_timer_set: Arc<AtomicBool>,
+}
+
+/// A thread that is in a handler which may block.
+#[derive(Debug)]
+pub struct Thread {
+    /// The reader that it has lent, and whether it is the worker. A thread of the pool has none.
+    loan: Option<(Loan, bool)>,
 }
 
 /// One session of a [`Harness`].
@@ -34,11 +55,44 @@ pub struct Stepper {
     pub(crate) session: Arc<Core>,
     stage: Stage,
     cause: Option<Error>,
+    lender: Arc<Lender<Lent>>,
+    /// Where a substitute puts the reader, for the next step.
+    taken_over: Arc<Mutex<Option<Lent>>>,
+    is_on_worker: bool,
+    worker: Arc<RelievedWorker>,
+    started: Option<Thread>,
+    /// The socket on which the client rings. Without it, the standby goes by its timer alone.
+    pub socket: Option<Socket>,
+}
+
+#[derive(Debug)]
+struct Lent(Box<Reader>, Option<Socket>);
+
+impl ReadsLink for Lent {
+    fn link(&mut self) -> &mut dyn Receiver {
+        self.0.link()
+    }
+
+    fn socket(&self) -> Option<&Socket> {
+        self.1.as_ref()
+    }
+}
+
+/// Whether a worker that has been relieved is due to ask for the reader.
+#[derive(Debug, Default)]
+struct RelievedWorker(AtomicBool);
+
+impl Wake for RelievedWorker {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
 }
 
 #[derive(Debug)]
 enum Stage {
     Serving(Box<Reader>),
+    /// The reader is lent, or on offer.
+    Away,
     /// The link has ended, and some handlers have not answered.
     Aborted(Box<Reader>),
     Collecting(Remains),
@@ -52,6 +106,8 @@ pub enum Next {
     Now,
     /// When its waker fires or its socket is ready.
     Sleep(Watch),
+    /// When [`Stepper::has_reader`].
+    Reader,
     /// When its waker fires. Its socket is to be shut down.
     Waker,
     /// When its socket is ready, when [`Harness::take_visit`] names it, or at this time.
@@ -64,18 +120,24 @@ impl Harness {
     /// A server with the services and settings of `builder`.
     pub fn new(builder: ServerBuilder) -> Result<Self> {
         let terms = builder.settings.limits.terms()?;
-        let hub = Hub::new(builder.settings, terms, Services::new(builder.services, [])?, None);
+        let (tasks, is_timer_set) = <(Arc<SegQueue<Task>>, Arc<AtomicBool>)>::default();
+        let (queue, timer) = (Arc::clone(&tasks), Arc::clone(&is_timer_set));
+        let pool = Pool::new(&builder.settings.limits).diverted(move |task| queue.push(task));
+        let hub =
+            Hub::new(builder.settings, terms, Services::new(builder.services, [])?, pool, None)?;
+        hub.standby.use_timer(move |_| timer.store(true, Relaxed));
         // A hub keeps notes only while it has a listener to wake.
         let waker =
             mio::Poll::new().and_then(|poll| mio::Waker::new(poll.registry(), mio::Token(0)));
-        hub.set_listener(Some(waker.map_err(|cause| Error::system("create a waker", cause))?));
-        Ok(Self { hub, last_id: 0 })
+        hub.notes
+            .set_listener(Some(waker.map_err(|cause| Error::system("create a waker", cause))?));
+        Ok(Self { hub, last_id: 0, tasks, is_timer_set })
     }
 
     /// Opens a session for `hello`, which is checked as if it came from the network.
     pub fn admit(
         &mut self,
-        hello: Hello,
+        mut hello: Hello,
         link: LinkKind,
         (sender, receiver): Halves,
         worker: Waker,
@@ -83,12 +145,65 @@ impl Harness {
         self.last_id += 1;
         let (hub, id) = (&self.hub, self.last_id);
         let peer = Peer::Network { address: (Ipv4Addr::LOCALHOST, 0).into(), certificate: None };
-        let identity = hub.settings.access.check_hello(hello, peer, link)?;
-        let session = Core::new(id, identity, Arc::clone(hub), sender, worker);
+        let extensions = Extensions::take_from(&mut hello.extensions);
+        let identity =
+            Identity { extensions, ..hub.settings.access.check_hello(hello, peer, link)? };
+        let session = Core::new(id, identity, Arc::clone(hub), sender, worker.clone());
         hub.register(&session)?;
         let stage = Stage::Serving(Box::new(Reader::new(Arc::clone(&session), receiver)));
         let welcome = session.welcome(Vec::new());
-        Ok((Stepper { session, stage, cause: None }, welcome))
+        let taken_over = Arc::<Mutex<Option<_>>>::default();
+        let theirs = Arc::clone(&taken_over);
+        let lender = Lender::new(Arc::clone(&session), worker, move |_, reader| {
+            *lock(&theirs) = Some(reader)
+        });
+        let (cause, worker, started, socket) = Default::default();
+        let stepper = Stepper {
+            session,
+            stage,
+            cause,
+            lender,
+            taken_over,
+            is_on_worker: true,
+            worker,
+            started,
+            socket,
+        };
+        Ok((stepper, welcome))
+    }
+
+    /// Has the standby look, if its timer is set. Returns whether it was.
+    pub fn tick(&self) -> bool {
+        let is_due = self.is_timer_set.swap(false, Relaxed);
+        if is_due {
+            self.hub.standby.tick();
+        }
+        is_due
+    }
+
+    /// Has the standby see to the sockets that it listens to. Returns whether any had a byte.
+    pub fn listen(&self) -> bool {
+        self.hub.standby.wait(EpollTimeout::ZERO)
+    }
+
+    /// Whether anything waits for a thread of the pool.
+    pub fn has_task(&self) -> bool {
+        !self.tasks.is_empty()
+    }
+
+    /// Has a thread of the pool start the next task. If that is a handler, gives the id of its
+    /// session and the thread. Without `has_thread`, a substitute is not to be had.
+    pub fn start_task(&self, has_thread: bool) -> Option<(u64, Thread)> {
+        match self.tasks.pop()? {
+            Task::Handler(job) => {
+                let session = job.request.session.id();
+                self.hub.services.run_timed(job);
+                return Some((session, Thread { loan: None }));
+            }
+            Task::Substitute(substitute) if has_thread => substitute.read(),
+            Task::Substitute(substitute) => substitute.no_thread(),
+        }
+        None
     }
 
     /// The id of a session that has asked the listener for a visit.
@@ -100,18 +215,37 @@ impl Harness {
     }
 }
 
+impl Thread {
+    /// Whether it is the session's worker or a substitute, rather than a thread of the pool.
+    pub fn has_lent(&self) -> bool {
+        self.loan.is_some()
+    }
+}
+
 impl Stepper {
     /// Takes one turn of the worker's loop or, after that, one visit of the collector.
     pub fn step(&mut self, now: Instant) -> Next {
-        let session = &*self.session;
+        let session = &*Arc::clone(&self.session);
         let (stage, next) = match std::mem::replace(&mut self.stage, Stage::Vacant) {
             Stage::Serving(reader) if session.has_shut_down() => {
                 session.send_closed();
+                self.lender.end();
                 (Stage::Collecting(Remains::new(reader)), Next::Now)
             }
+            Stage::Serving(reader) if self.lender.is_worker_waiting() => {
+                self.lender.give_back(Lent(reader, None));
+                (Stage::Away, Next::Reader)
+            }
+            Stage::Away => (Stage::Away, Next::Reader),
             Stage::Serving(mut reader) => match reader.step() {
-                Ok(true) => (Stage::Serving(reader), Next::Now),
-                Ok(false) => match reader.link().arm(session.outbox.wants_room()) {
+                Ok(Step::Done) => (Stage::Serving(reader), Next::Now),
+                Ok(Step::Run(job, permit)) => {
+                    let loan = self.lender.lend(Lent(reader, self.socket.clone()), &job, permit);
+                    session.hub.services.run(job);
+                    self.started = Some(Thread { loan: Some((loan, self.is_on_worker)) });
+                    (Stage::Away, Next::Reader)
+                }
+                Ok(Step::Empty) => match reader.link().arm(session.outbox.wants_room()) {
                     Watch::Nothing => (Stage::Serving(reader), Next::Now),
                     watch => (Stage::Serving(reader), Next::Sleep(watch)),
                 },
@@ -122,6 +256,7 @@ impl Stepper {
                 }
             },
             Stage::Aborted(reader) if session.has_shut_down() => {
+                self.lender.end();
                 (Stage::Collecting(Remains::new(reader)), Next::Now)
             }
             Stage::Aborted(reader) => (Stage::Aborted(reader), Next::Waker),
@@ -136,6 +271,57 @@ impl Stepper {
         };
         self.stage = stage;
         next
+    }
+
+    /// The thread that the last step has left in a handler.
+    pub fn take_started(&mut self) -> Option<Thread> {
+        self.started.take()
+    }
+
+    /// A handler of this session returns.
+    pub fn finish(&mut self, thread: Thread) {
+        let Some((loan, is_worker)) = thread.loan else {
+            return self.session.hub.pool.release(&self.session);
+        };
+        let looks = loan.looks();
+        match self.lender.reclaim(loan) {
+            Some(Lent(mut reader, _)) => {
+                reader.pace.ran(looks);
+                self.resume(reader, is_worker);
+            }
+            None if is_worker => self.worker.wake_by_ref(),
+            None => {}
+        }
+    }
+
+    /// A handler that has lent the reader is about to wait for its session.
+    pub fn ask_for_relief(&self) {
+        self.session.relief.now();
+    }
+
+    /// Gives a substitute and a relieved worker their turns. Returns whether some thread reads.
+    pub fn has_reader(&mut self) -> bool {
+        let taken_over = lock(&self.taken_over).take();
+        if let Some(Lent(reader, _)) = taken_over {
+            self.resume(reader, false);
+        }
+        if self.worker.0.swap(false, Relaxed)
+            && let Poll::Ready(Some(Lent(reader, _))) =
+                self.lender.poll_return(&Arc::clone(&self.worker).into())
+        {
+            self.resume(reader, true);
+        }
+        !matches!(self.stage, Stage::Away)
+    }
+
+    /// Whether the last thread to have the reader was the worker.
+    pub fn is_on_worker(&self) -> bool {
+        self.is_on_worker
+    }
+
+    fn resume(&mut self, reader: Box<Reader>, is_on_worker: bool) {
+        assert!(matches!(self.stage, Stage::Away), "two threads have the reader");
+        (self.stage, self.is_on_worker) = (Stage::Serving(reader), is_on_worker);
     }
 
     /// Ends a [`Next::Sleep`]. `signalled` says whether the socket is readable.

@@ -1,7 +1,7 @@
 //! What all of a server's threads share.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use crossbeam::queue::SegQueue;
@@ -15,6 +15,7 @@ use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error, Result};
 
 use crate::access::{Access, Identity};
+use crate::lending::Standby;
 use crate::pool::Pool;
 use crate::reader::Reader;
 use crate::service::Services;
@@ -33,19 +34,59 @@ pub(crate) struct Settings {
     pub(crate) keep_alive: Duration,
     pub(crate) idle_timeout: Option<Duration>,
     pub(crate) busy_wait: Option<Duration>,
+    #[cfg(feature = "tokio")]
+    pub(crate) has_async_services: bool,
 }
 
 /// A message for the listener.
 #[derive(Debug)]
 pub(crate) enum Note {
-    /// A connection's thread is about to end. It leaves its session's reader, if it got that far.
-    Ended(u64, Option<Box<Reader>>),
+    /// No thread reads this connection any more.
+    Ended(u64, Ending),
     /// A session that has shut down may have become collectable.
     Tend(u64),
     /// Stop accepting, and end when the last session has.
     Drain,
-    /// Cut every link and end now.
-    Abandon,
+    /// Cut every link and end at this time, unless the last session has ended by then. The sender
+    /// is dropped at once, which tells that every earlier note has been seen to.
+    AbandonAt(Instant, mpsc::Sender<()>),
+}
+
+/// The notes for the listener. A thread that has told its last one holds only this, so that the
+/// server's services are dropped with the server, however late that thread ends.
+#[derive(Debug, Default)]
+pub(crate) struct Notes {
+    queue: SegQueue<Note>,
+    /// Wakes the listener, for as long as there is one.
+    listener: Mutex<Option<mio::Waker>>,
+}
+
+impl Notes {
+    pub(crate) fn set_listener(&self, waker: Option<mio::Waker>) {
+        *lock(&self.listener) = waker;
+        while self.pop().is_some() {}
+    }
+
+    pub(crate) fn tell(&self, note: Note) {
+        if let Some(listener) = &*lock(&self.listener) {
+            self.queue.push(note);
+            let _ = listener.wake();
+        }
+    }
+
+    pub(crate) fn pop(&self) -> Option<Note> {
+        self.queue.pop()
+    }
+}
+
+/// What is left of a connection that its threads are done with.
+#[derive(Debug)]
+pub(crate) struct Ending {
+    /// The reader of its session, if it got that far.
+    pub(crate) reader: Option<Box<Reader>>,
+    /// Its own thread is about to end, and has run no handler that may block. Otherwise that thread
+    /// may still be in such a handler, or in the destructor of a thread-local that one has left.
+    pub(crate) may_join: bool,
 }
 
 #[derive(Debug)]
@@ -53,11 +94,10 @@ pub(crate) struct Hub {
     pub(crate) settings: Settings,
     pub(crate) terms: Terms,
     pub(crate) services: Services,
-    pub(crate) pool: Arc<Pool>,
+    pub(crate) pool: Pool,
+    pub(crate) standby: Arc<Standby>,
     pub(crate) board: Option<Arc<Board>>,
-    pub(crate) notes: SegQueue<Note>,
-    /// Wakes the listener, for as long as there is one.
-    listener: Mutex<Option<mio::Waker>>,
+    pub(crate) notes: Arc<Notes>,
     registry: Mutex<Registry>,
     warnings: Mutex<(Instant, u32)>,
 }
@@ -78,33 +118,22 @@ impl Hub {
         settings: Settings,
         terms: Terms,
         services: Services,
+        pool: Pool,
         board: Option<Arc<Board>>,
-    ) -> Arc<Self> {
-        let (pool, warnings) = (Pool::new(&settings.limits), Mutex::new((Instant::now(), 0)));
-        let (notes, listener, registry) = Default::default();
-        Arc::new(Self {
+    ) -> Result<Arc<Self>> {
+        let (standby, warnings) = (Standby::new()?, Mutex::new((Instant::now(), 0)));
+        let (notes, registry) = Default::default();
+        Ok(Arc::new(Self {
             settings,
             terms,
             services,
             pool,
+            standby,
             board,
             notes,
-            listener,
             registry,
             warnings,
-        })
-    }
-
-    pub(crate) fn set_listener(&self, waker: Option<mio::Waker>) {
-        *lock(&self.listener) = waker;
-        while self.notes.pop().is_some() {}
-    }
-
-    pub(crate) fn tell(&self, note: Note) {
-        if let Some(listener) = &*lock(&self.listener) {
-            self.notes.push(note);
-            let _ = listener.wake();
-        }
+        }))
     }
 
     /// Gives a new session its place, if there is one.
@@ -174,7 +203,7 @@ impl Hub {
     /// Refuses new sessions, and shuts down those that there are.
     pub(crate) fn shut_down(&self, mode: Shutdown) {
         lock(&self.registry).is_closed = true;
-        self.tell(Note::Drain);
+        self.notes.tell(Note::Drain);
         self.sessions().iter().for_each(|session| session.shut_down(mode));
     }
 

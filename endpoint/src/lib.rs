@@ -1,8 +1,9 @@
 //! The server: named services, offered over shared memory and TCP.
 //!
 //! One listener thread accepts connections, watches for dead peers and collects the sessions that
-//! have ended. Each session has one worker thread, which reads its link and runs inline services.
-//! Pooled services run on threads that all sessions share.
+//! have ended. Each session has one worker thread, which reads its link and runs the handlers that
+//! are quick. The others run on a pool that all sessions share, and one standby thread has a
+//! worker relieved when a handler holds it up.
 //!
 //! Locks are taken in one order: a sub-channel's lane, the session's outbox, the session's table,
 //! then any of the leaves. No handler and no waker runs under the outbox or the table, and the
@@ -13,10 +14,12 @@
 mod access;
 mod admin;
 mod builder;
+mod connection;
 #[cfg(any(test, feature = "harness"))]
 #[doc(hidden)]
 pub mod harness;
 mod hub;
+mod lending;
 mod listener;
 mod pool;
 mod reader;
@@ -31,6 +34,8 @@ mod worker;
 pub use access::Peer;
 pub use builder::ServerBuilder;
 pub use server::Server;
+#[cfg(feature = "tokio")]
+pub use service::typed_async;
 pub use service::{
     Fresh, Request, Responder, Signals, Streamed, SubChannel, SubChannelWriter, UploadReader, typed,
 };

@@ -5,13 +5,16 @@ use std::sync::Arc;
 
 use ringport_ipc::blob::Arrivals;
 use ringport_ipc::board::Count;
+use ringport_wire::batch::Received;
 use ringport_wire::frame::{ABORTED, Header, Kind, RequestId, Shutdown, UPLOAD};
-use ringport_wire::inbox::{Inbox, Step};
+use ringport_wire::inbox::{self, Inbox};
 use ringport_wire::limits::SMALL_BODY;
 use ringport_wire::link::Receiver;
 use ringport_wire::{Bytes, Code, Error, Result};
 
-use crate::service::{Extras, Job, Placement};
+use crate::lending::Pace;
+use crate::pool::Permit;
+use crate::service::{Extras, Job, Placement, Speed};
 use crate::session::Core;
 use crate::state::RequestEvent;
 use crate::{Request, Responder, Session};
@@ -22,6 +25,17 @@ const UNSENT_PER_REQUEST: usize = 8;
 /// A further allowance for blobs, which take up to two entries each.
 const UNSENT_BESIDES: usize = 1 << 14;
 
+/// The outcome of one [`Reader::step`].
+#[derive(Debug)]
+pub(crate) enum Step {
+    /// No frame has arrived.
+    Empty,
+    /// A frame has been dealt with.
+    Done,
+    /// A request has come whose handler this thread is to run, once it has lent the reader.
+    Run(Job, Permit),
+}
+
 /// Reads a session's link. The worker owns it until the session shuts down, and the collector
 /// after that.
 #[derive(Debug)]
@@ -31,34 +45,39 @@ pub(crate) struct Reader {
     blobs: Arrivals,
     /// Inline jobs that wait for the client to read earlier replies.
     held: VecDeque<Job>,
+    pub(crate) pace: Pace,
 }
 
 impl Reader {
     pub(crate) fn new(session: Arc<Core>, link: Box<dyn Receiver>) -> Self {
         let terms = session.hub.terms;
         let (inbox, blobs) = (Inbox::new(link, terms.max_message), Arrivals::per_session(terms));
-        Self { session, inbox, blobs, held: VecDeque::new() }
+        Self { session, inbox, blobs, held: VecDeque::new(), pace: Pace::default() }
     }
 
     pub(crate) fn link(&mut self) -> &mut dyn Receiver {
         self.inbox.link()
     }
 
-    /// Sends what it can of the backlog and handles at most one frame. Returns whether there was
-    /// one. An error is the end of the link, and goes to [`Reader::abort`].
-    #[inline]
-    pub(crate) fn step(&mut self) -> Result<bool> {
+    /// Sends what it can of the backlog and handles at most one frame. An error is the end of the
+    /// link, and goes to [`Reader::abort`].
+    #[inline(always)]
+    pub(crate) fn step(&mut self) -> Result<Step> {
         if self.session.outbox.has_backlog() || !self.held.is_empty() {
             self.catch_up()?;
         }
         let mut body = Bytes::new();
         match self.inbox.step(&mut body)? {
-            Step::Empty => return Ok(false),
-            Step::Partial => {}
-            Step::Whole(header) if header.kind == Kind::Request => self.on_request(header, body)?,
-            Step::Whole(header) => self.on_other(header, body)?,
+            inbox::Step::Empty => {
+                self.pace.caught_up();
+                Ok(Step::Empty)
+            }
+            inbox::Step::Partial => Ok(Step::Done),
+            inbox::Step::Whole(header) if header.kind == Kind::Request => {
+                self.on_request(header, body)
+            }
+            inbox::Step::Whole(header) => self.on_other(header, body).map(|()| Step::Done),
         }
-        Ok(true)
     }
 
     /// Ends the link for `cause`, which is a forceful shutdown.
@@ -99,14 +118,14 @@ impl Reader {
         Ok(())
     }
 
-    #[inline]
-    fn on_request(&mut self, header: Header, body: Bytes) -> Result<()> {
+    #[inline(always)]
+    fn on_request(&mut self, header: Header, body: Bytes) -> Result<Step> {
         let (Header { id, code: service, .. }, session) = (header, &self.session);
         session.row.add(Count::Requests, 1);
         session.row.add(Count::BytesIn, body.len());
         if !session.admit(id, service)? {
             self.refuse_closed(id);
-            return Ok(());
+            return Ok(Step::Done);
         }
         let responder = Responder::new(Arc::clone(session), id, service);
         // The limit on requests bounds small bodies, so they go uncounted.
@@ -129,8 +148,15 @@ impl Reader {
                     Placement::Inline => {
                         self.held.push_back(Job { request, responder, has_waited: true })
                     }
-                    Placement::Pooled => {
-                        hub.pool.submit(Job { request, responder, has_waited: false })
+                    placement => {
+                        let job = Job { request, responder, has_waited: false };
+                        if placement == Placement::Adaptive
+                            && self.suits_this_thread(header, target.cost.speed())
+                            && let Some(permit) = hub.pool.permit(&self.session)
+                        {
+                            return Ok(Step::Run(job, permit));
+                        }
+                        hub.pool.submit(job);
                     }
                 }
             }
@@ -139,7 +165,18 @@ impl Reader {
                 responder.error(Error::new(Code::UnknownService, format!("no service {service}")))
             }
         }
-        Ok(())
+        Ok(Step::Done)
+    }
+
+    /// Whether a handler that may block is likely to return before the session needs its reader.
+    #[inline]
+    fn suits_this_thread(&self, header: Header, speed: Speed) -> bool {
+        let is_alone = || self.session.row.running() == 1 && !self.inbox.is_ready(false);
+        header.flags & UPLOAD == 0
+            && !self.session.outbox.has_backlog()
+            && self.held.is_empty()
+            && !self.pace.is_behind()
+            && (speed == Speed::Quick || (speed == Speed::Slow && is_alone()))
     }
 
     #[cold]
@@ -158,6 +195,7 @@ impl Reader {
             (Kind::Record, _) => {
                 session.row.add(Count::BytesIn, body.len());
                 let backlog = session.outbox.backlog_bytes();
+                let body = Received::new(header, body, session.identity.extensions.batches)?;
                 session.with_table(|table, wakeups| {
                     table.inflow(id).map_or(Ok(()), |inflow| inflow.push(body, backlog, wakeups))
                 })?;
@@ -176,7 +214,7 @@ impl Reader {
             (Kind::Cancel, _) => {
                 session
                     .with_table(|table, wakeups| table.notify(id, RequestEvent::Cancel, wakeups));
-                session.hub.pool.withdraw(session.id, id);
+                session.hub.pool.withdraw(session, id);
             }
             (Kind::Shutdown, 0) => session.shut_down(Shutdown::Graceful),
             (Kind::Shutdown, 1) => session.shut_down(Shutdown::Forceful),

@@ -1,9 +1,9 @@
 //! A running server.
 
 use std::future::poll_fn;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::task::Waker;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
 use ringport_ipc::fork::Generation;
@@ -19,10 +19,17 @@ use crate::listener::{Door, Listener};
 
 /// How long closing a server waits for cancelled handlers to answer.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
+/// How long dropping a server holds a runtime up: enough for one without running handlers to stop.
+#[cfg(feature = "tokio")]
+const DROP_PATIENCE: Duration = Duration::from_millis(5);
 
 /// A server that is listening, on threads of its own.
 ///
-/// Dropping it [closes](Server::close) it. A forked child has none of its threads: there it counts
+/// Dropping it [closes](Server::close) it. Where that would hold a Tokio runtime up, and the
+/// feature `tokio` is on, it only frees the address and leaves the wait for cancelled handlers to
+/// the server's own threads. [`Server::close_async`] waits for them.
+///
+/// A forked child has none of its threads: there it counts
 /// as stopped, and nothing that the child does with it affects the parent.
 #[must_use = "dropping a server stops it; call `wait` to keep serving"]
 pub struct Server {
@@ -43,9 +50,11 @@ impl Server {
         let entries: Vec<_> = doors.iter().map(|door| door.entry.to_string()).collect();
         let waiters = Arc::new(Mutex::new(Some(Waiters::default())));
         let latch = Arc::clone(&waiters);
+        let standby = hub.standby.start()?;
         let spawn = |listener: Listener| {
             thread::Builder::new().name("ringport-listen".into()).spawn(move || {
                 listener.run();
+                drop(standby);
                 let mut waiters = lock(&latch).take().unwrap_or_default();
                 Wakeups::default().take(&mut waiters);
             })
@@ -108,12 +117,24 @@ impl Server {
     /// Shuts down by force and waits. Handlers that have not answered three seconds later are left
     /// running, with their links cut.
     pub fn close(&self) {
-        self.start_shutdown(Shutdown::Forceful);
-        if self.wait_timeout(CLOSE_PATIENCE).is_err() {
-            tracing::warn!("the server stops although some handlers have not answered");
-            self.hub.tell(Note::Abandon);
-            let _ = self.wait_timeout(CLOSE_PATIENCE);
+        self.start_closing();
+        let _ = self.wait_timeout(2 * CLOSE_PATIENCE);
+    }
+
+    /// The async form of [`Server::close`].
+    pub async fn close_async(&self) {
+        self.start_closing();
+        self.wait_async().await;
+    }
+
+    /// Has the listener close the server. The receiver ends once the address has been given up.
+    fn start_closing(&self) -> mpsc::Receiver<()> {
+        let (sender, receiver) = mpsc::channel();
+        if let Some(hub) = self.own_hub() {
+            hub.shut_down(Shutdown::Forceful);
+            hub.notes.tell(Note::AbandonAt(Instant::now() + CLOSE_PATIENCE, sender));
         }
+        receiver
     }
 
     /// `None` in a forked child, where a lock may be held for ever and the rings are the parent's.
@@ -131,6 +152,15 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         match self.generation.is_current() {
+            // The handlers that it would wait for may be tasks that need this very thread.
+            #[cfg(feature = "tokio")]
+            true if crate::service::would_freeze_tasks()
+                || (self.hub.settings.has_async_services
+                    && tokio::runtime::Handle::try_current().is_ok()) =>
+            {
+                let _ = self.start_closing().recv_timeout(CLOSE_PATIENCE);
+                let _ = self.wait_timeout(DROP_PATIENCE);
+            }
             true => self.close(),
             // The sessions are not a forked child's to free.
             false => std::mem::forget(Arc::clone(&self.hub)),

@@ -1,179 +1,152 @@
-//! A connection's thread: it does the handshake, and then is the session's worker.
+//! The loop that reads a session's link: on its worker or, for a while, on a substitute.
 
 use std::net::Shutdown::Both;
-use std::os::fd::AsFd;
-use std::sync::{Arc, Weak};
-use std::task::{Wake, Waker};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::task::Poll;
 
-use ringport_ipc::socket::{self, Socket};
-use ringport_ipc::wait::{Spinner, Waiter};
-use ringport_ipc::{Segment, link as shm};
-use ringport_tcp::{Plain, Stream, Timed};
+use ringport_ipc::fork::Generation;
+use ringport_ipc::socket::Socket;
+use ringport_ipc::wait::{Waiter, block_on};
 use ringport_wire::frame::Shutdown;
-use ringport_wire::handshake;
-use ringport_wire::hook::{Agreement, Extension, Proposal};
-use ringport_wire::link::LinkKind;
-use ringport_wire::text::printable;
-use ringport_wire::{Code, Deadline, Error, Result};
+use ringport_wire::link::Receiver;
+use ringport_wire::{Deadline, Error, Result};
 
-use crate::Peer;
-use crate::hub::{Hub, Note};
-use crate::reader::Reader;
+use crate::hub::{Ending, Note};
+use crate::lending::{Lender, ReadsLink};
+use crate::reader::{Reader, Step};
 use crate::session::Core;
 
-/// A connection that the listener has accepted.
-pub(crate) struct Connection {
-    pub(crate) id: u64,
-    pub(crate) hub: Arc<Hub>,
-    pub(crate) socket: Socket,
-    pub(crate) link: LinkKind,
-}
-
-struct Worker {
-    reader: Box<Reader>,
+/// What it takes to read a session's link. One thread at a time has it.
+#[derive(Debug)]
+pub(crate) struct Worker {
+    pub(crate) reader: Reader,
     waiter: Waiter,
-    socket: Socket,
+    pub(crate) socket: Socket,
+    /// A handler that may block has run with it, and may have left thread-locals behind.
+    has_lent: bool,
 }
 
-impl Connection {
-    /// Returns the reader of a session that has shut down, or `None` if the client was refused.
-    pub(crate) fn run(self) -> Option<Box<Reader>> {
-        let deadline = Deadline::after(self.hub.settings.handshake_timeout);
-        let plain: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&self.socket)));
-        let stream = match &self.hub.settings.tls {
-            Some(tls) if self.link == LinkKind::Tls => tls.wrap(plain, "").ok()?,
-            _ => plain,
-        };
-        let mut timed = Timed { stream: &*stream, deadline };
-        match self.admit(&stream, &mut timed) {
-            Ok(worker) => Some(worker.run(&mut timed)),
-            Err(error) => {
-                self.refuse(&mut timed, &error);
-                None
-            }
-        }
+type Lent = Arc<Lender<Box<Worker>>>;
+
+impl ReadsLink for Box<Worker> {
+    #[inline]
+    fn link(&mut self) -> &mut dyn Receiver {
+        self.reader.link()
     }
 
-    /// Reads the hello and sets the session up. Nothing has been sent when this returns.
-    fn admit(&self, stream: &Arc<dyn Stream>, timed: &mut Timed<'_>) -> Result<Admitted> {
-        let Self { id, hub, socket, link } = self;
-        let settings = &hub.settings;
-        let (mut peer, mut hello) = (self.identify()?, handshake::read_hello(timed)?);
-        if let Peer::Network { certificate, .. } = &mut peer {
-            *certificate = stream.peer_certificate();
-        }
-        let offer = std::mem::take(&mut hello.extensions);
-        let mut identity = settings.access.check_hello(hello, peer, *link)?;
-        let proposal = Proposal::new(true, &offer, settings.limits.max_message);
-        let agreement = settings.hook.as_ref().map_or(Ok(None), |hook| hook.agree(proposal))?;
-        identity.stages = agreement.as_ref().map(Agreement::names).unwrap_or_default();
-
-        let ((sender, mut receiver), memory) = if *link == LinkKind::SharedMemory {
-            let (segment, descriptor) = Segment::create(hub.terms.ring_size)?;
-            (shm::server(Arc::clone(socket), segment), Some(descriptor))
-        } else {
-            (ringport_tcp::link(Arc::clone(stream)), None)
-        };
-        let keep_alive = memory.is_none().then_some(settings.keep_alive);
-        let waiter = Waiter::new(Arc::clone(socket), Spinner::new(settings.busy_wait), keep_alive)?;
-        let session = Core::new(*id, identity, Arc::clone(hub), sender, waiter.waker());
-        if let Some(agreement) = &agreement {
-            let reader = WhoeverReads { worker: waiter.waker(), session: Arc::downgrade(&session) };
-            let (reader, max_message) = (Arc::new(reader).into(), hub.terms.max_message);
-            receiver = agreement.install(&session.outbox, receiver, max_message, reader);
-        }
-        hub.register(&session)?;
-        let extensions = agreement.map(|agreement| agreement.extensions).unwrap_or_default();
-        let reader = Box::new(Reader::new(session, receiver));
-        let worker = Worker { reader, waiter, socket: Arc::clone(socket) };
-        Ok(Admitted { worker, memory, extensions })
-    }
-
-    fn identify(&self) -> Result<Peer> {
-        let settings = &self.hub.settings;
-        if self.link == LinkKind::SharedMemory {
-            let credentials = socket::credentials(&self.socket);
-            let credentials =
-                credentials.map_err(|cause| Error::system("identify a client", cause))?;
-            return settings.access.check_user(credentials);
-        }
-        ringport_tcp::configure(&self.socket, settings.keep_alive)?;
-        let address = self.socket.peer_addr().ok().and_then(|address| address.as_socket());
-        let address = address.ok_or_else(|| Error::lost("the client left at once"))?;
-        Ok(Peer::Network { address, certificate: None })
-    }
-
-    fn refuse(&self, timed: &mut Timed<'_>, error: &Error) {
-        // Somebody who hangs up is a port scan or a health check, and no news.
-        if error.code() == Code::ConnectionLost {
-            return;
-        }
-        self.hub.count(|totals| totals.sessions_refused += 1);
-        if self.hub.may_warn() {
-            let peer =
-                self.identify().map_or_else(|_| "a stranger".into(), |peer| peer.to_string());
-            tracing::warn!(peer, link = %self.link, %error, "refused a connection");
-        }
-        timed.deadline = Deadline::after(self.hub.settings.handshake_timeout);
-        let _ = handshake::refuse(timed, error);
-    }
-}
-
-/// A session that is registered, and whose client has not been told yet.
-struct Admitted {
-    worker: Worker,
-    memory: Option<std::os::fd::OwnedFd>,
-    extensions: Vec<Extension>,
-}
-
-impl Admitted {
-    fn run(self, timed: &mut Timed<'_>) -> Box<Reader> {
-        let Self { mut worker, memory, extensions } = self;
-        let session = Arc::clone(&worker.reader.session);
-        let Core { id, identity, .. } = &*session;
-        let welcome = session.welcome(extensions);
-        let greeted = handshake::welcome(timed, welcome).and_then(|()| match memory {
-            Some(memory) => socket::hand_over(&worker.socket, memory.as_fd(), timed.deadline),
-            None => Ok(()),
-        });
-        let (peer, label) = (&identity.peer, printable(&identity.label));
-        tracing::debug!(session = id, %peer, link = %identity.link, %label, "session opened");
-
-        session.worker_role().assume();
-        match greeted.and_then(|()| worker.serve(&session)) {
-            Ok(()) => session.send_closed(),
-            Err(cause) => worker.abort(&session, &cause),
-        }
-        tracing::debug!(session = id, "session shut down");
-        worker.reader
+    fn socket(&self) -> Option<&Socket> {
+        Some(&self.socket)
     }
 }
 
 impl Worker {
-    /// Reads the link until the session shuts down or the link ends.
-    fn serve(&mut self, session: &Core) -> Result<()> {
-        let idle_timeout = session.hub.settings.idle_timeout;
-        let mut expiry = Deadline::after(idle_timeout);
+    pub(crate) fn new(reader: Reader, waiter: Waiter, socket: Socket) -> Box<Self> {
+        Box::new(Self { reader, waiter, socket, has_lent: false })
+    }
+
+    /// Is the session's worker, once the handshake has ended in `greeted`. Returns `None` if a
+    /// substitute saw the session to its end.
+    pub(crate) fn run(self: Box<Self>, greeted: Result<()>) -> Option<Ending> {
+        let session = Arc::clone(&self.reader.session);
+        let lender = Lender::new(session, self.waiter.waker(), Self::substitute);
+        if let Err(cause) = greeted {
+            return Some(self.finish(&lender, Err(cause)));
+        }
+        let (mut worker, generation) = (self, Generation::current());
+        loop {
+            if let Some(ending) = worker.take_shift(&lender) {
+                return Some(ending);
+            }
+            generation.is_current().then_some(())?;
+            worker = block_on(Deadline::Never, |waker| match lender.poll_return(waker?) {
+                Poll::Ready(worker) => Some(worker),
+                Poll::Pending => None,
+            })??;
+        }
+    }
+
+    fn substitute(lender: &Lent, worker: Box<Self>) {
+        if let Some(ending) = worker.take_shift(lender) {
+            let ending = Ending { may_join: false, ..ending };
+            lender.session.hub.notes.tell(Note::Ended(lender.session.id, ending));
+        }
+    }
+
+    /// Reads until the session ends, or returns `None` when the reader has gone to another thread.
+    fn take_shift(self: Box<Self>, lender: &Lent) -> Option<Ending> {
+        // Handlers' panics are caught nearer to them. This is for a waker or a log subscriber.
+        let ending = catch_unwind(AssertUnwindSafe(|| {
+            self.serve(lender).map(|(worker, outcome)| worker.finish(lender, outcome))
+        }));
+        ending.unwrap_or_else(|_| {
+            lender.end();
+            Some(Ending { reader: None, may_join: false })
+        })
+    }
+
+    /// Reads the link until the session shuts down, the link ends or the reader changes hands.
+    fn serve(mut self: Box<Self>, lender: &Lent) -> Option<(Box<Self>, Result<()>)> {
+        let (session, generation) = (&*lender.session, Generation::current());
+        let mut expiry = Deadline::after(session.hub.settings.idle_timeout);
+        session.reading_role().assume();
         while !session.has_shut_down() {
-            if self.reader.step()? {
-                // Any frame is activity: a long message may be arriving, or a stream being read.
-                expiry = Deadline::after(idle_timeout);
-                continue;
+            if lender.is_worker_waiting() {
+                lender.give_back(self);
+                return None;
             }
-            self.waiter.wait(self.reader.link(), session.outbox.wants_room(), expiry)?;
-            let Some(timeout) = idle_timeout else { continue };
-            if self.reader.link().is_busy() {
-                expiry = Deadline::after(timeout);
-            } else if expiry.has_passed() {
-                let left = timeout.saturating_sub(session.idle_for());
-                if left.is_zero() {
-                    tracing::info!(session = session.id, "an idle session expires");
-                    session.shut_down(Shutdown::Graceful);
+            match self.reader.step() {
+                Ok(Step::Empty) => match self.wait(session, &mut expiry) {
+                    Ok(()) => continue,
+                    Err(cause) => return Some((self, Err(cause))),
+                },
+                Ok(Step::Done) => {}
+                Ok(Step::Run(job, permit)) => {
+                    self.has_lent = true;
+                    let loan = lender.lend(self, &job, permit);
+                    let looks = loan.looks();
+                    session.lending_role().assume();
+                    session.hub.services.run(job);
+                    // A child that the handler has forked must leave the parent's link alone.
+                    generation.is_current().then_some(())?;
+                    self = lender.reclaim(loan)?;
+                    session.reading_role().assume();
+                    self.reader.pace.ran(looks);
                 }
-                expiry = Deadline::after(left);
+                Err(cause) => return Some((self, Err(cause))),
             }
+            // Any frame is activity: a long message may be arriving, or a stream being read.
+            expiry = Deadline::after(session.hub.settings.idle_timeout);
+        }
+        Some((self, Ok(())))
+    }
+
+    #[inline]
+    fn wait(&mut self, session: &Core, expiry: &mut Deadline) -> Result<()> {
+        self.waiter.wait(self.reader.link(), session.outbox.wants_room(), *expiry)?;
+        let Some(timeout) = session.hub.settings.idle_timeout else { return Ok(()) };
+        if self.reader.link().is_busy() {
+            *expiry = Deadline::after(timeout);
+        } else if expiry.has_passed() {
+            let left = timeout.saturating_sub(session.idle_for());
+            if left.is_zero() {
+                tracing::info!(session = session.id, "an idle session expires");
+                session.shut_down(Shutdown::Graceful);
+            }
+            *expiry = Deadline::after(left);
         }
         Ok(())
+    }
+
+    fn finish(mut self: Box<Self>, lender: &Lent, outcome: Result<()>) -> Ending {
+        let session = &*lender.session;
+        match outcome {
+            Ok(()) => session.send_closed(),
+            Err(cause) => self.abort(session, &cause),
+        }
+        tracing::debug!(session = session.id, "session shut down");
+        lender.end();
+        Ending { may_join: !self.has_lent, reader: Some(Box::new(self.reader)) }
     }
 
     /// Ends the link, and stays until the handlers have answered, as the state machine has it.
@@ -182,21 +155,6 @@ impl Worker {
         let _ = self.socket.shutdown(Both);
         while !session.has_shut_down() {
             self.waiter.wait_for_waker();
-        }
-    }
-}
-
-/// Wakes the worker, or the collector once that has the link.
-struct WhoeverReads {
-    worker: Waker,
-    session: Weak<Core>,
-}
-
-impl Wake for WhoeverReads {
-    fn wake(self: Arc<Self>) {
-        self.worker.wake_by_ref();
-        if let Some(session) = self.session.upgrade().filter(|session| session.has_shut_down()) {
-            session.hub.tell(Note::Tend(session.id));
         }
     }
 }

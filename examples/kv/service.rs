@@ -16,7 +16,7 @@ pub(crate) fn server(store: Store) -> ServerBuilder {
     Server::builder()
         // A lookup never blocks, so it can run on the session's worker.
         .inline_service("get", move |request, responder| serve_get(&store, &request, responder))
-        // A scan waits whenever its reader is slow, so it gets a thread from the pool.
+        // A scan waits whenever its reader is slow, so it is not inline.
         .service("scan", move |request, responder| serve_scan(&for_scans, &request, responder))
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use ringport_endpoint::Server;
 use ringport_endpoint::harness::{Harness, Next, Stepper};
+use ringport_wire::extension::Extensions;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::handshake::Hello;
 use ringport_wire::limits::Limits;
@@ -50,7 +51,8 @@ impl Session {
 
     /// A session for a client that has the token.
     pub fn open(link: LinkKind, halves: Halves) -> Self {
-        let hello = Hello { token: Token::new(TOKEN).ok(), ..Hello::default() };
+        let mut hello = Hello { token: Token::new(TOKEN).ok(), ..Hello::default() };
+        Extensions::ALL.add_to(&mut hello.extensions);
         Self::admit(hello, link, halves).unwrap()
     }
 

@@ -27,9 +27,10 @@ mod memfd;
 mod ring;
 mod segment;
 pub mod socket;
+pub mod threads;
 pub mod wait;
 
-pub use background::spawn_background;
+pub use background::{on_background_thread, spawn_background};
 pub use blob::{Blob, BlobMut};
 pub use heap::trim_heap;
 pub use segment::Segment;

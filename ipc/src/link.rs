@@ -23,6 +23,14 @@ use crate::wait::Spinner;
 const MAX_EARLY_DESCRIPTORS: usize = 4;
 /// Reads of the socket in search of one descriptor: more than a full socket of wake-ups needs.
 const MAX_DESCRIPTOR_READS: usize = 64;
+/// Wake-up bytes at which a client reads the socket before a sleep. The least buffer that the kernel
+/// allows holds more, and a socket that is full would wake nobody who watches its edges.
+///
+/// A server reads each. The byte might carry the client's own end of the socket, which would then
+/// stay open after the client's death.
+const MAX_UNREAD_RINGS: u32 = 4;
+/// Bytes in one read of the socket.
+const READ_SIZE: usize = 512;
 /// Small frames in a row, with no wait between them, that show a writer who has more to come.
 const RUN: u32 = 3;
 /// Pauses for which such a writer is left alone: about a microsecond.
@@ -66,6 +74,9 @@ fn halves(socket: Socket, segment: Segment, side: Side) -> Halves {
         run: 0,
         is_streaming: false,
         signalled: false,
+        is_armed: false,
+        unread_rings: 0,
+        max_unread_rings: if side == Side::Client { MAX_UNREAD_RINGS } else { 1 },
         descriptors: VecDeque::new(),
     };
     (Box::new(sender), Box::new(receiver))
@@ -201,22 +212,47 @@ struct RingReceiver {
     /// The socket has something to read. It is read before the next sleep rather than after the
     /// last, which keeps a system call off the path from wake-up to reply.
     signalled: bool,
+    is_armed: bool,
+    /// At least as many as the wake-up bytes that have come since the socket was last read.
+    unread_rings: u32,
+    max_unread_rings: u32,
     descriptors: VecDeque<Result<OwnedFd>>,
 }
 
 impl RingReceiver {
-    /// Reads the socket once. Returns whether there was anything.
-    fn read_socket(&mut self) -> Result<bool> {
-        match socket::receive(&self.shared.socket, &mut [0; 512]) {
+    /// Returns whether the bell is armed, which is when there is nothing to do.
+    #[inline]
+    fn arm_bell(&mut self, want_room: bool) -> bool {
+        self.disarm_bell();
+        let (shared, events) = (&*self.shared, if want_room { FRAMES | ROOM } else { FRAMES });
+        self.is_armed = shared.end.get().is_none()
+            && self.bell.arm(&shared.segment, events, || self.is_ready(want_room));
+        // The peer may have seen an announcement that was taken back at once.
+        self.unread_rings += u32::from(!self.is_armed);
+        self.is_armed
+    }
+
+    /// Returns whether the peer has rung, or is about to.
+    #[inline]
+    fn disarm_bell(&mut self) -> bool {
+        let was_rung =
+            std::mem::take(&mut self.is_armed) && !self.bell.disarm(&self.shared.segment);
+        self.unread_rings += u32::from(was_rung);
+        was_rung
+    }
+
+    /// Reads the socket once. Returns how many bytes there were.
+    fn read_socket(&mut self) -> Result<usize> {
+        match socket::receive(&self.shared.socket, &mut [0; READ_SIZE]) {
             Ok((0, _)) => Err(Error::lost("the peer closed the link or died")),
-            Ok((_, descriptor)) => {
+            Ok((len, descriptor)) => {
                 self.descriptors.extend(descriptor);
                 if self.descriptors.len() > MAX_EARLY_DESCRIPTORS {
                     return Err(Error::protocol("descriptors that belong to no frame"));
                 }
-                Ok(true)
+                Ok(len)
             }
-            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Ok(false),
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Ok(0),
             Err(cause) if cause.kind() == io::ErrorKind::InvalidData => Err(Error::protocol(cause)),
             Err(cause) => Err(Error::lost(cause)),
         }
@@ -252,7 +288,7 @@ impl Receiver for RingReceiver {
 
     fn take_descriptor(&mut self) -> Result<OwnedFd> {
         for _ in 0..MAX_DESCRIPTOR_READS {
-            if !self.descriptors.is_empty() || !self.read_socket()? {
+            if !self.descriptors.is_empty() || self.read_socket()? == 0 {
                 break;
             }
         }
@@ -279,24 +315,23 @@ impl Receiver for RingReceiver {
         if self.is_ready(want_room) {
             return Watch::Nothing;
         }
-        if std::mem::take(&mut self.signalled) {
+        if std::mem::take(&mut self.signalled) || self.unread_rings >= self.max_unread_rings {
+            self.unread_rings = 0;
             let held = self.descriptors.len();
-            if let Err(cause) = self.read_socket() {
-                self.shared.end.get_or_init(|| cause);
-            } else if self.descriptors.len() > held {
-                // A read stops at a descriptor, and an edge-triggered caller hears no more of what
-                // is behind it.
-                self.signalled = true;
-                return Watch::Nothing;
+            match self.read_socket() {
+                Err(cause) => _ = self.shared.end.get_or_init(|| cause),
+                // A read also stops at a descriptor, and an edge-triggered caller hears no more of
+                // what it has left.
+                Ok(len) if len == READ_SIZE || self.descriptors.len() > held => {
+                    self.signalled = true;
+                    return Watch::Nothing;
+                }
+                Ok(_) => {}
             }
         }
-        let shared = &*self.shared;
-        let events = if want_room { FRAMES | ROOM } else { FRAMES };
-        if shared.end.get().is_some()
-            || !self.bell.arm(&shared.segment, events, || self.is_ready(want_room))
-        {
+        if !self.arm_bell(want_room) {
             Watch::Nothing
-        } else if want_room && shared.socket_full.load(Relaxed) {
+        } else if want_room && self.shared.socket_full.load(Relaxed) {
             Watch::ReadableOrWritable
         } else {
             Watch::Readable
@@ -305,6 +340,18 @@ impl Receiver for RingReceiver {
 
     fn disarm(&mut self, signalled: bool) {
         self.signalled |= signalled;
-        self.bell.disarm(&self.shared.segment);
+        self.disarm_bell();
+    }
+
+    fn disarm_at_edge(&mut self) {
+        // Bytes that no announcement asked for may be descriptors, or the end of the link.
+        self.signalled |= !self.disarm_bell();
+    }
+
+    fn arm_for_frame(&mut self) -> bool {
+        if self.unread_rings > self.max_unread_rings {
+            return self.arm(false) != Watch::Nothing;
+        }
+        !self.is_ready(false) && self.arm_bell(false)
     }
 }

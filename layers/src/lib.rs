@@ -17,8 +17,6 @@ pub mod pipeline;
 mod task;
 #[cfg(feature = "graph")]
 pub mod text_file;
-#[cfg(any(feature = "channel", feature = "graph", feature = "pipeline"))]
-mod threads;
 
 #[cfg(all(test, any(feature = "channel", feature = "graph")))]
 #[path = "../../wire/tests/support/hex.rs"]

@@ -33,7 +33,7 @@ from ._native import Blob
 from ._options import ClientOptions, ServerOptions
 from ._request import Request, Session, UploadReader
 from ._server import Server, listen
-from ._services import Handler, inline
+from ._services import Handler, inline, pooled
 from ._session import Fallback
 
 __all__ = [
@@ -74,6 +74,7 @@ __all__ = [
     "graph",
     "inline",
     "listen",
+    "pooled",
 ]
 
 # Tracebacks and pickles name the public place, not the private module.

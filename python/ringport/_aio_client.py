@@ -9,7 +9,7 @@ from typing import Self, Unpack
 from . import _native
 from ._aio_channel import Channel
 from ._errors import Error
-from ._loop import finish
+from ._loop import finish, watch_link
 from ._messages import Data, Reply, attachments, received
 from ._opening import AsyncClosing, Opening, OpeningStream
 from ._options import ClientOptions
@@ -20,7 +20,9 @@ def connect(address: str, **options: Unpack[ClientOptions]) -> Opening[Client]:
     """Connects to the first entry of `address` that works. Use `await` or `async with`."""
 
     async def opened() -> Client:
-        return Client(await finish(_native.connect(address, options)))
+        native = await finish(_native.connect(address, options))
+        watch_link(native)
+        return Client(native)
 
     return Opening(opened())
 

@@ -73,9 +73,7 @@ def listen(
 
     async def opened() -> Server:
         loop = asyncio.get_running_loop()
-        server = Server(
-            _native.listen(address, Dispatcher(lambda: loop).entries(services), options)
-        )
+        server = Server(Dispatcher(lambda: loop).listen(address, services, options))
         await anext(server._tie)
         return server
 

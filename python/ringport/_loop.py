@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import asyncio
+import functools
 import itertools
 import weakref
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from . import _native
 from ._errors import TimedOutError
@@ -14,30 +16,38 @@ from ._options import seconds
 T = TypeVar("T")
 
 
-class _Porter:
+class _Listeners:
     """Answers one loop's bell. The loop owns it, through its reader, so they end together."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = weakref.ref(loop)
         self.bell = _native.Bell()
         self.tickets = itertools.count()
-        self.listeners: dict[int, asyncio.Future[None]] = {}
+        self.by_ticket: dict[int, asyncio.Future[None] | Callable[[], None]] = {}
         loop.add_reader(self.bell.fileno(), self._answer)
 
     def _answer(self) -> None:
         for ticket in self.bell.take():
-            if (rung := self.listeners.get(ticket)) and not rung.done():
-                rung.set_result(None)
+            listener = self.by_ticket.get(ticket)
+            if callable(listener):
+                listener()
+            elif listener is not None and not listener.done():
+                listener.set_result(None)
 
 
-_porters: weakref.WeakValueDictionary[int, _Porter] = weakref.WeakValueDictionary()
+_listeners: weakref.WeakValueDictionary[int, _Listeners] = weakref.WeakValueDictionary()
 
 
-def _porter_of(loop: asyncio.AbstractEventLoop) -> _Porter:
-    porter = _porters.get(id(loop))
-    if porter is None or porter.loop() is not loop:
-        porter = _porters[id(loop)] = _Porter(loop)
-    return porter
+def _listeners_of(loop: asyncio.AbstractEventLoop) -> _Listeners:
+    listeners = _listeners.get(id(loop))
+    if listeners is None or listeners.loop() is not loop:
+        listeners = _listeners[id(loop)] = _Listeners(loop)
+    return listeners
+
+
+def is_idle(loop: asyncio.AbstractEventLoop) -> bool:
+    """Whether no callback waits for `loop`. A loop that does not show that counts as busy."""
+    return not getattr(loop, "_ready", True)
 
 
 async def finish(operation: _native.Operation[T], timeout: float | None = None) -> T:
@@ -46,15 +56,18 @@ async def finish(operation: _native.Operation[T], timeout: float | None = None) 
         if timeout is not None:
             return await _finish_within(operation, timeout)
         loop = asyncio.get_running_loop()
-        porter = _porter_of(loop)
-        ticket = next(porter.tickets)
+        listeners = _listeners_of(loop)
+        ticket = next(listeners.tickets)
         # The result is taken by the task that returns it, so a cancel can never lose one.
-        while (result := operation.poll(porter.bell, ticket)) is None:
-            porter.listeners[ticket] = rung = loop.create_future()
+        while not (result := operation.poll(listeners.bell, ticket, is_idle(loop))):
+            if result is not None:
+                await asyncio.sleep(0)
+                continue
+            listeners.by_ticket[ticket] = rung = loop.create_future()
             try:
                 await rung
             finally:
-                porter.listeners.pop(ticket, None)
+                listeners.by_ticket.pop(ticket, None)
         return result[0]
     finally:
         operation.close()
@@ -68,3 +81,43 @@ async def _finish_within(operation: _native.Operation[T], timeout: float) -> T:
         if limit.expired():
             raise TimedOutError("timed out") from None
         raise
+
+
+def cancel_after(operation: _native.Operation[Any], task: asyncio.Task[None]) -> None:
+    """Cancels `task` if `operation` ends before it does. This costs less than a second task."""
+    loop = task.get_loop()
+    listeners = _listeners_of(loop)
+    bell, by_ticket, ticket = listeners.bell, listeners.by_ticket, next(listeners.tickets)
+
+    def poll() -> None:
+        while (result := operation.poll(bell, ticket, False)) == ():
+            pass
+        if result:
+            del by_ticket[ticket]
+            task.cancel()
+
+    def forget(_: object) -> None:
+        by_ticket.pop(ticket, None)
+        operation.close()
+
+    by_ticket[ticket] = poll
+    task.add_done_callback(forget)
+    poll()
+
+
+def watch_link(client: _native.Client) -> None:
+    """Has the running loop itself wake the tasks that wait for `client`, where its link allows."""
+    loop = asyncio.get_running_loop()
+    listeners = _listeners_of(loop)
+    ticket = next(listeners.tickets)
+    if reactor := client.reactor(listeners.bell, ticket):
+        listeners.by_ticket[ticket] = functools.partial(_read_link, reactor, ticket, False)
+        loop.add_reader(reactor.fileno(), _read_link, reactor, ticket, True)
+        _read_link(reactor, ticket, False)
+
+
+def _read_link(reactor: _native.Reactor, ticket: int, is_readable: bool) -> None:
+    if not reactor.process(is_readable):
+        loop = asyncio.get_running_loop()
+        loop.remove_reader(reactor.fileno())
+        _listeners_of(loop).by_ticket.pop(ticket, None)

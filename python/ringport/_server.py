@@ -123,11 +123,11 @@ def listen(
     """Offers `services` on every entry of `address`, and returns at once.
 
     A service is a function of a `Request`. It returns a buffer, a `Reply` or `None`; or it yields
-    the records of a stream. An exception becomes the caller's error. Plain functions run on a pool
-    of threads, and async ones on one event loop in a thread of its own.
+    the records of a stream. An exception becomes the caller's error. Plain functions run on the
+    server's threads and may block, and async ones on one event loop in a thread of its own.
     """
     loop = _LoopThread()
-    return Server(_native.listen(address, Dispatcher(loop.get).entries(services), options), loop)
+    return Server(Dispatcher(loop.get).listen(address, services, options), loop)
 
 
 @atexit.register

@@ -9,36 +9,49 @@ import logging
 import os
 import sys
 import traceback
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
-from typing import Any, NoReturn, TypeAlias
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator, Mapping
+from typing import Any, Literal, NoReturn, TypeAlias
 
 from . import _native
 from ._channel_services import ChannelErrand, ChannelService
 from ._errors import Code, Error, SessionError, describe, printable
-from ._loop import finish
+from ._intake import IntakeReader
+from ._loop import cancel_after, finish
 from ._messages import Reply
+from ._options import ServerOptions
 from ._request import Request
 
 Handler: TypeAlias = Callable[[Request], object]
-Entry: TypeAlias = tuple[str, Callable[..., None], bool, bool]
+_Place: TypeAlias = Literal["default", "inline", "pool", "loop"]
+_Entry: TypeAlias = tuple[str, _Place, Callable[..., object], bool]
 
 _log = logging.getLogger("ringport")
 
 
 @dataclasses.dataclass(frozen=True)
-class _Inline:
+class _Placed:
     handler: Handler
+    place: _Place
 
     def __call__(self, request: Request) -> object:
         return self.handler(request)
 
 
 def inline(handler: Handler) -> Handler:
-    """Marks a quick function to run on its session's own thread, which saves a few microseconds.
+    """Marks a quick function to run on its session's own thread, however long it takes.
 
     The session reads nothing else meanwhile, so the function cannot wait for the client.
     """
-    return _Inline(handler)
+    return _Placed(handler, "inline")
+
+
+def pooled(handler: Handler) -> Handler:
+    """Marks a function to run on the pool even when it is quick, at some microseconds a call.
+
+    This suits one that keeps something costly in a `threading.local`, such as a database
+    connection. The pool has a thread for each function that runs, not for each session.
+    """
+    return _Placed(handler, "pool")
 
 
 @dataclasses.dataclass(slots=True)
@@ -64,23 +77,36 @@ class Dispatcher:
         # A loop keeps only weak references to its tasks.
         self._tasks: set[asyncio.Task[None]] = set()
 
-    def entries(self, services: Mapping[str, Handler]) -> list[Entry]:
-        """The services, in the form that the native module takes."""
+    def listen(
+        self, address: str, services: Mapping[str, Handler], options: ServerOptions
+    ) -> _native.Server:
+        """Starts the server."""
         if not isinstance(services, Mapping):
             raise TypeError("`services` must be a dict from names to functions")
-        return [self._entry(name, handler) for name, handler in services.items()]
+        entries = [self._entry(name, handler) for name, handler in services.items()]
+        functions = [function for _, _, function, _ in entries]
 
-    def _entry(self, name: str, handler: Handler) -> Entry:
-        function = handler.handler if isinstance(handler, _Inline) else handler
+        def start_task(service: int, exchange: _native.Exchange) -> asyncio.Task[None]:
+            return self._create_task(
+                _run(_Errand(exchange, functions[service], Code.SESSION_CLOSED))
+            )
+
+        def start_intake(intake: _native.Intake) -> None:
+            self._call_on_loop(IntakeReader(intake, start_task, self._supervise).start)
+
+        return _native.listen(address, entries, start_intake, options)
+
+    def _entry(self, name: str, handler: Handler) -> _Entry:
+        placed = handler if isinstance(handler, _Placed) else _Placed(handler, "default")
+        function, place = placed.handler, placed.place
         if not isinstance(name, str):
             raise TypeError(f"a service's name must be a str, not {name!r}")
         if not callable(function):
             raise TypeError(f"the service {name!r} is not a function")
         if isinstance(function, ChannelService):
-            return self._channel_entry(name, function, is_inline=isinstance(handler, _Inline))
-
-        def hand_over(exchange: _native.Exchange) -> None:
-            self._hand_to_loop(_Errand(exchange, function, Code.SESSION_CLOSED))
+            return self._channel_entry(name, function, place)
+        if inspect.iscoroutinefunction(function) or inspect.isasyncgenfunction(function):
+            return name, "loop", function, False
 
         def run(exchange: _native.Exchange) -> None:
             try:
@@ -92,35 +118,47 @@ class Dispatcher:
             except BaseException as error:  # noqa: BLE001 - every request must be answered
                 _fail(exchange, error)
 
-        # Handing over is quick, so it needs no thread from the pool.
-        if inspect.iscoroutinefunction(function) or inspect.isasyncgenfunction(function):
-            return name, hand_over, True, False
-        return name, run, isinstance(handler, _Inline), False
+        return name, place, run, False
 
-    def _channel_entry(self, name: str, service: ChannelService, *, is_inline: bool) -> Entry:
+    def _channel_entry(self, name: str, service: ChannelService, place: _Place) -> _Entry:
         def hand_over(exchange: _native.Exchange, channel: _native.Channel) -> None:
-            self._hand_to_loop(ChannelErrand(service, exchange, channel))
+            self._call_on_loop(self._start_channel, ChannelErrand(service, exchange, channel))
 
+        # Handing over is quick, so it needs no thread from the pool.
         if inspect.iscoroutinefunction(service.function):
-            return name, hand_over, True, True
-        return name, service.run, is_inline, True
+            return name, "inline", hand_over, True
+        return name, place, service.run, True
 
     def _follow(self, exchange: _native.Exchange, result: object) -> None:
         if isinstance(result, Awaitable | AsyncIterator):
-            self._hand_to_loop(_Errand(exchange, lambda _: result, Code.CANCELLED))
+            self._call_on_loop(self._start, _Errand(exchange, lambda _: result, Code.CANCELLED))
         elif isinstance(result, Iterator):
             _reply(exchange, _stream(exchange, result))
         else:
             _reply(exchange, result)
 
-    def _hand_to_loop(self, errand: _Errand | ChannelErrand) -> None:
+    def _call_on_loop(self, function: Callable[..., None], *arguments: object) -> None:
         loop = self._get_loop()
         with contextlib.suppress(RuntimeError):  # The loop has closed.
-            loop.call_soon_threadsafe(self._start, errand)
+            loop.call_soon_threadsafe(function, *arguments)
 
-    def _start(self, errand: _Errand | ChannelErrand) -> None:
-        work = _run(errand) if isinstance(errand, _Errand) else _run_channel(errand)
-        task = asyncio.create_task(work, context=self._context.copy())
+    def _start(self, errand: _Errand) -> None:
+        task = self._create_task(_run(errand))
+        task.get_loop().call_soon(self._supervise, task, errand.exchange)
+
+    def _start_channel(self, errand: ChannelErrand) -> None:
+        self._keep(self._create_task(_run_channel(errand)))
+
+    def _create_task(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        return asyncio.get_running_loop().create_task(work, context=self._context.copy())
+
+    def _supervise(self, task: asyncio.Task[None], exchange: _native.Exchange) -> None:
+        """Passes a cancel on to a task that has taken its first step, and has more to take."""
+        if not task.done():
+            self._keep(task)
+            cancel_after(exchange.signalled(False), task)
+
+    def _keep(self, task: asyncio.Task[None]) -> None:
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
@@ -139,18 +177,12 @@ def _stream(exchange: _native.Exchange, records: Iterator[Any]) -> object:
 
 async def _run(errand: _Errand) -> None:
     errand.has_begun = True
-    exchange, task = errand.exchange, asyncio.current_task()
-    assert task is not None
-
-    async def pass_cancel_on() -> None:
-        await finish(exchange.signalled(False))
-        task.cancel()
-
-    watcher = asyncio.create_task(pass_cancel_on())
+    exchange = errand.exchange
     try:
-        work = errand.handler(Request(exchange))
-        result = await work if isinstance(work, Awaitable) else work
-        if isinstance(result, AsyncIterator):
+        result: Any = errand.handler(Request(exchange))
+        if inspect.isawaitable(result):
+            result = await result
+        if type(result) is not bytes and isinstance(result, AsyncIterator):
             await _stream_async(exchange, result)
             result = None
         if exchange.is_inherited():
@@ -160,9 +192,6 @@ async def _run(errand: _Errand) -> None:
         exchange.fail(Code.CANCELLED, b"the request was cancelled")
     except BaseException as error:  # noqa: BLE001 - every request must be answered
         _fail(exchange, error)
-    finally:
-        with contextlib.suppress(RuntimeError):  # The loop was closed under this task.
-            watcher.cancel()
 
 
 async def _run_channel(errand: ChannelErrand) -> None:

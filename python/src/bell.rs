@@ -1,8 +1,10 @@
 //! How a future wakes Python without the GIL: by making a descriptor readable.
 
+use std::cell::Cell;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::{Arc, Mutex, Weak};
-use std::task::{Wake, Waker};
+use std::task::{Poll, Wake, Waker};
+use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -14,20 +16,41 @@ use ringport_wire::sync::lock;
 
 use crate::error::OrRaise;
 
+/// How long operations may keep an idle loop from looking at its sockets and timers.
+const LOOP_HOLD: Duration = Duration::from_micros(200);
+
+thread_local! {
+    /// The address of the bell, and the ticket, of the operation that this thread's loop is polling.
+    static POLLED: Cell<Option<(usize, u64)>> = const { Cell::new(None) };
+    /// That operation has woken itself.
+    static IS_DUE_AGAIN: Cell<bool> = const { Cell::new(false) };
+    /// When an operation last had this thread's loop take a turn.
+    static LOOP_TURNED_AT: Cell<Option<Instant>> = const { Cell::new(None) };
+}
+
 /// Collects the tickets of the operations that are worth polling again.
 #[pyclass(frozen, module = "ringport._native")]
-pub(crate) struct Bell(Arc<Rung>);
+pub(crate) struct Bell(Arc<DueTickets>);
 
-struct Rung {
+struct DueTickets {
     /// Readable whenever there is a ticket. A forked child that read it would take a wake-up away.
     event: Private<EventFd>,
     tickets: Mutex<Vec<u64>>,
 }
 
 /// A wait that is given up can leave its waker behind, which must not keep the descriptor open.
-struct Rope {
-    rung: Weak<Rung>,
+struct TicketWaker {
+    due: Weak<DueTickets>,
     ticket: u64,
+}
+
+/// How a loop's poll of an operation went.
+pub(crate) enum Polled<T> {
+    Ready(T),
+    /// It is to be polled again on the loop's next turn.
+    Again,
+    /// The bell will ring with its ticket.
+    Pending,
 }
 
 #[pymethods]
@@ -37,7 +60,7 @@ impl Bell {
         let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
         let event =
             event.map_err(|cause| Error::system("create an eventfd", cause)).or_raise(py)?;
-        Ok(Self(Arc::new(Rung { event: Private::new(event), tickets: Mutex::default() })))
+        Ok(Self(Arc::new(DueTickets { event: Private::new(event), tickets: Mutex::default() })))
     }
 
     fn fileno(&self) -> RawFd {
@@ -53,7 +76,39 @@ impl Bell {
 
 impl Bell {
     pub(crate) fn waker(&self, ticket: u64) -> Waker {
-        Waker::from(Arc::new(Rope { rung: Arc::downgrade(&self.0), ticket }))
+        Waker::from(Arc::new(TicketWaker { due: Arc::downgrade(&self.0), ticket }))
+    }
+
+    /// Calls `poll`, whose waker is that of `ticket`. One that wakes itself rings nothing, and is
+    /// polled again at once if the loop `is_idle`: a turn of the loop takes longer than a call.
+    pub(crate) fn poll<T>(
+        &self,
+        ticket: u64,
+        is_idle: bool,
+        mut poll: impl FnMut() -> Poll<T>,
+    ) -> Polled<T> {
+        let outer = POLLED.replace(Some((Arc::as_ptr(&self.0).addr(), ticket)));
+        let may_hold = || LOOP_TURNED_AT.get().is_some_and(|then| then.elapsed() < LOOP_HOLD);
+        let polled = loop {
+            match (poll(), IS_DUE_AGAIN.take()) {
+                (Poll::Ready(value), _) => break Polled::Ready(value),
+                (Poll::Pending, false) => break Polled::Pending,
+                (Poll::Pending, true) if is_idle && may_hold() => {}
+                (Poll::Pending, true) => {
+                    LOOP_TURNED_AT.set(Some(Instant::now()));
+                    break Polled::Again;
+                }
+            }
+        };
+        POLLED.set(outer);
+        polled
+    }
+
+    /// A test of whether the thread that calls it is in [`Bell::poll`] of this bell.
+    pub(crate) fn is_polling(&self) -> impl Fn() -> bool + Send + use<> {
+        // The weak reference keeps another bell from getting the same address.
+        let due = Arc::downgrade(&self.0);
+        move || POLLED.get().is_some_and(|(bell, _)| bell == due.as_ptr().addr())
     }
 
     /// Sleeps until a ring, the deadline or a signal.
@@ -63,15 +118,22 @@ impl Bell {
     }
 }
 
-impl Wake for Rope {
+impl Wake for TicketWaker {
     fn wake(self: Arc<Self>) {
-        let Some(rung) = self.rung.upgrade() else { return };
-        let mut tickets = lock(&rung.tickets);
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        if POLLED.get() == Some((self.due.as_ptr().addr(), self.ticket)) {
+            return IS_DUE_AGAIN.set(true);
+        }
+        let Some(due) = self.due.upgrade() else { return };
+        let mut tickets = lock(&due.tickets);
         let is_first = tickets.is_empty();
         tickets.push(self.ticket);
         drop(tickets);
         if is_first {
-            let _ = rung.event.write(1);
+            let _ = due.event.write(1);
         }
     }
 }

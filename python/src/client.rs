@@ -7,6 +7,7 @@ use ringport::channel;
 use ringport::pipeline::{Stages, compression};
 use ringport::{ClientBuilder, ClientTls, RequestBuilder, Result};
 
+use crate::bell::Bell;
 use crate::blob::Attachment;
 use crate::buffer::Buffer;
 use crate::call::{Call, UploadWriter, conclude};
@@ -15,6 +16,7 @@ use crate::error::{OrRaise, invalid, raise};
 use crate::held::Held;
 use crate::operation::Operation;
 use crate::options::{Options, Seconds, Secret, shutdown_mode};
+use crate::reactor::Reactor;
 
 #[pyfunction]
 pub(crate) fn connect(address: String, options: &Bound<'_, PyDict>) -> PyResult<Operation> {
@@ -139,6 +141,10 @@ impl Client {
 
     fn close(&self, py: Python<'_>) {
         py.detach(|| self.0.close());
+    }
+
+    fn reactor(&self, bell: &Bell, ticket: u64) -> Option<Reactor> {
+        Reactor::new(&self.0, bell, ticket)
     }
 
     fn link(&self) -> String {

@@ -18,19 +18,16 @@ use crate::shelf::Shelf;
 use crate::{held, interpreter};
 
 /// Calls a service's `function` with the exchange, which it answers then or later.
-pub(crate) fn handle(function: &Py<PyAny>, mut request: Request, responder: Responder) {
-    let upload = request.take_upload().map(|upload| Shelf::new("upload", upload));
-    let generation = Generation::current();
-    let mut parts = Some((request, responder));
+pub(crate) fn handle(function: &Py<PyAny>, request: Request, responder: Responder) {
+    let mut waiting = Some(Exchange::new(request, responder));
     interpreter::enter(|py| {
-        let (request, responder) = parts.take()?;
-        let duty = Mutex::new(Duty::Fresh(responder));
-        let exchange = Bound::new(py, Exchange { request, upload, duty, generation });
-        let outcome = exchange.and_then(|it| interpreter::call(function.bind(py), (it,)));
+        let exchange = waiting.take()?;
+        let generation = exchange.generation;
+        let outcome = interpreter::call(function.bind(py), (exchange,));
         come_back(function.bind(py), generation, outcome.map(drop))
     });
-    if let Some((_, responder)) = parts {
-        responder.error(exiting());
+    if let Some(exchange) = waiting {
+        exchange.refuse(exiting());
     }
 }
 
@@ -50,7 +47,7 @@ pub(crate) fn handle_channel(function: Arc<Py<PyAny>>, request: Request, respond
 }
 
 /// A service's function raises only in a child that it has forked, or by a bug in this package.
-fn come_back(
+pub(crate) fn come_back(
     function: &Bound<'_, PyAny>,
     generation: Generation,
     outcome: PyResult<()>,
@@ -83,6 +80,21 @@ enum Duty {
 }
 
 impl Exchange {
+    pub(crate) fn new(mut request: Request, responder: Responder) -> Self {
+        let upload = request.take_upload().map(|upload| Shelf::new("upload", upload));
+        let (duty, generation) = (Mutex::new(Duty::Fresh(responder)), Generation::current());
+        Self { request, upload, duty, generation }
+    }
+
+    /// Answers with `error`, unless the request has been answered.
+    pub(crate) fn refuse(&self, error: Error) {
+        match self.take_duty() {
+            Duty::Fresh(responder) => responder.error(error),
+            Duty::Streaming(records) => records.answer(Err::<&[u8], _>(error)),
+            Duty::Delegated(_) | Duty::Done => {}
+        }
+    }
+
     fn take_duty(&self) -> Duty {
         if self.is_inherited() {
             return Duty::Done;
@@ -237,11 +249,6 @@ impl Exchange {
     }
 
     fn fail(&self, py: Python<'_>, code: u16, message: &[u8]) {
-        let (error, duty) = (Error::from_wire(code, message), self.take_duty());
-        py.detach(|| match duty {
-            Duty::Fresh(responder) => responder.error(error),
-            Duty::Streaming(records) => records.answer(Err::<&[u8], _>(error)),
-            Duty::Delegated(_) | Duty::Done => {}
-        });
+        py.detach(|| self.refuse(Error::from_wire(code, message)));
     }
 }

@@ -17,10 +17,12 @@ mod exchange;
 mod graph;
 mod groups;
 mod held;
+mod intake;
 mod interpreter;
 mod log;
 mod operation;
 mod options;
+mod reactor;
 mod selector;
 mod server;
 mod shelf;
@@ -61,8 +63,10 @@ mod _native {
         exchange::Exchange,
         graph::{Assignment, Graph, Value, Watch, Worker},
         groups::Groups,
+        intake::Intake,
         interpreter::{after_fork, before_exit},
         operation::Operation,
+        reactor::Reactor,
         run_command,
         selector::Selector,
         server::{Server, listen},

@@ -5,17 +5,18 @@
 //! signal wakes it. So Ctrl-C works, and a long wait uses no CPU.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 use ringport::{Code, Result};
 use ringport_wire::Deadline;
-use ringport_wire::sync::{Waiters, Wakeups, lock};
+use ringport_wire::sync::lock;
 
-use crate::bell::Bell;
+use crate::bell::{Bell, Polled};
 use crate::error::{OrRaise, invalid, raise};
 use crate::held;
 use crate::options::Seconds;
@@ -71,22 +72,7 @@ impl Operation {
     where
         T: for<'py> IntoPyObject<'py> + Send + 'static,
     {
-        Self::new(async |_| {
-            let shared = Arc::new(Mutex::new((None, Waiters::default())));
-            let theirs = Arc::clone(&shared);
-            ringport_ipc::spawn_background("ringport-python", move || {
-                let (outcome, mut wakeups) = (work(), Wakeups::default());
-                let (slot, waiters) = &mut *lock(&theirs);
-                *slot = Some(outcome);
-                wakeups.take(waiters);
-            })?;
-            std::future::poll_fn(|context| {
-                let (slot, waiters) = &mut *lock(&shared);
-                waiters.register(Some(context.waker()));
-                slot.take().map_or(Poll::Pending, Poll::Ready)
-            })
-            .await
-        })
+        Self::new(|_| ringport_ipc::on_background_thread("ringport-python", work))
     }
 
     fn take(&self, py: Python<'_>) -> PyResult<State> {
@@ -124,19 +110,29 @@ impl Operation {
         }
     }
 
-    /// The result in a tuple, or `None`, after which `bell` will ring with `ticket`.
-    fn poll(&self, py: Python<'_>, bell: &Bell, ticket: u64) -> PyResult<Option<(Py<PyAny>,)>> {
+    /// The result in a tuple; an empty tuple, to be polled again on the loop's next turn; or
+    /// `None`, after which `bell` will ring with `ticket`.
+    fn poll<'py>(
+        &self,
+        py: Python<'py>,
+        bell: &Bell,
+        ticket: u64,
+        is_idle: bool,
+    ) -> PyResult<Option<Bound<'py, PyTuple>>> {
         let (mut future, waker) = match self.take(py)? {
             State::New(start) => (start(Moment(None)), bell.waker(ticket)),
             State::Polled(future, waker) => (future, waker),
         };
-        match poll(py, &mut future, &waker) {
-            Poll::Ready(outcome) => outcome.map(|value| Some((value,))),
-            Poll::Pending => {
-                *lock(&self.0) = Some(State::Polled(future, waker));
-                Ok(None)
+        let poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
+        let next = match held::detach(py, || bell.poll(ticket, is_idle, poll)) {
+            Polled::Ready(outcome) => {
+                return PyTuple::new(py, [outcome.or_raise(py)?(py)?]).map(Some);
             }
-        }
+            Polled::Again => Some(PyTuple::empty(py)),
+            Polled::Pending => None,
+        };
+        *lock(&self.0) = Some(State::Polled(future, waker));
+        Ok(next)
     }
 
     fn close(&self) {

@@ -8,30 +8,37 @@ use ringport::pipeline::compression;
 use ringport::{Limits, Request, Responder, ServerBuilder, ServerTls};
 
 use crate::error::{OrRaise, invalid, raise};
-use crate::exchange;
+use crate::exchange::{self, Exchange};
+use crate::intake::Feed;
 use crate::operation::Operation;
 use crate::options::{Options, Seconds, Secret, shutdown_mode};
 
-/// Each service is its name, the function to call with an `Exchange`, whether it is inline, and
-/// whether it is for channels, so that the function takes a `Channel` too.
+/// Each service is its name, where it runs, the function to call with an `Exchange`, and whether
+/// it is for channels, so that the function takes a `Channel` too. The requests of those that run
+/// on the `loop` go to an `Intake` instead, which `start_intake` is given when the first comes.
 #[pyfunction]
 pub(crate) fn listen(
     py: Python<'_>,
     address: &str,
-    services: Vec<(String, Py<PyAny>, bool, bool)>,
+    services: Vec<(String, String, Py<PyAny>, bool)>,
+    start_intake: Py<PyAny>,
     options: &Bound<'_, PyDict>,
 ) -> PyResult<Server> {
     crate::log::forward_to_python();
-    let mut builder = configure(options)?;
-    for (name, function, is_inline, takes_channel) in services {
-        let function = Arc::new(function);
+    let (mut builder, feed) = (configure(options)?, Arc::new(Feed::new(start_intake)));
+    for (index, (name, place, function, takes_channel)) in services.into_iter().enumerate() {
+        let (function, feed) = (Arc::new(function), Arc::clone(&feed));
         let handler = move |request: Request, responder: Responder| match takes_channel {
             true => exchange::handle_channel(Arc::clone(&function), request, responder),
             false => exchange::handle(&function, request, responder),
         };
-        builder = match is_inline {
-            true => builder.inline_service(name, handler),
-            false => builder.service(name, handler),
+        builder = match &*place {
+            "loop" => builder.inline_service(name, move |request, responder| {
+                feed.push(index, Exchange::new(request, responder));
+            }),
+            "inline" => builder.inline_service(name, handler),
+            "pool" => builder.pooled_service(name, handler),
+            _ => builder.service(name, handler),
         };
     }
     py.detach(|| builder.listen(address)).map(|server| Server(Arc::new(server))).or_raise(py)

@@ -40,7 +40,7 @@ fn with_async_service<F: Future<Output = ()> + Send + 'static>(
 
 fn tasks_and_threads_share_a_client(link: LinkKind) {
     fn calls(seed: usize) -> impl Iterator<Item = (&'static str, Vec<u8>)> {
-        let services = ["echo", "pooled_echo", "async_echo"].into_iter().cycle();
+        let services = ["echo", "default_echo", "pooled_echo", "async_echo"].into_iter().cycle();
         services.zip((0..300).map(move |round| pattern(seed, 1 << (round % 18))))
     }
     async fn echo(request: Request, responder: Responder) {

@@ -55,7 +55,7 @@ fn threads_that_share_a_client_each_get_their_own_answer(link: LinkKind) {
                 scope.spawn(move || {
                     for round in 0..ROUNDS {
                         let body = pattern(thread, 8 + round * thread * 50);
-                        for service in ["manual", "echo", "pooled_echo"] {
+                        for service in ["manual", "echo", "default_echo", "pooled_echo"] {
                             assert_eq!(client.call(service, &body).unwrap(), body);
                         }
                     }
@@ -84,7 +84,7 @@ fn a_services_error_arrives_with_its_code_and_message(link: LinkKind) {
 fn an_unknown_service_is_named_with_those_that_exist(link: LinkKind) {
     let server = serve(link, services());
     let client = server.client(|client, _| {
-        let known = ["echo", "endless", "manual", "pooled_echo", "until_cancelled"];
+        let known = ["default_echo", "echo", "endless", "manual", "pooled_echo", "until_cancelled"];
         assert_eq!(client.services(), known);
         assert_fails(client.call("ecko", ""), Code::UnknownService, "`ecko`");
         assert_fails(client.call("ecko", ""), Code::UnknownService, &known.join(", "));
@@ -95,9 +95,15 @@ fn an_unknown_service_is_named_with_those_that_exist(link: LinkKind) {
 
 fn a_dropped_responder_or_a_panic_gives_unknown(link: LinkKind) {
     let faulty = |request: Request, _: Responder| assert_eq!(request.body(), b"drop", "as asked");
-    let server = serve(link, services().service("pooled", faulty).inline_service("inline", faulty));
+    let server = serve(
+        link,
+        services()
+            .service("default", faulty)
+            .pooled_service("pooled", faulty)
+            .inline_service("inline", faulty),
+    );
     let client = server.client(|client, _| {
-        for service in ["pooled", "inline"] {
+        for service in ["default", "pooled", "inline"] {
             assert_fails(client.call(service, "drop"), Code::Unknown, "unanswered");
             assert_fails(client.call(service, "panic"), Code::Unknown, "panicked");
             assert_eq!(client.call("echo", "next").unwrap(), "next");
@@ -176,7 +182,8 @@ fn a_blocked_pooled_handler_holds_up_nothing(link: LinkKind) {
 
 fn an_inline_handler_runs_on_the_worker_and_a_pooled_one_does_not(link: LinkKind) {
     let name = |_, responder: Responder| responder.body(thread::current().name().unwrap());
-    let server = serve(link, services().service("pooled", name).inline_service("inline", name));
+    let server =
+        serve(link, services().pooled_service("pooled", name).inline_service("inline", name));
     let client = server.client(|client, _| {
         assert_eq!(client.call("inline", "").unwrap(), "ringport-worker");
         assert_eq!(client.call("pooled", "").unwrap(), "ringport-pool");

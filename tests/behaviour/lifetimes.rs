@@ -282,8 +282,11 @@ fn the_clients_thread_takes_no_signals(link: LinkKind) {
             all.find(|status| status.contains("ringport-client"))
         };
         let mut call = pin!(client.call_async("manual", ""));
-        assert!(call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
-        await_eq(|| driver().map(|status| blocks_sigint(&status)), Some(true));
+        let poll_and_look = || {
+            assert!(call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+            driver().map(|status| blocks_sigint(&status))
+        };
+        await_eq(poll_and_look, Some(true));
         assert!(!blocks_sigint(&fs::read_to_string("/proc/thread-self/status").unwrap()));
         parent.meet("checked");
     });

@@ -5,7 +5,9 @@ mod support;
 
 mod admin;
 mod asynchronous;
+mod batches;
 mod blobs;
+mod blocking_handlers;
 mod calls;
 mod cancel;
 mod connecting;
@@ -15,6 +17,8 @@ mod limits;
 mod restarts;
 mod shutdown;
 mod streams;
+#[cfg(feature = "tokio")]
+mod tokio_feature;
 mod uploads;
 mod wake_ups;
 

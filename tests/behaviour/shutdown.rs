@@ -90,7 +90,7 @@ fn a_closing_session_answers_new_requests_with_session_closed(link: LinkKind) {
     let client = server.client(|client, parent| {
         let running = client.submit("manual", "").unwrap();
         parent.meet("closing");
-        for service in ["echo", "pooled_echo"] {
+        for service in ["echo", "default_echo", "pooled_echo"] {
             assert_fails(client.call(service, ""), Code::SessionClosed, "session closed");
         }
         parent.meet("refused");
@@ -101,7 +101,7 @@ fn a_closing_session_answers_new_requests_with_session_closed(link: LinkKind) {
     server.shutdown_session(server.session().id, Graceful).unwrap();
     client.meet("closing");
     client.meet("refused");
-    assert_eq!((server.state(), server.session().traffic.errors), ("c1".into(), 2));
+    assert_eq!((server.state(), server.session().traffic.errors), ("c1".into(), 3));
     responder.body("last");
     client.join();
 }

@@ -20,10 +20,11 @@ fn with_no_address_it_measures_both_links_of_its_own_server() {
     assert_eq!(links.iter().map(|link| &link["link"]).collect::<Vec<_>>(), ["shm", "tcp"]);
     for link in links {
         assert_eq!(
-            ["round_trips", "pipelined", "streams"].map(|k| list(&link[k]).len()),
-            [5, 1, 2]
+            ["round_trips", "async_round_trips", "pipelined", "streams"]
+                .map(|k| list(&link[k]).len()),
+            [5, 1, 1, 2]
         );
-        for trip in list(&link["round_trips"]) {
+        for trip in list(&link["round_trips"]).iter().chain(list(&link["async_round_trips"])) {
             let quantiles = ["p50_ns", "p99_ns", "p999_ns"].map(|key| trip[key].as_u64().unwrap());
             assert!(quantiles[0] > 0 && quantiles.is_sorted(), "{trip}");
             let buckets = list(&trip["histogram"]).iter().map(|b| b["calls"].as_u64().unwrap());

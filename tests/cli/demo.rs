@@ -31,7 +31,10 @@ fn it_tours_both_links_and_leaves_nothing() {
     let text = demo.end().text();
     let (shm, tcp) = text.split_once("Over the TCP fallback").unwrap();
     for tour in [shm, tcp] {
-        assert_has(tour, &["median", "all in order", "CANCELLED", "graceful", "SESSION_CLOSED"]);
+        assert_has(
+            tour,
+            &["median", "async", "all in order", "CANCELLED", "graceful", "SESSION_CLOSED"],
+        );
     }
     assert_has(shm, &["shared memory (shm) at"]);
     assert_has(tcp, &["no server is listening", "tcp at tcp://127.0.0.1:", " x as fast as TCP"]);

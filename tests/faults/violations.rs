@@ -90,6 +90,8 @@ const ON_SHARED_MEMORY: &[Violation] = &[
     (STRAY, |raw| raw.pass(&[File::open("/dev/null").unwrap().as_fd()])),
     (STRAY, |raw| raw.pass(&[UnixStream::pair().unwrap().0.as_fd()])),
     (STRAY, |raw| raw.pass(&[raw.socket.as_fd()])),
+    (STRAY, |raw| pass_itself_as_a_wake_up(raw, 0)),
+    (STRAY, |raw| pass_itself_as_a_wake_up(raw, 2000)),
     (STRAY, |raw| raw.pass(&[memfd(1).as_fd(); 253])),
     (STRAY, |raw| _ = raw.send_blob(9, 1, io::pipe().unwrap().1)),
     (STRAY, pass_a_socket_that_is_slow_to_close),
@@ -112,6 +114,14 @@ fn overwrite(raw: &Raw, bytes: fn(usize) -> Vec<u8>) {
     let memory = raw.memory.as_ref().unwrap();
     memory.write_all_at(&bytes(memory.metadata().unwrap().len() as usize), 0).unwrap();
     raw.send_bytes(&[0]);
+}
+
+/// Left unread, the descriptor would keep the link open after this client's death.
+fn pass_itself_as_a_wake_up(raw: &Raw, bytes_before: usize) {
+    const SERVERS_BELL: u64 = 256;
+    raw.memory.as_ref().unwrap().write_all_at(&[0; 8], SERVERS_BELL).unwrap();
+    raw.send_bytes(&vec![0; bytes_before]);
+    raw.pass(&[raw.socket.as_fd()]);
 }
 
 /// The last close of this socket blocks for as long as this process lives.
@@ -202,7 +212,7 @@ fn survive(link: LinkKind, client: fn(String, &Line)) -> Host {
 /// Mostly frames that are nearly right, since those get furthest.
 fn random_frame(raw: &Raw, random: &mut fastrand::Rng) -> (Header, Vec<u8>) {
     use Kind::*;
-    let services = ["echo", "pooled_echo", "until_cancelled", "endless", "zeros"];
+    let services = ["echo", "default_echo", "pooled_echo", "until_cancelled", "endless", "zeros"];
     let mut payload = pattern(random.usize(..1000), [0, 0, 8, 200, 3000][random.usize(..5)]);
     let mut header = raw.header(random.u32(..40), random.choice(services).unwrap());
     let kinds = [Request, Request, Record, Record, End, Complete, Cancel, Cancel, Credit];

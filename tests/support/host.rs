@@ -29,7 +29,7 @@ pub(crate) fn token() -> Token {
 ///
 /// | name | does |
 /// |---|---|
-/// | `echo`, `pooled_echo` | replies with the body |
+/// | `echo` (inline), `default_echo`, `pooled_echo` | replies with the body |
 /// | `until_cancelled` | waits for a cancel, and honours it |
 /// | `endless` | streams the body as a record until a write fails, and answers with that error |
 pub(crate) fn services() -> ServerBuilder {
@@ -37,7 +37,8 @@ pub(crate) fn services() -> ServerBuilder {
     Server::builder()
         .token(token())
         .inline_service("echo", echo)
-        .service("pooled_echo", echo)
+        .service("default_echo", echo)
+        .pooled_service("pooled_echo", echo)
         .service("until_cancelled", |_, responder| {
             responder.signals().wait_cancelled(None).unwrap();
             responder.error(Error::cancelled());

@@ -4,9 +4,21 @@ use std::fs;
 
 /// Threads with this name, such as `ringport-worker`.
 pub(crate) fn threads(name: &str) -> usize {
-    let tasks = fs::read_dir("/proc/self/task").unwrap().flatten();
-    let names = tasks.filter_map(|task| fs::read_to_string(task.path().join("comm")).ok());
-    names.filter(|comm| comm.trim_end() == name).count()
+    statuses(name).count()
+}
+
+/// How often the one thread with this name has gone to sleep.
+pub(crate) fn sleeps(name: &str) -> u64 {
+    let status = statuses(name).next().expect("there is no such thread");
+    let count = status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+    count.unwrap().trim().parse().unwrap()
+}
+
+fn statuses(name: &str) -> impl Iterator<Item = String> {
+    let (tasks, start) = (fs::read_dir("/proc/self/task").unwrap(), format!("Name:\t{name}\n"));
+    let all =
+        tasks.flatten().filter_map(|task| fs::read_to_string(task.path().join("status")).ok());
+    all.filter(move |status| status.starts_with(&start))
 }
 
 /// Open descriptors.

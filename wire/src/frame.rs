@@ -15,6 +15,8 @@ pub const HEADER_LEN: usize = 16;
 pub const UPLOAD: u8 = 1;
 /// On the end of a stream: the writer gave up, so the records are not all there.
 pub const ABORTED: u8 = 1;
+/// On a record: it is a [batch](crate::batch) of several.
+pub const BATCH: u8 = 1;
 /// On a blob or a lane: a descriptor was passed with this frame.
 pub const DESCRIPTOR: u8 = 1;
 

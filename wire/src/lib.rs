@@ -8,11 +8,13 @@
 
 pub mod address;
 pub mod admin;
+pub mod batch;
 mod bytes;
 pub mod clock;
 pub mod codec;
 mod deadline;
 mod error;
+pub mod extension;
 pub mod flow;
 pub mod frame;
 pub mod handshake;

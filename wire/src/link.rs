@@ -139,4 +139,17 @@ pub trait Receiver: Send + fmt::Debug {
 
     /// Ends a sleep. `signalled` says whether the socket may have something to read.
     fn disarm(&mut self, signalled: bool);
+
+    /// Ends a sleep that new bytes on the socket have ended, for a caller who is woken by each
+    /// arrival however many bytes are unread. The link may then leave a few there.
+    fn disarm_at_edge(&mut self) {
+        self.disarm(true);
+    }
+
+    /// Has the peer send a byte on the socket with its next frame, as a rule with no system call. Returns
+    /// `false` if a frame is waiting already, or the link cannot do that. Otherwise
+    /// [`Receiver::disarm`] takes it back.
+    fn arm_for_frame(&mut self) -> bool {
+        false
+    }
 }

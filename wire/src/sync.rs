@@ -118,18 +118,21 @@ impl Drop for Wakeups {
 /// Now and then, lets the runtime run its other tasks. A fast server can keep every operation of a
 /// task ready, and no runtime can take the thread from a task that never waits.
 pub async fn cooperate() {
+    poll_fn(|context| poll_cooperate(context.waker())).await;
+}
+
+/// [`cooperate`], for a hand-written future.
+#[inline]
+pub fn poll_cooperate(waker: &Waker) -> Poll<()> {
     thread_local! {
         static OPERATIONS: Cell<u32> = const { Cell::new(0) };
     }
-    poll_fn(|context| {
-        OPERATIONS.set(OPERATIONS.get().wrapping_add(1));
-        if OPERATIONS.get().is_multiple_of(READY_IN_A_ROW) {
-            context.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        Poll::Ready(())
-    })
-    .await;
+    OPERATIONS.set(OPERATIONS.get().wrapping_add(1));
+    if OPERATIONS.get().is_multiple_of(READY_IN_A_ROW) {
+        waker.wake_by_ref();
+        return Poll::Pending;
+    }
+    Poll::Ready(())
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 
 use ringport_wire::admin::{RequestInfo, SessionInfo, ShutdownSession};
+use ringport_wire::batch::Packer;
 use ringport_wire::flow::Receipts;
 use ringport_wire::frame::{ABORTED, DESCRIPTOR, Header, Kind, RequestId, Shutdown, UPLOAD};
 use ringport_wire::handshake::{self, Extension, Hello, Welcome};
@@ -133,12 +134,15 @@ fn every_kind_of_frame_matches_its_golden_bytes() {
     let of = |kind| Header::new(kind, id);
     let of_session = |kind, code| Header { code, ..Header::new(kind, RequestId::default()) };
 
-    let plain: [(_, _, &[u8]); 14] = [
+    let mut packer = Packer::new(["1\n", ""].into_iter(), true, 1024);
+    let (flags, batch) = packer.next_message().unwrap();
+    let plain: [(_, _, &[u8]); 15] = [
         ("request", Header { code: 3, ..of(Kind::Request) }, b"hi"),
         ("request-with-upload", Header { code: 3, flags: UPLOAD, ..of(Kind::Request) }, b""),
         ("reply", of(Kind::Reply), b"ok"),
         ("reply-in-pieces", of(Kind::Reply), &[b'a'; 65_539]),
         ("record", of(Kind::Record), b"1\n"),
+        ("record-batch", Header { flags, ..of(Kind::Record) }, batch),
         ("end", of(Kind::End), b""),
         ("end-aborted", Header { flags: ABORTED, ..of(Kind::End) }, b""),
         ("complete", of(Kind::Complete), b""),

@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use ringport_client::{Client, ClientBuilder};
 use ringport_wire::{Code, Error, address};
 
-use self::report::{LinkReport, Pinning, Report, Skipped};
+use self::report::{LinkReport, Report, Skipped};
 use crate::Rerun;
 use crate::arguments::positive_duration;
 use crate::connect::{Connection, refusal};
@@ -18,15 +18,16 @@ use crate::failure::{Failure, Outcome};
 use crate::interrupt::Interrupt;
 use crate::measure::{Load, Meter, SMALL, Tally};
 use crate::output;
-use crate::own_server::{Cores, OwnServer};
+use crate::own_server::OwnServer;
 use crate::serve::services::{COUNT, ECHO, SLEEP};
 
-const LOADS: [Load; 8] = [
+const LOADS: [Load; 9] = [
     Load::RoundTrip(SMALL),
     Load::RoundTrip(4 << 10),
     Load::RoundTrip(64 << 10),
     Load::RoundTrip(1 << 20),
     Load::Pooled,
+    Load::Async,
     Load::Pipelined(32),
     Load::Stream(64),
     Load::Stream(64 << 10),
@@ -37,8 +38,8 @@ const ROUNDS: usize = 5;
 const MAX_DURATION: Duration = Duration::from_secs(24 * 3600);
 
 const NOTES: &str = "\
-It measures round trips of four sizes, a pooled service, pipelined calls and two streams. The links \
-take turns, so their figures can be compared. Use a machine that is otherwise idle.";
+It measures round trips of four sizes, a pooled service, async calls, pipelined calls and two streams. \
+The links take turns, so their figures can be compared. Use a machine that is otherwise idle.";
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = NOTES)]
@@ -62,23 +63,21 @@ pub(crate) fn run(options: &Options, rerun: Rerun<'_>) -> Outcome {
     let interrupt = Interrupt::watch()?;
     let (report, title) = match &options.address {
         Some(address) => {
-            let (clients, skipped) = connect_each(&options.connection.builder("bench")?, address)?;
-            let links = measure(&clients, options.duration, &interrupt)?;
-            (Report::new(links, skipped, None), "A running server, with nothing pinned".into())
+            let builder = options.connection.builder("bench")?;
+            let (clients, skipped) = connect_each(&builder, address)?;
+            let links = measure(clients, &builder, options.duration, &interrupt)?;
+            (Report::new(links, skipped), "A running server, with nothing pinned")
         }
         None => {
             let server = OwnServer::start(rerun)?;
             let builder = server.client("bench");
-            let clients = [builder.connect(&server.socket)?, builder.connect(&server.tcp)?];
-            let links = measure(&clients, options.duration, &interrupt)?;
-            let cores = server.cores.as_ref();
-            let title = format!("Two processes on this machine, {}", Cores::describe(cores));
-            let pinning = cores.map(|cores| Pinning { client: cores.client, server: cores.server });
+            let clients = vec![builder.connect(&server.socket)?, builder.connect(&server.tcp)?];
+            let links = measure(clients, &builder, options.duration, &interrupt)?;
             server.stop()?;
-            (Report::new(links, Vec::new(), pinning), title)
+            (Report::new(links, Vec::new()), "Two processes on this machine, with nothing pinned")
         }
     };
-    if options.json { output::json(&report) } else { output::line(text::render(&title, &report)) }
+    if options.json { output::json(&report) } else { output::line(text::render(title, &report)) }
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
@@ -117,14 +116,21 @@ fn check_services(client: Client) -> Outcome<Client> {
     Err(Failure::new(Code::UnknownService, cause))
 }
 
-fn measure(clients: &[Client], time: Duration, interrupt: &Interrupt) -> Outcome<Vec<LinkReport>> {
-    let turns = ROUNDS * LOADS.len() * clients.len();
+fn measure(
+    clients: Vec<Client>,
+    builder: &ClientBuilder,
+    time: Duration,
+    interrupt: &Interrupt,
+) -> Outcome<Vec<LinkReport>> {
+    let meters = clients.into_iter().map(|client| Meter::new(client, builder, interrupt));
+    let meters = meters.collect::<Outcome<Vec<_>>>()?;
+    let turns = ROUNDS * LOADS.len() * meters.len();
     let (turn, progress) = (time / turns as u32, progress_bar(turns));
-    let mut tallies: Vec<_> = clients.iter().map(|_| LOADS.map(|_| Tally::new())).collect();
+    let mut tallies: Vec<_> = meters.iter().map(|_| LOADS.map(|_| Tally::new())).collect();
     for (index, load) in (0..ROUNDS).flat_map(|_| LOADS.into_iter().enumerate()) {
-        for (client, tallies) in clients.iter().zip(&mut tallies) {
-            progress.set_message(format!("{}: {}", client.link(), text::name(load)));
-            match (Meter { client, interrupt }).run(load, turn, &mut tallies[index]) {
+        for (meter, tallies) in meters.iter().zip(&mut tallies) {
+            progress.set_message(format!("{}: {}", meter.client.link(), text::name(load)));
+            match meter.run(load, turn, &mut tallies[index]) {
                 // The server's limits rule this load out, so its tally stays empty.
                 Err(Failure::Error(error)) if error.code() == Code::TooLarge => {}
                 outcome => outcome?,
@@ -132,8 +138,10 @@ fn measure(clients: &[Client], time: Duration, interrupt: &Interrupt) -> Outcome
             progress.inc(1);
         }
     }
-    let report = |(client, tallies)| LinkReport::new(client, LOADS.into_iter().zip(tallies));
-    Ok(clients.iter().zip(tallies).map(report).collect())
+    let report = |(meter, tallies): (&Meter<'_>, _)| {
+        LinkReport::new(&meter.client, LOADS.into_iter().zip(tallies))
+    };
+    Ok(meters.iter().zip(tallies).map(report).collect())
 }
 
 /// Draws on stderr if that is a terminal, only between turns, and clears itself when dropped.

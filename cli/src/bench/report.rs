@@ -10,15 +10,10 @@ use crate::measure::{Load, SMALL, Tally};
 #[derive(Serialize)]
 pub(super) struct Report {
     pub(super) debug_build: bool,
-    cores: Option<Pinning>,
+    /// Always `null`, since nothing is pinned. Programs that read the report expect the key.
+    cores: (),
     pub(super) links: Vec<LinkReport>,
     pub(super) skipped: Vec<Skipped>,
-}
-
-#[derive(Serialize)]
-pub(super) struct Pinning {
-    pub(super) client: usize,
-    pub(super) server: usize,
 }
 
 /// An entry of the address that gave no session.
@@ -33,6 +28,7 @@ pub(super) struct LinkReport {
     pub(super) link: LinkKind,
     pub(super) address: String,
     pub(super) round_trips: Vec<RoundTrip>,
+    pub(super) async_round_trips: Vec<RoundTrip>,
     pub(super) pipelined: Vec<Pipelined>,
     pub(super) streams: Vec<Stream>,
 }
@@ -65,23 +61,21 @@ pub(super) struct Stream {
 }
 
 impl Report {
-    pub(super) fn new(
-        links: Vec<LinkReport>,
-        skipped: Vec<Skipped>,
-        cores: Option<Pinning>,
-    ) -> Self {
-        Self { debug_build: cfg!(debug_assertions), cores, links, skipped }
+    pub(super) fn new(links: Vec<LinkReport>, skipped: Vec<Skipped>) -> Self {
+        Self { debug_build: cfg!(debug_assertions), cores: (), links, skipped }
     }
 }
 
 impl LinkReport {
     /// Leaves out the loads that did not run.
     pub(super) fn new(client: &Client, tallies: impl Iterator<Item = (Load, Tally)>) -> Self {
-        let (mut round_trips, mut pipelined, mut streams) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut round_trips, mut async_round_trips, mut pipelined, mut streams) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (load, tally) in tallies.filter(|(_, tally)| tally.count > 0) {
             let rate = tally.per_second();
             match load {
                 Load::RoundTrip(bytes) => round_trips.push(RoundTrip::new(load, bytes, &tally)),
+                Load::Async => async_round_trips.push(RoundTrip::new(load, SMALL, &tally)),
                 Load::Pooled => round_trips.push(RoundTrip::new(load, 0, &tally)),
                 Load::Pipelined(in_flight) => {
                     pipelined.push(Pipelined { in_flight, bytes: SMALL, calls_per_second: rate });
@@ -94,7 +88,7 @@ impl LinkReport {
             }
         }
         let (link, address) = (client.link(), client.address().into());
-        Self { link, address, round_trips, pipelined, streams }
+        Self { link, address, round_trips, async_round_trips, pipelined, streams }
     }
 }
 

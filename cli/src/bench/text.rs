@@ -35,6 +35,7 @@ pub(super) fn name(load: Load) -> String {
     };
     match load {
         Load::RoundTrip(bytes) => format!("{} echo", size(bytes)),
+        Load::Async => format!("{} async echo", size(SMALL)),
         Load::Pooled => "pooled service".into(),
         Load::Pipelined(depth) => format!("{depth} calls in flight"),
         Load::Stream(bytes) => format!("stream of {} records", size(bytes)),
@@ -44,7 +45,7 @@ pub(super) fn name(load: Load) -> String {
 fn round_trips(link: &LinkReport) -> Table {
     let figures = ["p50", "p99", "p99.9", "calls"].map(|heading| (heading, Align::Right));
     let mut table = Table::new([("round trip", Align::Left)].into_iter().chain(figures));
-    for trip in &link.round_trips {
+    for trip in link.round_trips.iter().chain(&link.async_round_trips) {
         let [p50, p99, p999] = [trip.p50_ns, trip.p99_ns, trip.p999_ns].map(units::nanoseconds);
         table.row([name(trip.load), p50, p99, p999, trip.calls.to_string()]);
     }

@@ -7,10 +7,9 @@ use std::{env, io, path, thread};
 use ringport_endpoint::Server;
 use ringport_wire::{Code, Error};
 
-use super::cores;
 use crate::failure::{Failure, Outcome};
 use crate::serve::{READY, services};
-use crate::{interrupt, output};
+use crate::{interrupt, measure, output};
 
 /// Unlike any other command, so that no typing mistake has it suggested.
 pub(crate) const COMMAND: &str = "__child";
@@ -19,22 +18,16 @@ pub(super) const PREFIX: &str = "ringport-own-";
 
 const CURE: &str = "set TMPDIR to a writable folder with a plain name";
 
-#[derive(Debug, clap::Args)]
-pub(crate) struct Options {
-    /// Run on this core only
-    #[arg(long)]
-    core: Option<usize>,
-}
-
 /// Serves until stdin closes or a signal comes.
-pub(crate) fn run(options: &Options) -> Outcome {
-    if let Some(core) = options.core {
-        cores::pin(core).map_err(|cause| Error::system(format_args!("use core {core}"), cause))?;
-    }
+pub(crate) fn run() -> Outcome {
     let mut signals = interrupt::catch()?;
     let folder = private_folder()?;
     let address = format!("{}/server,tcp://127.0.0.1:0", folder.path().display());
-    let server = services::add(Server::builder()).listen(&address)?;
+    // An echo never waits, so it becomes no task and the runtime needs no thread.
+    let runtime = measure::runtime()?;
+    let echo = |request, responder| async { services::echo(request, responder) };
+    let builder = services::add(Server::builder()).async_service(services::ASYNC_ECHO, echo);
+    let server = builder.runtime(runtime.handle().clone()).listen(&address)?;
     output::line(format_args!("{READY}{}", server.address()))?;
 
     let watcher = signals.handle();

@@ -5,7 +5,6 @@
 //! own, so that what kills the parent's whole group still leaves it to tidy up.
 
 pub(crate) mod child;
-mod cores;
 
 use std::fs;
 use std::io::{BufRead, BufReader, Read};
@@ -16,7 +15,6 @@ use std::process::{Child, Stdio};
 use ringport_client::{Client, ClientBuilder};
 use ringport_wire::{Code, Error, Token};
 
-pub(crate) use self::cores::Cores;
 use crate::Rerun;
 use crate::failure::{Failure, Outcome};
 use crate::serve::READY;
@@ -29,8 +27,6 @@ pub(crate) struct OwnServer {
     pub(crate) socket: String,
     /// Its entry for TCP.
     pub(crate) tcp: String,
-    /// Where it and the calling thread are pinned, if there were two cores to have.
-    pub(crate) cores: Option<Cores>,
 }
 
 struct Process {
@@ -40,17 +36,16 @@ struct Process {
 
 impl OwnServer {
     pub(crate) fn start(rerun: Rerun<'_>) -> Outcome<Self> {
-        let (secret, cores) = (random_secret()?, Cores::take());
+        let secret = random_secret()?;
         let spawned = rerun().and_then(|mut command| {
             command.arg(child::COMMAND);
-            command.args(cores.as_ref().map(|cores| format!("--core={}", cores.server)));
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
             command.env(Token::VARIABLE, &secret).process_group(0).spawn()
         });
         let child = spawned.map_err(|cause| Error::system("start a server process", cause))?;
         let mut process = Process { child, folder: None };
         let (socket, tcp) = process.await_entries()?;
-        Ok(Self { process, token: Token::new(secret)?, socket, tcp, cores })
+        Ok(Self { process, token: Token::new(secret)?, socket, tcp })
     }
 
     pub(crate) fn pid(&self) -> u32 {

@@ -8,6 +8,8 @@ use ringport_wire::text::truncate;
 use ringport_wire::{Code, Error};
 
 pub(crate) const ECHO: &str = "echo";
+/// Only the server that `demo` and `bench` start has this one.
+pub(crate) const ASYNC_ECHO: &str = "async_echo";
 pub(crate) const SLEEP: &str = "sleep";
 pub(crate) const COUNT: &str = "count";
 
@@ -17,10 +19,10 @@ const MAX_LINE: u64 = 64 << 10;
 const MAX_QUOTE: usize = 40;
 
 pub(crate) fn add(builder: ServerBuilder) -> ServerBuilder {
-    builder.inline_service(ECHO, echo).service(SLEEP, sleep).service(COUNT, count)
+    builder.service(ECHO, echo).pooled_service(SLEEP, sleep).service(COUNT, count)
 }
 
-fn echo(request: Request, responder: Responder) {
+pub(crate) fn echo(request: Request, responder: Responder) {
     request.blobs().iter().cloned().fold(responder, Responder::attach).body(request.body());
 }
 

@@ -2,6 +2,8 @@
 
 mod canceller;
 mod progress;
+#[cfg(feature = "tokio")]
+mod stream;
 
 use std::fmt;
 use std::sync::Arc;
@@ -27,12 +29,21 @@ pub struct Call {
     deadline: Deadline,
     /// The deadline passed and the request was cancelled, so whatever else arrives is too late.
     has_expired: bool,
+    #[cfg(feature = "tokio")]
+    stream: Option<Box<stream::StreamState>>,
 }
 
 impl Call {
     #[inline]
     pub(crate) fn new(session: Arc<Handle>, ticket: Ticket, deadline: Deadline) -> Self {
-        Self { session, progress: Progress::new(ticket), deadline, has_expired: false }
+        Self {
+            session,
+            progress: Progress::new(ticket),
+            deadline,
+            has_expired: false,
+            #[cfg(feature = "tokio")]
+            stream: None,
+        }
     }
 
     /// The next record. It is borrowed until the next call, and a large one is read where the
@@ -59,8 +70,7 @@ impl Call {
     /// The next record. If the future is dropped before it is ready, no record is lost.
     pub async fn next_record_async(&mut self) -> Result<Option<&[u8]>> {
         cooperate().await;
-        self.finish_record()?;
-        while !self.progress.advance() {
+        while !self.advance()? {
             let fetched = self.until(Progress::fetch).await?;
             if !self.go_on(fetched)? {
                 return Ok(None);
@@ -72,8 +82,7 @@ impl Call {
     /// The next record, or `Pending`, for a hand-written future. It sets no timer for the request's
     /// deadline.
     pub fn poll_next_record(&mut self, context: &Context<'_>) -> Poll<Result<Option<&[u8]>>> {
-        self.finish_record()?;
-        while !self.progress.advance() {
+        while !self.advance()? {
             self.check_usable()?;
             let check = |state: &mut State, waker: Option<&Waker>, wakeups: &mut Wakeups| {
                 self.progress.poll(&Progress::fetch, state, waker, wakeups)
@@ -154,8 +163,7 @@ impl Call {
 
     #[inline]
     fn next_by(&mut self, deadline: Deadline) -> Result<Option<&[u8]>> {
-        self.finish_record()?;
-        while !self.progress.advance() {
+        while !self.advance()? {
             let fetched = self.block(deadline, Progress::fetch)?;
             if !self.go_on(fetched)? {
                 return Ok(None);
@@ -183,14 +191,18 @@ impl Call {
         }
     }
 
-    /// The borrow of the last record has ended, so its room can go back to the server.
+    /// Lends the next record that has been fetched, and returns whether there is one. The borrow of
+    /// the last has ended, so its room can go back to the server.
     #[inline]
-    fn finish_record(&mut self) -> Result<()> {
+    fn advance(&mut self) -> Result<bool> {
         self.session.check_process()?;
+        if self.progress.advance_in_message() {
+            return Ok(true);
+        }
         if let Some(credit) = self.progress.retire(self.session.terms.stream_window) {
             self.session.signal(credit);
         }
-        Ok(())
+        Ok(self.progress.advance())
     }
 
     /// Returns whether there are records to read.

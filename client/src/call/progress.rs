@@ -17,7 +17,7 @@ use crate::session::{End, Record, Slot, State, Ticket};
 
 pub(super) struct Progress {
     pub(super) ticket: Ticket,
-    batch: Option<Box<Batch>>,
+    taken: Option<Box<Taken>>,
     /// The server has been told that no more records are wanted.
     pub(super) is_completed: bool,
     /// The slot has been given up.
@@ -26,7 +26,7 @@ pub(super) struct Progress {
 
 /// Records that have been taken from the table at one go, to be read without its lock.
 #[derive(Default)]
-struct Batch {
+struct Taken {
     records: VecDeque<Record>,
     /// The first of them is lent to the caller.
     is_lent: bool,
@@ -43,7 +43,7 @@ pub(super) enum Fetched {
 impl Progress {
     #[inline]
     pub(super) fn new(ticket: Ticket) -> Self {
-        Self { ticket, batch: None, is_completed: false, is_released: false }
+        Self { ticket, taken: None, is_completed: false, is_released: false }
     }
 
     /// Takes `step`, or has `waker` fire when it is worth taking again.
@@ -62,46 +62,56 @@ impl Progress {
         value
     }
 
+    /// Lends the next record of the message that is lent, if that is a batch and has one.
+    #[inline]
+    pub(super) fn advance_in_message(&mut self) -> bool {
+        let lent = self.taken.as_mut().filter(|taken| taken.is_lent);
+        match lent.and_then(|taken| taken.records.front_mut()) {
+            Some(Record::Copied(received)) => received.advance(),
+            _ => false,
+        }
+    }
+
     /// Drops the record that was lent, and returns the credit frame if one is due.
     #[inline]
     pub(super) fn retire(&mut self, window: u32) -> Option<Header> {
-        let batch = self.batch.as_mut().filter(|batch| batch.is_lent)?;
-        batch.is_lent = false;
-        let len = match batch.records.pop_front()? {
-            Record::Copied(bytes) => bytes.len(),
+        let taken = self.taken.as_mut().filter(|taken| taken.is_lent)?;
+        taken.is_lent = false;
+        let len = match taken.records.pop_front()? {
+            Record::Copied(bytes) => bytes.size(),
             Record::Placed(range) => range.len(),
         };
-        batch.receipts.get_or_insert_with(|| Receipts::new(window)).consume(self.ticket.id, len)
+        taken.receipts.get_or_insert_with(|| Receipts::new(window)).consume(self.ticket.id, len)
     }
 
-    /// Lends the next record of the batch, if there is one.
+    /// Lends the next record of those taken, if there is one.
     #[inline]
     pub(super) fn advance(&mut self) -> bool {
-        self.batch.as_mut().is_some_and(|batch| {
-            batch.is_lent = !batch.records.is_empty();
-            batch.is_lent
+        self.taken.as_mut().is_some_and(|taken| {
+            taken.is_lent = !taken.records.is_empty();
+            taken.is_lent
         })
     }
 
     /// The record that is lent.
     #[inline]
     pub(super) fn record(&self) -> Option<&[u8]> {
-        let batch = self.batch.as_ref()?;
-        match batch.records.front()? {
-            Record::Copied(bytes) => Some(bytes),
-            Record::Placed(range) => batch.lane.as_ref()?.record(range.clone()),
+        let taken = self.taken.as_ref()?;
+        match taken.records.front()? {
+            Record::Copied(received) => Some(received.record()),
+            Record::Placed(range) => taken.lane.as_ref()?.record(range.clone()),
         }
     }
 
-    /// Takes the next batch, once the last is used up, or finds the end of the records.
+    /// Takes the next records, once the last are used up, or finds the end of the records.
     pub(super) fn fetch(&mut self, state: &mut State, _: &mut Wakeups) -> Option<Fetched> {
         let slot = state.table.slot(self.ticket);
         let (had_stream, is_answered) = (slot.stream.is_some(), slot.is_answered);
         if let Some(stream) = slot.stream.as_mut().filter(|stream| !stream.records.is_empty()) {
-            let batch = self.batch.get_or_insert_default();
-            mem::swap(&mut batch.records, &mut stream.records);
-            if batch.lane.is_none() {
-                batch.lane.clone_from(&stream.lane);
+            let taken = self.taken.get_or_insert_default();
+            mem::swap(&mut taken.records, &mut stream.records);
+            if taken.lane.is_none() {
+                taken.lane.clone_from(&stream.lane);
             }
             return Some(Fetched::Records { is_answered });
         }
@@ -124,7 +134,7 @@ impl Progress {
     /// Drops the records, now and as they arrive. How the stream ended is kept, if it has.
     pub(super) fn complete(&mut self, state: &mut State) {
         let slot = state.table.slot(self.ticket);
-        (self.is_completed, slot.is_completed, self.batch) = (true, true, None);
+        (self.is_completed, slot.is_completed, self.taken) = (true, true, None);
         let is_cut_short = slot.is_answered && slot.error().is_some();
         if let Some(stream) = &mut slot.stream {
             (stream.records, stream.lane) = Default::default();

@@ -4,95 +4,68 @@
 //! deadlines, so that they work under any runtime.
 
 use std::collections::BTreeMap;
-use std::future::poll_fn;
-use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::Waker;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
 use ringport_ipc::spawn_background;
 use ringport_ipc::wait::block_on;
-use ringport_wire::sync::{Enlistment, Waiters, Wakeups};
+use ringport_wire::sync::{Waiters, Wakeups};
 use ringport_wire::{Deadline, Result};
 
-use super::waiting::{Check, Pause};
-use super::{Session, State};
+use super::{Pause, Session, State};
 
 #[derive(Debug, Default)]
 pub(crate) struct Driver {
     thread: Option<JoinHandle<()>>,
     /// The thread may run other people's wakers, which may wait for anything.
     serves_futures: bool,
+    /// A future relies on the thread to read the link. This lasts until nothing is awaited.
+    reads_for_futures: bool,
     /// The thread, when it is asleep for want of work.
     idle: Waiters,
     /// The thread, when it follows another caller.
     following: Waiters,
-    timers: BTreeMap<(Instant, u64), Waker>,
+    timers: BTreeMap<TimerKey, Waker>,
     last_timer: u64,
     /// The time that the thread will wait until, unless it is woken.
     wakes_at: Option<Instant>,
 }
 
-/// A future's deadline, which is taken off the driver's list with the future.
-struct Timer<'a> {
-    session: &'a Session,
-    key: Option<(Instant, u64)>,
-}
+/// A future's deadline, and a number that tells it from others at the same instant.
+pub(super) type TimerKey = (Instant, u64);
 
 impl Session {
-    /// The async form of [`Session::wait`].
-    pub(crate) async fn until<T>(
+    /// Has `waker` fire at `instant`. `key` holds the timer from one poll to the next.
+    pub(super) fn set_timer(
         self: &Arc<Self>,
-        deadline: Deadline,
-        mut check: impl Check<T>,
-    ) -> Result<Option<T>> {
-        let mut timer = Timer { session: self, key: None };
-        let mut enlistment =
-            Enlistment::new(|waker| self.check_process().is_ok() && self.outbox.prune(waker));
-        let mut poll = |context: &Context<'_>| {
-            self.check_process()?;
-            if let Some(value) = self.wait(Pause::Glance, &mut check) {
-                return Ok(Some(Some(value)));
-            }
-            self.with_state(|state, wakeups| {
-                let value = check(state, Some(context.waker()), wakeups);
-                if value.is_some() || deadline.has_passed() {
-                    return Ok(Some(value));
-                }
-                if let Deadline::At(instant) = deadline {
-                    timer.set(instant, context.waker(), state, wakeups);
-                }
-                state.driver.serves_futures = true;
-                self.summon_driver(state, wakeups).map(|()| None)
-            })
-        };
-        poll_fn(|context| {
-            let outcome = poll(context).transpose();
-            // A future that times out leaves a waker behind too.
-            if matches!(outcome, Some(Ok(None))) && self.outbox.prune(context.waker()) {
-                context.waker().wake_by_ref();
-            }
-            enlistment.note(context.waker(), outcome)
-        })
-        .await
+        key: &mut Option<TimerKey>,
+        instant: Instant,
+        waker: &Waker,
+        state: &mut State,
+        wakeups: &mut Wakeups,
+    ) -> Result<()> {
+        let driver = &mut state.driver;
+        driver.serves_futures = true;
+        driver.last_timer += 1;
+        driver.timers.insert(*key.get_or_insert((instant, driver.last_timer)), waker.clone());
+        if driver.wakes_at.is_none_or(|planned| instant < planned) {
+            driver.wakes_at = Some(instant);
+            driver.wake(wakeups);
+            wakeups.push(self.alarm.clone());
+        }
+        self.start_driver(driver)
     }
 
-    /// One look at `check`. If it does not hold, the driver reads the link until the waker fires.
-    pub(crate) fn poll<T>(
+    /// Has the thread read the link for a future that has left its waker.
+    pub(super) fn summon_driver_for_future(
         self: &Arc<Self>,
-        context: &Context<'_>,
-        mut check: impl Check<T>,
-    ) -> Poll<Result<T>> {
-        let outcome =
-            self.with_state(|state, wakeups| match check(state, Some(context.waker()), wakeups) {
-                None => {
-                    state.driver.serves_futures = true;
-                    self.summon_driver(state, wakeups).err().map(Err)
-                }
-                value => value.map(Ok),
-            });
-        outcome.map_or(Poll::Pending, Poll::Ready)
+        state: &mut State,
+        wakeups: &mut Wakeups,
+    ) -> Result<()> {
+        (state.driver.serves_futures, state.driver.reads_for_futures) = (true, true);
+        self.summon_driver(state, wakeups)
     }
 
     /// Makes sure that somebody flushes what a caller who is not going to wait has sent.
@@ -122,10 +95,13 @@ impl Session {
 
     fn summon_driver(self: &Arc<Self>, state: &mut State, wakeups: &mut Wakeups) -> Result<()> {
         wakeups.take(&mut state.driver.idle);
-        if state.driver.thread.is_none() {
+        self.start_driver(&mut state.driver)
+    }
+
+    fn start_driver(self: &Arc<Self>, driver: &mut Driver) -> Result<()> {
+        if driver.thread.is_none() {
             let session = Arc::clone(self);
-            let thread = spawn_background("ringport-client", move || session.drive())?;
-            state.driver.thread = Some(thread);
+            driver.thread = Some(spawn_background("ringport-client", move || session.drive())?);
         }
         Ok(())
     }
@@ -142,28 +118,28 @@ impl Session {
     }
 
     fn drive(&self) {
-        // A future with a timer also waits for the link, so this covers the timers too.
-        let has_work = |state: &State| self.outbox.has_backlog() || state.table.is_awaited();
-        let find_work = |waker: Option<&Waker>| {
-            self.with_state(|state, wakeups| {
-                let next_timer = state.driver.fire_timers(Instant::now(), wakeups);
-                state.driver.idle.register(waker);
-                match state.is_disconnected {
-                    true => Some(ControlFlow::Break(())),
-                    false => has_work(state).then_some(ControlFlow::Continue(next_timer)),
-                }
-            })
+        let has_work = |state: &mut State| {
+            state.driver.reads_for_futures &= state.table.is_awaited();
+            state.driver.reads_for_futures || self.outbox.has_backlog()
         };
-        while let Some(ControlFlow::Continue(next_timer)) = block_on(Deadline::Never, find_work) {
+        while let Some((next_timer, reads)) = self.with_state(|state, wakeups| {
+            let next_timer = state.driver.fire_timers(Instant::now(), wakeups);
+            (!state.is_disconnected).then(|| (next_timer, has_work(state)))
+        }) {
+            let has_changed = |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
+                let Driver { following, idle, wakes_at, .. } = &mut state.driver;
+                if reads { following } else { idle }.register(waker);
+                (state.is_disconnected || *wakes_at != next_timer || has_work(state) != reads)
+                    .then_some(())
+            };
             let deadline = next_timer.map_or(Deadline::Never, Deadline::At);
-            self.wait(
-                Pause::Until(deadline),
-                |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
-                    state.driver.following.register(waker);
-                    let has_new_timer = state.driver.wakes_at != next_timer;
-                    (state.is_disconnected || has_new_timer || !has_work(state)).then_some(())
-                },
-            );
+            if reads {
+                self.wait(Pause::Until(deadline), has_changed);
+            } else {
+                block_on(deadline, |waker| {
+                    self.with_state(|state, wakeups| has_changed(state, waker, wakeups))
+                });
+            }
         }
     }
 }
@@ -178,30 +154,14 @@ impl Driver {
         self.wakes_at
     }
 
+    pub(super) fn cancel_timer(&mut self, key: Option<TimerKey>) {
+        if let Some(key) = key {
+            self.timers.remove(&key);
+        }
+    }
+
     pub(super) fn wake(&mut self, wakeups: &mut Wakeups) {
         wakeups.take(&mut self.idle);
         wakeups.take(&mut self.following);
-    }
-}
-
-impl Timer<'_> {
-    fn set(&mut self, instant: Instant, waker: &Waker, state: &mut State, wakeups: &mut Wakeups) {
-        let driver = &mut state.driver;
-        driver.last_timer += 1;
-        let key = *self.key.get_or_insert((instant, driver.last_timer));
-        driver.timers.insert(key, waker.clone());
-        if driver.wakes_at.is_none_or(|planned| instant < planned) {
-            driver.wakes_at = Some(instant);
-            driver.wake(wakeups);
-            wakeups.push(self.session.alarm.clone());
-        }
-    }
-}
-
-impl Drop for Timer<'_> {
-    fn drop(&mut self) {
-        if let Some(key) = self.key.filter(|_| self.session.check_process().is_ok()) {
-            self.session.with_state(|state, _| state.driver.timers.remove(&key));
-        }
     }
 }

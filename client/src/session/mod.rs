@@ -1,14 +1,15 @@
 //! The client's end of a session, which all of its handles share.
 
 mod driver;
+mod future;
 mod notifier;
+mod reactor;
 mod reader;
 mod shortcut;
 mod table;
 mod waiting;
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
 use std::mem::ManuallyDrop;
 use std::net::Shutdown::Both;
 use std::ops::Deref;
@@ -20,8 +21,10 @@ use std::task::{Wake, Waker};
 
 use ringport_ipc::fork::Generation;
 use ringport_ipc::socket::Socket;
-use ringport_ipc::wait::Waiter;
+pub(crate) use ringport_ipc::wait::Check;
+use ringport_ipc::wait::{Turns, Waiter};
 use ringport_wire::admin::RESERVED_PREFIX;
+use ringport_wire::extension::Extensions;
 use ringport_wire::frame::Header;
 use ringport_wire::handshake::Welcome;
 use ringport_wire::hook::Agreement;
@@ -33,11 +36,15 @@ use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Code, Error, Result};
 
 use self::driver::Driver;
+#[cfg(feature = "tokio")]
+pub(crate) use self::future::AsyncWait;
 use self::notifier::Notifier;
+use self::reactor::Attached;
+pub use self::reactor::Reactor;
 use self::reader::Reader;
 use self::table::Table;
 pub(crate) use self::table::{End, Record, Slot, Ticket};
-pub(crate) use self::waiting::{Check, Pause};
+pub(crate) use self::waiting::Pause;
 
 /// Services that an error about an unknown one lists.
 const SUGGESTIONS: usize = 20;
@@ -46,6 +53,8 @@ const SUGGESTIONS: usize = 20;
 pub(crate) struct Session {
     pub(crate) id: u64,
     pub(crate) terms: Terms,
+    /// The protocol's own extensions that are in force.
+    pub(crate) extensions: Extensions,
     pub(crate) outbox: Outbox,
     state: Mutex<State>,
     /// Each service's name and index, in alphabetical order.
@@ -62,9 +71,8 @@ pub(crate) struct Session {
 #[derive(Debug)]
 pub(crate) struct State {
     pub(crate) table: Table,
-    /// Here when nobody leads.
-    reader: Option<Box<Reader>>,
-    followers: VecDeque<Waker>,
+    turns: Turns<Box<Reader>>,
+    reactor: Option<Attached>,
     driver: Driver,
     /// The link is gone, and the reader with it.
     is_disconnected: bool,
@@ -77,6 +85,7 @@ pub(crate) struct Handle(Arc<Session>);
 impl Handle {
     pub(crate) fn new(
         welcome: Welcome,
+        extensions: Extensions,
         socket: Socket,
         (sender, receiver): Halves,
         waiter: Waiter,
@@ -88,14 +97,15 @@ impl Handle {
         let alarm = waiter.waker();
         let state = State {
             table: Table::new(terms),
-            reader: None,
-            followers: VecDeque::new(),
+            turns: Turns::new(None),
+            reactor: None,
             driver: Driver::default(),
             is_disconnected: false,
         };
         let session = Arc::new(Session {
             id,
             terms,
+            extensions,
             outbox: Outbox::new(sender, alarm.clone()),
             state: Mutex::new(state),
             services,
@@ -112,7 +122,8 @@ impl Handle {
             }
             None => receiver,
         };
-        lock(&session.state).reader = Some(Box::new(Reader::new(receiver, waiter, terms)));
+        lock(&session.state).turns.reader =
+            Some(Box::new(Reader::new(receiver, waiter, terms, extensions)));
         Self(session)
     }
 }
@@ -230,7 +241,10 @@ impl Session {
         let created = Notifier::new(Arc::clone(&self.socket));
         let created =
             created.map_err(|cause| Error::system("create an event descriptor", cause))?;
-        Ok(self.notifier.get_or_init(|| created).as_fd())
+        let notifier = self.notifier.get_or_init(|| created);
+        // A leader may be asleep with bytes left in the socket, which would keep the loop turning.
+        self.alarm.wake_by_ref();
+        Ok(notifier.as_fd())
     }
 
     pub(crate) fn process_events(self: &Arc<Self>) -> Result<()> {
@@ -239,7 +253,7 @@ impl Session {
             |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| state.table.end(None).cloned();
         self.with_state(|state, _| {
             // A leader watches for room itself, and a writable socket would keep the loop turning.
-            if let (Some(notifier), None) = (self.notifier.get(), &state.reader) {
+            if let (Some(notifier), None) = (self.notifier.get(), &state.turns.reader) {
                 notifier.forget_room();
             }
         });
@@ -265,8 +279,8 @@ impl Session {
         self.outbox.lock().close();
         self.with_state(|state, wakeups| {
             state.table.finish(cause, wakeups);
-            (state.is_disconnected, state.reader) = (true, None);
-            state.followers.drain(..).for_each(|follower| wakeups.push(follower));
+            (state.is_disconnected, state.turns.reader) = (true, None);
+            state.turns.dismiss(wakeups);
             state.driver.wake(wakeups);
         });
         let _ = self.socket.shutdown(Both);

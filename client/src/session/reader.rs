@@ -5,6 +5,8 @@ use std::sync::Arc;
 use ringport_ipc::blob::Arrivals;
 use ringport_ipc::lane::LaneReader;
 use ringport_ipc::wait::Waiter;
+use ringport_wire::batch::Received;
+use ringport_wire::extension::Extensions;
 use ringport_wire::frame::{ABORTED, Header, Kind};
 use ringport_wire::inbox::Inbox;
 use ringport_wire::limits::Terms;
@@ -22,12 +24,18 @@ pub(crate) struct Reader {
     pub(super) waiter: Waiter,
     blobs: Arrivals,
     window: u32,
+    extensions: Extensions,
 }
 
 impl Reader {
-    pub(super) fn new(link: Box<dyn Receiver>, waiter: Waiter, terms: Terms) -> Self {
+    pub(super) fn new(
+        link: Box<dyn Receiver>,
+        waiter: Waiter,
+        terms: Terms,
+        extensions: Extensions,
+    ) -> Self {
         let (inbox, blobs) = (Inbox::new(link, terms.max_message), Arrivals::per_message(terms));
-        Self { inbox, waiter, blobs, window: terms.stream_window }
+        Self { inbox, waiter, blobs, window: terms.stream_window, extensions }
     }
 
     #[inline]
@@ -48,11 +56,14 @@ impl Reader {
                 let answer = self.blobs.take().map(|blobs| Reply { body, blobs });
                 table.deliver(header.id, wakeups, |slot| slot.set_answer(answer))
             }
-            Kind::Record => table.deliver(header.id, wakeups, |slot| {
-                if let Some(stream) = slot.open_stream() {
-                    stream.records.push_back(Record::Copied(body));
-                }
-            }),
+            Kind::Record => {
+                let record = Record::Copied(Received::new(header, body, self.extensions.batches)?);
+                table.deliver(header.id, wakeups, |slot| {
+                    if let Some(stream) = slot.open_stream() {
+                        stream.records.push_back(record);
+                    }
+                })
+            }
             _ => self.deliver_other(header, &body, table, wakeups),
         }
     }

@@ -25,7 +25,7 @@ impl Session {
         {
             return None;
         }
-        let mut reader = state.reader.take()?;
+        let mut reader = state.take_reader()?;
         let mut outcome = Ok(());
         if !reader.inbox.link().is_ready(false) {
             drop(state);

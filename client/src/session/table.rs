@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use ringport_ipc::lane::LaneReader;
+use ringport_wire::batch::Received;
 use ringport_wire::flow::Window;
 use ringport_wire::frame::RequestId;
 use ringport_wire::limits::Terms;
 use ringport_wire::sync::{Waiters, Wakeups};
-use ringport_wire::{Bytes, Code, Error, Result};
+use ringport_wire::{Code, Error, Result};
 
 use crate::Reply;
 
@@ -70,7 +71,8 @@ pub(crate) struct Stream {
 
 #[derive(Debug)]
 pub(crate) enum Record {
-    Copied(Bytes),
+    /// One record, or a batch.
+    Copied(Received),
     Placed(Range<usize>),
 }
 
@@ -195,8 +197,13 @@ impl Table {
             if !slot.is_answered {
                 slot.set_answer(Err(cause.clone()));
             }
-            wakeups.take(&mut slot.waiters);
         }
+        self.wake_all(wakeups);
+    }
+
+    /// Wakes everybody who has left a waker.
+    pub(crate) fn wake_all(&mut self, wakeups: &mut Wakeups) {
+        self.slots.iter_mut().for_each(|slot| wakeups.take(&mut slot.waiters));
         wakeups.take(&mut self.end_waiters);
         self.awaited = 0;
     }

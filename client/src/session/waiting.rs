@@ -1,16 +1,11 @@
-//! Waiting, by taking turns at reading the link.
-//!
-//! A caller that has to wait takes the [`Reader`] and *leads*: it reads frames for everybody until
-//! its own condition holds. Others *follow*: they sleep until the leader delivers what they want,
-//! or leaves and wakes one of them to take over. A lone caller always leads, so a blocking call
-//! involves no other thread.
+//! A caller's wait: its [turns](wait_in_turn) at the link, and what it does as the leader.
 
 use std::cell::Cell;
+use std::ops::ControlFlow;
 use std::ptr;
 use std::sync::MutexGuard;
-use std::task::Waker;
 
-use ringport_ipc::wait::with_parker;
+use ringport_ipc::wait::{Check, Patience, SharedReader, Turns, wait_in_turn};
 use ringport_wire::frame::{Header, Kind};
 use ringport_wire::inbox::Step;
 use ringport_wire::link::Watch;
@@ -40,44 +35,57 @@ impl Drop for Leading {
 }
 
 /// What a leader does when the link is empty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Pause {
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Pause<'a> {
     /// Waits, up to this deadline.
     Until(Deadline),
-    /// Spins for a moment at most, and makes no system call. This is for a future's `poll`.
-    Glance,
+    /// Stays awake for a moment at most. This is for a future's `poll`.
+    Poll(&'a Cell<Patience>),
     /// Reads the socket without waiting, because an event loop has found it ready.
     Event,
+    /// Nothing: the [reactor](super::reactor) is told of the next frame.
+    Reactor,
 }
 
-/// A condition. When it is given a waker and does not hold, it arranges for the waker to fire.
-pub(crate) trait Check<T>:
-    FnMut(&mut State, Option<&Waker>, &mut Wakeups) -> Option<T>
-{
+/// A caller, as one of those who share the reader.
+struct Caller<'a>(&'a Session, Pause<'a>);
+
+impl SharedReader for Caller<'_> {
+    type Reader = Box<Reader>;
+    type State = State;
+
+    #[inline]
+    fn update<T>(&self, change: impl FnOnce(&mut State, &mut Wakeups) -> T) -> T {
+        self.0.with_state(change)
+    }
+
+    #[inline]
+    fn take_reader(&self, state: &mut State) -> Option<Box<Reader>> {
+        state.take_reader()
+    }
+
+    #[inline]
+    fn lead<T>(
+        &self,
+        reader: Box<Reader>,
+        _: Deadline,
+        check: &mut impl Check<State, T>,
+    ) -> ControlFlow<Option<T>> {
+        ControlFlow::Break(self.0.lead(reader, self.1, check))
+    }
 }
-impl<T, F: FnMut(&mut State, Option<&Waker>, &mut Wakeups) -> Option<T>> Check<T> for F {}
 
 impl Session {
     /// Reads the link, or lets another thread do so, until `check` gives a value. Returns `None`
     /// if `pause` runs out first, or it would wait for itself. `check` must give a value once the
     /// session has ended.
     #[inline]
-    pub(crate) fn wait<T>(&self, pause: Pause, mut check: impl Check<T>) -> Option<T> {
-        let mut wakeups = Wakeups::default();
-        let mut state = lock(&self.state);
-        if let Some(value) = check(&mut state, None, &mut wakeups) {
-            return Some(value);
-        }
-        let reader = state.reader.take();
-        drop(state);
-        drop(wakeups);
-        match (reader, pause) {
-            (Some(reader), _) => self.lead(reader, pause, &mut check),
-            (None, Pause::Until(deadline)) if deadline != Deadline::Now && !self.is_led_here() => {
-                self.follow(deadline, &mut check)
-            }
-            (None, _) => None,
-        }
+    pub(crate) fn wait<T>(&self, pause: Pause<'_>, check: impl Check<State, T>) -> Option<T> {
+        let deadline = match pause {
+            Pause::Until(deadline) if !self.is_led_here() => deadline,
+            _ => Deadline::Now,
+        };
+        wait_in_turn(&Caller(self, pause), deadline, check)
     }
 
     /// Why a wait until `deadline` gave nothing.
@@ -94,41 +102,15 @@ impl Session {
         ptr::eq(LED.get(), self)
     }
 
-    #[inline(never)]
-    fn follow<T>(&self, deadline: Deadline, check: &mut impl Check<T>) -> Option<T> {
-        with_parker(|parker| {
-            loop {
-                let mut wakeups = Wakeups::default();
-                let mut state = lock(&self.state);
-                state.followers.retain(|follower| !follower.will_wake(parker.waker()));
-                let is_led = state.reader.is_none();
-                let value = check(&mut state, is_led.then_some(parker.waker()), &mut wakeups);
-                if value.is_some() || deadline.has_passed() {
-                    // This thread may be the one that was woken to take over.
-                    state.offer_lead(&mut wakeups);
-                    return value;
-                }
-                let reader = state.reader.take();
-                state.followers.extend(is_led.then(|| parker.waker().clone()));
-                drop(state);
-                drop(wakeups);
-                match reader {
-                    Some(reader) => return self.lead(reader, Pause::Until(deadline), check),
-                    None => parker.park(deadline),
-                }
-            }
-        })
-    }
-
     #[inline]
     fn lead<T>(
         &self,
         mut reader: Box<Reader>,
-        pause: Pause,
-        check: &mut impl Check<T>,
+        pause: Pause<'_>,
+        check: &mut impl Check<State, T>,
     ) -> Option<T> {
         let leading = Leading(LED.replace(self));
-        if pause == Pause::Event {
+        if matches!(pause, Pause::Event) {
             reader.inbox.link().disarm(true);
         }
         let (mut has_paused, mut frames) = (false, 0u32);
@@ -179,18 +161,24 @@ impl Session {
     }
 
     #[inline]
-    fn pause(&self, reader: &mut Reader, pause: Pause) -> Result<()> {
+    fn pause(&self, reader: &mut Reader, pause: Pause<'_>) -> Result<()> {
         let link = reader.inbox.link();
         match pause {
             Pause::Until(deadline) => {
+                if self.notifier.get().is_some() {
+                    reader.waiter.keep_socket_empty();
+                }
                 if let Some(notifier) = self.notifier.get().filter(|_| link.is_busy()) {
                     // The socket may stay unread for a while, and would keep the loop turning.
                     notifier.watch(Watch::Waker);
                 }
                 return reader.waiter.wait(link, self.outbox.wants_room(), deadline);
             }
-            Pause::Glance => reader.waiter.glance(link),
-            Pause::Event => {}
+            Pause::Poll(patience) => patience.update(|mut patience| {
+                reader.waiter.poll(link, &mut patience);
+                patience
+            }),
+            Pause::Event | Pause::Reactor => {}
         }
         Ok(())
     }
@@ -204,9 +192,9 @@ impl Session {
         mut body: Bytes,
         state: &mut State,
         wakeups: &mut Wakeups,
-        pause: Pause,
+        pause: Pause<'_>,
     ) -> Result<()> {
-        if let Some(notifier) = self.notifier.get().filter(|_| pause != Pause::Event) {
+        if let Some(notifier) = self.notifier.get().filter(|_| !matches!(pause, Pause::Event)) {
             wakeups.push(notifier.waker());
         }
         for count in 1.. {
@@ -230,24 +218,35 @@ impl Session {
         if let Some(notifier) = self.notifier.get() {
             notifier.arm(reader.inbox.link(), self.outbox.wants_room());
         }
-        state.reader = Some(reader);
-        state.offer_lead(wakeups);
+        if let State { reactor: Some(reactor), table, .. } = &mut *state {
+            reactor.arm(reader.inbox.link(), table.is_awaited(), wakeups);
+        }
+        state.turns.reader = Some(reader);
+        state.turns.offer_lead(wakeups);
     }
 }
 
 impl State {
-    /// Wakes a follower to take over, if nobody leads.
+    /// Takes the reader to lead with, unless somebody leads.
     #[inline]
-    fn offer_lead(&mut self, wakeups: &mut Wakeups) {
-        if self.reader.is_some()
-            && let Some(follower) = self.followers.pop_front()
-        {
-            wakeups.push(follower);
+    pub(super) fn take_reader(&mut self) -> Option<Box<Reader>> {
+        let mut reader = self.turns.reader.take()?;
+        if let Some(reactor) = &mut self.reactor {
+            reactor.disarm(reader.inbox.link());
+            reader.waiter.keep_socket_empty();
         }
+        Some(reader)
     }
 }
 
-impl Pause {
+impl AsMut<Turns<Box<Reader>>> for State {
+    #[inline]
+    fn as_mut(&mut self) -> &mut Turns<Box<Reader>> {
+        &mut self.turns
+    }
+}
+
+impl Pause<'_> {
     fn has_run_out(self) -> bool {
         !matches!(self, Self::Until(deadline) if !deadline.has_passed())
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use ringport_wire::link::Watch;
 use ringport_wire::{Error, Result};
 
-use crate::reader::Reader;
+use crate::reader::{Reader, Step};
 
 /// Frames to read from one session before the listener sees to other things.
 const FRAMES_PER_TURN: usize = 64;
@@ -59,7 +59,8 @@ impl Remains {
             if is_sent && self.collect() {
                 return Ok(Need::Nothing);
             }
-            if self.reader.step()? {
+            // A session that has shut down admits no request, so no step brings a job.
+            if !matches!(self.reader.step()?, Step::Empty) {
                 continue;
             }
             // A step that has sent the last of the backlog leaves the link to be finished.

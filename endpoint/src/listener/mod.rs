@@ -25,9 +25,8 @@ use ringport_wire::link::LinkKind;
 use self::collector::{Need, Remains};
 pub(crate) use self::door::Door;
 use self::hang_ups::HangUps;
-use crate::hub::{Hub, Note};
-use crate::reader::Reader;
-use crate::worker::Connection;
+use crate::connection::Connection;
+use crate::hub::{Ending, Hub, Note};
 
 /// Handshakes under way at one door. Each has a thread.
 const MAX_HANDSHAKES: usize = 512;
@@ -52,6 +51,8 @@ pub(crate) struct Listener {
     doors: Vec<(Door, VecDeque<(u64, Instant)>)>,
     /// When to accept next, whatever the doors report.
     accept_at: Option<Instant>,
+    /// When to give up on the sessions that are left.
+    abandon_at: Option<Instant>,
     /// A descriptor to give up when there is no other, so that a client can be told just that.
     spare: Option<OwnedFd>,
     last_id: u64,
@@ -72,18 +73,30 @@ impl Listener {
         let (poll, hang_ups) = (Poll::new()?, HangUps::new()?);
         watch(&poll, &hang_ups, HANG_UPS, Interest::READABLE)?;
         doors.iter().try_for_each(|door| watch(&poll, door, DOORS, Interest::READABLE))?;
-        hub.set_listener(Some(mio::Waker::new(poll.registry(), NOTES)?));
+        hub.notes.set_listener(Some(mio::Waker::new(poll.registry(), NOTES)?));
         let doors = doors.into_iter().map(|door| (door, VecDeque::new())).collect();
-        let (accept_at, clients, visits) = Default::default();
+        let (accept_at, abandon_at, clients, visits) = Default::default();
         let spare = Some(hang_ups.as_fd().try_clone_to_owned()?);
-        Ok(Self { hub, poll, hang_ups, doors, accept_at, spare, last_id: 0, clients, visits })
+        Ok(Self {
+            hub,
+            poll,
+            hang_ups,
+            doors,
+            accept_at,
+            abandon_at,
+            spare,
+            last_id: 0,
+            clients,
+            visits,
+        })
     }
 
     /// Runs until the server has drained or is abandoned.
     pub(crate) fn run(mut self) {
         let mut events = Events::with_capacity(256);
         while !self.doors.is_empty() || !self.clients.is_empty() {
-            let next = self.visits.values().copied().chain(self.accept_at).min();
+            let next =
+                self.visits.values().copied().chain(self.accept_at).chain(self.abandon_at).min();
             let timeout = next.map(|next| next.saturating_duration_since(Instant::now()));
             // The only possible error is an interruption, and then there are no events.
             let _ = self.poll.poll(&mut events, timeout);
@@ -106,18 +119,21 @@ impl Listener {
                 self.accept_at =
                     (0..self.doors.len()).filter_map(|door| self.accept(door, now)).min();
             }
+            if self.abandon_at.is_some_and(|at| at <= now) {
+                self.abandon();
+            }
             if self.spare.is_none() {
                 self.spare = self.hang_ups.as_fd().try_clone_to_owned().ok();
             }
         }
-        self.hub.set_listener(None);
+        self.hub.notes.set_listener(None);
         self.hub.pool.stop();
         self.hub.board.iter().for_each(|board| board.remove());
     }
 
     fn read(&mut self, note: Note, now: Instant) {
         match note {
-            Note::Ended(id, reader) => self.bury(id, reader, now),
+            Note::Ended(id, ending) => self.take_over(id, ending, now),
             Note::Tend(id) => drop(self.visits.insert(id, now)),
             Note::Drain => {
                 for (id, _) in std::mem::take(&mut self.doors).into_iter().flat_map(|door| door.1) {
@@ -126,15 +142,16 @@ impl Listener {
                     }
                 }
             }
-            Note::Abandon => {
-                self.doors.clear();
-                self.clients
-                    .keys()
-                    .copied()
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .for_each(|id| self.free(id));
-            }
+            Note::AbandonAt(at, _seen) => _ = self.abandon_at.get_or_insert(at),
+        }
+    }
+
+    fn abandon(&mut self) {
+        if !self.clients.is_empty() {
+            tracing::warn!("the server stops although some handlers have not answered");
+        }
+        for id in Vec::from_iter(self.clients.keys().copied()) {
+            self.free(id);
         }
     }
 
@@ -185,13 +202,18 @@ impl Listener {
 
     fn start(&mut self, socket: Socket, link: LinkKind) -> io::Result<u64> {
         self.last_id += 1;
-        let (id, hub) = (self.last_id, Arc::clone(&self.hub));
+        let (id, notes) = (self.last_id, Arc::clone(&self.hub.notes));
         let connection =
-            Connection { id, hub: Arc::clone(&hub), socket: Arc::clone(&socket), link };
+            Connection { id, hub: Arc::clone(&self.hub), socket: Arc::clone(&socket), link };
         let thread = self.hang_ups.watch(&socket, id).and_then(|()| {
-            // Handlers' panics are caught nearer to them. This is for a waker or a log subscriber.
+            // A stage or a log subscriber may panic during the handshake.
             let serve = AssertUnwindSafe(move || connection.run());
-            let run = move || hub.tell(Note::Ended(id, catch_unwind(serve).unwrap_or(None)));
+            let run = move || {
+                let panicked = Some(Ending { reader: None, may_join: true });
+                if let Some(ending) = catch_unwind(serve).unwrap_or(panicked) {
+                    notes.tell(Note::Ended(id, ending));
+                }
+            };
             thread::Builder::new().name("ringport-worker".into()).spawn(run)
         });
         // Wrapped, so that a lack of threads is not taken for an empty queue: both are `EAGAIN`.
@@ -211,10 +233,12 @@ impl Listener {
         }
     }
 
-    /// Joins a thread that has ended, and takes over its link.
-    fn bury(&mut self, id: u64, reader: Option<Box<Reader>>, now: Instant) {
+    /// Takes over a link that no thread reads any more.
+    fn take_over(&mut self, id: u64, Ending { reader, may_join }: Ending, now: Instant) {
         let Some(client) = self.clients.get_mut(&id) else { return self.hub.deregister(id) };
-        client.thread.take().into_iter().for_each(|thread| drop(thread.join()));
+        if let Some(thread) = client.thread.take().filter(|_| may_join) {
+            let _ = thread.join();
+        }
         client.remains = reader.map(Remains::new);
         let interest = Interest::READABLE | Interest::WRITABLE;
         if client.remains.is_none() {

@@ -1,138 +1,171 @@
-//! The threads that run pooled services.
-//!
-//! A handler may block for ever, so a job whose turn has come never queues behind one: it gets a
-//! thread, made if need be. Threads that have had nothing to do for a while end.
-//!
-//! Waking a thread costs more than most handlers do. So one thread at a time *searches* for work,
-//! and recruits another only when it takes a job and leaves more behind.
+//! The server's use of the thread pool: handlers within their limits, and substitutes.
 
 mod turns;
 
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::{fmt, io};
 
-use crossbeam::queue::SegQueue;
-use ringport_ipc::wait::Spinner;
+use ringport_ipc::threads::{self, Threads};
 use ringport_wire::frame::RequestId;
 use ringport_wire::limits::Limits;
 use ringport_wire::sync::lock;
-use ringport_wire::{Code, Deadline, Error};
+use ringport_wire::{Code, Error};
 
 use self::turns::Turns;
 use crate::service::Job;
-use crate::session::Role;
+use crate::session::{Core, Role};
 
-/// How long a thread stays without work.
-const RETIREMENT: Duration = Duration::from_secs(2);
-
-#[derive(Debug)]
 pub(crate) struct Pool {
-    /// Jobs that are owed a thread. It changes only under `crew`, and a searcher watches it.
-    queue: SegQueue<Job>,
-    crew: Mutex<Crew>,
+    turns: Mutex<Turns<Job>>,
+    /// Gives a task its thread. A server without threads keeps it for later.
+    start: Box<dyn Fn(Task) + Send + Sync>,
+    threads: Arc<Threads<Task>>,
 }
 
-/// Whenever the queue has a job, a thread is searching or about to be.
-#[derive(Debug)]
-struct Crew {
-    turns: Turns<Job>,
-    searching: usize,
-    /// The last to go idle is the first to be recruited, so that the others can retire.
-    idle: Vec<Arc<Condvar>>,
-    is_stopped: bool,
+/// What a thread of the pool is given to do.
+pub(crate) enum Task {
+    /// A job whose turn has come.
+    Handler(Job),
+    Substitute(Arc<dyn Substitute>),
+}
+
+/// The work of reading a session whose own thread is held up by a handler.
+pub(crate) trait Substitute: Send + Sync {
+    fn read(self: Arc<Self>);
+    /// The system has no thread for it at present.
+    fn no_thread(&self);
+}
+
+/// The right to run a handler on the thread that reads its session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Permit {
+    /// It is the session's only handler, which no limit holds back. It has to be
+    /// [counted](Pool::count) before the session starts another.
+    Uncounted,
+    /// It counts towards the limits until it is [released](Pool::release).
+    Counted,
 }
 
 impl Pool {
-    pub(crate) fn new(limits: &Limits) -> Arc<Self> {
-        let crew =
-            Crew { turns: Turns::new(limits), searching: 0, idle: Vec::new(), is_stopped: false };
-        Arc::new(Self { queue: SegQueue::new(), crew: Mutex::new(crew) })
+    pub(crate) fn new(limits: &Limits) -> Self {
+        let threads = Threads::new("ringport-pool", usize::MAX);
+        let theirs = Arc::clone(&threads);
+        let start = Box::new(move |task| theirs.submit(task));
+        Self { turns: Mutex::new(Turns::new(limits)), start, threads }
     }
 
-    pub(crate) fn submit(self: &Arc<Self>, job: Job) {
-        let mut crew = lock(&self.crew);
-        if let Some(job) = crew.turns.submit(job.request.session.id(), job) {
-            self.queue.push(job);
-            self.ensure_searcher(crew);
+    /// Has tasks go to `start` instead of to threads.
+    #[cfg(any(test, feature = "harness"))]
+    pub(crate) fn diverted(self, start: impl Fn(Task) + Send + Sync + 'static) -> Self {
+        Self { start: Box::new(start), ..self }
+    }
+
+    pub(crate) fn submit(&self, job: Job) {
+        let session = &job.request.session.0;
+        session.counted_jobs.fetch_add(1, Relaxed);
+        let due = lock(&self.turns).submit(session.id, job);
+        if let Some(job) = due {
+            (self.start)(Task::Handler(job));
         }
     }
 
+    /// Lets the reader of `session` run a handler itself, if the limits allow one now.
+    #[inline]
+    pub(crate) fn permit(&self, session: &Core) -> Option<Permit> {
+        if session.counted_jobs.load(Relaxed) == 0 {
+            return Some(Permit::Uncounted);
+        }
+        lock(&self.turns).try_start(session.id).then(|| {
+            session.counted_jobs.fetch_add(1, Relaxed);
+            Permit::Counted
+        })
+    }
+
+    /// Counts a handler that runs with [`Permit::Uncounted`].
+    pub(crate) fn count(&self, session: &Core) {
+        session.counted_jobs.fetch_add(1, Relaxed);
+        lock(&self.turns).count(session.id);
+    }
+
+    /// A counted handler has returned, on a thread that has other things to do.
+    #[inline(never)]
+    pub(crate) fn release(&self, session: &Core) {
+        if let Some(next) = self.finish(session) {
+            (self.start)(Task::Handler(next));
+        }
+    }
+
+    /// A counted handler has returned. Gives the job that takes its place.
+    fn finish(&self, session: &Core) -> Option<Job> {
+        let next = lock(&self.turns).finish(session.id);
+        session.counted_jobs.fetch_sub(1, Relaxed);
+        next.map(|next| Job { has_waited: true, ..next })
+    }
+
     /// Answers a cancelled request at once if it is still waiting for its turn.
-    pub(crate) fn withdraw(&self, session: u64, id: RequestId) {
-        let job = lock(&self.crew).turns.withdraw(session, |job| job.responder.id() == id);
-        job.into_iter().for_each(|job| job.refuse(Error::cancelled()));
+    pub(crate) fn withdraw(&self, session: &Core, id: RequestId) {
+        let job = lock(&self.turns).withdraw(session.id, |job| job.responder.id() == id);
+        if let Some(job) = job {
+            session.counted_jobs.fetch_sub(1, Relaxed);
+            job.refuse(Error::cancelled());
+        }
+    }
+
+    pub(crate) fn summon(&self, substitute: Arc<dyn Substitute>) {
+        (self.start)(Task::Substitute(substitute));
     }
 
     /// Lets idle threads end now.
     pub(crate) fn stop(&self) {
-        let mut crew = lock(&self.crew);
-        crew.is_stopped = true;
-        crew.idle.iter().for_each(|idle| idle.notify_one());
+        self.threads.stop();
     }
+}
 
-    fn ensure_searcher<'a>(self: &'a Arc<Self>, mut crew: MutexGuard<'a, Crew>) {
-        while crew.searching == 0 && !self.queue.is_empty() {
-            crew.searching += 1;
-            let recruit = crew.idle.pop();
-            drop(crew);
-            if let Some(idle) = recruit {
-                return idle.notify_one();
-            }
-            let (pool, thread) =
-                (Arc::clone(self), thread::Builder::new().name("ringport-pool".into()));
-            let Err(cause) = thread.spawn(move || pool.work()) else { return };
-            crew = lock(&self.crew);
-            crew.searching -= 1;
-            let Some(job) = self.queue.pop() else { return };
-            self.finish(&mut crew, job.request.session.id());
-            drop(crew);
-            job.refuse(Error::new(Code::Busy, format!("the server has no thread: {cause}")));
-            crew = lock(&self.crew);
-        }
+/// Does `work` with `first`, and then with each job that takes the place of the one before.
+fn work_through(first: Job, work: impl Fn(&Core, Job)) {
+    let mut next = Some(first);
+    while let Some(job) = next {
+        let session = Arc::clone(&job.request.session.0);
+        work(&session, job);
+        next = session.hub.pool.finish(&session);
     }
+}
 
-    /// The life of a thread, which starts as a searcher.
-    fn work(self: Arc<Self>) {
+impl threads::Job for Task {
+    const WAITS_FOR_BUSY_THREAD: bool = false;
+
+    fn run(self) {
         Role::Pool.assume();
-        let (me, mut spinner) = (Arc::new(Condvar::new()), Spinner::default());
-        let mut crew = lock(&self.crew);
-        loop {
-            if crew.searching == 1 && self.queue.is_empty() {
-                drop(crew);
-                spinner.spin(Deadline::Never, || !self.queue.is_empty());
-                crew = lock(&self.crew);
+        match self {
+            Self::Handler(job) => {
+                work_through(job, |session, job| session.hub.services.run_timed(job))
             }
-            crew.searching -= 1;
-            let Some(job) = self.queue.pop() else {
-                let Some(recruited) = Self::rest(crew, &me) else { return };
-                crew = recruited;
-                spinner.woke();
-                continue;
-            };
-            self.ensure_searcher(crew);
-            let (session, hub) = (job.request.session.id(), Arc::clone(&job.request.session.0.hub));
-            hub.services.run(job);
-            drop(hub);
-            crew = lock(&self.crew);
-            crew.searching += 1;
-            self.finish(&mut crew, session);
+            Self::Substitute(substitute) => substitute.read(),
         }
     }
 
-    fn finish(&self, crew: &mut Crew, session: u64) {
-        if let Some(next) = crew.turns.finish(session) {
-            self.queue.push(Job { has_waited: true, ..next });
+    fn run_without_thread(self, cause: &io::Error) {
+        match self {
+            Self::Handler(job) => work_through(job, |_, job| {
+                job.refuse(Error::new(Code::Busy, format!("the server has no thread: {cause}")));
+            }),
+            Self::Substitute(substitute) => substitute.no_thread(),
         }
     }
+}
 
-    /// Sleeps until recruited, or returns `None` to retire.
-    fn rest<'a>(mut crew: MutexGuard<'a, Crew>, me: &Arc<Condvar>) -> Option<MutexGuard<'a, Crew>> {
-        let place = |crew: &Crew| crew.idle.iter().rposition(|idle| Arc::ptr_eq(idle, me));
-        crew.idle.push(Arc::clone(me));
-        let (mut crew, _) = me
-            .wait_timeout_while(crew, RETIREMENT, |crew| !crew.is_stopped && place(crew).is_some())
-            .unwrap_or_else(PoisonError::into_inner);
-        place(&crew).map(|place| crew.idle.remove(place)).is_none().then_some(crew)
+impl fmt::Debug for Task {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Handler(job) => job.fmt(f),
+            Self::Substitute(_) => f.write_str("Substitute"),
+        }
+    }
+}
+
+impl fmt::Debug for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pool").field("turns", &self.turns).finish_non_exhaustive()
     }
 }

@@ -1,4 +1,4 @@
-//! Whose turn it is to have a pooled handler run. This is only bookkeeping, with no thread in it.
+//! Whose turn it is to have a handler run that may block. This is only bookkeeping, with no thread in it.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -23,6 +23,12 @@ struct Share<Job> {
     waiting: VecDeque<Job>,
 }
 
+impl<Job> Share<Job> {
+    fn new() -> Self {
+        Self { running: 0, waiting: VecDeque::new() }
+    }
+}
+
 impl<Job> Turns<Job> {
     pub(super) fn new(&Limits { max_handlers, session_handlers, .. }: &Limits) -> Self {
         Self {
@@ -36,19 +42,35 @@ impl<Job> Turns<Job> {
 
     /// Gives `job` back if it may start now, and keeps it otherwise.
     pub(super) fn submit(&mut self, session: u64, job: Job) -> Option<Job> {
-        let share =
-            self.shares.entry(session).or_insert(Share { running: 0, waiting: VecDeque::new() });
-        let has_room = share.running < self.session_handlers && self.running < self.max_handlers;
-        if share.running == 0 || (has_room && share.waiting.is_empty()) {
-            share.running += 1;
-            self.running += 1;
+        if self.try_start(session) {
             return Some(job);
         }
+        let share = self.shares.entry(session).or_insert_with(Share::new);
         if share.waiting.is_empty() {
             self.line.push_back(session);
         }
         share.waiting.push_back(job);
         None
+    }
+
+    /// Counts a job of `session` as running if it may start now, and returns whether it may.
+    pub(super) fn try_start(&mut self, session: u64) -> bool {
+        let has_room = |share: &Share<Job>| {
+            share.running < self.session_handlers
+                && self.running < self.max_handlers
+                && share.waiting.is_empty()
+        };
+        let may_start = self.shares.get(&session).is_none_or(has_room);
+        if may_start {
+            self.count(session);
+        }
+        may_start
+    }
+
+    /// Counts a job of `session` as running.
+    pub(super) fn count(&mut self, session: u64) {
+        self.shares.entry(session).or_insert_with(Share::new).running += 1;
+        self.running += 1;
     }
 
     /// One of `session`'s jobs has returned. Gives the job that takes its place.

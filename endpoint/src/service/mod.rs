@@ -1,5 +1,8 @@
 //! The service interface: what a handler is given, and the list of handlers.
 
+#[cfg(feature = "tokio")]
+mod asynchronous;
+mod cost;
 mod outflow;
 mod request;
 mod responder;
@@ -8,6 +11,7 @@ mod sub_channel;
 mod upload;
 
 use std::fmt;
+use std::ops::Index;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use ringport_wire::admin::RESERVED_PREFIX;
@@ -16,6 +20,11 @@ use ringport_wire::{Code, Error, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+#[cfg(feature = "tokio")]
+pub use self::asynchronous::typed_async;
+#[cfg(feature = "tokio")]
+pub(crate) use self::asynchronous::{Runtime, would_freeze_tasks};
+pub(crate) use self::cost::{Cost, Speed};
 pub(crate) use self::outflow::{Lane, Outflow};
 pub(crate) use self::request::Extras;
 pub use self::request::Request;
@@ -41,6 +50,8 @@ pub fn typed<Input: DeserializeOwned, Output: Serialize>(
 /// Where a service's handler runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Placement {
+    /// On the session's thread or in the pool, as its [`Cost`] advises.
+    Adaptive,
     Pooled,
     Inline,
 }
@@ -48,6 +59,7 @@ pub(crate) enum Placement {
 pub(crate) struct Service {
     pub(crate) name: String,
     pub(crate) placement: Placement,
+    pub(crate) cost: Cost,
     pub(crate) handler: Box<dyn Fn(Request, Responder) + Send + Sync>,
 }
 
@@ -104,11 +116,27 @@ impl Services {
         self.0.iter().map(|service| service.name.clone()).collect()
     }
 
+    /// Runs a job in the pool, and learns what its service costs.
+    pub(crate) fn run_timed(&self, job: Job) {
+        self[job.request.service].cost.measure(|| self.run(job));
+    }
+
+    #[inline]
     pub(crate) fn run(&self, Job { request, responder, has_waited }: Job) {
         if has_waited && responder.is_cancelled() {
             return responder.error(Error::cancelled());
         }
-        self.0[usize::from(request.service)].run(request, responder);
+        self[request.service].run(request, responder);
+    }
+}
+
+/// By the index in a request that has been admitted.
+impl Index<u16> for Services {
+    type Output = Service;
+
+    #[inline]
+    fn index(&self, index: u16) -> &Service {
+        &self.0[usize::from(index)]
     }
 }
 
@@ -118,7 +146,7 @@ impl Service {
         placement: Placement,
         handler: impl Fn(Request, Responder) + Send + Sync + 'static,
     ) -> Self {
-        Self { name: name.into(), placement, handler: Box::new(handler) }
+        Self { name: name.into(), placement, cost: Cost::default(), handler: Box::new(handler) }
     }
 
     /// Runs the handler. If that panics, the responder answers as it is dropped.

@@ -106,10 +106,35 @@ impl Outflow {
             let mut fill = Some(|place: &mut [u8]| place.copy_from_slice(record));
             return self.poll_fill(session, record.len(), &mut fill, waker);
         }
+        self.poll_copy(session, 0, record, waker)
+    }
+
+    /// Like [`Outflow::poll_write`], for a message from a `Packer`.
+    #[inline]
+    pub(super) fn poll_write_packed(
+        &self,
+        session: &Core,
+        (flags, body): (u8, &[u8]),
+        waker: Option<&Waker>,
+    ) -> Option<Result<()>> {
+        match flags {
+            0 => self.poll_write(session, body, waker),
+            _ => self.poll_copy(session, flags, body, waker),
+        }
+    }
+
+    #[inline]
+    fn poll_copy(
+        &self,
+        session: &Core,
+        flags: u8,
+        record: &[u8],
+        waker: Option<&Waker>,
+    ) -> Option<Result<()>> {
         loop {
             let mut outgoing = session.outbox.lock();
             if let Some(outcome) = self.readiness(session, record.len(), None) {
-                let header = Header::new(Kind::Record, self.id);
+                let header = Header { flags, ..Header::new(Kind::Record, self.id) };
                 let send = |()| self.send(session, &mut outgoing, header, record, record.len());
                 return Some(outcome.map(send));
             }

@@ -10,8 +10,12 @@ use ringport_wire::text::truncate;
 use ringport_wire::{Code, Deadline, Error, Result, codec};
 use serde::Serialize;
 
+use super::cost::while_sending;
 use super::{Signals, SubChannel};
 use crate::session::{BRIEF, Core, Role};
+
+/// Bytes of a reply that take well under a millisecond to send.
+const SHORT_ANSWER: usize = 2 << 20;
 
 /// Marks a [`Responder`] whose request may still open a sub-channel.
 #[derive(Debug)]
@@ -66,14 +70,14 @@ impl<Phase> Responder<Phase> {
     /// Answers with a body. If it is over the size limit, the client gets [`Code::TooLarge`].
     ///
     /// This does not wait for the client, unless that has stopped reading and its session's
-    /// memory is used up. Then a pooled handler waits for it, and on any other thread the answer
+    /// memory is used up. Then a handler that may block waits for it, and anywhere else the answer
     /// becomes [`Code::Busy`].
     #[inline]
     pub fn body(mut self, body: impl AsRef<[u8]>) {
         self.duty.reply(body.as_ref(), true);
     }
 
-    /// Like [`Responder::body`], but even on a pooled thread it does not wait for a client that is
+    /// Like [`Responder::body`], but even in such a handler it does not wait for a client that is
     /// far behind, which gets `BUSY`. Use it where one session's handler answers another session.
     pub fn try_body(mut self, body: impl AsRef<[u8]>) {
         self.duty.reply(body.as_ref(), false);
@@ -127,14 +131,31 @@ impl Duty {
         if !self.blobs.is_empty() {
             checked = checked.and(terms.check_blobs(self.blobs.iter().map(|blob| blob.len())));
         }
-        let send = |()| match self.session.answer(self.id, Ok(body), &self.blobs) {
-            Err(_) if may_wait && Role::current() == Role::Pool => self.reply_patiently(body),
+        let send = |()| match self.send(Ok(body), &self.blobs) {
+            Err(_) if may_wait && Role::current().may_block() => self.reply_patiently(body),
             sent => sent,
         };
         match checked.and_then(send) {
             Ok(()) => self.is_done = true,
             Err(error) => self.fail(&error),
         }
+    }
+
+    #[inline(always)]
+    fn send(&self, answer: Result<&[u8], &Error>, blobs: &[Blob]) -> Result<()> {
+        let session = &*self.session;
+        let is_short = answer.map_or(true, |body| body.len() <= SHORT_ANSWER)
+            && blobs.is_empty()
+            && session.identity.stages.is_empty();
+        let is_excused = is_short && Role::current() == session.lending_role();
+        if is_excused {
+            session.relief.set_answering(true);
+        }
+        let sent = while_sending(|| session.answer(self.id, answer, blobs));
+        if is_excused {
+            session.relief.set_answering(false);
+        }
+        sent
     }
 
     /// Waits until the client has read enough for the reply to fit, or has cancelled.
@@ -156,7 +177,7 @@ impl Duty {
     #[inline(never)]
     fn fail(&mut self, error: &Error) {
         self.is_done = true;
-        let send = |error: &Error| self.session.answer(self.id, Err(error), &[]);
+        let send = |error: &Error| self.send(Err(error), &[]);
         let brief = || Error::new(error.code(), truncate(error.message(), BRIEF).to_owned());
         let _ = send(error).or_else(|_| send(&brief()));
     }

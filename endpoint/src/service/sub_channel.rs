@@ -7,8 +7,9 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use std::{fmt, mem};
 
+use ringport_wire::batch::Packer;
 use ringport_wire::frame::{ABORTED, Header, Kind};
-use ringport_wire::sync::{Enlistment, Wakeups};
+use ringport_wire::sync::{Enlistment, Wakeups, cooperate};
 use ringport_wire::{Deadline, Result};
 
 use super::responder::Duty;
@@ -133,6 +134,45 @@ impl SubChannelWriter {
         outcome.map_or(Poll::Pending, Poll::Ready)
     }
 
+    /// Writes `records` in order, several times faster than one by one if they are small. The
+    /// client reads them one by one as usual.
+    ///
+    /// They are gathered before they are sent, so the iterator should not wait. After an error,
+    /// some of them may have been written.
+    ///
+    /// ```
+    /// # fn scan(records: &ringport_endpoint::SubChannel) -> ringport_wire::Result<()> {
+    /// records.write_many((0..1_000_000u64).map(u64::to_le_bytes))
+    /// # }
+    /// ```
+    pub fn write_many(&self, records: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<()> {
+        let (Self { session, outflow }, mut packer) = (self, self.packer(records.into_iter()));
+        while let Some(message) = packer.next_message() {
+            session.wait(Deadline::Never, |waker| {
+                outflow.poll_write_packed(session, message, waker)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The async form of [`Self::write_many`]. If the future is dropped, some of the records may
+    /// have been written.
+    pub async fn write_many_async(
+        &self,
+        records: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) -> Result<()> {
+        let (Self { session, outflow }, mut packer) = (self, self.packer(records.into_iter()));
+        while let Some(message) = packer.next_message() {
+            self.until(|waker| outflow.poll_write_packed(session, message, waker)).await?;
+        }
+        Ok(())
+    }
+
+    fn packer<Records: Iterator<Item: AsRef<[u8]>>>(&self, records: Records) -> Packer<Records> {
+        let Core { identity, hub, .. } = &*self.session;
+        Packer::new(records, identity.extensions.batches, hub.terms.max_message)
+    }
+
     /// Writes a record of `len` bytes in place: `fill` is given the very memory that the client
     /// will read, if the link is shared memory and `len` is from 2 KiB to half a window.
     ///
@@ -157,6 +197,7 @@ impl SubChannelWriter {
         &self,
         mut poll: impl FnMut(Option<&Waker>) -> Option<Result<()>>,
     ) -> Result<()> {
+        cooperate().await;
         let mut enlistment = Enlistment::new(|waker| self.outflow.prune(&self.session, waker));
         poll_fn(|context| enlistment.note(context.waker(), poll(Some(context.waker())))).await
     }

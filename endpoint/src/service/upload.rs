@@ -7,10 +7,11 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use std::{fmt, mem};
 
+use ringport_wire::batch::Received;
 use ringport_wire::flow::{self, Receipts, Window};
 use ringport_wire::frame::{Header, Kind, RequestId};
 use ringport_wire::sync::{Waiters, Wakeups, lock};
-use ringport_wire::{Bytes, Code, Deadline, Error, Result};
+use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::session::{Charge, Core};
 
@@ -20,7 +21,7 @@ pub(crate) struct Inflow(Mutex<Queue>);
 
 #[derive(Debug)]
 struct Queue {
-    records: VecDeque<Bytes>,
+    records: VecDeque<Received>,
     charge: Charge,
     /// The client's window, as it must be if the client keeps to it.
     window: Window,
@@ -31,7 +32,12 @@ struct Queue {
 
 impl Inflow {
     /// Takes a record from the client, whose outbox holds `backlog` bytes.
-    pub(crate) fn push(&self, record: Bytes, backlog: usize, wakeups: &mut Wakeups) -> Result<()> {
+    pub(crate) fn push(
+        &self,
+        record: Received,
+        backlog: usize,
+        wakeups: &mut Wakeups,
+    ) -> Result<()> {
         let queue = &mut *lock(&self.0);
         if queue.end.is_some() {
             return Ok(());
@@ -39,8 +45,8 @@ impl Inflow {
         if !queue.window.is_open() {
             return Err(Error::protocol("a record beyond the stream's window"));
         }
-        queue.window.spend(record.len());
-        match queue.charge.grow(flow::cost(record.len()) as usize, backlog) {
+        queue.window.spend(record.size());
+        match queue.charge.grow(flow::cost(record.size()) as usize, backlog) {
             Ok(()) => queue.records.push_back(record),
             Err(refusal) => queue.end = Some(Err(refusal)),
         }
@@ -76,7 +82,10 @@ pub struct UploadReader {
     id: RequestId,
     inflow: Arc<Inflow>,
     receipts: Receipts,
-    current: Bytes,
+    current: Received,
+    /// As a `Stream`, it has given its error.
+    #[cfg(feature = "tokio")]
+    has_failed: bool,
 }
 
 impl UploadReader {
@@ -92,7 +101,9 @@ impl UploadReader {
             id,
             inflow,
             receipts: Receipts::new(size),
-            current: Bytes::new(),
+            current: Received::default(),
+            #[cfg(feature = "tokio")]
+            has_failed: false,
         }
     }
 
@@ -113,28 +124,38 @@ impl UploadReader {
 
     /// The next record. If the future is dropped before it is ready, no record is lost.
     pub async fn next_record_async(&mut self) -> Result<Option<&[u8]>> {
-        self.retire();
-        let next = poll_fn(|cx| self.poll(Some(cx.waker())).map_or(Poll::Pending, Poll::Ready));
-        Ok(next.await?.map(|record| self.lend(record)))
+        poll_fn(|context| self.poll_advance(context)).await.map(|more| self.record_if(more))
     }
 
     /// The next record, or `Pending`, for a hand-written future.
     pub fn poll_next_record(&mut self, context: &Context<'_>) -> Poll<Result<Option<&[u8]>>> {
-        self.retire();
+        self.poll_advance(context).map_ok(|more| self.record_if(more))
+    }
+
+    fn poll_advance(&mut self, context: &Context<'_>) -> Poll<Result<bool>> {
+        if self.advance_in_batch() {
+            return Poll::Ready(Ok(true));
+        }
         let next = self.poll(Some(context.waker())).map_or(Poll::Pending, Poll::Ready);
-        next.map_ok(|next| next.map(|record| self.lend(record)))
+        next.map_ok(|next| next.map(|message| self.start_on(message)).is_some())
     }
 
     fn next_by(&mut self, deadline: Deadline) -> Result<Option<&[u8]>> {
-        self.retire();
-        let next = self.session.wait(deadline, |waker| self.poll(waker))?;
-        Ok(next.map(|record| self.lend(record)))
+        let more = self.advance_in_batch() || {
+            let next = self.session.wait(deadline, |waker| self.poll(waker))?;
+            next.map(|message| self.start_on(message)).is_some()
+        };
+        Ok(self.record_if(more))
     }
 
-    fn poll(&self, waker: Option<&Waker>) -> Option<Result<Option<Bytes>>> {
+    fn record_if(&self, has_record: bool) -> Option<&[u8]> {
+        has_record.then(|| self.current.record())
+    }
+
+    fn poll(&self, waker: Option<&Waker>) -> Option<Result<Option<Received>>> {
         let queue = &mut *lock(&self.inflow.0);
         if let Some(record) = queue.records.pop_front() {
-            queue.charge.shrink(flow::cost(record.len()) as usize);
+            queue.charge.shrink(flow::cost(record.size()) as usize);
             return Some(Ok(Some(record)));
         }
         if queue.end.is_none() {
@@ -143,13 +164,18 @@ impl UploadReader {
         queue.end.clone().map(|end| end.map(|()| None))
     }
 
-    /// The last record is no longer charged to the session, so it must not stay through a wait.
-    fn retire(&mut self) {
-        self.current = Bytes::new();
+    /// Returns whether the last message has another record. If not, it is dropped: it is no longer
+    /// charged to the session, so it must not stay through a wait.
+    fn advance_in_batch(&mut self) -> bool {
+        let has_more = self.current.advance();
+        if !has_more {
+            self.current = Received::default();
+        }
+        has_more
     }
 
-    fn lend(&mut self, record: Bytes) -> &[u8] {
-        if let Some(credit) = self.receipts.consume(self.id, record.len()) {
+    fn start_on(&mut self, record: Received) {
+        if let Some(credit) = self.receipts.consume(self.id, record.size()) {
             // An answer ends the stream while it holds the outbox, so no credit can follow it.
             let mut outgoing = self.session.outbox.lock();
             let mut queue = lock(&self.inflow.0);
@@ -159,7 +185,24 @@ impl UploadReader {
             }
         }
         self.current = record;
-        &self.current
+    }
+}
+
+/// The records, each in a `Vec` of its own. If the upload was cut short, the last item is the error.
+#[cfg(feature = "tokio")]
+impl futures_core::Stream for UploadReader {
+    type Item = Result<Vec<u8>>;
+
+    fn poll_next(
+        mut self: std::pin::Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Self::Item>> {
+        if self.has_failed {
+            return Poll::Ready(None);
+        }
+        let next = self.poll_next_record(context).map_ok(|record| record.map(<[u8]>::to_vec));
+        self.has_failed = matches!(next, Poll::Ready(Err(_)));
+        next.map(Result::transpose)
     }
 }
 

@@ -53,10 +53,10 @@ impl Session {
         self.0.hub.terms.max_message as usize
     }
 
-    /// Whether this thread is the session's worker, as in an inline handler. Nothing arrives from
-    /// the client while that waits.
+    /// Whether this thread holds the session's link, as in an inline handler, so that nothing
+    /// arrives from the client while it waits. In a handler that may block, it never does.
     pub fn is_worker_thread(&self) -> bool {
-        Role::current() == self.0.worker_role()
+        Role::current() == self.0.reading_role()
     }
 
     /// The session's one value of type `T`, which starts as the default.

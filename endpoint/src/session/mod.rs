@@ -2,13 +2,14 @@
 
 mod handle;
 mod memory;
+mod relief;
 mod role;
 mod table;
 
 use std::any::Any;
 use std::fmt;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::{Duration, Instant};
@@ -26,6 +27,7 @@ use ringport_wire::{Code, Deadline, Error, Result};
 
 pub use self::handle::Session;
 pub(crate) use self::memory::{Budget, Charge};
+pub(crate) use self::relief::{Lends, Relief};
 pub(crate) use self::role::Role;
 use self::table::Table;
 use crate::access::Identity;
@@ -43,8 +45,12 @@ pub(crate) struct Core {
     pub(crate) hub: Arc<Hub>,
     pub(crate) outbox: Outbox,
     pub(crate) budget: Arc<Budget>,
+    pub(crate) relief: Arc<Relief>,
     /// What comes in is counted by the link's reader, and what goes out under the outbox's lock.
     pub(crate) row: Row,
+    /// The session's handlers that the pool's limits count, running or waiting. It rises from zero
+    /// only through whoever has the reader, so that thread never sees a zero that is stale.
+    pub(crate) counted_jobs: AtomicUsize,
     table: Mutex<Table>,
     /// Whether the table has reached `shutdown`, for the worker to check without a lock.
     /// Released in `update` and acquired in `has_shut_down`.
@@ -62,15 +68,18 @@ impl Core {
         identity: Identity,
         hub: Arc<Hub>,
         link: Box<dyn Sender>,
-        worker: Waker,
+        alarm: Waker,
     ) -> Arc<Self> {
-        let limits = &hub.settings.limits;
+        let (limits, relief) = (&hub.settings.limits, Arc::<Relief>::default());
+        let worker = relief.waker(alarm);
         Arc::new(Self {
             id,
             identity,
             outbox: Outbox::new(link, worker.clone()),
             budget: Budget::new(limits.session_memory),
+            relief,
             row: Row::new(hub.board.as_ref()),
+            counted_jobs: AtomicUsize::new(0),
             table: Mutex::new(Table::new(limits.max_requests, worker)),
             has_shut_down: AtomicBool::new(false),
             started: Instant::now(),
@@ -81,7 +90,8 @@ impl Core {
     }
 
     /// What the client is told as the session opens.
-    pub(crate) fn welcome(&self, extensions: Vec<Extension>) -> Welcome {
+    pub(crate) fn welcome(&self, mut extensions: Vec<Extension>) -> Welcome {
+        self.identity.extensions.add_to(&mut extensions);
         let (terms, services) = (self.hub.terms, self.hub.services.names());
         Welcome { session: self.id, terms, services, extensions }
     }
@@ -144,7 +154,7 @@ impl Core {
     pub(crate) fn shut_down(&self, mode: Shutdown) {
         self.with_table(|table, wakeups| table.shut_down(mode, wakeups));
         if mode == Shutdown::Forceful && self.has_shut_down() {
-            self.hub.tell(Note::Tend(self.id));
+            self.hub.notes.tell(Note::Tend(self.id));
         }
     }
 
@@ -221,15 +231,25 @@ impl Core {
         if let Some(outcome) = poll(None) {
             return outcome;
         }
-        if deadline != Deadline::Now && Role::current() == self.worker_role() {
-            let cause = "an inline service cannot wait for its own session; make it a pooled one";
+        if deadline != Deadline::Now && Role::current() == self.reading_role() {
+            let cause = "an inline service cannot wait for its own session; add it with `service`, or as a pooled one";
             return Err(Error::new(Code::WouldDeadlock, cause));
+        }
+        if deadline != Deadline::Now && Role::current() == self.lending_role() {
+            Role::Pool.assume();
+            self.relief.now();
         }
         block_on(deadline, poll).unwrap_or_else(|| Err(deadline.missed()))
     }
 
-    pub(crate) fn worker_role(&self) -> Role {
-        Role::Worker(std::ptr::from_ref(self).addr())
+    #[inline]
+    pub(crate) fn reading_role(&self) -> Role {
+        Role::Reading(std::ptr::from_ref(self).addr())
+    }
+
+    #[inline]
+    pub(crate) fn lending_role(&self) -> Role {
+        Role::Lending(std::ptr::from_ref(self).addr())
     }
 
     /// How long the session has had nothing running and nothing unread.

@@ -6,10 +6,13 @@ use std::cell::Cell;
 pub(crate) enum Role {
     /// The user's own. It may be an async runtime's, so it waits only when asked to.
     Foreign,
-    /// One of the pool's, which are there to wait.
+    /// It runs a handler that may block, and holds nothing up.
     Pool,
-    /// The worker of the session at this address, which must never wait for that session.
-    Worker(usize),
+    /// It reads the session at this address, and so must never wait for that session.
+    Reading(usize),
+    /// It has lent the reader of the session at this address while it runs a handler that may
+    /// block. It must ask for [relief](super::Relief) before it waits for that session.
+    Lending(usize),
 }
 
 thread_local! {
@@ -22,7 +25,13 @@ impl Role {
         ROLE.get()
     }
 
+    #[inline]
     pub(crate) fn assume(self) {
         ROLE.set(self);
+    }
+
+    /// Whether the thread is there for a handler that may block.
+    pub(crate) fn may_block(self) -> bool {
+        matches!(self, Self::Pool | Self::Lending(_))
     }
 }

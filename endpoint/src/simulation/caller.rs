@@ -7,7 +7,7 @@ use ringport_ipc::Blob;
 use ringport_wire::{Code, Error, clock};
 
 use super::ledger::{Answer, Fate, Ledger};
-use super::{SERVICE, World};
+use super::{SERVICES, World};
 
 #[derive(Debug)]
 pub(super) struct Caller {
@@ -29,7 +29,8 @@ impl Caller {
         let (serial, body) = (ledger.fates.len(), dice.message(limits.max_message - 8));
         let timeout = dice.one_in(6).then(|| Duration::from_millis(dice.below(60) as u64));
         let blob = dice.one_in(12).then(|| dice.message(3000));
-        let mut request = client.request(SERVICE).timeout(timeout);
+        let mut request =
+            client.request(SERVICES[dice.pick([0, 0, 1, 1, 1, 1, 2])]).timeout(timeout);
         if let Some(blob) = blob {
             request = request.attach(Blob::copy_from(blob).unwrap());
         }

@@ -52,15 +52,18 @@ impl Task {
         !self.0.0.load(Relaxed)
     }
 
-    /// Polls `future` once. If it is not ready, the task sleeps.
+    /// Polls `future`. If it has to wait, the task sleeps.
     fn poll<T>(&self, future: impl Future<Output = T>) -> Option<T> {
         let waker = Waker::from(Arc::clone(&self.0));
-        self.0.0.store(true, Relaxed);
-        let Poll::Ready(value) = pin!(future).poll(&mut Context::from_waker(&waker)) else {
-            return None;
-        };
-        waker.wake();
-        Some(value)
+        let mut future = pin!(future);
+        // A future that only lets other tasks have a turn wakes itself.
+        while !self.0.0.swap(true, Relaxed) {
+            if let Poll::Ready(value) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+                waker.wake();
+                return Some(value);
+            }
+        }
+        None
     }
 }
 

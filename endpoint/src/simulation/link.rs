@@ -109,6 +109,11 @@ impl Link {
         self.network.iter().for_each(|network| lock(network).ring());
     }
 
+    /// Whether a frame is known to be waiting for `side`. The real rings do not tell.
+    pub(super) fn has_frame(&self, side: usize) -> bool {
+        self.network.as_ref().is_some_and(|network| lock(network).pipes[side].has_frame())
+    }
+
     /// The server shuts its socket down. What it has sent still arrives.
     pub(super) fn hang_up(&self) {
         match &self.network {
@@ -249,6 +254,11 @@ impl Receiver for Inlet {
 
     fn disarm(&mut self, _: bool) {
         lock(&self.0).pipes[self.1].sleep = None;
+    }
+
+    fn arm_for_frame(&mut self) -> bool {
+        let is_local = lock(&self.0).is_local;
+        is_local && self.arm(false) != Watch::Nothing
     }
 }
 

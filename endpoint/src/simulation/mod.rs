@@ -2,7 +2,8 @@
 //!
 //! A seed decides everything. Each run has a storm of requests, cancels, shutdowns and lost links.
 //! Then the faults stop and everything must finish. Nobody who is waiting moves until the wake-up
-//! that they were promised, so a lost one shows as a run that stalls.
+//! that they were promised, so a lost one shows as a run that stalls. Handlers of default and pooled
+//! services keep their threads for a random time, some of them until the session ends.
 //!
 //! `RINGPORT_SEEDS=17` replays a seed and prints its steps. `RINGPORT_SEEDS=0..100000` runs more.
 
@@ -13,6 +14,7 @@ mod ledger;
 mod link;
 mod pair;
 mod scripted;
+mod threads;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -34,12 +36,14 @@ const DEFAULT_SEEDS: Range<u64> = 0..200;
 const STORM_ROUNDS: usize = 600;
 /// Rounds within which everything must come to rest once the faults have stopped.
 const CALM_ROUNDS: usize = 100_000;
-const SERVICE: &str = "puppet";
+const INLINE: &str = "inline";
+const SERVICES: [&str; 3] = [INLINE, "default", "pooled"];
 
 /// What the default seeds must reach between them, or they prove too little.
 const MUST_REACH: &str = "idle p1 pn cn c1 shutdown vacant processing sco sce scc scf sce_f \
     finished reply blob record upload-record upload-end writer-waits congested SESSION_CLOSED \
-    CANCELLED CONNECTION_LOST TIMED_OUT BUSY TOO_LARGE FAILED UNKNOWN";
+    CANCELLED CONNECTION_LOST TIMED_OUT BUSY TOO_LARGE FAILED UNKNOWN \
+    lent bell-heard pooled substitute substitute-lends worker-again at-limit blocks-after-answer";
 
 /// What every actor of a run shares.
 struct World {
@@ -65,15 +69,21 @@ impl World {
         limits.stream_window = dice.pick([4096, 10_000, 65_536]);
         limits.ring_size = if limits.max_message > 20_000 { 1 << 18 } else { 4096 };
         limits.max_blobs = dice.pick([1, 64]);
+        (limits.max_handlers, limits.session_handlers) = dice.pick([(1, 1), (3, 2), (99, 99)]);
 
         let arrivals = Arc::<Mutex<Vec<_>>>::default();
         let stash = Arc::clone(&arrivals);
+        let handler = move |request: Request, responder| {
+            // Some handlers are slow, so that the pool learns every speed.
+            pass(Duration::from_micros([0, 0, 0, 0, 0, 20][request.body().len() % 6]));
+            lock(&stash).push((request, responder));
+        };
         let builder = Server::builder()
             .no_auth(true)
             .limits(limits.clone())
-            .inline_service(SERVICE, move |request, responder| {
-                lock(&stash).push((request, responder))
-            });
+            .inline_service(INLINE, handler.clone())
+            .service(SERVICES[1], handler.clone())
+            .pooled_service(SERVICES[2], handler);
         let server = Harness::new(builder).unwrap();
         Self { dice, limits, server, arrivals, reached: BTreeSet::new(), is_replay }
     }
@@ -95,7 +105,32 @@ impl World {
         while let Some(id) = self.server.take_visit() {
             pairs.iter_mut().filter(|pair| pair.id == id).for_each(Pair::ask_for_visit);
         }
-        pairs.iter_mut().fold(false, |moved, pair| pair.round(self) | moved)
+        pairs.iter().for_each(Pair::deliver);
+        let is_standby_due = self.dice.acts(3);
+        let has_heard = is_standby_due && self.server.listen();
+        if has_heard {
+            self.reach("bell-heard");
+        }
+        let has_ticked = is_standby_due && self.server.tick();
+        if has_ticked {
+            pairs.iter_mut().for_each(|pair| pair.note_tick(self));
+        }
+        let has_task = self.server.has_task();
+        while self.server.has_task() && self.dice.acts(2) {
+            if let Some((id, thread)) = self.server.start_task(!self.dice.fault(10)) {
+                pairs
+                    .iter_mut()
+                    .find(|pair| pair.id == id)
+                    .unwrap()
+                    .start_handler(Some(thread), self);
+            }
+        }
+        // The server's limit lets each session have one handler more.
+        let threads: usize = pairs.iter().map(|pair| pair.busy_threads().saturating_sub(1)).sum();
+        assert!(threads < self.limits.max_handlers, "more handlers than max_handlers: {pairs:#?}");
+        pairs
+            .iter_mut()
+            .fold(has_heard || has_ticked || has_task, |moved, pair| pair.round(self) | moved)
     }
 
     /// Runs until nothing moves, however much time passes.

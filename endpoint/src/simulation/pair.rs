@@ -20,8 +20,9 @@ use super::caller::Caller;
 use super::handler::{Asleep, Handler};
 use super::ledger::Ledger;
 use super::link::{CLIENT, Link, SERVER};
+use super::threads::BusyThreads;
 use crate::Session;
-use crate::harness::{Next, Stepper};
+use crate::harness::{Next, Stepper, Thread};
 
 pub(super) struct Pair {
     pub(super) id: u64,
@@ -43,6 +44,9 @@ pub(super) struct Pair {
     next: Next,
     worker: Arc<Asleep>,
     handlers: Vec<Handler>,
+    threads: BusyThreads,
+    /// Ticks of the standby for which a frame has waited for a lent reader.
+    ticks_unread: u32,
     times_freed: Arc<AtomicU32>,
 }
 
@@ -60,8 +64,9 @@ impl Pair {
         let (link, [near, far]) = Link::new(&mut world.dice, &world.limits);
         let (worker, times_freed) = (Arc::<Asleep>::default(), Arc::default());
         let waker = Waker::from(Arc::clone(&worker));
-        let (stepper, welcome) =
+        let (mut stepper, welcome) =
             world.server.admit(Hello::default(), link.kind, near, waker).unwrap();
+        stepper.socket = Some(link.sockets[SERVER].clone());
         Session(Arc::clone(&stepper.session)).state_or(|| Tenant(Arc::clone(&times_freed)));
         let client = Client::over(link.kind, far, link.sockets[CLIENT].clone(), welcome).unwrap();
         client.event_fd().unwrap();
@@ -79,6 +84,8 @@ impl Pair {
             next: Next::Now,
             worker,
             handlers: Vec::new(),
+            threads: BusyThreads::default(),
+            ticks_unread: 0,
             times_freed,
         }
     }
@@ -156,6 +163,7 @@ impl Pair {
             moved |= world.dice.acts(handlers) && handler.step(&mut self.ledger, world);
         }
         self.handlers.retain(|handler| !handler.is_done());
+        moved |= self.threads.step(&mut self.stepper, &self.ledger, world);
         if moved {
             self.observe(world);
         }
@@ -181,10 +189,17 @@ impl Pair {
     }
 
     fn turn_server(&mut self, world: &mut World) -> bool {
+        let (was_on_worker, has_reader) = (self.stepper.is_on_worker(), self.stepper.has_reader());
+        match (was_on_worker, self.stepper.is_on_worker()) {
+            (true, false) => world.reach("substitute"),
+            (false, true) => world.reach("worker-again"),
+            _ => {}
+        }
         let (socket, is_woken) = (self.link.sockets[SERVER].as_fd(), !self.worker.0.load(Relaxed));
         let is_due = match self.next {
             Next::Now => true,
             Next::Sleep(watch) => is_woken || is_ready(socket, watch),
+            Next::Reader => has_reader,
             Next::Waker => is_woken,
             Next::Visit(at) => {
                 at.is_some_and(|at| at <= clock::now()) || is_ready(socket, Watch::Readable)
@@ -197,7 +212,8 @@ impl Pair {
         if let Next::Sleep(_) = self.next {
             self.stepper.wake(is_ready(socket, Watch::Readable));
         }
-        if self.next != Next::Now {
+        self.ticks_unread = 0;
+        if !matches!(self.next, Next::Now | Next::Reader) {
             self.worker.0.store(true, Relaxed);
         }
         self.next = self.stepper.step(clock::now());
@@ -205,10 +221,39 @@ impl Pair {
             self.has_hung_up = is_ready(self.link.sockets[CLIENT].as_fd(), Watch::Nothing);
             self.link.hang_up();
         }
-        let arrivals = std::mem::take(&mut *lock(&world.arrivals));
+        let thread = self.stepper.take_started();
+        if thread.is_some() && !self.stepper.is_on_worker() {
+            world.reach("substitute-lends");
+        }
+        self.start_handler(thread, world);
+        true
+    }
+
+    /// Plays the handlers that have just been called. The last of them keeps `thread`.
+    pub(super) fn start_handler(&mut self, thread: Option<Thread>, world: &mut World) {
+        let (arrivals, before) = (std::mem::take(&mut *lock(&world.arrivals)), self.handlers.len());
         let start = |arrival| Handler::start(arrival, &mut self.ledger, world);
         self.handlers.extend(arrivals.into_iter().map(start));
-        true
+        if let Some(thread) = thread {
+            let serial = self.handlers[before..].last().map(|handler| handler.serial);
+            self.threads.add(thread, serial, &mut self.stepper, world);
+        }
+    }
+
+    pub(super) fn busy_threads(&self) -> usize {
+        self.threads.len()
+    }
+
+    pub(super) fn deliver(&self) {
+        self.link.deliver();
+    }
+
+    /// The standby has looked. By its second look, a thread must be on the way to a waiting frame.
+    pub(super) fn note_tick(&mut self, world: &World) {
+        let is_unread =
+            self.next == Next::Reader && !self.stepper.has_reader() && self.link.has_frame(SERVER);
+        self.ticks_unread = if is_unread { self.ticks_unread + 1 } else { 0 };
+        assert!(self.ticks_unread < 2 || world.server.has_task(), "nobody takes over: {self:#?}");
     }
 
     /// Notes the states that have been reached, and checks what must always hold.
@@ -238,11 +283,23 @@ impl Pair {
         }
     }
 
-    /// Without faults, only a subscription may still be running, and only in an open session.
+    /// Without faults, only a subscription may still be running, and only in an open session. It
+    /// may keep other requests waiting for their turn.
     pub(super) fn check_at_rest(&self) {
+        let awaits_turn =
+            |serial: usize| !self.ledger.fates[serial].has_run && self.threads.len() > 0;
+        let (Ledger { fates, .. }, read) = (&self.ledger, self.stepper.info().traffic.requests);
+        assert!(!self.is_open() || read == fates.len() as u64, "a request is unread: {self:#?}");
+        let is_cancelled = |handler: &Handler| fates[handler.serial].is_cancelled;
+        assert!(!self.handlers.iter().any(is_cancelled), "a cancel is unread: {self:#?}");
+        let is_worker_free = !self.threads.has_lent() && self.next != Next::Never;
+        assert!(!is_worker_free || self.stepper.is_on_worker(), "a substitute stays: {self:#?}");
         let is_subscribed = |serial| self.handlers.iter().any(|handler| handler.serial == serial);
         let handlers = self.handlers.iter().all(Handler::is_subscription);
-        let callers = self.callers.iter().all(|caller| is_subscribed(caller.serial));
+        let callers = self
+            .callers
+            .iter()
+            .all(|caller| is_subscribed(caller.serial) || awaits_turn(caller.serial));
         assert!(handlers && callers, "a request has stalled: {self:#?}");
         assert!(self.is_open() || self.next == Next::Never, "a shutdown has stalled: {self:#?}");
         if self.handlers.is_empty() {

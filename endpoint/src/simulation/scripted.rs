@@ -10,7 +10,7 @@ use ringport_wire::link::Watch;
 use ringport_wire::sync::lock;
 use ringport_wire::{Code, clock};
 
-use super::SERVICE;
+use super::INLINE;
 use super::link::{CLIENT, Link};
 use super::pair::is_ready;
 use crate::Server;
@@ -21,7 +21,7 @@ fn the_event_loop_hears_of_room_that_a_look_at_another_call_made() {
     let unanswered = Arc::new(Mutex::new(Vec::new()));
     let stash = Arc::clone(&unanswered);
     let builder = Server::builder().no_auth(true);
-    let builder = builder.inline_service(SERVICE, move |_, responder| lock(&stash).push(responder));
+    let builder = builder.inline_service(INLINE, move |_, responder| lock(&stash).push(responder));
     let mut server = Harness::new(builder).unwrap();
     let (link, [near, far]) = Link::rings(server.hub.terms.ring_size);
     let (mut stepper, welcome) =
@@ -30,9 +30,9 @@ fn the_event_loop_hears_of_room_that_a_look_at_another_call_made() {
     let has_event = || is_ready(client.event_fd().unwrap(), Watch::Readable);
 
     assert!(has_event());
-    let mut large = client.request(SERVICE).try_submit(vec![0; 2 * CONGESTED]).unwrap();
+    let mut large = client.request(INLINE).try_submit(vec![0; 2 * CONGESTED]).unwrap();
     client.process_events().unwrap();
-    assert_eq!(client.request(SERVICE).try_submit([]).unwrap_err().code(), Code::WouldBlock);
+    assert_eq!(client.request(INLINE).try_submit([]).unwrap_err().code(), Code::WouldBlock);
     assert!(!has_event());
 
     let has_arrived = (0..1000).any(|_| {
@@ -41,6 +41,6 @@ fn the_event_loop_hears_of_room_that_a_look_at_another_call_made() {
         !lock(&unanswered).is_empty()
     });
     assert!(has_arrived && has_event());
-    assert!(client.request(SERVICE).try_submit([]).is_ok());
+    assert!(client.request(INLINE).try_submit([]).is_ok());
     lock(&unanswered).drain(..).for_each(|responder| responder.body([]));
 }

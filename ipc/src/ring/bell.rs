@@ -27,6 +27,7 @@ pub(crate) struct Bell(pub(crate) usize);
 impl Bell {
     /// Announces a sleep until one of `events`. Returns whether it is safe to go ahead with it,
     /// which is when `is_ready` still finds nothing to do.
+    #[inline]
     pub(crate) fn arm(
         self,
         memory: &impl Memory,
@@ -42,12 +43,11 @@ impl Bell {
         !is_ready
     }
 
-    /// Takes the announcement back.
-    pub(crate) fn disarm(self, memory: &impl Memory) {
-        // Usually the waker has cleared it, and a store would only take its cache line away.
-        if memory.load(self.0, Relaxed) != 0 {
-            memory.swap(self.0, 0, Relaxed);
-        }
+    /// Takes the announcement back. Returns whether it still stood, so that nobody rings for it.
+    #[inline]
+    pub(crate) fn disarm(self, memory: &impl Memory) -> bool {
+        // After a sleep the waker has cleared it, and a store would only take its cache line away.
+        memory.load(self.0, Relaxed) != 0 && memory.swap(self.0, 0, Relaxed) != 0
     }
 
     /// Called by the other side after `event`. Returns whether it must wake the sleeper, which is

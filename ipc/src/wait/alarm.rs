@@ -1,37 +1,63 @@
-//! A wake-up from another thread of the same process.
+//! One thread's sleep on a socket, and a wake-up from another thread of the same process.
 
 use std::os::fd::AsFd;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::{Arc, Mutex, Weak};
 use std::task::Wake;
 
 use nix::poll::{PollFd, PollFlags};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use ringport_wire::{Deadline, Error, Result};
 
 use super::poll;
+use crate::fork::Generation;
 
 const AWAKE: u8 = 0;
 const ASLEEP: u8 = 1;
 const RINGING: u8 = 2;
 
-/// Interrupts one thread's `poll`. It costs a system call only when that thread is asleep.
+const RING: u64 = 0;
+const SOCKET: u64 = 1;
+
+/// Interrupts one thread's sleep. It costs a system call only when that thread is asleep.
 ///
 /// Every write to `state` is a read-modify-write, with `Release` in `wake` and `Acquire` where a
 /// ring is taken, so the woken thread sees all that came before each ring that it takes.
 #[derive(Debug)]
 pub(super) struct Alarm {
     state: AtomicU8,
-    /// Never shared with the peer, who could make writes to it block.
-    event: EventFd,
+    epoll: Epoll,
+    /// Always readable, and in `epoll` by its edges. To register it again makes an edge.
+    ready: Arc<EventFd>,
+}
+
+/// What a sleep on the edges of a socket has seen of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Edge {
+    None,
+    Bytes,
+    HangUp,
 }
 
 impl Alarm {
     pub(super) fn new() -> Result<Self> {
-        let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
-            .map_err(|cause| Error::system("create an eventfd", cause))?;
-        Ok(Self { state: AtomicU8::new(AWAKE), event })
+        let create = || {
+            let (epoll, ready) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, always_ready()?);
+            epoll.add(&*ready, EpollEvent::new(EpollFlags::EPOLLET, RING))?;
+            nix::Result::Ok(Self { state: AtomicU8::new(AWAKE), epoll, ready })
+        };
+        create().map_err(|cause| Error::system("create an epoll set", cause))
+    }
+
+    /// Prepares for [`Alarm::sleep_on_edges`], and returns whether the system allows that.
+    ///
+    /// The watch is exclusive: while this thread sleeps here, the socket's bytes wake nobody who has
+    /// begun such a watch later.
+    pub(super) fn watch_edges(&self, socket: impl AsFd) -> bool {
+        let events = EpollFlags::EPOLLIN | EpollFlags::EPOLLET | EpollFlags::EPOLLEXCLUSIVE;
+        self.epoll.add(socket, EpollEvent::new(events, SOCKET)).is_ok()
     }
 
     #[inline]
@@ -47,10 +73,25 @@ impl Alarm {
         }
     }
 
-    /// Sleeps until a ring, the deadline or an event on `socket`, and returns the socket's events.
-    pub(super) fn sleep(&self, socket: Option<PollFd<'_>>, deadline: Deadline) -> PollFlags {
-        let (event, count) = (PollFd::new(self.event.as_fd(), PollFlags::POLLIN), socket.is_some());
-        let mut descriptors = [event.clone(), socket.unwrap_or(event)];
+    /// Sleeps until a ring, the timeout or new bytes on the socket. Those that were there before do
+    /// not count, so this one system call is all that a sleep needs.
+    pub(super) fn sleep_on_edges(&self, timeout: EpollTimeout) -> Edge {
+        let is_ringing = self.state.swap(ASLEEP, Acquire) == RINGING;
+        let edge = self.take_events(if is_ringing { EpollTimeout::ZERO } else { timeout });
+        self.state.swap(AWAKE, Acquire);
+        edge
+    }
+
+    /// Sleeps until a ring, the deadline or an event on `socket`, and returns the socket's events
+    /// and its edge, if that is watched.
+    pub(super) fn sleep(
+        &self,
+        socket: Option<PollFd<'_>>,
+        deadline: Deadline,
+    ) -> (PollFlags, Edge) {
+        let (epoll, count) =
+            (PollFd::new(self.epoll.0.as_fd(), PollFlags::POLLIN), socket.is_some());
+        let mut descriptors = [epoll.clone(), socket.unwrap_or(epoll)];
         // A ring only cuts the sleep to nothing. The socket is still looked at, so that no run of
         // rings can hide it.
         let is_ringing = self.state.swap(ASLEEP, Acquire) == RINGING;
@@ -58,13 +99,32 @@ impl Alarm {
         poll(&mut descriptors[..1 + usize::from(count)], deadline);
         self.state.swap(AWAKE, Acquire);
 
-        let [event, socket] =
+        let [epoll, socket] =
             descriptors.map(|polled| polled.revents().unwrap_or(PollFlags::all()));
-        if !event.is_empty() {
-            let _ = self.event.read();
-        }
-        socket
+        (socket, if epoll.is_empty() { Edge::None } else { self.take_events(EpollTimeout::ZERO) })
     }
+
+    fn take_events(&self, timeout: EpollTimeout) -> Edge {
+        let mut events = [EpollEvent::empty(); 2];
+        let count = self.epoll.wait(&mut events, timeout).unwrap_or(0);
+        match events[..count].iter().find(|event| event.data() == SOCKET) {
+            None => Edge::None,
+            Some(event) if event.events() == EpollFlags::EPOLLIN => Edge::Bytes,
+            Some(_) => Edge::HangUp,
+        }
+    }
+}
+
+/// The descriptor that the alarms of a process share, so that each has only one of its own.
+fn always_ready() -> nix::Result<Arc<EventFd>> {
+    static SHARED: Mutex<Option<(Generation, Weak<EventFd>)>> = Mutex::new(None);
+    let create = || EventFd::from_value_and_flags(1, EfdFlags::EFD_CLOEXEC).map(Arc::new);
+    // A fork may have left the lock held for ever, and a child may have closed what it inherited.
+    let Ok(mut shared) = SHARED.try_lock() else { return create() };
+    let own = shared.as_ref().filter(|(generation, _)| generation.is_current());
+    let ready = own.and_then(|(_, ready)| ready.upgrade()).map_or_else(create, Ok)?;
+    *shared = Some((Generation::current(), Arc::downgrade(&ready)));
+    Ok(ready)
 }
 
 impl Wake for Alarm {
@@ -74,7 +134,8 @@ impl Wake for Alarm {
 
     fn wake_by_ref(self: &Arc<Self>) {
         if self.state.swap(RINGING, AcqRel) == ASLEEP {
-            let _ = self.event.write(1);
+            let mut edge = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, RING);
+            let _ = self.epoll.modify(&*self.ready, &mut edge);
         }
     }
 }

@@ -3,6 +3,7 @@
 mod alarm;
 mod park;
 mod spinner;
+mod turns;
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -10,13 +11,15 @@ use std::task::Waker;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::epoll::EpollTimeout;
 use ringport_wire::limits::MIN_KEEP_ALIVE;
 use ringport_wire::link::{Receiver, Watch};
 use ringport_wire::{Deadline, Error, Result};
 
-use self::alarm::Alarm;
+use self::alarm::{Alarm, Edge};
 pub use self::park::{Parker, block_on, with_parker};
-pub use self::spinner::Spinner;
+pub use self::spinner::{Patience, Spinner};
+pub use self::turns::{Check, SharedReader, Turns, wait_in_turn};
 use crate::socket::{self, Socket};
 
 /// How the thread that reads a link waits for it.
@@ -27,6 +30,8 @@ pub struct Waiter {
     spinner: Spinner,
     keep_alive: Option<Duration>,
     polls_socket: bool,
+    /// Whether a sleep may leave the socket's bytes unread, and wait for new ones.
+    sleeps_on_edges: bool,
 }
 
 impl Waiter {
@@ -39,6 +44,7 @@ impl Waiter {
             spinner,
             keep_alive: keep_alive.map(|limit| limit.max(MIN_KEEP_ALIVE)),
             polls_socket: false,
+            sleeps_on_edges: false,
         })
     }
 
@@ -46,6 +52,17 @@ impl Waiter {
     /// waits for an answer that it knows is coming, and saves it one of the two wake-ups.
     pub fn eager(self) -> Self {
         Self { polls_socket: true, ..self }
+    }
+
+    /// Sleeps with one system call instead of two. This suits a shared-memory link, whose socket
+    /// carries only wake-ups, and whose frames no [hook](ringport_wire::hook) holds back.
+    pub fn on_edges(self) -> Self {
+        Self { sleeps_on_edges: self.alarm.watch_edges(&self.socket), ..self }
+    }
+
+    /// Undoes [`Waiter::on_edges`], for the sake of an event loop that watches the same socket.
+    pub fn keep_socket_empty(&mut self) {
+        self.sleeps_on_edges = false;
     }
 
     /// A waker that ends the current wait, or else the next.
@@ -64,7 +81,7 @@ impl Waiter {
     ) -> Result<()> {
         let alarm = &*self.alarm;
         let is_over = if link.begin_spin() {
-            self.spinner.spin(deadline, || link.is_ready(want_room) || alarm.is_ringing())
+            self.spinner.spin_for_peer(deadline, || link.is_ready(want_room) || alarm.is_ringing())
         } else {
             self.polls_socket && !link.is_busy() && self.poll_socket(link, want_room, deadline)
         };
@@ -107,13 +124,15 @@ impl Waiter {
                 self.alarm.sleep(None, deadline);
                 return Ok(());
             }
+            Watch::Readable if self.sleep_on_edges(link, deadline) => return Ok(()),
             Watch::Readable => PollFlags::POLLIN,
             Watch::ReadableOrWritable => PollFlags::POLLIN | PollFlags::POLLOUT,
         };
         let check_up = Deadline::after(self.keep_alive.map(|limit| limit / 4));
         let socket = PollFd::new(self.socket.as_fd(), events);
-        let seen = self.alarm.sleep(Some(socket), deadline.min(check_up));
-        let signalled = !(seen - PollFlags::POLLOUT).is_empty();
+        let (seen, edge) = self.alarm.sleep(Some(socket), deadline.min(check_up));
+        self.sleeps_on_edges &= edge != Edge::HangUp;
+        let signalled = !(seen - PollFlags::POLLOUT).is_empty() || edge != Edge::None;
         link.disarm(signalled);
         self.spinner.woke();
         match self.keep_alive {
@@ -124,11 +143,39 @@ impl Waiter {
         }
     }
 
-    /// Spins for a moment, if that has been paying, in case a frame is about to arrive.
-    pub fn glance(&mut self, link: &mut dyn Receiver) {
-        if link.begin_spin() {
-            self.spinner.glance(|| link.is_ready(false));
+    /// Returns `false` at once if the sleep has to be of the other kind.
+    fn sleep_on_edges(&mut self, link: &mut dyn Receiver, deadline: Deadline) -> bool {
+        // The timeout counts whole milliseconds, so the last of them is slept in the other way.
+        let timeout =
+            deadline.remaining().map(|left| left.as_millis().min(i32::MAX as u128) as i32);
+        if !self.sleeps_on_edges || timeout == Some(0) {
+            return false;
         }
+        let timeout = timeout.and_then(|millis| millis.try_into().ok());
+        match self.alarm.sleep_on_edges(timeout.unwrap_or(EpollTimeout::NONE)) {
+            Edge::None => link.disarm(false),
+            Edge::Bytes => link.disarm_at_edge(),
+            Edge::HangUp => {
+                // No further edge will come, however many bytes lie before the end.
+                self.sleeps_on_edges = false;
+                link.disarm(true);
+            }
+        }
+        self.spinner.woke();
+        true
+    }
+
+    /// One poll's share of [`Waiter::wait`], for a future. It never sleeps.
+    #[inline]
+    pub fn poll(&mut self, link: &mut dyn Receiver, patience: &mut Patience) {
+        if link.begin_spin() {
+            self.spinner.poll(patience, || link.is_ready(false));
+        }
+    }
+
+    /// The future that has been [polling](Waiter::poll) is done.
+    pub fn end_polling(&mut self, patience: Patience) {
+        self.spinner.end_polling(patience);
     }
 
     /// Returns when the waker fires. This is for a link that has ended.

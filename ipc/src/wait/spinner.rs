@@ -8,6 +8,14 @@
 //!
 //! A bet that keeps losing is placed more and more rarely. So a session whose calls are far apart
 //! goes straight to sleep, and one that shares a core with its peer goes straight to yielding.
+//!
+//! Where a wake-up is slow, as in a virtual machine on a busy host, one sleep makes the peer's wait
+//! lose its bet too, and from then on both sleep in every call. A small *reserve* of further
+//! patience gets them out of that. Quick waits earn it, and each epoch refills it if sleeps are short.
+//!
+//! Beside a thread that computes, a yield gives a whole time slice away. There the second bet is to
+//! spin for as long as the peer takes to wake. If it wakes on another core, the two go on at full
+//! speed for as long as both have their slices.
 
 use std::hint::spin_loop;
 use std::thread::yield_now;
@@ -21,6 +29,12 @@ const BURST: u32 = 48;
 const SPIN: Duration = Duration::from_micros(3);
 /// How long to go on yielding: a few times the cost of the sleep that it would save.
 const PATIENCE: Duration = Duration::from_micros(50);
+/// The most that one wait takes from the reserve: time for a few slow wake-ups in a row.
+const EXTRA_PATIENCE: Duration = Duration::from_micros(350);
+/// A full reserve. To spend it in every epoch takes under a hundredth of a core.
+const RESERVE: Duration = Duration::from_millis(2);
+/// What a wait that is won within [`PATIENCE`] adds to the reserve.
+const EARNING: Duration = Duration::from_micros(10);
 /// A yield this long gave the core to a thread that used its whole time slice. A sleeper would
 /// have been let back in as soon as it was woken.
 const LOST_SLICE: Duration = Duration::from_micros(1500);
@@ -31,6 +45,8 @@ const STRIKE_OUT: u32 = 5 * STRIKE - 4;
 /// Epochs are the same for every process. The scheduler favours sleepers, so threads that took up
 /// yielding again one at a time would each lose to the others, and a crowd would never recover.
 const EPOCH: Duration = Duration::from_millis(250);
+/// How often a thread that works through a queue lets others have its core.
+const SHARE_INTERVAL: Duration = Duration::from_micros(10);
 
 /// Decides, from how earlier waits went, how long to stay awake.
 #[derive(Debug, Default)]
@@ -40,11 +56,48 @@ pub struct Spinner {
     yielding: Bet,
     /// Spinning after the first yield.
     lingering: Bet,
+    /// Spinning in place of yielding.
+    outlasting: Bet,
     strikes: u32,
     /// The epoch in which not to yield.
     abstention: Option<u128>,
-    /// When a wait went to sleep without yielding first.
-    skipped_at: Option<Instant>,
+    /// When the last wait that went to sleep began.
+    lost_at: Option<Instant>,
+    reserve: Duration,
+    /// The epoch in which the reserve was last refilled.
+    refilled_in: u128,
+    shared_at: Option<Instant>,
+}
+
+/// How far one future has got with the second bet.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Patience {
+    start: Option<Instant>,
+    stage: Stage,
+    polls_again: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Stage {
+    /// It has yielded so many times.
+    Yielding(u32),
+    Outlasting,
+    #[default]
+    Over,
+}
+
+impl Patience {
+    /// Whether the future has been pending.
+    #[inline]
+    pub fn has_begun(&self) -> bool {
+        self.start.is_some()
+    }
+
+    /// Whether the future should have itself polled again, instead of sleeping.
+    #[inline]
+    pub fn take_poll_again(&mut self) -> bool {
+        std::mem::take(&mut self.polls_again)
+    }
 }
 
 /// Exponential back-off for a strategy that loses.
@@ -89,9 +142,21 @@ impl Spinner {
         self.glance(&is_ready) || self.give_way(&is_ready)
     }
 
-    /// Places the first bet only, for a thread that has other work and must not give its core up.
+    /// Like [`Spinner::spin`], for a wait that the peer of a link ends. Only that is worth a long
+    /// spin on a busy machine: any other thread may be waiting for this very core.
     #[inline]
-    pub fn glance(&mut self, is_ready: impl Fn() -> bool) -> bool {
+    pub(super) fn spin_for_peer(
+        &mut self,
+        deadline: Deadline,
+        is_ready: impl Fn() -> bool,
+    ) -> bool {
+        self.spin(deadline, &is_ready)
+            || (deadline != Deadline::Now && self.may_outlast() && self.outlast(&is_ready))
+    }
+
+    /// Places the first bet only.
+    #[inline]
+    fn glance(&mut self, is_ready: impl Fn() -> bool) -> bool {
         self.busy_wait != Some(Duration::ZERO)
             && self.spinning.is_on()
             && self
@@ -99,10 +164,67 @@ impl Spinner {
                 .settle(burst(&is_ready) || keep_spinning(SPIN, Deadline::Never, &is_ready))
     }
 
+    /// One poll's share of [`Spinner::spin`], for a future.
+    #[inline]
+    pub fn poll(&mut self, patience: &mut Patience, is_ready: impl Fn() -> bool) {
+        if patience.has_begun() || !self.glance(&is_ready) {
+            self.poll_second_bet(patience, &is_ready);
+        }
+    }
+
+    /// The first step is only to be polled again. So the runtime's other tasks get their turn
+    /// before the machine's other threads do, and requests that are due go out together.
+    #[inline(never)]
+    fn poll_second_bet(&mut self, patience: &mut Patience, is_ready: &dyn Fn() -> bool) {
+        let now = Instant::now();
+        patience.stage = match (patience.start, patience.stage) {
+            (None, _) if self.may_yield(now) => Stage::Yielding(0),
+            (None, _) if self.may_outlast() => Stage::Outlasting,
+            (Some(start), Stage::Yielding(2..)) if now - start >= self.patience() => {
+                self.settle_yielding(start, now, false);
+                Stage::Over
+            }
+            (_, Stage::Yielding(yields)) if self.yield_once(now).is_some() => {
+                Stage::Yielding(yields + 1)
+            }
+            (_, Stage::Outlasting) => {
+                self.outlast(is_ready);
+                Stage::Over
+            }
+            _ => Stage::Over,
+        };
+        patience.start.get_or_insert(now);
+        patience.polls_again = patience.stage != Stage::Over;
+    }
+
+    /// The future that has been [polling](Spinner::poll) is done.
+    pub fn end_polling(&mut self, patience: Patience) {
+        match (patience.start, patience.stage) {
+            (Some(start), Stage::Yielding(_)) => {
+                self.settle_yielding(start, Instant::now(), true);
+            }
+            (_, Stage::Outlasting) => _ = self.outlasting.settle(true),
+            _ => self.woke(),
+        }
+    }
+
     /// Reports the end of the sleep that followed [`Spinner::spin`].
     pub fn woke(&mut self) {
-        if self.skipped_at.take().is_some_and(|start| start.elapsed() < PATIENCE) {
+        let Some(waited) = self.lost_at.take().map(|start| start.elapsed()) else { return };
+        if waited < PATIENCE + EXTRA_PATIENCE && self.refilled_in != epoch() {
+            (self.reserve, self.refilled_in) = (RESERVE, epoch());
+        }
+        if waited < self.patience() {
             self.yielding.settle(true);
+        }
+    }
+
+    /// Yields now and then between two jobs. The threads that bring the next ones may have yielded
+    /// to this one, and would otherwise wait for the end of its time slice.
+    pub(crate) fn share_core(&mut self) {
+        let now = Instant::now();
+        if self.shared_at.is_none_or(|then| now - then >= SHARE_INTERVAL) && !self.abstains() {
+            self.shared_at = self.yield_once(now);
         }
     }
 
@@ -110,36 +232,76 @@ impl Spinner {
     #[inline(never)]
     pub(super) fn give_way(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
         let start = Instant::now();
-        if self.busy_wait == Some(Duration::ZERO)
-            || self.abstention.is_some_and(|then| then == epoch())
-        {
-            return false;
-        }
-        self.abstention = None;
-        if !self.yielding.is_on() {
-            self.skipped_at = Some(start);
+        if !self.may_yield(start) {
             return false;
         }
         // On a crowded core one yield outlasts the patience, and the peer may need a second.
         let (mut now, mut yields) = (start, 0);
         while !is_ready() {
-            if yields >= 2 && now - start >= PATIENCE {
-                return self.yielding.settle(false);
+            if yields >= 2 && now - start >= self.patience() {
+                return self.settle_yielding(start, now, false);
             }
-            yield_now();
-            yields += 1;
-            let before = std::mem::replace(&mut now, Instant::now());
-            if self.strikes_out(now - before) {
-                self.abstention = Some(epoch());
-                return is_ready();
-            }
+            let Some(after) = self.yield_once(now) else { return is_ready() };
+            (now, yields) = (after, yields + 1);
             // The thread that needed this core has had it, and the peer may be about to answer
             // that thread's work. Another yield would cost two context switches.
             if yields == 1 && !is_ready() && self.lingering.is_on() {
                 self.lingering.settle(keep_spinning(SPIN, Deadline::Never, &is_ready));
             }
         }
-        self.yielding.settle(true)
+        self.settle_yielding(start, now, true)
+    }
+
+    fn patience(&self) -> Duration {
+        PATIENCE + self.reserve.min(EXTRA_PATIENCE)
+    }
+
+    /// Scores a wait that has yielded from `start` until `now`.
+    fn settle_yielding(&mut self, start: Instant, now: Instant, has_won: bool) -> bool {
+        self.reserve = match (now - start).checked_sub(PATIENCE) {
+            None => RESERVE.min(self.reserve + EARNING),
+            Some(extra) => self.reserve.saturating_sub(extra.min(EXTRA_PATIENCE)),
+        };
+        self.lost_at = (!has_won).then_some(start);
+        self.yielding.settle(has_won)
+    }
+
+    fn abstains(&mut self) -> bool {
+        self.abstention = self.abstention.filter(|&then| then == epoch());
+        self.abstention.is_some()
+    }
+
+    fn may_yield(&mut self, now: Instant) -> bool {
+        if self.busy_wait == Some(Duration::ZERO) || self.abstains() {
+            return false;
+        }
+        let is_on = self.yielding.is_on();
+        self.lost_at = (!is_on).then_some(now);
+        is_on
+    }
+
+    /// Returns the time afterwards, or `None` if yielding is to be given up for now.
+    fn yield_once(&mut self, before: Instant) -> Option<Instant> {
+        yield_now();
+        let now = Instant::now();
+        if self.strikes_out(now - before) {
+            self.abstention = Some(epoch());
+            return None;
+        }
+        Some(now)
+    }
+
+    fn may_outlast(&mut self) -> bool {
+        self.abstention.is_some() && self.outlasting.is_on()
+    }
+
+    #[inline(never)]
+    fn outlast(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
+        let has_won = keep_spinning(PATIENCE, Deadline::Never, &is_ready);
+        if has_won {
+            self.spinning.settle(true);
+        }
+        self.outlasting.settle(has_won)
     }
 
     /// Scores a yield that took `time`, and returns whether to give yielding up for now.
@@ -193,6 +355,18 @@ mod tests {
         while !bet.is_on() {}
         bet.settle(true);
         assert!(bet.is_on() && !bet.settle(false) && bet.is_on());
+    }
+
+    #[test]
+    fn slow_waits_use_the_reserve_up_and_quick_ones_earn_it() {
+        let (mut spinner, start) = (Spinner::default(), Instant::now());
+        let mut patience_after = |count: u32, time: Duration| {
+            (0..count).for_each(|_| _ = spinner.settle_yielding(start, start + time, true));
+            spinner.patience()
+        };
+        assert_eq!(patience_after(1000, SPIN), PATIENCE + EXTRA_PATIENCE);
+        assert_eq!(patience_after(2, 4 * PATIENCE), PATIENCE + EXTRA_PATIENCE);
+        assert_eq!(patience_after(20, 4 * PATIENCE), PATIENCE);
     }
 
     #[test]

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::{fmt, thread};
 
+use ringport_ipc::threads::Threads;
 use ringport_wire::Result;
 
 use super::{Done, Stage};
-use crate::threads::Threads;
 
 /// The most threads of one stage, so that a session cannot take a large machine for itself.
 const MAX_THREADS: usize = 16;

@@ -10,13 +10,14 @@ mod pumping;
 mod waiting;
 mod writing;
 
-use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::task::{Context, Wake, Waker};
 use std::time::Instant;
 
 use ringport_ipc::fork::Generation;
+use ringport_ipc::threads::Threads;
+use ringport_ipc::wait::Turns;
 use ringport_wire::sync::{Waiters, Wakeups, lock};
 use ringport_wire::{Code, Deadline, Error, Result};
 
@@ -29,7 +30,6 @@ use self::writing::Writer;
 use super::frame;
 use super::limits::{LOGGED_IN_FULL, MAX_CALLBACK_THREADS};
 use super::machine::{Budget, Machine};
-use crate::threads::Threads;
 
 pub(super) struct Trunk {
     state: Mutex<State>,
@@ -52,12 +52,9 @@ pub(super) struct Shared {
 
 pub(super) struct State {
     pub(super) machine: Machine<Callback>,
-    /// Here when nobody is reading.
-    source: Option<Box<Source>>,
+    turns: Turns<Box<Source>>,
     /// The source has `on_record`, and had no record when it took that.
     is_armed: bool,
-    /// Threads that would read the source, were it here.
-    followers: VecDeque<Waker>,
     /// Futures and selectors that are waiting.
     watchers: usize,
     /// A leader waits on the source, and has not been told to look at its condition again.
@@ -107,9 +104,8 @@ impl Trunk {
         let max_item = max_record - frame::OVERHEAD;
         let state = State {
             machine: Machine::new(is_server, max_item, &shared.budget),
-            source: Some(Box::new(source)),
+            turns: Turns::new(Some(Box::new(source))),
             is_armed: false,
-            followers: VecDeque::new(),
             watchers: 0,
             is_led: false,
             interruptions: 0,

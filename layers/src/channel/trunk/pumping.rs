@@ -38,7 +38,7 @@ impl Trunk {
     fn pump_from<'a>(self: &'a Arc<Self>, mut held: MutexGuard<'a, State>) {
         loop {
             let needs_pump = self.needs_pump(&held);
-            let Some(mut source) = held.source.take_if(|_| needs_pump) else { return };
+            let Some(mut source) = held.turns.reader.take_if(|_| needs_pump) else { return };
             // Set first, so that a waker which fires during the poll is not missed.
             held.is_armed = true;
             drop(held);
@@ -52,8 +52,8 @@ impl Trunk {
                 Poll::Pending if state.is_armed && state.is_stop_due => state.stop(&mut wakeups),
                 Poll::Pending => {}
             }
-            state.source = Some(source);
-            state.leave(None, &mut wakeups);
+            state.turns.reader = Some(source);
+            state.turns.offer_lead(&mut wakeups);
             self.follow_up(state, wakeups);
             held = lock(&self.state);
         }
@@ -95,7 +95,7 @@ impl State {
         self.end.get_or_insert(outcome);
         wakeups.take(&mut self.end_waiters);
         wakeups.take(&mut self.stalled_senders);
-        self.followers.clear();
+        self.turns.dismiss(wakeups);
     }
 }
 

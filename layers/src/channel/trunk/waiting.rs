@@ -1,24 +1,21 @@
 //! Waiting for the peer.
 //!
-//! On a client, a thread that has to wait *leads*: it takes the source and reads for everybody, so
-//! a blocking receive involves no other thread. The others *follow*, and one takes over when it
-//! leaves. Futures, and every wait on a server, rely on the [pump](super::pumping).
+//! On a client, the threads that have to wait [take turns](wait_in_turn) at the source, so a
+//! blocking receive involves no other thread. Futures, and every wait on a server, rely on the [pump](super::pumping).
 
 use std::future::poll_fn;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Instant;
 
-use ringport_ipc::wait::block_on;
+use ringport_ipc::wait::{self, SharedReader, Turns, block_on, wait_in_turn};
 use ringport_wire::sync::{Enlistment, Wakeups, cooperate, lock};
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use super::{Side, Source, State, Trunk, callbacks};
 use crate::channel::frame::{FIRST, Id};
 use crate::channel::limits::{LINGER, LOOK_INTERVAL};
-
-/// Frames between looks at the clock, for a leader who is kept busy with other channels' frames.
-const FRAMES_PER_LOOK: u64 = 1024;
 
 /// A condition. When it is given a waker and does not hold, it arranges for the waker to fire.
 pub(in crate::channel) trait Check<T>:
@@ -27,11 +24,8 @@ pub(in crate::channel) trait Check<T>:
 }
 impl<T, F: FnMut(&mut State, Option<&Waker>) -> Option<Result<T>>> Check<T> for F {}
 
-enum Turn<T> {
-    Lead(Box<Source>),
-    Follow,
-    Leave { outcome: Result<T>, needs_pump: bool },
-}
+/// A thread of a client, as one of those who share the source.
+struct Waiting<'a>(&'a Arc<Trunk>);
 
 impl Trunk {
     /// Blocks until `check`, a condition on the channel `id`, gives an outcome.
@@ -46,17 +40,24 @@ impl Trunk {
             let outcome = self.update(|state, _| check(state, None));
             return outcome.unwrap_or_else(|| Err(would_deadlock()));
         }
-        let mut follower = None;
-        let outcome = block_on(deadline, |waker| {
-            follower = waker.cloned();
-            self.take_turn(deadline, waker, &mut check)
-        });
-        outcome.unwrap_or_else(|| {
-            self.update(|state, wakeups| state.leave(follower.as_ref(), wakeups));
-            follower.iter().for_each(|waker| _ = self.prune(id, waker));
+        let (mut follower, mut needs_pump) = (None, false);
+        let mut check = |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
+            follower = waker.cloned().or(follower.take());
+            check(state, waker).inspect(|_| needs_pump = self.needs_pump(state))
+        };
+        let outcome = match self.is_client() {
+            true => wait_in_turn(&Waiting(self), deadline, check),
+            false => block_on(deadline, |waker| {
+                self.update(|state, wakeups| check(state, waker, wakeups))
+            }),
+        };
+        if let (None, Some(follower)) = (&outcome, &follower) {
+            self.prune(id, follower);
+        }
+        if needs_pump || outcome.is_none() {
             self.pump();
-            Err(deadline.missed())
-        })
+        }
+        outcome.unwrap_or_else(|| Err(deadline.missed()))
     }
 
     /// The async form of [`Trunk::wait`].
@@ -104,46 +105,34 @@ impl Trunk {
         }
     }
 
-    fn take_turn<T>(
-        self: &Arc<Self>,
-        deadline: Deadline,
-        waker: Option<&Waker>,
-        check: &mut impl Check<T>,
-    ) -> Option<Result<T>> {
-        for frames in 1.. {
-            let turn = self.update(|state, wakeups| {
-                let may_lead = state.source.is_some() && state.end.is_none() && self.is_client();
-                if let Some(outcome) = check(state, waker.filter(|_| !may_lead)) {
-                    state.leave(waker, wakeups);
-                    return Turn::Leave { outcome, needs_pump: self.needs_pump(state) };
-                }
-                if let (Some(waker), Side::Client(_)) = (waker, &self.side) {
-                    state.followers.retain(|follower| !follower.will_wake(waker));
-                    state.followers.extend((!may_lead).then(|| waker.clone()));
-                }
-                state.is_led |= may_lead;
-                state.source.take_if(|_| may_lead).map_or(Turn::Follow, Turn::Lead)
-            });
-            match turn {
-                Turn::Leave { outcome, needs_pump } => {
-                    needs_pump.then(|| self.pump());
-                    return Some(outcome);
-                }
-                Turn::Follow => break,
-                Turn::Lead(source) => {
-                    if !self.lead(source, deadline)
-                        || (frames % FRAMES_PER_LOOK == 0 && deadline.has_passed())
-                    {
-                        break;
-                    }
-                }
-            }
-        }
-        None
+    /// Whether a wait here would keep the frames that end it from being read.
+    pub(in crate::channel) fn is_reading_thread(&self) -> bool {
+        callbacks::is_inline()
+            || matches!(&self.side, Side::Server(session, _) if session.is_worker_thread())
+    }
+}
+
+impl SharedReader for Waiting<'_> {
+    type Reader = Box<Source>;
+    type State = State;
+
+    fn update<T>(&self, change: impl FnOnce(&mut State, &mut Wakeups) -> T) -> T {
+        self.0.update(change)
     }
 
-    /// Reads one frame. Returns `false` if the deadline came first.
-    fn lead(self: &Arc<Self>, mut source: Box<Source>, deadline: Deadline) -> bool {
+    fn take_reader(&self, state: &mut State) -> Option<Box<Source>> {
+        let source = state.turns.reader.take_if(|_| state.end.is_none());
+        state.is_led |= source.is_some();
+        source
+    }
+
+    /// Reads one frame.
+    fn lead<T>(
+        &self,
+        mut source: Box<Source>,
+        deadline: Deadline,
+        _: &mut impl wait::Check<State, T>,
+    ) -> ControlFlow<Option<T>> {
         let Source::Client(call) = &mut *source else { unreachable!("only a client leads") };
         let next = match deadline {
             Deadline::Now => call.try_next_record(),
@@ -153,19 +142,22 @@ impl Trunk {
         let is_missed =
             |error: &Error| deadline.has_passed() && error.code() == deadline.missed().code();
         let has_run_out = next.as_ref().is_err_and(is_missed);
-        let (mut wakeups, mut state) = (Wakeups::default(), lock(&self.state));
+        let (mut wakeups, mut state) = (Wakeups::default(), lock(&self.0.state));
         if !has_run_out {
             state.deliver(next, &mut wakeups);
         }
-        (state.source, state.is_led) = (Some(source), false);
-        self.follow_up(state, wakeups);
-        !has_run_out
+        (state.turns.reader, state.is_led) = (Some(source), false);
+        if has_run_out {
+            state.turns.offer_lead(&mut wakeups);
+        }
+        self.0.follow_up(state, wakeups);
+        if has_run_out { ControlFlow::Break(None) } else { ControlFlow::Continue(()) }
     }
+}
 
-    /// Whether a wait here would keep the frames that end it from being read.
-    pub(in crate::channel) fn is_reading_thread(&self) -> bool {
-        callbacks::is_inline()
-            || matches!(&self.side, Side::Server(session, _) if session.is_worker_thread())
+impl AsMut<Turns<Box<Source>>> for State {
+    fn as_mut(&mut self) -> &mut Turns<Box<Source>> {
+        &mut self.turns
     }
 }
 
@@ -178,16 +170,6 @@ impl State {
             self.looked_at = now;
         }
         is_time
-    }
-
-    /// A thread stops waiting. It may be the one that was woken to take over.
-    pub(super) fn leave(&mut self, waker: Option<&Waker>, wakeups: &mut Wakeups) {
-        if let Some(waker) = waker {
-            self.followers.retain(|follower| !follower.will_wake(waker));
-        }
-        if self.source.is_some() {
-            self.followers.pop_front().into_iter().for_each(|follower| wakeups.push(follower));
-        }
     }
 }
 

@@ -75,7 +75,7 @@ impl Trunk {
             let _ = self.write_queued(writer);
             let mut state = lock(&self.state);
             if state.is_over() {
-                let _remains = (state.anchor.take(), state.source.take());
+                let _remains = (state.anchor.take(), state.turns.reader.take());
                 let outcome = state.end.get_or_insert(Ok(())).clone();
                 state.machine.effects.discard_all();
                 drop(state);
@@ -174,7 +174,7 @@ impl State {
     pub(super) fn claim_flush(&mut self) -> bool {
         let is_due = self.writers == 0
             && match self.is_over() {
-                true => self.anchor.is_some() || self.source.is_some(),
+                true => self.anchor.is_some() || self.turns.reader.is_some(),
                 false if self.machine.effects.has_frames() => !self.is_stalled,
                 false => self.is_uploading && self.is_all_sent(),
             };

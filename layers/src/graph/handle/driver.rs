@@ -9,6 +9,7 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use ringport_ipc::threads::Threads;
 use ringport_wire::sync::{Waiters, Wakeups, lock};
 use ringport_wire::{Code, Error, Result};
 use smallvec::SmallVec;
@@ -20,7 +21,6 @@ use crate::graph::machine::{Machine, Probe, Settings};
 use crate::graph::run::{Cancel, Runner};
 use crate::graph::status::Reason;
 use crate::graph::store::Journal;
-use crate::threads::Threads;
 
 pub(in crate::graph) struct Core {
     pub(in crate::graph) state: Mutex<State>,

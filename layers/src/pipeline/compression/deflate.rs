@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
+use ringport_ipc::threads::Threads;
 use ringport_wire::sync::lock;
 use ringport_wire::{Error, Result};
 
@@ -10,7 +11,6 @@ use super::ON_THE_SPOT;
 use super::trailer::{self, Arrived, damaged};
 use crate::pipeline::parallel::THREAD_NAME;
 use crate::pipeline::{Done, Stage};
-use crate::threads::Threads;
 
 /// How every flush ends, so it is not sent.
 const FLUSH_END: [u8; 4] = [0, 0, 0xff, 0xff];
@@ -64,8 +64,8 @@ impl Stage for Deflate {
     }
 
     fn close(&mut self) {
-        self.compressor.thread.dismiss();
-        self.decompressor.thread.dismiss();
+        self.compressor.thread.join();
+        self.decompressor.thread.join();
     }
 }
 

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::sync::{Arc, OnceLock};
 use std::thread::LocalKey;
 
+use ringport_ipc::threads::Threads;
 use ringport_wire::{Error, Result};
 use zstd::bulk::{Compressor, Decompressor};
 
@@ -12,7 +13,6 @@ use super::trailer::{self, Arrived, Packed, damaged};
 use crate::pipeline::parallel::{THREAD_NAME, thread_limit};
 use crate::pipeline::stage::panicked;
 use crate::pipeline::{Done, Stage};
-use crate::threads::Threads;
 
 /// Bytes of a message in one frame: a few milliseconds of work, at little cost in size.
 const FRAME: usize = 1 << 20;
@@ -76,7 +76,7 @@ impl Stage for Zstd {
     }
 
     fn close(&mut self) {
-        self.threads.dismiss();
+        self.threads.join();
     }
 }
 

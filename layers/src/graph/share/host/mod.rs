@@ -19,7 +19,7 @@ use crate::graph::data::{Buffer, Checksum};
 use crate::graph::handle::{Edit, Graph, Terms};
 use crate::graph::limits::{MAX_ACCESSOR, MAX_CHANGES, MAX_CONDITIONS};
 
-/// Offers a [`Graph`] to [`Client`](super::Client)s, as a pooled service.
+/// Offers a [`Graph`] to [`Client`](super::Client)s, as a service that may block.
 ///
 /// Any client may read every cell, and set those that are marked writable. Only an admin may set
 /// another cell or one that holds a script, retry a job, register a worker or send a job.

@@ -1,0 +1,125 @@
+//! Letting an async runtime's own reactor watch the link, so that a reply wakes its task directly.
+//!
+//! Without one, the [driver](super::driver) reads for futures, at the cost of one more wake-up. It
+//! still does for futures that are polled elsewhere, and while a backlog waits to be sent.
+
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::task::Waker;
+use std::{fmt, mem};
+
+use ringport_wire::link::{Receiver, Watch};
+use ringport_wire::sync::Wakeups;
+
+use super::{Pause, Session, State};
+
+/// A runtime's hold on a session's link. Once it is dropped, the driver reads for every future.
+///
+/// It does not keep the session open. The descriptor is to be watched for reading.
+#[derive(Debug)]
+pub struct Reactor(Arc<Session>);
+
+/// What a session knows of its [`Reactor`].
+pub(super) struct Attached {
+    /// Whether the future that this thread is polling belongs to the reactor's runtime.
+    is_current: Box<dyn Fn() -> bool + Send>,
+    /// Has [`Reactor::process`] called.
+    waker: Waker,
+    /// The socket has been readable, and the reader has not been told.
+    is_signalled: bool,
+    /// The server may have been asked to ring.
+    is_armed: bool,
+}
+
+impl Session {
+    /// `None` if the session has a reactor already.
+    pub(crate) fn attach_reactor(
+        self: &Arc<Self>,
+        is_current: Box<dyn Fn() -> bool + Send>,
+    ) -> Option<Reactor> {
+        self.with_state(|state, _| {
+            state.reactor.is_none().then(|| {
+                let waker = Waker::noop().clone();
+                state.reactor =
+                    Some(Attached { is_current, waker, is_signalled: false, is_armed: false });
+                Reactor(Arc::clone(self))
+            })
+        })
+    }
+}
+
+impl Reactor {
+    /// Reads what has arrived, and wakes the futures that it is for. Call it once at the start, and
+    /// then when the descriptor `is_readable` or `waker` fires, until it returns `false`.
+    pub fn process(&self, waker: &Waker, is_readable: bool) -> bool {
+        let Self(session) = self;
+        session.check_process().is_ok() && {
+            session.with_state(|state, _| {
+                if let Some(reactor) = &mut state.reactor {
+                    reactor.waker.clone_from(waker);
+                    reactor.is_signalled |= is_readable;
+                }
+            });
+            let is_gone = |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| {
+                state.is_disconnected.then_some(())
+            };
+            session.wait(Pause::Reactor, is_gone).is_none()
+        }
+    }
+}
+
+impl Attached {
+    pub(super) fn is_current(&self) -> bool {
+        (self.is_current)()
+    }
+
+    /// A thread starts to read `link`, so the server need not ring.
+    #[inline]
+    pub(super) fn disarm(&mut self, link: &mut dyn Receiver) {
+        if mem::take(&mut self.is_armed) {
+            link.disarm(false);
+        }
+    }
+
+    /// Nobody reads `link` from now on. If anything `is_awaited`, the next frame wakes the reactor.
+    #[inline]
+    pub(super) fn arm(&mut self, link: &mut dyn Receiver, is_awaited: bool, wakeups: &mut Wakeups) {
+        if !is_awaited && !self.is_signalled {
+            return;
+        }
+        // Arming also empties the socket, and is how its end is noticed.
+        if self.is_signalled {
+            link.disarm(true);
+        }
+        self.is_armed = link.arm(false) != Watch::Nothing;
+        if self.is_armed {
+            self.is_signalled = false;
+        } else {
+            wakeups.push(self.waker.clone());
+        }
+    }
+}
+
+impl AsRawFd for Reactor {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.socket.as_raw_fd()
+    }
+}
+
+impl Drop for Reactor {
+    fn drop(&mut self) {
+        if self.0.check_process().is_ok() {
+            let _detached = self.0.with_state(|state, wakeups| {
+                // Each future that relied on it finds another way when it is next polled.
+                state.table.wake_all(wakeups);
+                state.reactor.take()
+            });
+        }
+    }
+}
+
+impl fmt::Debug for Attached {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Attached").field("is_armed", &self.is_armed).finish_non_exhaustive()
+    }
+}

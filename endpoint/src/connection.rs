@@ -1,0 +1,160 @@
+//! The start of a connection's thread: the handshake, after which it is the session's worker.
+
+use std::os::fd::AsFd;
+use std::sync::{Arc, Weak};
+use std::task::{Wake, Waker};
+
+use ringport_ipc::socket::{self, Socket};
+use ringport_ipc::wait::{Spinner, Waiter};
+use ringport_ipc::{Segment, link as shm};
+use ringport_tcp::{Plain, Stream, Timed};
+use ringport_wire::extension::Extensions;
+use ringport_wire::handshake;
+use ringport_wire::hook::{Agreement, Extension, Proposal};
+use ringport_wire::link::LinkKind;
+use ringport_wire::text::printable;
+use ringport_wire::{Code, Deadline, Error, Result};
+
+use crate::Peer;
+use crate::hub::{Ending, Hub, Note};
+use crate::reader::Reader;
+use crate::session::Core;
+use crate::worker::Worker;
+
+/// A connection that the listener has accepted.
+pub(crate) struct Connection {
+    pub(crate) id: u64,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) socket: Socket,
+    pub(crate) link: LinkKind,
+}
+
+impl Connection {
+    /// Returns what to tell the listener, unless another thread has told it.
+    pub(crate) fn run(self) -> Option<Ending> {
+        let refused = Some(Ending { reader: None, may_join: true });
+        let deadline = Deadline::after(self.hub.settings.handshake_timeout);
+        let plain: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&self.socket)));
+        let stream = match &self.hub.settings.tls {
+            Some(tls) if self.link == LinkKind::Tls => match tls.wrap(plain, "") {
+                Ok(stream) => stream,
+                Err(_) => return refused,
+            },
+            _ => plain,
+        };
+        let mut timed = Timed { stream: &*stream, deadline };
+        match self.admit(&stream, &mut timed) {
+            Ok(admitted) => admitted.run(&mut timed),
+            Err(error) => {
+                self.refuse(&mut timed, &error);
+                refused
+            }
+        }
+    }
+
+    /// Reads the hello and sets the session up. Nothing has been sent when this returns.
+    fn admit(&self, stream: &Arc<dyn Stream>, timed: &mut Timed<'_>) -> Result<Admitted> {
+        let Self { id, hub, socket, link } = self;
+        let settings = &hub.settings;
+        let (mut peer, mut hello) = (self.identify()?, handshake::read_hello(timed)?);
+        if let Peer::Network { certificate, .. } = &mut peer {
+            *certificate = stream.peer_certificate();
+        }
+        let mut offer = std::mem::take(&mut hello.extensions);
+        let offered = Extensions::take_from(&mut offer);
+        let mut identity = settings.access.check_hello(hello, peer, *link)?;
+        let proposal = Proposal::new(true, &offer, settings.limits.max_message);
+        let agreement = settings.hook.as_ref().map_or(Ok(None), |hook| hook.agree(proposal))?;
+        identity.stages = agreement.as_ref().map(Agreement::names).unwrap_or_default();
+        identity.extensions = offered.beside_transform(agreement.is_some());
+
+        let ((sender, mut receiver), memory) = if *link == LinkKind::SharedMemory {
+            let (segment, descriptor) = Segment::create(hub.terms.ring_size)?;
+            (shm::server(Arc::clone(socket), segment), Some(descriptor))
+        } else {
+            (ringport_tcp::link(Arc::clone(stream)), None)
+        };
+        let keep_alive = memory.is_none().then_some(settings.keep_alive);
+        let waiter = Waiter::new(Arc::clone(socket), Spinner::new(settings.busy_wait), keep_alive)?;
+        let is_plain = memory.is_some() && agreement.is_none();
+        let waiter = if is_plain { waiter.on_edges() } else { waiter };
+        let session = Core::new(*id, identity, Arc::clone(hub), sender, waiter.waker());
+        if let Some(agreement) = &agreement {
+            let reader = WhoeverReads { worker: waiter.waker(), session: Arc::downgrade(&session) };
+            let (reader, max_message) = (Arc::new(reader).into(), hub.terms.max_message);
+            receiver = agreement.install(&session.outbox, receiver, max_message, reader);
+        }
+        hub.register(&session)?;
+        let extensions = agreement.map(|agreement| agreement.extensions).unwrap_or_default();
+        let worker = Worker::new(Reader::new(session, receiver), waiter, Arc::clone(socket));
+        Ok(Admitted { worker, memory, extensions })
+    }
+
+    fn identify(&self) -> Result<Peer> {
+        let settings = &self.hub.settings;
+        if self.link == LinkKind::SharedMemory {
+            let credentials = socket::credentials(&self.socket);
+            let credentials =
+                credentials.map_err(|cause| Error::system("identify a client", cause))?;
+            return settings.access.check_user(credentials);
+        }
+        ringport_tcp::configure(&self.socket, settings.keep_alive)?;
+        let address = self.socket.peer_addr().ok().and_then(|address| address.as_socket());
+        let address = address.ok_or_else(|| Error::lost("the client left at once"))?;
+        Ok(Peer::Network { address, certificate: None })
+    }
+
+    fn refuse(&self, timed: &mut Timed<'_>, error: &Error) {
+        // Somebody who hangs up is a port scan or a health check, and no news.
+        if error.code() == Code::ConnectionLost {
+            return;
+        }
+        self.hub.count(|totals| totals.sessions_refused += 1);
+        if self.hub.may_warn() {
+            let peer =
+                self.identify().map_or_else(|_| "a stranger".into(), |peer| peer.to_string());
+            tracing::warn!(peer, link = %self.link, %error, "refused a connection");
+        }
+        timed.deadline = Deadline::after(self.hub.settings.handshake_timeout);
+        let _ = handshake::refuse(timed, error);
+    }
+}
+
+/// A session that is registered, and whose client has not been told yet.
+struct Admitted {
+    worker: Box<Worker>,
+    memory: Option<std::os::fd::OwnedFd>,
+    extensions: Vec<Extension>,
+}
+
+impl Admitted {
+    fn run(self, timed: &mut Timed<'_>) -> Option<Ending> {
+        let Self { worker, memory, extensions } = self;
+        let session = Arc::clone(&worker.reader.session);
+        let Core { id, identity, .. } = &*session;
+        let welcome = session.welcome(extensions);
+        let greeted = handshake::welcome(timed, welcome).and_then(|()| match memory {
+            Some(memory) => socket::hand_over(&worker.socket, memory.as_fd(), timed.deadline),
+            None => Ok(()),
+        });
+        let (peer, label) = (&identity.peer, printable(&identity.label));
+        tracing::debug!(session = id, %peer, link = %identity.link, %label, "session opened");
+
+        worker.run(greeted)
+    }
+}
+
+/// Wakes the worker, or the collector once that has the link.
+struct WhoeverReads {
+    worker: Waker,
+    session: Weak<Core>,
+}
+
+impl Wake for WhoeverReads {
+    fn wake(self: Arc<Self>) {
+        self.worker.wake_by_ref();
+        if let Some(session) = self.session.upgrade().filter(|session| session.has_shut_down()) {
+            session.hub.notes.tell(Note::Tend(session.id));
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! The thread pool: threads come when there is work, and go when there is none.
+//!
+//! A job may block for ever, so below the pool's limit none queues behind another: it gets a
+//! thread, made if need be. The pool's users bound the queue behind that limit.
+//!
+//! Waking a thread costs more than most jobs do. So one thread at a time *searches* for work, and
+//! recruits another only when it takes a job and leaves more behind.
+
+use std::collections::VecDeque;
+use std::os::unix::thread::JoinHandleExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+use std::{fmt, io, mem};
+
+use nix::sys::pthread::pthread_self;
+use nix::sys::signal::SigSet;
+use ringport_wire::Deadline;
+use ringport_wire::sync::lock;
+
+use crate::wait::Spinner;
+
+/// How long a thread stays without work.
+const RETIREMENT: Duration = Duration::from_secs(2);
+
+/// Work for [`Threads`].
+pub trait Job: Send + 'static {
+    /// Whether the job waits for one of the pool's busy threads when the system has no new one.
+    const WAITS_FOR_BUSY_THREAD: bool;
+
+    /// Does the work.
+    fn run(self);
+
+    /// Is called in place of [`Job::run`] when no thread can be had.
+    fn run_without_thread(self, cause: &io::Error);
+}
+
+/// A job that always runs: on the thread that brings it, if there is no other.
+pub type Closure = Box<dyn FnOnce() + Send>;
+
+impl Job for Closure {
+    const WAITS_FOR_BUSY_THREAD: bool = true;
+
+    fn run(self) {
+        self();
+    }
+
+    fn run_without_thread(self, _: &io::Error) {
+        self();
+    }
+}
+
+/// A pool of threads.
+pub struct Threads<J = Closure> {
+    name: &'static str,
+    limit: usize,
+    /// The threads' own. The one that brings a job may have every signal blocked.
+    signal_mask: Option<SigSet>,
+    /// Whether `state` has a job, for the searcher to spin on. It orders nothing.
+    has_job: AtomicBool,
+    state: Mutex<State<J>>,
+}
+
+/// Whenever there is a job, a thread is searching or about to be, unless no more can be had.
+struct State<J> {
+    jobs: VecDeque<J>,
+    threads: usize,
+    searching: usize,
+    /// The last to go idle is the first to be recruited, so that the others can retire.
+    idle: Vec<Arc<Condvar>>,
+    handles: Vec<JoinHandle<()>>,
+    is_stopped: bool,
+}
+
+impl Threads {
+    /// Runs `job` soon. If the system has no thread to give, and none is running, it runs here.
+    pub fn run(self: &Arc<Self>, job: impl FnOnce() + Send + 'static) {
+        self.submit(Box::new(job));
+    }
+}
+
+impl<J: Job> Threads<J> {
+    /// Up to `limit` threads called `name`, which block the signals that this thread blocks.
+    pub fn new(name: &'static str, limit: usize) -> Arc<Self> {
+        Self::with_mask(name, limit, SigSet::thread_get_mask().ok())
+    }
+
+    /// Threads that run no slow code of users, and leave every signal to the host program.
+    pub fn background(name: &'static str, limit: usize) -> Arc<Self> {
+        Self::with_mask(name, limit, Some(SigSet::all()))
+    }
+
+    fn with_mask(name: &'static str, limit: usize, signal_mask: Option<SigSet>) -> Arc<Self> {
+        let (jobs, idle, handles) = Default::default();
+        let state = State { jobs, threads: 0, searching: 0, idle, handles, is_stopped: false };
+        let (has_job, state) = (AtomicBool::new(false), Mutex::new(state));
+        Arc::new(Self { name, limit, signal_mask, has_job, state })
+    }
+
+    /// Has `job` run soon. No other job runs on this thread, even if the system has none to give.
+    pub fn submit(self: &Arc<Self>, job: J) {
+        let mut state = lock(&self.state);
+        let recruit = match self.recruit(&mut state) {
+            Ok(recruit) => recruit,
+            Err(cause) => {
+                drop(state);
+                return job.run_without_thread(&cause);
+            }
+        };
+        state.jobs.push_back(job);
+        drop(state);
+        // Set after the unlock, so that the searcher does not run into the lock.
+        self.has_job.store(true, Relaxed);
+        if let Some(recruit) = recruit {
+            recruit.notify_one();
+        }
+    }
+
+    /// Lets each thread end as soon as it has no job.
+    pub fn stop(&self) {
+        let mut state = lock(&self.state);
+        state.is_stopped = true;
+        state.idle.iter().for_each(|idle| idle.notify_one());
+    }
+
+    /// Stops the threads and waits for them. If the caller is one, it ends afterwards.
+    pub fn join(&self) {
+        self.stop();
+        let handles = mem::take(&mut lock(&self.state).handles);
+        // `thread::current` would allocate a handle that a C program's leak checker reports.
+        for handle in handles.into_iter().filter(|handle| handle.as_pthread_t() != pthread_self()) {
+            let _ = handle.join();
+        }
+    }
+
+    /// Makes sure of a searcher. Returns the idle thread to notify, if that is who it will be.
+    fn recruit(self: &Arc<Self>, state: &mut State<J>) -> io::Result<Option<Arc<Condvar>>> {
+        if state.searching > 0 {
+            return Ok(None);
+        }
+        if let Some(idle) = state.idle.pop() {
+            state.searching += 1;
+            return Ok(Some(idle));
+        }
+        if state.threads == self.limit {
+            return Ok(None);
+        }
+        let (pool, builder) = (Arc::clone(self), thread::Builder::new().name(self.name.into()));
+        match builder.spawn(move || pool.work()) {
+            Ok(handle) => {
+                state.handles.push(handle);
+                state.threads += 1;
+                state.searching += 1;
+                Ok(None)
+            }
+            Err(_) if J::WAITS_FOR_BUSY_THREAD && state.threads > 0 => Ok(None),
+            Err(cause) => Err(cause),
+        }
+    }
+
+    /// The life of a thread, which starts as a searcher.
+    fn work(self: Arc<Self>) {
+        if let Some(mask) = &self.signal_mask {
+            let _ = mask.thread_set_mask();
+        }
+        let (me, mut spinner) = (Arc::new(Condvar::new()), Spinner::default());
+        let mut state = lock(&self.state);
+        loop {
+            if state.searching == 1 && state.jobs.is_empty() && !state.is_stopped {
+                self.has_job.store(false, Relaxed);
+                drop(state);
+                spinner.spin(Deadline::Never, || self.has_job.load(Relaxed));
+                state = lock(&self.state);
+            }
+            state.searching -= 1;
+            let Some(job) = state.jobs.pop_front() else {
+                let Some(recruited) = Self::rest(state, &me) else { return };
+                state = recruited;
+                spinner.woke();
+                continue;
+            };
+            self.see_to_remaining_jobs(state);
+            let _ = catch_unwind(AssertUnwindSafe(|| job.run()));
+            if self.has_job.load(Relaxed) {
+                spinner.share_core();
+            }
+            state = lock(&self.state);
+            state.searching += 1;
+        }
+    }
+
+    fn see_to_remaining_jobs(self: &Arc<Self>, mut state: MutexGuard<'_, State<J>>) {
+        if state.jobs.is_empty() {
+            return self.has_job.store(false, Relaxed);
+        }
+        match self.recruit(&mut state) {
+            Ok(None) => {}
+            Ok(Some(recruit)) => {
+                drop(state);
+                recruit.notify_one();
+            }
+            Err(cause) => {
+                let jobs = mem::take(&mut state.jobs);
+                drop(state);
+                jobs.into_iter().for_each(|job| job.run_without_thread(&cause));
+            }
+        }
+    }
+
+    /// Sleeps until recruited, or returns `None` to retire.
+    fn rest<'a>(
+        mut state: MutexGuard<'a, State<J>>,
+        me: &Arc<Condvar>,
+    ) -> Option<MutexGuard<'a, State<J>>> {
+        let place = |state: &State<J>| state.idle.iter().rposition(|idle| Arc::ptr_eq(idle, me));
+        state.idle.push(Arc::clone(me));
+        let is_idle = |state: &mut State<J>| !state.is_stopped && place(state).is_some();
+        let waited = me.wait_timeout_while(state, RETIREMENT, is_idle);
+        let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        let Some(place) = place(&state) else { return Some(state) };
+        state.idle.remove(place);
+        state.threads -= 1;
+        // A thread's stack stays mapped for as long as its handle is kept.
+        let is_stopped = state.is_stopped;
+        state.handles.retain(|handle| is_stopped || handle.as_pthread_t() != pthread_self());
+        None
+    }
+}
+
+impl<J> fmt::Debug for Threads<J> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Threads({}, at most {})", self.name, self.limit)
+    }
+}
