@@ -49,7 +49,7 @@ def steps() -> Iterator[int]:
         cpu = process_time_ns() - cpu_before
         latencies = [max(0, span - overhead) for span in _spans(readings, times["record_from"])]
         tally = {
-            "steps": len(latencies),
+            "steps": [len(latencies)],
             "elapsed": sum(latencies),
             "all_steps": len(readings) - 1,
             "cpu": cpu,

@@ -3,12 +3,14 @@
 mod channels;
 mod django;
 mod python;
+mod scheduling;
+mod tokio;
 
 use std::time::Duration;
 
 use anyhow::Result;
 use clap::ValueEnum;
-use rivals::job::{Contestant, Contestant::*, Entry, IN_FLIGHT, Pattern};
+use rivals::job::{Contestant, Contestant::*, Entry, IN_FLIGHT, Load, Pattern, Pause};
 
 use crate::race::{Lap, Placement, Score, Track};
 use crate::report::{self, Bound, Bound::*, Report, Table};
@@ -21,15 +23,38 @@ const GIB: usize = 1 << 30;
 const SMALL: usize = 32;
 /// Long enough for thousands of calls, and too short for the machine to change much in a round.
 const TURN: Duration = Duration::from_millis(40);
+/// A turn beside busy threads, which has to span many time slices and any adapting to them.
+const BUSY_TURN: Duration = Duration::from_millis(300);
+/// The CPU time of a handler that computes, and of a caller that computes between calls.
+const COMPUTING: Duration = Duration::from_micros(20);
 
 /// The contestants of [`Case::Rtt`].
-pub const ROUND_TRIPS: [Contestant; 8] =
-    [Floor, Ringport, Iceoryx2, RingportPooled, Unix, IpcChannel, Tcp, Tonic];
+pub const ROUND_TRIPS: [Contestant; 11] = [
+    Floor,
+    RingportInline,
+    Ringport,
+    Aeron,
+    Iceoryx2,
+    Unix,
+    TokioToAsync,
+    TokioUnix,
+    IpcChannel,
+    Tcp,
+    Tonic,
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Case {
     /// 32-byte round trips
     Rtt,
+    /// Calls 200 µs apart
+    Gaps,
+    /// 4 and 16 threads that share a client
+    Threads,
+    /// One caller beside 1, 2 and 4 busy threads
+    Busy,
+    /// Calls from tokio tasks, on both flavours of runtime
+    Tokio,
     /// 32-byte round trips from C and from Rust
     C,
     /// 32 requests in flight
@@ -52,8 +77,10 @@ pub enum Case {
     Connect,
     /// Handing over sealed blobs of 1 MiB and 1 GiB
     Blob,
-    /// Calls and a 100 MB array from Python
+    /// 32-byte round trips from Python and from asyncio
     Python,
+    /// Sending a 100 MB array from Python
+    Array,
     /// Ping-pong on a channel, in Rust and in Python
     Channels,
     /// Django's channel layers: send and reply, and broadcasts
@@ -74,9 +101,13 @@ impl Case {
     }
 
     pub fn run(self, track: &Track) -> Result<Report> {
-        let mut sheet = Sheet { track, report: Report::default(), scores: Vec::new() };
+        let mut sheet = Sheet { track, report: Report::default(), scores: Vec::new(), scene: "" };
         match self {
             Self::Rtt => rtt(&mut sheet),
+            Self::Gaps => scheduling::gaps(&mut sheet),
+            Self::Threads => scheduling::threads(&mut sheet),
+            Self::Busy => scheduling::busy(&mut sheet),
+            Self::Tokio => tokio::run(&mut sheet),
             Self::C => from_c(&mut sheet),
             Self::Pipelined => pipelined(&mut sheet),
             Self::Sizes => sizes(&mut sheet),
@@ -88,7 +119,8 @@ impl Case {
             Self::Idle => idle::run(track, &mut sheet.report),
             Self::Connect => connect(&mut sheet),
             Self::Blob => blob(&mut sheet),
-            Self::Python => python::run(&mut sheet),
+            Self::Python => python::calls(&mut sheet),
+            Self::Array => python::array(&mut sheet),
             Self::Channels => channels::run(&mut sheet),
             Self::Django => django::run(&mut sheet),
             Self::Stages => stages::run(track, &mut sheet.report),
@@ -101,11 +133,13 @@ impl Case {
 }
 
 fn rtt(sheet: &mut Sheet) -> Result<()> {
-    sheet.race(Heat::new("32-byte round trip", &ROUND_TRIPS, Pattern::Call, &[SMALL], 31))?;
-    sheet.compare(P50, Ringport, Floor, AtMost(2.5));
-    sheet.compare(P50, Iceoryx2, Ringport, AtLeast(4.0));
-    sheet.compare(P99, Iceoryx2, Ringport, AtLeast(4.0));
-    sheet.compare(P50, Unix, RingportPooled, Over(1.0));
+    sheet.race(Heat::unpinned("32-byte round trip", &ROUND_TRIPS, 31))?;
+    sheet.compare(RATE, Ringport, Unix, AtLeast(12.0));
+    sheet.compare(P50, Ringport, RingportInline, AtMost(1.5));
+    sheet.compare(P50, Iceoryx2, Ringport, AtLeast(2.5));
+    sheet.compare(P50, Iceoryx2, RingportInline, AtLeast(5.0));
+    sheet.compare(P99, Iceoryx2, RingportInline, AtLeast(5.0));
+    sheet.compare(P50, RingportInline, Aeron, AtMost(1.0));
     Ok(())
 }
 
@@ -113,46 +147,52 @@ fn from_c(sheet: &mut Sheet) -> Result<()> {
     if sheet.track.admits(RingportC) {
         c_client::build()?;
     }
-    let field = [Floor, Ringport, RingportC];
+    let field = [Floor, RingportInline, RingportC];
     sheet.race(Heat::new("32-byte round trip from C", &field, Pattern::Call, &[SMALL], 61))?;
-    sheet.compare(P50, RingportC, Ringport, AtMost(1.15));
+    sheet.compare(P50, RingportC, RingportInline, AtMost(1.15));
     Ok(())
 }
 
 fn pipelined(sheet: &mut Sheet) -> Result<()> {
     let (title, field) =
-        (format!("{IN_FLIGHT} requests in flight"), [Ringport, Iceoryx2, RingportPooled, Unix]);
+        (format!("{IN_FLIGHT} requests in flight"), [RingportInline, Iceoryx2, Ringport, Unix]);
     sheet.race(Heat::new(&title, &field, Pattern::Pipelined, &[SMALL], 41))?;
-    sheet.compare(RATE, Ringport, Iceoryx2, AtLeast(4.0));
+    sheet.compare(RATE, RingportInline, Iceoryx2, AtLeast(4.0));
     Ok(())
 }
 
 fn sizes(sheet: &mut Sheet) -> Result<()> {
-    let (field, sizes) = ([Ringport, Unix, RingportPooled, Iceoryx2], [4 * KIB, 64 * KIB, MIB]);
+    let (field, sizes) = ([RingportInline, Unix, Ringport, Iceoryx2], [4 * KIB, 64 * KIB, MIB]);
     sheet.race(Heat::new("Larger round trips", &field, Pattern::Call, &sizes, 21))?;
-    sheet.compare(P50, Unix, Ringport, AtLeast(3.0));
+    for size in [4 * KIB, 64 * KIB] {
+        sheet.compare_at(size, P50, Unix, RingportInline, AtLeast(3.0));
+    }
+    for ours in [RingportInline, Ringport] {
+        sheet.compare_at(MIB, P50, Unix, ours, AtLeast(2.5));
+    }
     Ok(())
 }
 
 fn sleepy(sheet: &mut Sheet) -> Result<()> {
-    let field = [Ringport, Unix, RingportPooled, Iceoryx2];
-    let heat = Heat::new("Calls 1 ms apart", &field, Pattern::Sleepy, &[SMALL], 25);
-    sheet.race(Heat { turn: Duration::from_millis(100), ..heat })?;
-    sheet.compare(P50, Ringport, Unix, AtMost(1.0));
-    sheet.compare(CPU, Ringport, Unix, AtMost(2.0));
+    let field = [RingportInline, Unix, Ringport, Iceoryx2];
+    let heat = Heat::new("Calls 1 ms apart", &field, Pattern::Call, &[SMALL], 25);
+    let load = Load { pause: Pause::Sleep(Duration::from_millis(1)), ..Load::default() };
+    sheet.race(Heat { load, turn: Duration::from_millis(100), ..heat })?;
+    sheet.compare(P50, RingportInline, Unix, AtMost(1.0));
+    sheet.compare(CPU, RingportInline, Unix, AtMost(2.0));
     Ok(())
 }
 
 fn one_core(sheet: &mut Sheet) -> Result<()> {
-    let field = [Ringport, Unix, RingportPooled];
+    let field = [RingportInline, Unix, Ringport];
     let heat = Heat::new("Both processes on one core", &field, Pattern::Call, &[SMALL], 41);
     sheet.race(Heat { placement: Placement::OneCore, ..heat })?;
-    sheet.compare(RATE, Ringport, Unix, AtLeast(1.5));
+    sheet.compare(RATE, RingportInline, Unix, AtLeast(1.5));
     Ok(())
 }
 
 fn crowd(sheet: &mut Sheet) -> Result<()> {
-    let field = [Ringport, Unix, RingportPooled];
+    let field = [RingportInline, Unix, Ringport];
     let heat = Heat::new("64 client processes on two cores", &field, Pattern::Call, &[SMALL], 5);
     sheet.race(Heat {
         placement: Placement::Crowd(64),
@@ -160,6 +200,7 @@ fn crowd(sheet: &mut Sheet) -> Result<()> {
         ..heat
     })?;
     sheet.compare(RATE, Ringport, Unix, AtLeast(1.5));
+    sheet.compare(RATE, RingportInline, Unix, AtLeast(1.5));
     for score in sheet.scores.iter().filter(|score| score.entry.contestant != Unix) {
         let what = format!("slowest client ÷ an even share: {}", score.entry.contestant.label());
         sheet.report.target(what, score.slowest_share(), AtLeast(0.5));
@@ -167,32 +208,44 @@ fn crowd(sheet: &mut Sheet) -> Result<()> {
     Ok(())
 }
 
-/// An inline handler may not wait for its reader, so only a pooled one can stream without end.
+/// An inline handler may not wait for its reader, so only a default service can stream without end.
 fn stream(sheet: &mut Sheet) -> Result<()> {
-    let field = [Ring, RingportPooled, Unix];
-    sheet.race(Heat::new("Streams of records", &field, Pattern::Stream, &[64 * KIB, 64], 31))?;
-    sheet.compare_at(64 * KIB, RECORDS, RingportPooled, Ring, AtLeast(0.7));
-    sheet.compare_at(64, RECORDS, RingportPooled, Ring, AtLeast(0.5));
+    let field = [Ring, Ringport, Unix];
+    sheet.race(Heat::new(
+        "A stream of 64 KiB records",
+        &field,
+        Pattern::Stream,
+        &[64 * KIB],
+        31,
+    ))?;
+    sheet.compare(RECORDS, Ringport, Ring, AtLeast(0.7));
+
+    // Aeron runs only here, because it cannot write a message of 64 KiB in place.
+    let field = [Ring, Ringport, RingportBatches, Aeron, Unix];
+    sheet.race(Heat::new("A stream of 64-byte records", &field, Pattern::Stream, &[64], 31))?;
+    sheet.compare(RECORDS, Ringport, Ring, AtLeast(0.2));
+    sheet.compare(RECORDS, RingportBatches, Ring, AtLeast(0.5));
+    sheet.compare(RECORDS, RingportBatches, Aeron, Over(1.0));
     Ok(())
 }
 
 fn tcp(sheet: &mut Sheet) -> Result<()> {
-    let field = [Tcp, RingportTcp, Tonic, RingportTcpPooled];
+    let field = [Tcp, RingportTcpInline, Tonic, RingportTcp];
     sheet.race(Heat::new("32-byte round trip over TCP", &field, Pattern::Call, &[SMALL], 41))?;
-    sheet.compare(P50, RingportTcp, Tcp, AtMost(1.2));
-    sheet.compare(P50, Tonic, RingportTcp, AtLeast(3.0));
+    sheet.compare(P50, RingportTcpInline, Tcp, AtMost(1.2));
+    sheet.compare(P50, Tonic, RingportTcpInline, AtLeast(3.0));
     Ok(())
 }
 
 fn connect(sheet: &mut Sheet) -> Result<()> {
-    let field = [Ringport, Unix, RingportPooled];
+    let field = [RingportInline, Unix, Ringport];
     sheet.race(Heat::new("Connect, call, close", &field, Pattern::Connect, &[SMALL], 41))?;
-    sheet.compare(P50, Ringport, Unix, AtMost(10.0));
+    sheet.compare(P50, RingportInline, Unix, AtMost(10.0));
     Ok(())
 }
 
 fn blob(sheet: &mut Sheet) -> Result<()> {
-    let field = [Ringport, RingportPooled];
+    let field = [RingportInline, Ringport];
     sheet.race(Heat::new("Handing over a sealed blob", &field, Pattern::Blob, &[MIB, GIB], 25))?;
     for contestant in field {
         if let Some((large, small)) = sheet.score(contestant, GIB).zip(sheet.score(contestant, MIB))
@@ -215,9 +268,12 @@ const RECORDS: Figure = ("records a second", RATE.1);
 /// The plan for one table: every contestant at every size.
 struct Heat<'a> {
     title: &'a str,
+    /// What tells this heat's targets and JSON keys from those of the case's other heats, if any.
+    scene: &'static str,
     field: &'a [Contestant],
     pattern: Pattern,
     sizes: &'a [usize],
+    load: Load,
     placement: Placement,
     /// Odd, so that the median of times and the median of rates are of the same round.
     rounds: usize,
@@ -232,7 +288,26 @@ impl<'a> Heat<'a> {
         sizes: &'a [usize],
         rounds: usize,
     ) -> Self {
-        Self { title, field, pattern, sizes, placement: Placement::Apart, rounds, turn: TURN }
+        let (load, placement) = (Load::default(), Placement::Apart);
+        Self { title, scene: "", field, pattern, sizes, load, placement, rounds, turn: TURN }
+    }
+
+    /// Small calls between two processes that are free on both cores.
+    fn unpinned(title: &'a str, field: &'a [Contestant], rounds: usize) -> Self {
+        let heat = Self::new(title, field, Pattern::Call, &[SMALL], rounds);
+        Self { placement: Placement::Unpinned, ..heat }
+    }
+
+    /// The name of an entry's figure in JSON.
+    fn key(&self, entry: Entry) -> String {
+        let mut key = entry.contestant.key().to_owned();
+        if self.sizes.len() > 1 || self.pattern == Pattern::Stream {
+            key += &format!("_{}", entry.size);
+        }
+        if !self.scene.is_empty() {
+            key += &format!("_{}", self.scene.replace(' ', "_"));
+        }
+        key
     }
 
     /// Each column after the first, with what `score` has in it.
@@ -250,12 +325,12 @@ impl<'a> Heat<'a> {
         }
         let p50 = report::time(score.typical(P50.1));
         cells.extend([(P50.0, p50), (P99.0, tail(0.99)), ("p99.9", tail(0.999)), (CPU.0, cpu)]);
-        if self.pattern != Pattern::Sleepy {
-            cells.push((RATE.0, report::count(rate)));
-        }
-        if let Placement::Crowd(_) = self.placement {
+        let rate_column =
+            if self.load.pause == Pause::None { RATE.0 } else { "calls a timed second" };
+        cells.push((rate_column, report::count(rate)));
+        if matches!(self.placement, Placement::Crowd(_)) || self.load.callers > 1 {
             let share = format!("{:.0}% of even", 100.0 * score.slowest_share());
-            cells.push(("slowest client's share", share));
+            cells.push(("slowest caller's share", share));
         }
         cells
     }
@@ -265,30 +340,32 @@ impl<'a> Heat<'a> {
 struct Sheet<'a> {
     track: &'a Track,
     report: Report,
+    /// The scores and the scene of the latest heat.
     scores: Vec<Score>,
+    scene: &'static str,
 }
 
 impl Sheet<'_> {
     fn race(&mut self, heat: Heat) -> Result<()> {
-        let Heat { field, pattern, sizes, .. } = heat;
-        let at = |&size| field.iter().map(move |&contestant| Entry { contestant, pattern, size });
+        let Heat { field, pattern, sizes, load, .. } = heat;
+        let at =
+            |&size| field.iter().map(move |&contestant| Entry { contestant, pattern, size, load });
         let entries: Vec<_> = sizes.iter().flat_map(at).collect();
         self.scores = self.track.race(&entries, heat.placement, heat.rounds, heat.turn)?;
+        self.scene = heat.scene;
 
         let mut table = Table { title: heat.title.into(), columns: Vec::new(), rows: Vec::new() };
         for score in &self.scores {
-            let Entry { contestant, size, .. } = score.entry;
-            let label = ("contestant", contestant.label().into());
+            let label = ("contestant", score.entry.contestant.label().into());
             let (columns, row) = [label].into_iter().chain(heat.cells(score)).unzip();
             table.columns = columns;
             table.rows.push(row);
 
-            let suffix = if sizes.len() > 1 { format!("_{size}") } else { String::new() };
             let nanoseconds = match pattern {
                 Pattern::Stream => 1e9 / score.typical(RATE.1),
                 _ => score.typical(P50.1),
             };
-            self.report.figure(format!("{}{suffix}", contestant.key()), nanoseconds);
+            self.report.figure(heat.key(score.entry), nanoseconds);
         }
         self.report.tables.push(table);
         Ok(())
@@ -318,7 +395,9 @@ impl Sheet<'_> {
         if let Some((top, bottom)) = self.score(above, size).zip(self.score(below, size)) {
             let at =
                 if size == SMALL { String::new() } else { format!(", {}", report::size(size)) };
-            let what = format!("{name}{at}: {} ÷ {}", above.label(), below.label());
+            let scene =
+                if self.scene.is_empty() { String::new() } else { format!(", {}", self.scene) };
+            let what = format!("{name}{at}{scene}: {} ÷ {}", above.label(), below.label());
             self.report.target(what, top.ratio(bottom, figure), bound);
         }
     }

@@ -5,10 +5,10 @@ use rivals::job::Contestant;
 use crate::cases::ROUND_TRIPS;
 use crate::report::{self, Report};
 
-const WIDTH: f64 = 720.0;
+const WIDTH: f64 = 790.0;
 /// Where the axis starts and ends. The names lie left of it, and the figures may pass its end.
-const LEFT: f64 = 156.0;
-const RIGHT: f64 = 650.0;
+const LEFT: f64 = 226.0;
+const RIGHT: f64 = 720.0;
 const TOP: f64 = 40.0;
 const ROW: f64 = 30.0;
 /// Mid tones, which have contrast on white and on black, so the chart needs no background.
@@ -52,8 +52,9 @@ pub fn svg(report: &Report) -> String {
         let (baseline, name, time) =
             (top + 15.0, contestant.label(), report::time(nanoseconds as f64));
         let group = match contestant {
-            Contestant::Ringport | Contestant::RingportPooled => {
-                format!(r#"<g fill="{ACCENT}" font-weight="bold">"#)
+            Contestant::Ringport => format!(r#"<g fill="{ACCENT}" font-weight="bold">"#),
+            Contestant::RingportInline | Contestant::TokioToAsync => {
+                format!(r#"<g fill="{ACCENT}" fill-opacity="0.7">"#)
             }
             _ => "<g>".into(),
         };

@@ -3,9 +3,9 @@
 
 use anyhow::Result;
 use rivals::job::{Contestant::*, Job};
-use rivals::{child, grpc, iceoryx, ipc_channel, socket};
+use rivals::{child, grpc, iceoryx, ipc_channel, socket, tokio_socket};
 
-use crate::{bare, c_client, channels, product};
+use crate::{bare, c_client, channels, product, product_tokio};
 
 /// Is the child process that `job` describes.
 pub fn run(job: &Job) -> Result<()> {
@@ -18,13 +18,19 @@ pub fn run(job: &Job) -> Result<()> {
 
 fn serve(job: &Job) -> Result<()> {
     match job.entry.contestant {
-        Ringport | RingportPooled | RingportTcp | RingportTcpPooled => product::serve(job),
-        RingportC => product::serve(job),
+        RingportInline | Ringport | RingportTcpInline | RingportTcp => product::serve(job),
+        RingportC | RingportBatches | TokioToDefault | TokioToDefaultCurrent => product::serve(job),
+        TokioToAsync | TokioToAsyncCurrent => product_tokio::serve(job),
         ChannelThread | ChannelInline => channels::serve(job),
         Floor => bare::serve_floor(job),
         Ring => bare::serve_ring(job),
         Iceoryx2 => iceoryx::run(job),
+        #[cfg(feature = "aeron")]
+        Aeron => rivals::aeron::serve(job),
+        #[cfg(not(feature = "aeron"))]
+        Aeron => anyhow::bail!("this build lacks the feature `aeron`"),
         Unix => socket::serve_unix(job),
+        TokioUnix | TokioUnixCurrent => tokio_socket::serve(job),
         Tcp => socket::serve_tcp(job.entry),
         IpcChannel => ipc_channel::serve(),
         Tonic => grpc::serve(),
@@ -35,15 +41,23 @@ fn serve(job: &Job) -> Result<()> {
 fn call(job: &Job, address: &str) -> Result<()> {
     let entry = job.entry;
     match entry.contestant {
-        Ringport | RingportPooled | RingportTcp | RingportTcpPooled => {
+        RingportInline | Ringport | RingportTcpInline | RingportTcp | RingportBatches => {
             product::call(entry, address)
+        }
+        TokioToDefault | TokioToDefaultCurrent | TokioToAsync | TokioToAsyncCurrent => {
+            product_tokio::call(entry, address)
         }
         RingportC => c_client::call(entry, address),
         ChannelThread | ChannelInline => channels::call(entry, address),
         Floor => bare::call_floor(entry, address),
         Ring => bare::read_ring(entry, address),
         Iceoryx2 => iceoryx::run(job),
+        #[cfg(feature = "aeron")]
+        Aeron => rivals::aeron::call(entry, address),
+        #[cfg(not(feature = "aeron"))]
+        Aeron => anyhow::bail!("this build lacks the feature `aeron`"),
         Unix => socket::call_unix(entry, address),
+        TokioUnix | TokioUnixCurrent => tokio_socket::call(entry, address),
         Tcp => socket::call_tcp(entry, address),
         IpcChannel => ipc_channel::call(entry, address),
         Tonic => grpc::call(entry, address),

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use ringport::Limits;
 use rivals::child::Hold;
-use rivals::job::{Contestant, Entry, Pattern};
+use rivals::job::{Contestant, Entry, Load, Pattern};
 
 use crate::race::{Placement, Team, Track, median};
 use crate::report::{self, Bound, Report, Table};
@@ -35,7 +35,7 @@ struct Costs {
 
 pub fn run(track: &Track, report: &mut Report) -> Result<()> {
     let mut rows = Vec::new();
-    let field = [Contestant::Ringport, Contestant::RingportPooled, Contestant::Unix];
+    let field = [Contestant::RingportInline, Contestant::Ringport, Contestant::Unix];
     for contestant in field.into_iter().filter(|&contestant| track.admits(contestant)) {
         let (few, many) = (measure(track, contestant, FEW)?, measure(track, contestant, MANY)?);
         for (sessions, costs) in [(FEW, &few), (MANY, &many)] {
@@ -74,7 +74,7 @@ pub fn run(track: &Track, report: &mut Report) -> Result<()> {
 }
 
 fn measure(track: &Track, contestant: Contestant, sessions: usize) -> Result<Costs> {
-    let entry = Entry { contestant, pattern: Pattern::Hold, size: SIZE };
+    let entry = Entry { contestant, pattern: Pattern::Hold, size: SIZE, load: Load::default() };
     // Enough to go twice round each ring.
     let exercise = Hold::Use { calls: (2 * Limits::default().ring_size).div_ceil(SIZE) as u64 };
     let mut openings = Vec::new();

@@ -1,14 +1,16 @@
 //! Measures ringport beside other ways to call another process. Run it with `scripts/bench`.
 //!
-//! Every server and every client is a process of its own, pinned to a core. The contestants take
-//! turns in short rounds, and use no CPU between their turns. A client writes every byte of a
-//! request and checks every byte of the reply inside the timed span. The cost of reading the clock
-//! is measured with an empty step, and taken off every contestant's latencies.
+//! Every server and every client is a process of its own, which its case pins to a core or leaves
+//! free on two. The contestants take turns in short rounds, and use no CPU between their turns. A
+//! client writes every byte of a request and checks every byte of the reply inside the timed span.
+//! The cost of reading the clock is measured with an empty step, and taken off every contestant's
+//! latencies.
 //!
 //! A machine's speed drifts, so p50, CPU time and rates are medians over the rounds, and a target's
 //! ratio is the median of the ratios within each round. The tables' tails are over all calls.
 
 mod bare;
+mod burner;
 mod c_client;
 mod cases;
 mod channels;
@@ -18,6 +20,7 @@ mod graph;
 mod idle;
 mod process;
 mod product;
+mod product_tokio;
 mod race;
 mod report;
 mod scratch;
@@ -35,6 +38,7 @@ use clap::{Parser, ValueEnum};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rivals::job::Contestant;
 
+use crate::burner::Burner;
 use crate::cases::Case;
 use crate::race::Track;
 
@@ -61,6 +65,9 @@ struct Options {
     /// Be a child process
     #[arg(long, hide = true)]
     job: Option<String>,
+    /// Be the child process that keeps the cores busy
+    #[arg(long, hide = true)]
+    burner: Option<String>,
 }
 
 fn main() -> ExitCode {
@@ -72,6 +79,9 @@ fn main() -> ExitCode {
 fn run(options: Options) -> Result<()> {
     if let Some(job) = &options.job {
         return contestants::run(&serde_json::from_str(job)?);
+    }
+    if let Some(burner) = &options.burner {
+        return serde_json::from_str::<Burner>(burner)?.run();
     }
     let cases = options.case.as_ref().map_or(Case::value_variants(), std::slice::from_ref);
     ensure!((0.05..=50.0).contains(&options.scale), "--scale must be from 0.05 to 50");

@@ -14,6 +14,8 @@ use rivals::job::Job;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::burner::Burner;
+
 /// A child, which is killed when this is dropped or the parent dies.
 pub struct Process {
     name: String,
@@ -24,15 +26,24 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(job: &Job) -> Result<Self> {
-        let mut child = Command::new(env::current_exe()?)
-            .args(["--job", &serde_json::to_string(job)?])
-            .env("TMPDIR", &job.folder)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()?;
+        let mut command = Command::new(env::current_exe()?);
+        command.args(["--job", &serde_json::to_string(job)?]).env("TMPDIR", &job.folder);
         let side = if job.address.is_some() { "client" } else { "server" };
+        Self::start(format!("the {side} of `{}`", job.entry.contestant.key()), command)
+    }
+
+    /// Starts a burner, and waits until its threads have started.
+    pub fn spawn_burner(burner: &Burner) -> Result<Self> {
+        let mut command = Command::new(env::current_exe()?);
+        command.args(["--burner", &serde_json::to_string(burner)?]);
+        let mut process = Self::start("the burner".into(), command)?;
+        process.hear().map(|()| process)
+    }
+
+    fn start(name: String, mut command: Command) -> Result<Self> {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
         Ok(Self {
-            name: format!("the {side} of `{}`", job.entry.contestant.key()),
+            name,
             orders: child.stdin.take().context("the child has no stdin")?,
             answers: BufReader::new(child.stdout.take().context("the child has no stdout")?),
             child,

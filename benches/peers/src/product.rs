@@ -4,27 +4,38 @@ use std::collections::VecDeque;
 
 use anyhow::{Context, Result, ensure};
 use ringport::{BlobMut, Client, Code, Error, Request, Responder, Server};
+use rivals::child::Step;
 use rivals::job::{Contestant::*, Entry, IN_FLIGHT, Job, Pattern};
 use rivals::{child, payload};
 
-const SERVICE: &str = "bench";
+pub const SERVICE: &str = "bench";
+/// Records that [`RingportBatches`] writes at a time.
+const BATCH: usize = 256;
 
 pub fn serve(job: &Job) -> Result<()> {
-    let size = job.entry.size;
-    match job.entry.pattern {
+    let Entry { contestant, pattern, size, load } = job.entry;
+    match pattern {
+        Pattern::Stream if contestant == RingportBatches => {
+            listen(job, move |_, responder| stream_batches(size, responder))
+        }
         Pattern::Stream => listen(job, move |_, responder| stream(size, responder)),
         Pattern::Blob => listen(job, borrow_blob),
-        _ => listen(job, |request, responder| responder.body(request.body())),
+        _ => listen(job, move |request, responder| {
+            load.handler.run();
+            responder.body(request.body());
+        }),
     }
 }
 
 fn listen(job: &Job, handler: impl Fn(Request, Responder) + Send + Sync + 'static) -> Result<()> {
     let builder = match job.entry.contestant {
-        Ringport | RingportTcp | RingportC => Server::builder().inline_service(SERVICE, handler),
+        RingportInline | RingportTcpInline | RingportC => {
+            Server::builder().inline_service(SERVICE, handler)
+        }
         _ => Server::builder().service(SERVICE, handler),
     };
     let server = match job.entry.contestant {
-        RingportTcp | RingportTcpPooled => builder.no_auth(true).listen("tcp://127.0.0.1:0")?,
+        RingportTcpInline | RingportTcp => builder.no_auth(true).listen("tcp://127.0.0.1:0")?,
         _ => builder.listen(&job.folder.join("ringport").to_string_lossy())?,
     };
     child::say(server.address())?;
@@ -36,6 +47,17 @@ fn stream(size: usize, responder: Responder) {
     let records = responder.open();
     let outcome =
         (0..).try_for_each(|step| records.write_with(size, |record| payload::fill(record, step)));
+    records.answer(outcome.map(|()| []));
+}
+
+fn stream_batches(size: usize, responder: Responder) {
+    let (records, mut buffer) = (responder.open(), vec![0; BATCH * size]);
+    let outcome = (0..).step_by(BATCH).try_for_each(|first| {
+        for (record, step) in buffer.chunks_mut(size).zip(first..) {
+            payload::fill(record, step);
+        }
+        records.write_many(buffer.chunks(size))
+    });
     records.answer(outcome.map(|()| []));
 }
 
@@ -54,13 +76,19 @@ pub fn call(entry: Entry, address: &str) -> Result<()> {
         Pattern::Pipelined => pipeline(entry, &Client::connect(address)?),
         Pattern::Stream => read_stream(entry, &Client::connect(address)?),
         Pattern::Blob => hand_over_blob(entry, &Client::connect(address)?),
-        _ => child::run_sessions(entry, || {
-            let (client, mut request) = (Client::connect(address)?, vec![0; entry.size]);
-            Ok(move |step| {
-                payload::fill(&mut request, step);
-                payload::check(&client.call(SERVICE, &request)?, entry.size, step)
-            })
-        }),
+        _ if entry.load.callers > 1 => {
+            let client = Client::connect(address)?;
+            child::run_threads(entry, || Ok(caller(entry, client.clone())))
+        }
+        _ => child::run_sessions(entry, || Ok(caller(entry, Client::connect(address)?))),
+    }
+}
+
+fn caller(entry: Entry, client: Client) -> impl Step {
+    let mut request = vec![0; entry.size];
+    move |step| {
+        payload::fill(&mut request, step);
+        payload::check(&client.call(SERVICE, &request)?, entry.size, step)
     }
 }
 

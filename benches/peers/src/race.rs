@@ -9,6 +9,7 @@ use nix::unistd::Pid;
 use rivals::child::{self, Round, Tally};
 use rivals::job::{Contestant, Entry, Job};
 
+use crate::burner::Burner;
 use crate::process::Process;
 use crate::scratch::Scratch;
 
@@ -22,6 +23,10 @@ pub enum Placement {
     Apart,
     /// Both on the same core.
     OneCore,
+    /// Both free to move between two cores.
+    Unpinned,
+    /// The same, beside a [`Burner`] with this many threads on those cores.
+    Busy(usize),
     /// This many clients and the server, all free to move between two cores.
     Crowd(usize),
 }
@@ -58,7 +63,7 @@ pub struct Score {
     pub entry: Entry,
     pub laps: Vec<Lap>,
     pub latencies: Histogram<u64>,
-    steps_by_client: Vec<u64>,
+    steps_by_caller: Vec<u64>,
 }
 
 impl Track {
@@ -71,7 +76,8 @@ impl Track {
     }
 
     pub fn admits(&self, contestant: Contestant) -> bool {
-        self.only.is_empty() || self.only.contains(&contestant)
+        let is_built = contestant != Contestant::Aeron || cfg!(feature = "aeron");
+        is_built && (self.only.is_empty() || self.only.contains(&contestant))
     }
 
     /// Starts an entry's processes, and waits until they are ready.
@@ -80,6 +86,7 @@ impl Track {
         let (clients, client_cpus, cpus) = match placement {
             Placement::Apart => (1, vec![first], vec![second]),
             Placement::OneCore => (1, vec![second], vec![second]),
+            Placement::Unpinned | Placement::Busy(_) => (1, self.cpus.into(), self.cpus.into()),
             Placement::Crowd(clients) => (clients, self.cpus.into(), self.cpus.into()),
         };
         let (folder, parent) = (self.scratch.folder()?, std::process::id());
@@ -108,6 +115,13 @@ impl Track {
             team.server.freeze()?;
             field.push((Score::new(entry, team.clients.len()), team));
         }
+        let _burner = match placement {
+            Placement::Busy(threads) if !field.is_empty() => {
+                let burner = Burner { threads, cpus: self.cpus, parent: std::process::id() };
+                Some(Process::spawn_burner(&burner)?)
+            }
+            _ => None,
+        };
         let length = length.mul_f64(self.scale).as_nanos() as u64;
         for round in 0..=rounds {
             for (score, team) in &mut field {
@@ -138,16 +152,17 @@ impl Team {
 impl Score {
     fn new(entry: Entry, clients: usize) -> Self {
         let (laps, latencies) = (Vec::new(), child::histogram());
-        Self { entry, laps, latencies, steps_by_client: vec![0; clients] }
+        Self { entry, laps, latencies, steps_by_caller: vec![0; clients * entry.load.callers] }
     }
 
     fn add(&mut self, tallies: &[Tally], server_cpu: u64) {
+        let steps = tallies.iter().flat_map(|tally| &tally.steps);
+        for (total, steps) in self.steps_by_caller.iter_mut().zip(steps) {
+            *total += steps;
+        }
         let mut latencies = child::histogram();
-        for (tally, steps) in tallies.iter().zip(&mut self.steps_by_client) {
-            *steps += tally.steps;
-            for &(latency, count) in &tally.latencies {
-                latencies.saturating_record_n(latency, count);
-            }
+        for &(latency, count) in tallies.iter().flat_map(|tally| &tally.latencies) {
+            latencies.saturating_record_n(latency, count);
         }
         let sum = |figure: fn(&Tally) -> u64| tallies.iter().map(figure).sum::<u64>() as f64;
         let seconds = sum(|tally| tally.elapsed) / 1e9 / tallies.len() as f64;
@@ -155,7 +170,7 @@ impl Score {
         self.laps.push(Lap {
             p50: quantile(0.5).unwrap_or(f64::NAN),
             p99: quantile(0.99).unwrap_or(f64::NAN),
-            rate: sum(|tally| tally.steps) / seconds,
+            rate: sum(|tally| tally.steps.iter().sum()) / seconds,
             cpu: (sum(|tally| tally.cpu) + server_cpu as f64) / sum(|tally| tally.all_steps),
         });
         self.latencies += latencies;
@@ -171,9 +186,9 @@ impl Score {
         median(self.laps.iter().zip(&other.laps).map(|(own, other)| figure(own) / figure(other)))
     }
 
-    /// The steps of the client that took fewest, as a part of an even share.
+    /// The steps of the caller that took fewest, as a part of an even share.
     pub fn slowest_share(&self) -> f64 {
-        let steps = &self.steps_by_client;
+        let steps = &self.steps_by_caller;
         let least = steps.iter().copied().min().unwrap_or(0);
         (least * steps.len() as u64) as f64 / steps.iter().sum::<u64>() as f64
     }

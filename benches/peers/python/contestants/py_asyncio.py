@@ -1,4 +1,4 @@
-"""ringport.aio to Python, pooled"""
+"""ringport.aio to Python"""
 
 import asyncio
 
@@ -6,9 +6,9 @@ import child
 import payload
 import ringport
 
-from . import py_to_py_pooled
+from . import py_to_py
 
-serve = py_to_py_pooled.serve
+serve = py_to_py.serve
 
 
 def call(job: child.Job) -> None:

@@ -4,11 +4,11 @@ import child
 import payload
 import ringport
 
-from . import py_to_py_pooled
+from . import py_to_py
 
 
 def serve(job: child.Job) -> None:
-    py_to_py_pooled.listen(job, lambda request: payload.digest(payload.view(request.blobs[0])))
+    py_to_py.listen(job, lambda request: payload.digest(payload.view(request.blobs[0])))
 
 
 def call(job: child.Job) -> None:

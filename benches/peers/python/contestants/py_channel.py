@@ -4,7 +4,7 @@ import child
 import payload
 import ringport
 
-from . import py_to_py_pooled
+from . import py_to_py
 
 
 def echo(_: ringport.Request, channel: ringport.Channel) -> None:
@@ -13,7 +13,7 @@ def echo(_: ringport.Request, channel: ringport.Channel) -> None:
 
 
 def serve(job: child.Job) -> None:
-    py_to_py_pooled.listen(job, ringport.channel_service(echo))
+    py_to_py.listen(job, ringport.channel_service(echo))
 
 
 def call(job: child.Job) -> None:

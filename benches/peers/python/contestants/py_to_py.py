@@ -1,12 +1,24 @@
-"""ringport to Python, inline"""
+"""ringport to Python"""
+
+from collections.abc import Callable
 
 import child
+import payload
 import ringport
 
-from . import py_to_py_pooled
 
-call = py_to_py_pooled.call
+def listen(job: child.Job, handler: Callable[[ringport.Request], object]) -> None:
+    with ringport.listen(f"{job.folder}/ringport", {"bench": handler}) as server:
+        child.say(server.address)
+        server.wait()
 
 
 def serve(job: child.Job) -> None:
-    py_to_py_pooled.listen(job, ringport.inline(lambda request: request.body))
+    listen(job, lambda request: request.body)
+
+
+def call(job: child.Job) -> None:
+    with ringport.connect(job.address) as client:
+        for step in child.steps():
+            request = payload.small(step)
+            payload.check(client.call("bench", request), request)

@@ -1,10 +1,10 @@
-"""ringport to Rust, inline"""
+"""ringport to Rust"""
 
 import child
 
-from . import py_to_py_pooled
+from . import py_to_py
 
-call = py_to_py_pooled.call
+call = py_to_py.call
 
 
 def serve(job: child.Job) -> None:

@@ -1,10 +1,10 @@
 //! A child's side of a measurement: it takes orders on stdin and answers on stdout, in JSON lines.
 
-use std::hint::black_box;
+use std::sync::mpsc;
 use std::time::Duration;
-use std::{io, thread};
+use std::{io, mem, thread};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::prctl;
@@ -15,13 +15,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::job::{Entry, Job, Pattern};
+use crate::stopwatch::Stopwatch;
 
 /// Seconds after which a client that is stuck ends, and the run fails.
 const PATIENCE: u32 = 60;
-const PAUSE: Duration = Duration::from_millis(1);
 
 /// The times of a round, by [`now`]. Between the first two, clients warm up.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Round {
     pub start: u64,
     pub record_from: u64,
@@ -31,8 +31,9 @@ pub struct Round {
 /// What one client did in one round.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Tally {
-    /// Steps after the warm-up, and the nanoseconds that they took.
-    pub steps: u64,
+    /// The steps of each of its callers after the warm-up.
+    pub steps: Vec<u64>,
+    /// The most nanoseconds that those steps took for any one caller.
     pub elapsed: u64,
     /// Steps with the warm-up, and the nanoseconds of CPU that they took.
     pub all_steps: u64,
@@ -52,17 +53,22 @@ pub enum Hold {
 pub trait Step: FnMut(u64) -> Result<()> {}
 impl<F: FnMut(u64) -> Result<()>> Step for F {}
 
-/// Ties this process to its parent's life and to its cores.
+/// Prepares this process to be a server or a client.
 pub fn settle_in(job: &Job) -> Result<()> {
-    prctl::set_pdeathsig(Signal::SIGKILL)?;
-    ensure!(std::os::unix::process::parent_id() == job.parent, "the parent has gone");
-    let mut cpus = CpuSet::new();
-    job.cpus.iter().try_for_each(|&cpu| cpus.set(cpu))?;
-    sched_setaffinity(Pid::from_raw(0), &cpus)?;
+    tie_to(job.parent, &job.cpus)?;
     if job.address.is_some() {
         alarm::set(PATIENCE);
     }
     Ok(())
+}
+
+/// Ties this process to its parent's life and to its cores.
+pub fn tie_to(parent: u32, cpus: &[usize]) -> Result<()> {
+    prctl::set_pdeathsig(Signal::SIGKILL)?;
+    ensure!(std::os::unix::process::parent_id() == parent, "the parent has gone");
+    let mut set = CpuSet::new();
+    cpus.iter().try_for_each(|&cpu| set.set(cpu))?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &set)?)
 }
 
 /// Nanoseconds on `clock`.
@@ -85,7 +91,7 @@ pub fn say(message: &(impl Serialize + ?Sized)) -> Result<()> {
 }
 
 /// Runs a client whose pattern may need more than one session.
-pub fn run_sessions<S: Step>(entry: Entry, connect: impl Fn() -> Result<S>) -> Result<()> {
+pub fn run_sessions<S: Step + Send>(entry: Entry, connect: impl Fn() -> Result<S>) -> Result<()> {
     let mut sessions = Vec::new();
     match entry.pattern {
         Pattern::Connect => run(entry, |step| connect()?(step)),
@@ -97,14 +103,68 @@ pub fn run_sessions<S: Step>(entry: Entry, connect: impl Fn() -> Result<S>) -> R
                 sessions.iter_mut().try_for_each(|session| (0..calls).try_for_each(session))
             }
         }),
+        _ if entry.load.callers > 1 => run_threads(entry, connect),
         _ => run(entry, connect()?),
     }
 }
 
-/// Runs a client: takes steps for each round that the parent orders.
+/// Runs a client with one caller: takes steps for each round that the parent orders.
 pub fn run(entry: Entry, mut step: impl Step) -> Result<()> {
-    let mut stopwatch = Stopwatch::calibrated()?;
-    obey(|round| stopwatch.time(entry, round, &mut step))
+    ensure!(entry.load.callers == 1, "`{}` has only one caller", entry.contestant.key());
+    run_rounds(entry, |mut stopwatches| {
+        take_steps(&mut stopwatches[0], &mut step)?;
+        Ok(stopwatches)
+    })
+}
+
+/// Runs a client whose callers are threads. They last from round to round, and each takes the
+/// steps of its own result of `new_caller`.
+pub fn run_threads<S: Step + Send>(entry: Entry, new_caller: impl Fn() -> Result<S>) -> Result<()> {
+    thread::scope(|scope| {
+        let mut threads = Vec::new();
+        for _ in 0..entry.load.callers {
+            let mut step = new_caller()?;
+            let ((start, started), (finish, finished)) = (mpsc::channel(), mpsc::channel());
+            scope.spawn(move || {
+                started.iter().try_for_each(|mut stopwatch| {
+                    finish.send(take_steps(&mut stopwatch, &mut step).map(|()| stopwatch)).ok()
+                })
+            });
+            threads.push((start, finished));
+        }
+        run_rounds(entry, |stopwatches| {
+            for ((start, _), stopwatch) in threads.iter().zip(stopwatches) {
+                start.send(stopwatch).ok().context("a caller panicked")?;
+            }
+            threads
+                .iter()
+                .map(|(_, finished)| finished.recv().context("a caller panicked")?)
+                .collect()
+        })
+    })
+}
+
+fn take_steps(stopwatch: &mut Stopwatch, step: &mut impl Step) -> Result<()> {
+    while let Some(mut steps) = stopwatch.next_batch() {
+        steps.try_for_each(&mut *step)?;
+    }
+    Ok(())
+}
+
+/// For each round that the parent orders, lends `take_turn` a stopwatch for each caller, and
+/// answers with their tally.
+pub(crate) fn run_rounds(
+    entry: Entry,
+    mut take_turn: impl FnMut(Vec<Stopwatch>) -> Result<Vec<Stopwatch>>,
+) -> Result<()> {
+    let mut stopwatches = Stopwatch::for_callers(entry);
+    obey(|round: Round| {
+        stopwatches.iter_mut().for_each(|stopwatch| stopwatch.reset(round));
+        thread::sleep(Duration::from_nanos(round.start.saturating_sub(now())));
+        let cpu_before = read(ClockId::CLOCK_PROCESS_CPUTIME_ID);
+        stopwatches = take_turn(mem::take(&mut stopwatches))?;
+        Ok(Stopwatch::tally(&stopwatches, read(ClockId::CLOCK_PROCESS_CPUTIME_ID) - cpu_before))
+    })
 }
 
 fn obey<Order: DeserializeOwned, Answer: Serialize>(
@@ -122,82 +182,4 @@ fn obey<Order: DeserializeOwned, Answer: Serialize>(
 
 pub fn histogram() -> Histogram<u64> {
     Histogram::new_with_max(u64::from(PATIENCE) * 1_000_000_000, 3).expect("the bounds are valid")
-}
-
-/// The one timing loop that all contestants run in.
-struct Stopwatch {
-    latencies: Histogram<u64>,
-    next_step: u64,
-    /// Nanoseconds that the loop and its clock add to a sample. They are taken off again.
-    overhead: u64,
-}
-
-impl Stopwatch {
-    /// Finds the overhead by timing steps that do nothing.
-    fn calibrated() -> Result<Self> {
-        let mut stopwatch = Self { latencies: histogram(), next_step: 0, overhead: 0 };
-        let mut least = u64::MAX;
-        for _ in 0..10 {
-            let start = now();
-            let round = Round { start, record_from: start, end: start + 200_000 };
-            let tally = stopwatch.repeat(1, false, round, &mut |step| {
-                black_box(step);
-                Ok(())
-            })?;
-            least = least.min(tally.elapsed.checked_div(tally.steps).unwrap_or(least));
-        }
-        Ok(Self { next_step: 0, overhead: least, ..stopwatch })
-    }
-
-    fn time(&mut self, entry: Entry, round: Round, step: &mut impl Step) -> Result<Tally> {
-        thread::sleep(Duration::from_nanos(round.start.saturating_sub(now())));
-        self.repeat(entry.batch(), entry.pattern == Pattern::Sleepy, round, step)
-    }
-
-    fn repeat(
-        &mut self,
-        batch: u64,
-        pauses: bool,
-        round: Round,
-        step: &mut impl Step,
-    ) -> Result<Tally> {
-        self.latencies.reset();
-        let first_step = self.next_step;
-        let (mut elapsed, mut pause_cpu) = (0, 0);
-        let cpu_before = read(ClockId::CLOCK_PROCESS_CPUTIME_ID);
-        let mut before = now();
-        while before < round.end {
-            if pauses {
-                pause_cpu += pause();
-                before = now();
-            }
-            for number in self.next_step..self.next_step + batch {
-                step(number)?;
-            }
-            self.next_step += batch;
-            let after = now();
-            if after >= round.record_from {
-                let latency = (after - before).saturating_sub(self.overhead);
-                self.latencies.saturating_record(latency);
-                elapsed += latency;
-            }
-            before = after;
-        }
-        let cpu = read(ClockId::CLOCK_PROCESS_CPUTIME_ID) - cpu_before;
-        let recorded = self.latencies.iter_recorded();
-        Ok(Tally {
-            steps: self.latencies.len() * batch,
-            elapsed,
-            all_steps: self.next_step - first_step,
-            cpu: cpu.saturating_sub(pause_cpu),
-            latencies: recorded.map(|at| (at.value_iterated_to(), at.count_at_value())).collect(),
-        })
-    }
-}
-
-/// Sleeps, and returns the CPU time that this took, which is no part of a call.
-fn pause() -> u64 {
-    let before = read(ClockId::CLOCK_THREAD_CPUTIME_ID);
-    thread::sleep(PAUSE);
-    read(ClockId::CLOCK_THREAD_CPUTIME_ID) - before
 }

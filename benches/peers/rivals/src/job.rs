@@ -1,27 +1,37 @@
 //! What the parent tells a child process to be.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 use crate::python::{self, Script};
+use crate::work::Work;
 
 /// A way to call another process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[value(rename_all = "snake_case")]
 pub enum Contestant {
     Ringport,
-    RingportPooled,
+    RingportInline,
     RingportTcp,
-    RingportTcpPooled,
+    RingportTcpInline,
     RingportC,
+    RingportBatches,
+    TokioToDefault,
+    TokioToDefaultCurrent,
+    TokioToAsync,
+    TokioToAsyncCurrent,
     ChannelThread,
     ChannelInline,
     Floor,
     Ring,
     Iceoryx2,
+    Aeron,
     Unix,
+    TokioUnix,
+    TokioUnixCurrent,
     Tcp,
     IpcChannel,
     Tonic,
@@ -47,19 +57,39 @@ impl Contestant {
         self.names().1
     }
 
+    /// Whether it uses tokio's current-thread runtime in place of the multi-thread one.
+    pub fn is_current_thread(self) -> bool {
+        matches!(
+            self,
+            Self::TokioToDefaultCurrent | Self::TokioToAsyncCurrent | Self::TokioUnixCurrent
+        )
+    }
+
     fn names(self) -> (&'static str, &'static str) {
         match self {
-            Self::Ringport => ("ringport", "ringport, inline"),
-            Self::RingportPooled => ("ringport_pooled", "ringport, pooled"),
-            Self::RingportTcp => ("ringport_tcp", "ringport over TCP, inline"),
-            Self::RingportTcpPooled => ("ringport_tcp_pooled", "ringport over TCP, pooled"),
+            Self::RingportInline => ("ringport_inline", "ringport, inline"),
+            Self::Ringport => ("ringport", "ringport"),
+            Self::RingportTcpInline => ("ringport_tcp_inline", "ringport over TCP, inline"),
+            Self::RingportTcp => ("ringport_tcp", "ringport over TCP"),
             Self::RingportC => ("ringport_c", "ringport from C, inline"),
+            Self::RingportBatches => ("ringport_batches", "ringport, in batches"),
+            Self::TokioToDefault => ("tokio_to_default", "ringport, tokio to default service"),
+            Self::TokioToDefaultCurrent => {
+                ("tokio_to_default_current", "ringport, tokio to default service, current-thread")
+            }
+            Self::TokioToAsync => ("tokio_to_async", "ringport, tokio to async service"),
+            Self::TokioToAsyncCurrent => {
+                ("tokio_to_async_current", "ringport, tokio to async service, current-thread")
+            }
             Self::ChannelThread => ("channel_thread", "channel, handler thread"),
             Self::ChannelInline => ("channel_inline", "channel, inline callback"),
             Self::Floor => ("floor", "bare floor"),
             Self::Ring => ("ring", "bare ring"),
             Self::Iceoryx2 => ("iceoryx2", "iceoryx2"),
+            Self::Aeron => ("aeron", "Aeron IPC"),
             Self::Unix => ("unix", "Unix socket"),
+            Self::TokioUnix => ("tokio_unix", "tokio's Unix socket"),
+            Self::TokioUnixCurrent => ("tokio_unix_current", "tokio's Unix socket, current-thread"),
             Self::Tcp => ("tcp", "plain TCP"),
             Self::IpcChannel => ("ipc_channel", "ipc-channel"),
             Self::Tonic => ("tonic", "tonic"),
@@ -73,8 +103,6 @@ impl Contestant {
 pub enum Pattern {
     /// Calls, and waits for the reply.
     Call,
-    /// The same, after a pause of a millisecond.
-    Sleepy,
     /// Takes the oldest of [`IN_FLIGHT`] replies, and sends another request.
     Pipelined,
     /// Reads a record of an endless stream.
@@ -90,6 +118,32 @@ pub enum Pattern {
 /// Requests in flight under [`Pattern::Pipelined`].
 pub const IN_FLIGHT: usize = 32;
 
+/// What a caller does before each step. It is not timed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Pause {
+    None,
+    Sleep(Duration),
+    /// Counts towards the CPU time of a call, as a handler's computing does.
+    Compute(Work),
+}
+
+/// Who calls, and what both sides do besides. The default is one caller of a plain echo.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Load {
+    /// Threads or tasks in a client process. They share one of ringport's clients, or have a
+    /// socket each.
+    pub callers: usize,
+    pub pause: Pause,
+    /// What ringport's blocking services and the blocking sockets compute for each request.
+    pub handler: Work,
+}
+
+impl Default for Load {
+    fn default() -> Self {
+        Self { callers: 1, pause: Pause::None, handler: Work::default() }
+    }
+}
+
 /// A contestant and its work: one row of a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
@@ -97,6 +151,7 @@ pub struct Entry {
     pub pattern: Pattern,
     /// Bytes in a request and in its reply, in a record, or in a blob.
     pub size: usize,
+    pub load: Load,
 }
 
 impl Entry {

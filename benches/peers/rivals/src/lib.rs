@@ -2,6 +2,8 @@
 //!
 //! This crate does not depend on ringport, so a change there does not compile the rivals again.
 
+#[cfg(feature = "aeron")]
+pub mod aeron;
 pub mod child;
 pub mod grpc;
 pub mod iceoryx;
@@ -11,3 +13,7 @@ pub mod payload;
 pub mod python;
 pub mod salsa;
 pub mod socket;
+mod stopwatch;
+pub mod tasks;
+pub mod tokio_socket;
+pub mod work;

@@ -73,6 +73,7 @@ fn echo(entry: Entry, mut socket: impl Read + Write) -> io::Result<()> {
         }
         let whole = len.next_multiple_of(entry.size);
         socket.read_exact(&mut buffer[len..whole])?;
+        (0..whole).step_by(entry.size).for_each(|_| entry.load.handler.run());
         socket.write_all(&buffer[..whole])?;
     }
 }

@@ -13,10 +13,10 @@ pub(super) fn run(sheet: &mut Sheet) -> Result<()> {
         python::install()?;
     }
 
-    let field = [Floor, Ringport, ChannelInline, RingportPooled, ChannelThread];
+    let field = [Floor, RingportInline, ChannelInline, Ringport, ChannelThread];
     sheet.race(Heat::new("32-byte ping-pong", &field, Pattern::Call, &[SMALL], 31))?;
-    sheet.compare(P50, ChannelInline, Ringport, AtMost(3.0));
-    sheet.compare(P50, ChannelThread, RingportPooled, AtMost(3.0));
+    sheet.compare(P50, ChannelInline, RingportInline, AtMost(3.0));
+    sheet.compare(P50, ChannelThread, Ringport, AtMost(3.0));
 
     sheet.race(Heat::new(
         "32-byte ping-pong in Python",

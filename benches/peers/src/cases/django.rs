@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use rivals::job::{Contestant, Entry, Pattern};
+use rivals::job::{Contestant, Entry, Load, Pattern};
 use rivals::python::{self, contestant};
 
 use super::{P50, Sheet};
@@ -45,8 +45,8 @@ fn race(
     rounds: usize,
     turn: Duration,
 ) -> Result<()> {
-    let pattern = Pattern::Call;
-    let at = |&size| field.iter().map(move |&contestant| Entry { contestant, pattern, size });
+    let (pattern, load) = (Pattern::Call, Load::default());
+    let at = |&size| field.iter().map(move |&contestant| Entry { contestant, pattern, size, load });
     let entries: Vec<_> = sizes.iter().flat_map(at).collect();
     sheet.scores = sheet.track.race(&entries, Placement::Apart, rounds, turn)?;
 

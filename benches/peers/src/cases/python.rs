@@ -1,4 +1,4 @@
-//! The case whose clients are in Python.
+//! The cases whose clients are in Python.
 
 use std::time::Duration;
 
@@ -6,26 +6,31 @@ use anyhow::Result;
 use rivals::job::Pattern;
 use rivals::python::{self, contestant};
 
-use super::{Heat, P50, SMALL, Sheet};
+use super::{Heat, P50, RATE, Sheet};
 use crate::report::Bound::AtLeast;
 
 const ARRAY: usize = 100_000_000;
 
-pub(super) fn run(sheet: &mut Sheet) -> Result<()> {
+pub(super) fn calls(sheet: &mut Sheet) -> Result<()> {
+    install(sheet)?;
+    blocking(sheet)?;
+    asyncio(sheet)
+}
+
+fn install(sheet: &Sheet) -> Result<()> {
     if python::all().any(|contestant| sheet.track.admits(contestant)) {
         python::install()?;
     }
-    blocking(sheet)?;
-    asyncio(sheet)?;
-    array(sheet)
+    Ok(())
 }
 
 fn blocking(sheet: &mut Sheet) -> Result<()> {
-    let to_rust = ["py_to_rust", "py_to_rust_pooled"].map(contestant);
-    let to_python = ["py_to_py", "py_to_py_pooled"].map(contestant);
-    let rivals @ [pyzmq, _] = ["pyzmq", "pyzmq_to_c"].map(contestant);
-    let field = [to_rust, to_python, rivals].concat();
-    sheet.race(Heat::new("32-byte round trip from Python", &field, Pattern::Call, &[SMALL], 31))?;
+    let to_rust = ["py_to_rust", "py_to_rust_inline"].map(contestant);
+    let to_python @ [default, _] = ["py_to_py", "py_to_py_inline"].map(contestant);
+    let rivals @ [socket, pyzmq, _] = ["py_socket", "pyzmq", "pyzmq_to_c"].map(contestant);
+    let field = [&to_rust[..], &to_python, &rivals].concat();
+    sheet.race(Heat::unpinned("32-byte round trip from Python", &field, 31))?;
+    sheet.compare(RATE, default, socket, AtLeast(5.0));
     for (contestants, goal) in [(to_rust, 20.0), (to_python, 8.0)] {
         for ours in contestants {
             sheet.compare(P50, pyzmq, ours, AtLeast(goal));
@@ -35,11 +40,15 @@ fn blocking(sheet: &mut Sheet) -> Result<()> {
 }
 
 fn asyncio(sheet: &mut Sheet) -> Result<()> {
-    let field = ["py_asyncio", "pyzmq_asyncio"].map(contestant);
-    sheet.race(Heat::new("32-byte round trip from asyncio", &field, Pattern::Call, &[SMALL], 31))
+    let field @ [_, to_async, socket, _] =
+        ["py_asyncio", "py_asyncio_to_async", "py_socket_asyncio", "pyzmq_asyncio"].map(contestant);
+    sheet.race(Heat::unpinned("32-byte round trip from asyncio", &field, 31))?;
+    sheet.compare(RATE, to_async, socket, AtLeast(3.0));
+    Ok(())
 }
 
-fn array(sheet: &mut Sheet) -> Result<()> {
+pub(super) fn array(sheet: &mut Sheet) -> Result<()> {
+    install(sheet)?;
     let ours = ["py_blob", "py_array"].map(contestant);
     let pipes @ [in_pieces, whole, _] = ["pipe_pieces", "pipe", "pipe_pickled"].map(contestant);
     let field = [&ours[..], &pipes].concat();

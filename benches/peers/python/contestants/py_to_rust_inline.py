@@ -1,0 +1,11 @@
+"""ringport to Rust, inline"""
+
+import child
+
+from . import py_to_py
+
+call = py_to_py.call
+
+
+def serve(job: child.Job) -> None:
+    job.leave_to_rust("RingportInline")
