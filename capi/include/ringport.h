@@ -28,9 +28,10 @@
 //
 // Signals    The library installs no handler and raises no SIGPIPE. A signal neither ends a wait
 //            nor makes it longer. No function may be called from a signal handler. A session starts a
-//            thread only to send what did not fit in the link, or to read for a selector or a
-//            callback, and that blocks every signal. Callbacks run on threads with the signal mask
-//            of the caller of ringport_channel_connect.
+//            thread only to send what did not fit in the link, to keep a submitted request's deadline,
+//            or to read for a selector or a callback, and that blocks every signal. Callbacks run on
+//            threads with the default stack, and the signal mask of the caller of
+//            ringport_channel_connect.
 //
 // Fork       In a child, the parent's sessions give RINGPORT_FORKED. Free their handles and connect
 //            again; the parent is not affected.
@@ -376,7 +377,8 @@ ringport_code ringport_channel_set_callback(const ringport_channel *channel,
 ringport_code ringport_channel_state(const ringport_channel *channel, ringport_state *state);
 
 // Waits until the channel is not opened, though items may still be queued. It fails as
-// `ringport_channel_receive` does, except that the peer's error is left to any callback.
+// `ringport_channel_receive` does. If there is a callback, it also waits until that has had every
+// item and the end, with any error of the peer's. From inside any callback, it does not.
 ringport_code ringport_channel_wait_closed(const ringport_channel *channel,
                                            ringport_nanoseconds timeout);
 
@@ -454,8 +456,9 @@ ringport_code ringport_client_stage(const ringport_client *client,
 
 // Sends a request, and gives the call from which to read its records and reply.
 //
-// The timeout is for the whole request: any later wait that passes it cancels the request. This
-// function itself waits only if megabytes of earlier requests are still waiting for the link. With
+// The timeout is for the whole request: without an answer by then, it is cancelled and times out.
+// This function itself waits only if megabytes of earlier requests are still waiting for the link,
+// or if this client's running requests have used up a limit of the server's. With
 // `RINGPORT_NO_WAIT` it does not, and the request has no deadline.
 ringport_code ringport_client_submit(const ringport_client *client,
                                      const char *service,

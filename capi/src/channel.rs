@@ -2,6 +2,7 @@
 
 use std::ffi::c_char;
 use std::mem::MaybeUninit;
+use std::time::Duration;
 
 use ringport::channel::{self, State};
 use ringport::{Code, Error};
@@ -137,7 +138,8 @@ pub unsafe extern "C" fn ringport_channel_close_with(
 }
 
 /// Waits until the channel is not opened, though items may still be queued. It fails as
-/// `ringport_channel_receive` does, except that the peer's error is left to any callback.
+/// `ringport_channel_receive` does. If there is a callback, it also waits until that has had every
+/// item and the end, with any error of the peer's. From inside any callback, it does not.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_channel_wait_closed(
     channel: Option<&Channel>,
@@ -149,8 +151,14 @@ pub extern "C" fn ringport_channel_wait_closed(
             Wait::No if channel.state() == State::Opened => {
                 Err(Error::new(Code::WouldBlock, "the channel is opened"))
             }
+            Wait::No => {
+                channel.wait_closed_timeout(Duration::ZERO).map_err(|error| match error.code() {
+                    Code::TimedOut => Error::new(Code::WouldBlock, "the callback has more to do"),
+                    _ => error,
+                })
+            }
             Wait::For(time) => channel.wait_closed_timeout(time),
-            Wait::No | Wait::Forever => channel.wait_closed(),
+            Wait::Forever => channel.wait_closed(),
         }
     })
 }

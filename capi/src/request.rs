@@ -62,8 +62,9 @@ pub unsafe extern "C" fn ringport_client_call(
 
 /// Sends a request, and gives the call from which to read its records and reply.
 ///
-/// The timeout is for the whole request: any later wait that passes it cancels the request. This
-/// function itself waits only if megabytes of earlier requests are still waiting for the link. With
+/// The timeout is for the whole request: without an answer by then, it is cancelled and times out.
+/// This function itself waits only if megabytes of earlier requests are still waiting for the link,
+/// or if this client's running requests have used up a limit of the server's. With
 /// `RINGPORT_NO_WAIT` it does not, and the request has no deadline.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ringport_client_submit(

@@ -1,11 +1,11 @@
-//! Ctrl-C and `SIGTERM`.
+//! Ctrl-C, `SIGTERM` and `SIGXFSZ`.
 
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 
 use ringport_wire::Error;
 use ringport_wire::sync::lock;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::{Handle, Signals};
 
 use crate::failure::{Failure, Outcome};
@@ -13,6 +13,12 @@ use crate::failure::{Failure, Outcome};
 /// From now on, both signals are queued instead of ending the process.
 pub(crate) fn catch() -> Outcome<Signals> {
     Ok(Signals::new([SIGINT, SIGTERM]).map_err(|cause| Error::system("catch signals", cause))?)
+}
+
+/// From now on, output or a log that passes `ulimit -f` is an error, and does not end the process.
+pub(crate) fn survive_file_size_limit() {
+    // Caught rather than ignored, which the scripts of a graph would inherit.
+    let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
 }
 
 /// What a shell reports for a process that `signal` ended.

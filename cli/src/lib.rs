@@ -53,6 +53,7 @@ pub fn run(
     arguments: impl IntoIterator<Item = impl Into<OsString>>,
     rerun: impl Fn() -> io::Result<process::Command>,
 ) -> u8 {
+    interrupt::survive_file_size_limit();
     let outcome = arguments::parse(arguments.into_iter().map(Into::into).collect())
         .and_then(|command| command.map_or(Ok(()), |command| dispatch(command, &rerun)));
     outcome.map_or_else(Failure::report, |()| 0)

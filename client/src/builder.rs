@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ringport_ipc::host::ReservedStdio;
 use ringport_ipc::on_background_thread;
 use ringport_ipc::socket::{self, Socket};
 use ringport_ipc::wait::{Spinner, Waiter};
@@ -208,7 +209,8 @@ impl ClientBuilder {
         may_leave_machine: bool,
         deadline: Deadline,
     ) -> Result<Socket> {
-        let socket = socket::share(ringport_tcp::connect(place, deadline)?);
+        let socket =
+            socket::share(ReservedStdio::during(|| ringport_tcp::connect(place, deadline))?);
         if !may_leave_machine {
             ringport_tcp::require_loopback(&socket)?;
         }

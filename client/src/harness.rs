@@ -27,6 +27,7 @@ impl Client {
             Route { link, address: String::new(), fallbacks: Vec::new(), stages: Vec::new() };
         let extensions = Extensions::take_from(&mut welcome.extensions);
         let session = Handle::new(welcome, extensions, socket, halves, waiter, None);
+        session.disable_driver();
         Ok(Self { session: Arc::new(session), route: Arc::new(route) })
     }
 }

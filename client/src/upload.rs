@@ -9,7 +9,7 @@ use ringport_wire::sync::Wakeups;
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::Canceller;
-use crate::session::{Check, Pause, State, cooperate};
+use crate::session::{Check, Pause, State, cooperate, timed_out};
 
 /// Streams records to the service. See [`RequestBuilder::duplex`](crate::RequestBuilder::duplex).
 ///
@@ -75,8 +75,7 @@ impl UploadWriter {
         Ok(())
     }
 
-    /// Writes a record, or writes nothing and is `Pending`, for a hand-written future. It sets no
-    /// timer for the request's deadline.
+    /// Writes a record, or writes nothing and is `Pending`, for a hand-written future.
     pub fn poll_write(
         &mut self,
         context: &Context<'_>,
@@ -160,7 +159,7 @@ impl UploadWriter {
             return self.request.session.missed(deadline);
         }
         self.request.cancel();
-        crate::call::timed_out()
+        timed_out()
     }
 }
 

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringport_ipc::board::Board;
+use ringport_ipc::host::{ReservedStdio, ThreadSettings};
 use ringport_ipc::socket::uid_of_strangers;
 use ringport_wire::address::{self, Entry};
 use ringport_wire::hook::Hook;
-use ringport_wire::limits::Limits;
+use ringport_wire::limits::{Limits, STACK_SIZES, within};
 use ringport_wire::link::LinkKind;
 use ringport_wire::{Code, Error, Result, Token};
 
@@ -25,6 +26,7 @@ pub struct ServerBuilder {
     pub(crate) services: Vec<Service>,
     pub(crate) settings: Settings,
     insecure: bool,
+    stack_size: Option<usize>,
     make_board: Option<MakeBoard>,
     #[cfg(feature = "tokio")]
     runtime: crate::service::Runtime,
@@ -46,6 +48,7 @@ impl ServerBuilder {
             keep_alive: Duration::from_secs(30),
             idle_timeout: None,
             busy_wait: None,
+            threads: ThreadSettings::inherited(),
             #[cfg(feature = "tokio")]
             has_async_services: false,
         };
@@ -53,6 +56,7 @@ impl ServerBuilder {
             services: Vec::new(),
             settings,
             insecure: false,
+            stack_size: None,
             make_board: None,
             #[cfg(feature = "tokio")]
             runtime: Default::default(),
@@ -216,6 +220,15 @@ impl ServerBuilder {
         self
     }
 
+    /// Bytes of stack, from 1 MiB, for the threads that run handlers and the callbacks that those set.
+    ///
+    /// The default is the larger of what the C library gives a thread, which is `ulimit -s`, and of
+    /// what Rust does, which is `RUST_MIN_STACK` or 2 MiB. Only what is used of it takes memory.
+    pub fn stack_size(mut self, bytes: usize) -> Self {
+        self.stack_size = Some(bytes);
+        self
+    }
+
     /// Listens on every entry of `address`, or on none if one fails.
     pub fn listen(mut self, address: &str) -> Result<Server> {
         let entries = address::parse(address)?;
@@ -225,6 +238,9 @@ impl ServerBuilder {
             self.settings.has_async_services = self.runtime.settle()?;
         }
         let terms = self.settings.limits.terms()?;
+        self.stack_size.map_or(Ok(()), |bytes| within("stack_size", bytes, STACK_SIZES))?;
+        self.settings.threads = ThreadSettings::inherited().with_stack_size(self.stack_size);
+        let _reserved = ReservedStdio::hold();
         let services = Services::new(self.services, admin::services())?;
         let open = |entry: Entry| {
             let context = format!("cannot listen on `{entry}`");
@@ -237,7 +253,7 @@ impl ServerBuilder {
             let board = make(&entries, max_sessions + admin_sessions);
             board.inspect_err(|error| tracing::warn!(%error, "running without a status board")).ok()
         });
-        let pool = Pool::new(&self.settings.limits);
+        let pool = Pool::new(&self.settings);
         Server::start(Hub::new(self.settings, terms, services, pool, board)?, doors)
     }
 

@@ -3,6 +3,7 @@
 use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
+use std::time::Duration;
 
 use ringport_ipc::socket::{self, Socket};
 use ringport_ipc::wait::{Spinner, Waiter};
@@ -120,6 +121,19 @@ impl Connection {
     }
 }
 
+/// Refuses a connection that has no thread, without waiting. TLS would need a handshake first.
+pub(crate) fn refuse_at_once(socket: &Socket, link: LinkKind, error: &Error) {
+    if link != LinkKind::Tls {
+        // A new socket has room for it, so the time is never waited for.
+        let (stream, deadline) =
+            (Plain(Arc::clone(socket)), Deadline::after(Duration::from_secs(1)));
+        let _ = handshake::refuse(&mut Timed { stream: &stream, deadline }, error);
+    }
+    if link == LinkKind::SharedMemory {
+        socket::discard_input(socket);
+    }
+}
+
 /// A session that is registered, and whose client has not been told yet.
 struct Admitted {
     worker: Box<Worker>,
@@ -140,6 +154,7 @@ impl Admitted {
         let (peer, label) = (&identity.peer, printable(&identity.label));
         tracing::debug!(session = id, %peer, link = %identity.link, %label, "session opened");
 
+        let _mask = session.hub.settings.threads.unblock_signals();
         worker.run(greeted)
     }
 }

@@ -122,7 +122,7 @@ impl Harness {
         let terms = builder.settings.limits.terms()?;
         let (tasks, is_timer_set) = <(Arc<SegQueue<Task>>, Arc<AtomicBool>)>::default();
         let (queue, timer) = (Arc::clone(&tasks), Arc::clone(&is_timer_set));
-        let pool = Pool::new(&builder.settings.limits).diverted(move |task| queue.push(task));
+        let pool = Pool::new(&builder.settings).diverted(move |task| queue.push(task));
         let hub =
             Hub::new(builder.settings, terms, Services::new(builder.services, [])?, pool, None)?;
         hub.standby.use_timer(move |_| timer.store(true, Relaxed));
@@ -230,7 +230,7 @@ impl Stepper {
             Stage::Serving(reader) if session.has_shut_down() => {
                 session.send_closed();
                 self.lender.end();
-                (Stage::Collecting(Remains::new(reader)), Next::Now)
+                (Stage::Collecting(Remains::new(reader, None)), Next::Now)
             }
             Stage::Serving(reader) if self.lender.is_worker_waiting() => {
                 self.lender.give_back(Lent(reader, None));
@@ -257,7 +257,7 @@ impl Stepper {
             },
             Stage::Aborted(reader) if session.has_shut_down() => {
                 self.lender.end();
-                (Stage::Collecting(Remains::new(reader)), Next::Now)
+                (Stage::Collecting(Remains::new(reader, None)), Next::Now)
             }
             Stage::Aborted(reader) => (Stage::Aborted(reader), Next::Waker),
             Stage::Collecting(mut remains) => match remains.tend(now) {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam::queue::SegQueue;
 use ringport_ipc::board::Board;
+use ringport_ipc::host::ThreadSettings;
 use ringport_tcp::Secure;
 use ringport_wire::admin::Stats;
 use ringport_wire::frame::Shutdown;
@@ -34,6 +35,7 @@ pub(crate) struct Settings {
     pub(crate) keep_alive: Duration,
     pub(crate) idle_timeout: Option<Duration>,
     pub(crate) busy_wait: Option<Duration>,
+    pub(crate) threads: ThreadSettings,
     #[cfg(feature = "tokio")]
     pub(crate) has_async_services: bool,
 }
@@ -45,6 +47,8 @@ pub(crate) enum Note {
     Ended(u64, Ending),
     /// A session that has shut down may have become collectable.
     Tend(u64),
+    /// A request waits for its turn, so the pool needs reviews.
+    Review,
     /// Stop accepting, and end when the last session has.
     Drain,
     /// Cut every link and end at this time, unless the last session has ended by then. The sender

@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ringport_ipc::blob::Arrivals;
 use ringport_ipc::board::Count;
 use ringport_wire::batch::Received;
-use ringport_wire::frame::{ABORTED, Header, Kind, RequestId, Shutdown, UPLOAD};
+use ringport_wire::frame::{ABANDONED, ABORTED, Header, Kind, RequestId, Shutdown, UPLOAD};
 use ringport_wire::inbox::{self, Inbox};
 use ringport_wire::limits::SMALL_BODY;
 use ringport_wire::link::Receiver;
@@ -53,6 +54,11 @@ impl Reader {
         let terms = session.hub.terms;
         let (inbox, blobs) = (Inbox::new(link, terms.max_message), Arrivals::per_session(terms));
         Self { session, inbox, blobs, held: VecDeque::new(), pace: Pace::default() }
+    }
+
+    /// How long a step may wait for the session's handlers to drop blobs.
+    pub(crate) fn set_patience(&mut self, patience: Duration) {
+        self.blobs.set_patience(patience);
     }
 
     pub(crate) fn link(&mut self) -> &mut dyn Receiver {
@@ -121,6 +127,7 @@ impl Reader {
     #[inline(always)]
     fn on_request(&mut self, header: Header, body: Bytes) -> Result<Step> {
         let (Header { id, code: service, .. }, session) = (header, &self.session);
+        self.blobs.check_id(id)?;
         session.row.add(Count::Requests, 1);
         session.row.add(Count::BytesIn, body.len());
         if !session.admit(id, service)? {
@@ -156,11 +163,14 @@ impl Reader {
                         {
                             return Ok(Step::Run(job, permit));
                         }
-                        hub.pool.submit(job);
+                        hub.pool.submit(job, &hub.notes);
                     }
                 }
             }
-            (Err(refusal), _) => responder.error(refusal),
+            (Err(refusal), _) => {
+                session.0.log_refusal(&refusal);
+                responder.error(refusal);
+            }
             (_, None) => {
                 responder.error(Error::new(Code::UnknownService, format!("no service {service}")))
             }
@@ -210,6 +220,11 @@ impl Reader {
             (Kind::Complete, _) => {
                 session
                     .with_table(|table, wakeups| table.notify(id, RequestEvent::Complete, wakeups));
+            }
+            (Kind::Cancel, _)
+                if header.flags & ABANDONED != 0 && session.identity.extensions.abandon =>
+            {
+                session.with_table(|table, wakeups| table.abandon(id, wakeups));
             }
             (Kind::Cancel, _) => {
                 session

@@ -1,10 +1,10 @@
 //! A running server.
 
+use std::fmt;
 use std::future::poll_fn;
 use std::sync::{Arc, Mutex, mpsc};
 use std::task::Waker;
 use std::time::{Duration, Instant};
-use std::{fmt, thread};
 
 use ringport_ipc::fork::Generation;
 use ringport_ipc::wait::block_on;
@@ -46,13 +46,15 @@ impl Server {
         ServerBuilder::new()
     }
 
-    pub(crate) fn start(hub: Arc<Hub>, doors: Vec<Door>) -> Result<Self> {
+    pub(crate) fn start(hub: Arc<Hub>, mut doors: Vec<Door>) -> Result<Self> {
         let entries: Vec<_> = doors.iter().map(|door| door.entry.to_string()).collect();
+        let others = Door::open_other_loopbacks(&doors);
+        doors.extend(others);
         let waiters = Arc::new(Mutex::new(Some(Waiters::default())));
         let latch = Arc::clone(&waiters);
         let standby = hub.standby.start()?;
         let spawn = |listener: Listener| {
-            thread::Builder::new().name("ringport-listen".into()).spawn(move || {
+            hub.settings.threads.spawn("ringport-listen", move || {
                 listener.run();
                 drop(standby);
                 let mut waiters = lock(&latch).take().unwrap_or_default();

@@ -4,6 +4,7 @@ use std::net::Shutdown::Both;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use ringport_ipc::fork::Generation;
 use ringport_ipc::socket::Socket;
@@ -16,6 +17,10 @@ use crate::hub::{Ending, Note};
 use crate::lending::{Lender, ReadsLink};
 use crate::reader::{Reader, Step};
 use crate::session::Core;
+
+/// How long a blob waits for room. A client that keeps to the limits sends it as soon as it has an
+/// earlier request's answer, and the handler of that drops its blobs only after answering.
+const BLOB_PATIENCE: Duration = Duration::from_millis(500);
 
 /// What it takes to read a session's link. One thread at a time has it.
 #[derive(Debug)]
@@ -41,7 +46,8 @@ impl ReadsLink for Box<Worker> {
 }
 
 impl Worker {
-    pub(crate) fn new(reader: Reader, waiter: Waiter, socket: Socket) -> Box<Self> {
+    pub(crate) fn new(mut reader: Reader, waiter: Waiter, socket: Socket) -> Box<Self> {
+        reader.set_patience(BLOB_PATIENCE);
         Box::new(Self { reader, waiter, socket, has_lent: false })
     }
 
@@ -90,6 +96,7 @@ impl Worker {
         let (session, generation) = (&*lender.session, Generation::current());
         let mut expiry = Deadline::after(session.hub.settings.idle_timeout);
         session.reading_role().assume();
+        lender.session.become_origin();
         while !session.has_shut_down() {
             if lender.is_worker_waiting() {
                 lender.give_back(self);
@@ -140,7 +147,8 @@ impl Worker {
 
     fn finish(mut self: Box<Self>, lender: &Lent, outcome: Result<()>) -> Ending {
         let session = &*lender.session;
-        match outcome {
+        // The listener may have seen the link end, and shut the session down, before it was read.
+        match self.reader.link().refusal().map_or(outcome, Err) {
             Ok(()) => session.send_closed(),
             Err(cause) => self.abort(session, &cause),
         }

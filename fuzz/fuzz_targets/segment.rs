@@ -10,8 +10,10 @@ use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use ringport_fuzz::{Input, RING_SIZE, Session, socket_pair};
-use ringport_ipc::{Blob, Segment, link, socket};
+use ringport_ipc::{Segment, link, socket};
 use ringport_wire::link::LinkKind;
 use ringport_wire::{Bytes, Deadline};
 
@@ -19,7 +21,13 @@ const CONTROL_PAGE: u64 = 4096;
 const LINE: u64 = 64;
 const RING: u64 = RING_SIZE as u64;
 
-static BLOB: LazyLock<Blob> = LazyLock::new(|| Blob::copy_from(&[7; 100]).unwrap());
+static BLOB: LazyLock<File> = LazyLock::new(|| {
+    let file = File::from(memfd_create(c"blob", MFdFlags::MFD_ALLOW_SEALING).unwrap());
+    file.write_all_at(&[7; 100], 0).unwrap();
+    let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_WRITE;
+    fcntl(&file, FcntlArg::F_ADD_SEALS(seals)).unwrap();
+    file
+});
 static NULL: LazyLock<File> = LazyLock::new(|| File::open("/dev/null").unwrap());
 
 fuzz_target!(|bytes: &[u8]| {
@@ -28,7 +36,7 @@ fuzz_target!(|bytes: &[u8]| {
     let (mut sender, mut receiver) = link::client(far.clone(), RING_SIZE, Deadline::Never).unwrap();
     let mut session = Session::open(LinkKind::SharedMemory, link::server(near, segment));
 
-    let (mut input, memory, blob) = (Input(bytes), File::from(memory), BLOB.attachment());
+    let (mut input, memory) = (Input(bytes), File::from(memory));
     let poke = |offset: u64, bytes: &[u8]| memory.write_all_at(bytes, offset).unwrap();
     // Both cursors start here, and a frame's stamp is its position with the low bit set.
     let mut start = [0; 8];
@@ -37,8 +45,7 @@ fuzz_target!(|bytes: &[u8]| {
 
     while let Some(choice) = input.choice() {
         // A sealed blob, memory that is not sealed against writes, and no memory at all.
-        let descriptor =
-            [blob.descriptor(), memory.as_fd(), NULL.as_fd()][choice as usize / 16 % 3];
+        let descriptor = [BLOB.as_fd(), memory.as_fd(), NULL.as_fd()][choice as usize / 16 % 3];
         match choice % 16 {
             0..4 => {
                 let (header, payload) = input.frame(sender.max_payload());
@@ -57,7 +64,7 @@ fuzz_target!(|bytes: &[u8]| {
             7 => poke(input.number() % 4 * 128, &input.number().to_le_bytes()),
             8 => poke(input.number() % 2 * 128, &position(input.number()).to_le_bytes()),
             9 => drop(socket::send_descriptor(&far, descriptor)),
-            10 => socket::ring(&far),
+            10 => drop(socket::ring(&far)),
             11 => {
                 (0..input.number() % 64).for_each(|_| _ = receiver.try_receive(&mut Bytes::new()))
             }

@@ -4,9 +4,14 @@
 //! it, and by merely holding a socket it would hide its parent's death from the peer. So a fork
 //! handler gives the child a dead socket in place of each [`Private`] descriptor, and moves it to
 //! a new [`Generation`], which is how its copy of a session knows to refuse all use.
+//!
+//! A child may close all that it inherited, as a daemon does, and open files of its own under the
+//! same numbers. So nothing uses, replaces or closes an inherited number without [checking](Checked)
+//! that it still is the same file.
 
 use std::cell::Cell;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::mem::{ManuallyDrop, MaybeUninit};
 use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::atomic::AtomicU32;
@@ -17,13 +22,21 @@ use nix::libc;
 use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error, Result};
 
+use crate::host::{self, stdio};
+
 /// Changes only in a new child, while that has a single thread, so `Relaxed` is enough.
 static GENERATION: AtomicU32 = AtomicU32::new(0);
-static DESCRIPTORS: Mutex<BTreeSet<RawFd>> = Mutex::new(BTreeSet::new());
+static DESCRIPTORS: Mutex<Descriptors> = Mutex::new(BTreeMap::new());
+
+/// The [`Private`] descriptors. One that a fork has replaced has no identity.
+type Descriptors = BTreeMap<RawFd, Option<Identity>>;
+/// A file's device and inode.
+type Identity = (libc::dev_t, libc::ino_t);
+type Locks = (MutexGuard<'static, Descriptors>, MutexGuard<'static, stdio::Reservations>);
 
 thread_local! {
-    /// The forking thread holds the lock across the fork, so the child finds the set whole.
-    static HELD: Cell<Option<MutexGuard<'static, BTreeSet<RawFd>>>> = const { Cell::new(None) };
+    /// The forking thread holds the locks across the fork, so the child finds their data whole.
+    static HELD: Cell<Option<Locks>> = const { Cell::new(None) };
 }
 
 /// Tells a process from its forked children, without a system call.
@@ -55,16 +68,58 @@ fn inherited(what: &str) -> Error {
     Error::new(Code::Forked, format!("the {what} belongs to the parent process; connect again"))
 }
 
-/// A descriptor that forked children do not inherit.
+/// A descriptor that a forked child uses and closes only while it is still the same file.
 #[derive(Debug)]
-pub struct Private<T: AsFd>(T);
+pub struct Checked<T: AsFd> {
+    owner: ManuallyDrop<T>,
+    identity: Option<Identity>,
+    generation: Generation,
+}
+
+impl<T: AsFd> Checked<T> {
+    /// For a file, a socket or a memfd.
+    pub fn new(owner: T) -> Self {
+        let mut checked = Self::until_fork(owner);
+        checked.identity = identity(checked.number());
+        checked
+    }
+
+    /// For an eventfd or the like, which cannot be told from others of its kind. A child leaves it alone.
+    pub fn until_fork(owner: T) -> Self {
+        Self { owner: ManuallyDrop::new(owner), identity: None, generation: Generation::current() }
+    }
+
+    /// The descriptor, unless its number may now be somebody else's.
+    pub fn get(&self) -> Option<&T> {
+        let is_same = || self.identity.is_some() && self.identity == identity(self.number());
+        (self.generation.is_current() || is_same()).then_some(&*self.owner)
+    }
+
+    /// The number that it was given.
+    pub fn number(&self) -> RawFd {
+        self.owner.as_fd().as_raw_fd()
+    }
+}
+
+impl<T: AsFd> Drop for Checked<T> {
+    fn drop(&mut self) {
+        if self.get().is_some() {
+            // SAFETY: it is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.owner) };
+        }
+    }
+}
+
+/// A file or a socket that forked children do not inherit.
+#[derive(Debug)]
+pub struct Private<T: AsFd>(Checked<T>);
 
 impl<T: AsFd> Private<T> {
     /// Keeps `owner`'s descriptor from children forked from now on.
     pub fn new(owner: T) -> Self {
-        install_handlers();
-        lock(&DESCRIPTORS).insert(owner.as_fd().as_raw_fd());
-        Self(owner)
+        let checked = Checked::new(owner);
+        lock(&DESCRIPTORS).insert(checked.number(), checked.identity);
+        Self(checked)
     }
 }
 
@@ -72,23 +127,35 @@ impl<T: AsFd> Deref for Private<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        &self.0
+        &self.0.owner
     }
 }
 
 impl<T: AsFd> AsFd for Private<T> {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.0.owner.as_fd()
     }
 }
 
 impl<T: AsFd> Drop for Private<T> {
     fn drop(&mut self) {
-        lock(&DESCRIPTORS).remove(&self.0.as_fd().as_raw_fd());
+        if self.0.generation.is_current() {
+            lock(&DESCRIPTORS).remove(&self.0.number());
+        }
     }
 }
 
-fn install_handlers() {
+fn identity(number: RawFd) -> Option<Identity> {
+    let mut status = MaybeUninit::<libc::stat>::uninit();
+    // SAFETY: `status` is there to be filled, and `fstat` takes a number that is not open.
+    (unsafe { libc::fstat(number, status.as_mut_ptr()) } == 0).then(|| {
+        // SAFETY: the call has filled it.
+        let status = unsafe { status.assume_init() };
+        (status.st_dev, status.st_ino)
+    })
+}
+
+pub(crate) fn install_handlers() {
     static INSTALLED: Once = Once::new();
     INSTALLED.call_once(|| {
         // SAFETY: the handlers do not unwind, and the child's makes only async-signal-safe calls.
@@ -97,7 +164,7 @@ fn install_handlers() {
 }
 
 extern "C" fn before() {
-    let _ = HELD.try_with(|held| held.set(Some(lock(&DESCRIPTORS))));
+    let _ = HELD.try_with(|held| held.set(Some((lock(&DESCRIPTORS), lock(&stdio::RESERVATIONS)))));
 }
 
 extern "C" fn in_parent() {
@@ -106,12 +173,18 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     GENERATION.fetch_add(1, Relaxed);
-    let Ok(Some(descriptors)) = HELD.try_with(Cell::take) else { return };
-    let Ok(dead) = socket2::Socket::new(socket2::Domain::UNIX, socket2::Type::STREAM, None) else {
-        return;
-    };
-    for &descriptor in descriptors.iter() {
-        // SAFETY: the number stays open, so its owner in this process can still close it.
-        unsafe { libc::dup3(dead.as_raw_fd(), descriptor, libc::O_CLOEXEC) };
+    host::forget_own_thread();
+    let Ok(Some((mut descriptors, mut reservations))) = HELD.try_with(Cell::take) else { return };
+    reservations.clear();
+    let dead = socket2::Socket::new(socket2::Domain::UNIX, socket2::Type::STREAM, None);
+    for (&number, known) in descriptors.iter_mut() {
+        if known.take().is_some_and(|known| Some(known) == identity(number)) {
+            match &dead {
+                // SAFETY: the number is ringport's, and its owner in this process never uses it.
+                Ok(dead) => unsafe { libc::dup3(dead.as_raw_fd(), number, libc::O_CLOEXEC) },
+                // SAFETY: the same.
+                Err(_) => unsafe { libc::close(number) },
+            };
+        }
     }
 }

@@ -78,8 +78,8 @@ impl LaneWriter {
 }
 
 impl Attachment for Descriptor {
-    fn descriptor(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.file.as_fd())
     }
 
     /// Lanes exist only on links that pass descriptors.
@@ -142,7 +142,7 @@ mod tests {
     #[test]
     fn the_client_cannot_write_to_a_lane() {
         let (_writer, memory) = LaneWriter::create(WINDOW).unwrap();
-        let file = File::from(memory.descriptor().try_clone_to_owned().unwrap());
+        let file = File::from(memory.descriptor().unwrap().try_clone_to_owned().unwrap());
         assert!(MmapOptions::new().map_raw(&file).is_err());
         assert!(file.write_at(b"x", 0).is_err());
         assert!(file.set_len(0).is_err());
@@ -158,7 +158,7 @@ mod tests {
             lengths in prop::collection::vec(record_lengths(WINDOW), 1..200),
         ) {
             let (mut writer, memory) = LaneWriter::create(WINDOW).unwrap();
-            let descriptor = memory.descriptor().try_clone_to_owned().unwrap();
+            let descriptor = memory.descriptor().unwrap().try_clone_to_owned().unwrap();
             let reader = LaneReader::open(descriptor, WINDOW).unwrap();
             let (mut window, mut unread) = (Window::new(WINDOW), VecDeque::<(u8, Range<_>)>::new());
             for (number, len) in lengths.into_iter().enumerate() {

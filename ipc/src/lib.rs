@@ -15,22 +15,23 @@
 #[cfg(not(all(target_os = "linux", target_endian = "little", target_pointer_width = "64")))]
 compile_error!("ringport runs on 64-bit little-endian Linux only");
 
-mod background;
 pub mod blob;
 pub mod board;
 mod cache;
 pub mod fork;
 mod heap;
+pub mod host;
 pub mod lane;
 pub mod link;
 mod memfd;
+pub mod origin;
 mod ring;
 mod segment;
 pub mod socket;
 pub mod threads;
 pub mod wait;
 
-pub use background::{on_background_thread, spawn_background};
 pub use blob::{Blob, BlobMut};
 pub use heap::trim_heap;
+pub use host::{on_background_thread, spawn_background};
 pub use segment::Segment;

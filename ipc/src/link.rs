@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 
 use ringport_wire::frame::{Header, Kind, Packed};
 use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
-use ringport_wire::{Bytes, Deadline, Error, Result};
+use ringport_wire::{Bytes, Code, Deadline, Error, Result};
 
 use crate::cache::{Route, Router};
 use crate::ring::{Bell, Consumer, FRAMES, Layout, Memory, Producer, ROOM, SMALL};
@@ -100,10 +100,13 @@ struct Shared {
 }
 
 impl Shared {
+    /// A wake-up that cannot be sent ends the link, since the peer would sleep for ever.
     #[inline]
     fn notify(&self, event: u64) {
-        if self.peer_bell.must_ring(&self.segment, event) {
-            socket::ring(&self.socket);
+        if self.peer_bell.must_ring(&self.segment, event)
+            && let Err(cause) = socket::ring(&self.socket)
+        {
+            self.fail(cause);
         }
     }
 
@@ -190,9 +193,15 @@ impl Sender for RingSender {
                 shared.refuse(shared.outbound.released(&shared.segment), true);
                 Ok(Sent::Full)
             }
-            Err(cause) if socket::is_too_many_in_flight(&cause) => Ok(Sent::Declined),
-            Err(cause) => Err(shared.fail(Error::lost(format!("cannot pass memory: {cause}")))),
+            Err(cause) => match Error::of_link("pass memory", cause) {
+                refusal if refusal.code() == Code::System => Ok(Sent::Declined),
+                loss => Err(shared.fail(loss)),
+            },
         }
+    }
+
+    fn fail(&mut self, cause: Error) -> Broken {
+        self.shared.fail(cause)
     }
 
     fn linger(&mut self) -> bool {
@@ -254,7 +263,7 @@ impl RingReceiver {
             }
             Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Ok(0),
             Err(cause) if cause.kind() == io::ErrorKind::InvalidData => Err(Error::protocol(cause)),
-            Err(cause) => Err(Error::lost(cause)),
+            Err(cause) => Err(Error::of_link("read the socket", cause)),
         }
     }
 }
@@ -295,6 +304,10 @@ impl Receiver for RingReceiver {
         self.descriptors
             .pop_front()
             .ok_or_else(|| Error::protocol("a frame lacks its descriptor"))?
+    }
+
+    fn refusal(&self) -> Option<Error> {
+        self.shared.end.get().filter(|cause| cause.code() == Code::System).cloned()
     }
 
     fn begin_spin(&mut self) -> bool {

@@ -12,15 +12,15 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{fmt, io, mem};
 
 use nix::sys::pthread::pthread_self;
-use nix::sys::signal::SigSet;
 use ringport_wire::Deadline;
 use ringport_wire::sync::lock;
 
+use crate::host::{SignalMask, ThreadSettings};
 use crate::wait::Spinner;
 
 /// How long a thread stays without work.
@@ -57,8 +57,7 @@ impl Job for Closure {
 pub struct Threads<J = Closure> {
     name: &'static str,
     limit: usize,
-    /// The threads' own. The one that brings a job may have every signal blocked.
-    signal_mask: Option<SigSet>,
+    settings: ThreadSettings,
     /// Whether `state` has a job, for the searcher to spin on. It orders nothing.
     has_job: AtomicBool,
     state: Mutex<State<J>>,
@@ -83,21 +82,22 @@ impl Threads {
 }
 
 impl<J: Job> Threads<J> {
-    /// Up to `limit` threads called `name`, which block the signals that this thread blocks.
+    /// Up to `limit` threads called `name`, with the settings that this thread passes on.
     pub fn new(name: &'static str, limit: usize) -> Arc<Self> {
-        Self::with_mask(name, limit, SigSet::thread_get_mask().ok())
+        Self::with_settings(name, limit, ThreadSettings::inherited())
     }
 
     /// Threads that run no slow code of users, and leave every signal to the host program.
     pub fn background(name: &'static str, limit: usize) -> Arc<Self> {
-        Self::with_mask(name, limit, Some(SigSet::all()))
+        Self::with_settings(name, limit, ThreadSettings::inherited().without_signals())
     }
 
-    fn with_mask(name: &'static str, limit: usize, signal_mask: Option<SigSet>) -> Arc<Self> {
+    /// Up to `limit` threads called `name`.
+    pub fn with_settings(name: &'static str, limit: usize, settings: ThreadSettings) -> Arc<Self> {
         let (jobs, idle, handles) = Default::default();
         let state = State { jobs, threads: 0, searching: 0, idle, handles, is_stopped: false };
         let (has_job, state) = (AtomicBool::new(false), Mutex::new(state));
-        Arc::new(Self { name, limit, signal_mask, has_job, state })
+        Arc::new(Self { name, limit, settings, has_job, state })
     }
 
     /// Has `job` run soon. No other job runs on this thread, even if the system has none to give.
@@ -148,8 +148,8 @@ impl<J: Job> Threads<J> {
         if state.threads == self.limit {
             return Ok(None);
         }
-        let (pool, builder) = (Arc::clone(self), thread::Builder::new().name(self.name.into()));
-        match builder.spawn(move || pool.work()) {
+        let pool = Arc::clone(self);
+        match self.settings.spawn(self.name, move || pool.work()) {
             Ok(handle) => {
                 state.handles.push(handle);
                 state.threads += 1;
@@ -163,9 +163,7 @@ impl<J: Job> Threads<J> {
 
     /// The life of a thread, which starts as a searcher.
     fn work(self: Arc<Self>) {
-        if let Some(mask) = &self.signal_mask {
-            let _ = mask.thread_set_mask();
-        }
+        let _mask = self.settings.unblock_signals();
         let (me, mut spinner) = (Arc::new(Condvar::new()), Spinner::default());
         let mut state = lock(&self.state);
         loop {
@@ -177,6 +175,7 @@ impl<J: Job> Threads<J> {
             }
             state.searching -= 1;
             let Some(job) = state.jobs.pop_front() else {
+                let _asleep = SignalMask::for_sleep();
                 let Some(recruited) = Self::rest(state, &me) else { return };
                 state = recruited;
                 spinner.woke();

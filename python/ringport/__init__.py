@@ -27,7 +27,7 @@ from ._errors import (
     VoidError,
 )
 from ._items import End, Item
-from ._messages import Data, Reply
+from ._messages import Arrays, Data, Reply
 from ._native import VERSION as __version__
 from ._native import Blob
 from ._options import ClientOptions, ServerOptions
@@ -37,6 +37,7 @@ from ._services import Handler, inline, pooled
 from ._session import Fallback
 
 __all__ = [
+    "Arrays",
     "Blob",
     "BusyError",
     "Call",

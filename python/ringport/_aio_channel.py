@@ -19,6 +19,8 @@ from ._messages import Data
 
 # A loop keeps only weak references to its tasks.
 _tasks: set[asyncio.Task[None]] = set()
+# Whether the current task is a channel's callback, or was started by one.
+_is_in_callback = contextvars.ContextVar("is_in_callback", default=False)
 
 
 class Channel(BaseChannel):
@@ -49,6 +51,7 @@ class Channel(BaseChannel):
         if not callable(callback):
             raise TypeError(f"the callback {callback!r} is not a function")
         loop, context = asyncio.get_running_loop(), contextvars.copy_context()
+        context.run(_is_in_callback.set, True)
 
         def on_loop(event: Item[Self] | End) -> None:
             outcome: concurrent.futures.Future[None] = concurrent.futures.Future()
@@ -65,8 +68,15 @@ class Channel(BaseChannel):
         self._attach(on_loop)
 
     async def wait_closed(self, timeout: float | None = None) -> None:
-        """Waits until the channel is not opened, though items may be queued. Raises as `receive`."""
-        await finish(self._native.wait_closed(), timeout)
+        """Waits until the channel is not opened, though items may be queued. Raises as `receive`.
+
+        If there is a callback, it also waits until that has had every item and its `End`. From
+        a callback, or a task that one has started, it does not.
+        """
+        if _is_in_callback.get():
+            await finish(self._native.wait_closed_in_callback(), timeout)
+        else:
+            await finish(self._native.wait_closed(), timeout)
 
     async def close(self, error: BaseException | None = None) -> None:
         """Closes both directions. The peer gets the items that were sent, and then `error`."""

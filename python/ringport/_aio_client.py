@@ -10,7 +10,7 @@ from . import _native
 from ._aio_channel import Channel
 from ._errors import Error
 from ._loop import finish, watch_link
-from ._messages import Data, Reply, attachments, received
+from ._messages import Arrays, Data, Reply, attachments, received
 from ._opening import AsyncClosing, Opening, OpeningStream
 from ._options import ClientOptions
 from ._session import BaseCall, BaseClient, BaseUploadWriter
@@ -37,9 +37,12 @@ class Client(BaseClient, AsyncClosing):
         *,
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
+        arrays: Arrays | None = None,
     ) -> Reply:
         """Calls `service` and waits for its reply."""
-        return received(await finish(self._native.call(service, body, timeout, attachments(blobs))))
+        return received(
+            await finish(self._native.call(service, body, timeout, attachments(blobs, arrays)))
+        )
 
     def stream(
         self,
@@ -48,12 +51,15 @@ class Client(BaseClient, AsyncClosing):
         *,
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
+        arrays: Arrays | None = None,
     ) -> OpeningStream[Call]:
         """Sends a request and gives its call. Use `async for`, `async with` or `await`."""
 
         async def opened() -> Call:
             return Call(
-                await finish(self._native.stream(service, body, timeout, attachments(blobs)))
+                await finish(
+                    self._native.stream(service, body, timeout, attachments(blobs, arrays))
+                )
             )
 
         return OpeningStream(opened())
@@ -65,9 +71,12 @@ class Client(BaseClient, AsyncClosing):
         *,
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
+        arrays: Arrays | None = None,
     ) -> tuple[UploadWriter, Call]:
         """Like `stream`, for a request that goes on with a stream of records to the server."""
-        upload, call = await finish(self._native.duplex(service, body, timeout, attachments(blobs)))
+        upload, call = await finish(
+            self._native.duplex(service, body, timeout, attachments(blobs, arrays))
+        )
         return UploadWriter(upload), Call(call)
 
     def channel(self, service: str, body: Data = b"") -> Opening[Channel]:

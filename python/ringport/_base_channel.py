@@ -71,9 +71,12 @@ class BaseChannel:
         """Closes with an exception that has nobody else to go to."""
         if not isinstance(error, Error):
             _log.error("%s raised", culprit, exc_info=error)
-            self._native.close(self._for_peer_on_exit(error))
+            self._close_failed(self._for_peer_on_exit(error))
         else:
-            self._native.close(self._for_peer(error))
+            self._close_failed(self._for_peer(error))
+
+    def _close_failed(self, error: tuple[int, bytes] | None) -> None:
+        self._native.close(error)
 
     def __repr__(self) -> str:
         return f"<ringport channel, {self.state}>"

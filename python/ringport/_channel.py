@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import io
+import contextvars
+import sys
+import weakref
 from collections.abc import Callable
 from types import TracebackType
 from typing import Any, BinaryIO, Literal, Self, TextIO, overload
 
 from ._base_channel import BaseChannel, BaseSelector
-from ._errors import InvalidError
+from ._files import PATIENCE, Writer, open_file
+from ._green import finisher
 from ._items import End, Item, as_json
 from ._messages import Data
-
-# Bytes in an item that a file sends: several fit in a window, so both sides keep busy.
-_PIECE = 32 << 10
 
 
 class Channel(BaseChannel):
@@ -22,6 +22,8 @@ class Channel(BaseChannel):
     A `with` block closes it, with the block's exception if there is one. Garbage collection
     closes it too, unless it has a callback. A timeout or Ctrl-C ends only the one wait.
     """
+
+    _writers: weakref.WeakSet[Writer] | None = None
 
     def send(self, item: Data, *, timeout: float | None = None) -> None:
         """Sends an item, waiting while the consumer is a window behind."""
@@ -47,15 +49,41 @@ class Channel(BaseChannel):
         """
         if not callable(callback):
             raise TypeError(f"the callback {callback!r} is not a function")
-        self._attach(callback)
+        context = contextvars.Context()
+        self._attach(lambda event: context.run(callback, event))
 
     def wait_closed(self, timeout: float | None = None) -> None:
-        """Waits until the channel is not opened, though items may be queued. Raises as `receive`."""
+        """Waits until the channel is not opened, though items may be queued. Raises as `receive`.
+
+        If there is a callback, it also waits until that has had every item and its `End`.
+        """
         self._native.wait_closed().wait(timeout)
 
     def close(self, error: BaseException | None = None) -> None:
-        """Closes both directions. The peer gets the items that were sent, and then `error`."""
-        self._native.close(self._for_peer(error))
+        """Closes both directions. The peer gets the items that were sent, and then `error`.
+
+        The channel's files are flushed first. If that fails, it closes with that error and raises it.
+        """
+        self._close(self._for_peer(error), has_failed=error is not None)
+
+    def _close(self, error: tuple[int, bytes] | None, *, has_failed: bool) -> None:
+        try:
+            for writer in list(self._writers or ()):
+                if has_failed:
+                    writer.flush_quietly()
+                else:
+                    writer.flush_within(PATIENCE)
+        except BaseException as failure:
+            error = error or self._for_peer_on_exit(failure)
+            raise
+        finally:
+            if "greenlet" not in sys.modules or finisher() is None:
+                self._native.close(error)
+            elif closing := self._native.closing(error):
+                closing.wait()
+
+    def _close_failed(self, error: tuple[int, bytes] | None) -> None:
+        self._close(error, has_failed=True)
 
     @overload
     def makefile(self, mode: Literal["rb", "wb"] = "rb") -> BinaryIO: ...
@@ -64,13 +92,12 @@ class Channel(BaseChannel):
     def makefile(self, mode: str = "rb") -> Any:
         """The items as one buffered stream of bytes, or of UTF-8 text.
 
-        The file refers to the channel until it is closed, and does not close it.
+        The file refers to the channel until it is closed, and does not close it. What it has
+        buffered is sent when it or the channel is closed, or the program exits.
         """
-        if mode not in ("rb", "wb", "r", "w"):
-            raise InvalidError(f"the mode must be 'rb', 'wb', 'r' or 'w', not {mode!r}")
-        raw = _File(self, is_reader="r" in mode)
-        file = io.BufferedReader(raw) if raw.readable() else io.BufferedWriter(raw, _PIECE)
-        return file if "b" in mode else io.TextIOWrapper(file, encoding="utf-8")
+        if self._writers is None:
+            self._writers = weakref.WeakSet()
+        return open_file(self, mode, self._writers)
 
     def __iter__(self) -> Self:
         return self
@@ -86,39 +113,7 @@ class Channel(BaseChannel):
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
-        self._native.close(self._for_peer_on_exit(error))
-
-
-class _File(io.RawIOBase):
-    def __init__(self, channel: Channel, *, is_reader: bool) -> None:
-        self._channel = channel
-        self._is_reader = is_reader
-        self._rest = memoryview(b"")
-
-    def readable(self) -> bool:
-        return self._is_reader
-
-    def writable(self) -> bool:
-        return not self._is_reader
-
-    def readinto(self, buffer: Any) -> int:
-        while not self._rest:
-            if (item := self._channel.receive()) is None:
-                return 0
-            self._rest = memoryview(item)
-        size = min(len(buffer), len(self._rest))
-        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
-        return size
-
-    def write(self, data: Any) -> int:
-        piece = memoryview(data)[: min(_PIECE, self._channel.max_item)]
-        self._channel.send(piece)
-        return len(piece)
-
-    def close(self) -> None:
-        if not self.closed:
-            super().close()
-            del self._channel
+        self._close(self._for_peer_on_exit(error), has_failed=error is not None)
 
 
 class Selector(BaseSelector[Channel]):

@@ -8,7 +8,7 @@ from typing import Self, Unpack
 from . import _native
 from ._channel import Channel
 from ._errors import Error
-from ._messages import Data, Reply, attachments, received
+from ._messages import Arrays, Data, Reply, attachments, received
 from ._options import ClientOptions
 from ._session import BaseCall, BaseClient, BaseUploadWriter
 
@@ -33,9 +33,12 @@ class Client(BaseClient):
         *,
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
+        arrays: Arrays | None = None,
     ) -> Reply:
         """Calls `service` and waits for its reply."""
-        return received(self._native.call(service, body, timeout, attachments(blobs)).wait())
+        return received(
+            self._native.call(service, body, timeout, attachments(blobs, arrays)).wait()
+        )
 
     def stream(
         self,
@@ -44,9 +47,10 @@ class Client(BaseClient):
         *,
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
+        arrays: Arrays | None = None,
     ) -> Call:
         """Sends a request, and returns the call from which to read its records and its reply."""
-        return Call(self._native.stream(service, body, timeout, attachments(blobs)).wait())
+        return Call(self._native.stream(service, body, timeout, attachments(blobs, arrays)).wait())
 
     def duplex(
         self,
@@ -55,9 +59,12 @@ class Client(BaseClient):
         *,
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
+        arrays: Arrays | None = None,
     ) -> tuple[UploadWriter, Call]:
         """Like `stream`, for a request that goes on with a stream of records to the server."""
-        upload, call = self._native.duplex(service, body, timeout, attachments(blobs)).wait()
+        upload, call = self._native.duplex(
+            service, body, timeout, attachments(blobs, arrays)
+        ).wait()
         return UploadWriter(upload), Call(call)
 
     def channel(self, service: str, body: Data = b"") -> Channel:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, TypeAlias
 
 from . import _native
+from ._arrays import pack, unpack
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
@@ -16,14 +18,15 @@ if TYPE_CHECKING:
         def __array_interface__(self) -> Any: ...
 
     Data: TypeAlias = Buffer | _Array
+    Arrays: TypeAlias = _Array | Mapping[str, _Array]
 else:
-    Data = object
+    Data = Arrays = object
 
 Link: TypeAlias = Literal["shm", "tcp", "tls"]
 
 
 class Reply(bytes):
-    """The body of a reply, as `bytes`, with its `blobs`.
+    """The body of a reply, as `bytes`, with its `blobs` and `arrays`.
 
     The blobs of a reply that has arrived are read-only memoryviews of the sender's own memory. A
     service returns a `Reply` to attach some: any buffers, of which a `Blob` is not copied.
@@ -31,11 +34,18 @@ class Reply(bytes):
 
     blobs: tuple[memoryview, ...] = ()
 
-    def __new__(cls, body: Data = b"", *, blobs: Iterable[Data] = ()) -> Self:
+    def __new__(
+        cls, body: Data = b"", *, blobs: Iterable[Data] = (), arrays: Arrays | None = None
+    ) -> Self:
         _native.check_buffer(body)
         reply = super().__new__(cls, memoryview(body))  # type: ignore[arg-type]
-        reply.blobs = attachments(blobs) or ()  # type: ignore[assignment]
+        reply.blobs = attachments(blobs, arrays) or ()  # type: ignore[assignment]
         return reply
+
+    @functools.cached_property
+    def arrays(self) -> Any:
+        """The NumPy array, or the dict of them, that was given as `arrays`. They are read-only."""
+        return unpack(self.blobs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (bytes(self), [bytes(blob) for blob in self.blobs])
@@ -53,8 +63,10 @@ def received(parts: tuple[bytes, tuple[memoryview, ...]]) -> Reply:
     return reply
 
 
-def attachments(blobs: Iterable[Data]) -> tuple[Data, ...] | None:
-    """The `blobs` argument, in the form that the native module takes."""
+def attachments(blobs: Iterable[Data], arrays: Arrays | None) -> tuple[Data, ...] | None:
+    """The arguments `blobs` and `arrays`, in the form that the native module takes."""
+    if arrays is not None:
+        return (*(attachments(blobs, None) or ()), pack(arrays))
     if type(blobs) is tuple:
         return blobs or None
     try:

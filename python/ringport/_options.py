@@ -48,6 +48,7 @@ class ServerOptions(TypedDict, total=False):
     keep_alive: float | None
     idle_timeout: float | None
     busy_wait: float | None
+    stack_size: int | None
     max_sessions: int | None
     admin_sessions: int | None
     max_requests: int | None

@@ -1,9 +1,10 @@
 """A request, as its service sees it."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 from . import _native
+from ._arrays import unpack
 from ._errors import TimedOutError
 from ._loop import finish
 from ._messages import Link
@@ -73,6 +74,11 @@ class Request:
     def blobs(self) -> tuple[memoryview, ...]:
         """The blobs that the client attached: read-only, and valid for as long as they are kept."""
         return self._exchange.blobs()
+
+    @property
+    def arrays(self) -> Any:
+        """The NumPy array, or the dict of them, that the client gave as `arrays`. They are read-only."""
+        return unpack(self.blobs)
 
     @property
     def upload(self) -> UploadReader | None:

@@ -1,8 +1,6 @@
 """The server, for programs without an event loop."""
 
-import asyncio
 import atexit
-import contextlib
 import os
 import threading
 from collections.abc import Mapping
@@ -10,12 +8,11 @@ from typing import Any, Unpack
 
 from . import _native
 from ._errors import TimedOutError
+from ._files import flush_all
 from ._options import ServerOptions
 from ._services import Dispatcher, Handler
 from ._session import Closing
-
-# Seconds for an event loop to wind up, once its server has stopped.
-_LOOP_PATIENCE = 1.0
+from ._threads import LoopThread
 
 # The only reference to each native server, which holds services that the garbage collector cannot
 # see. A server that is not here has stopped, or belongs to the parent of this process.
@@ -54,45 +51,10 @@ class BaseServer:
         return f"<ringport server on {self.address!r}>"
 
 
-class _LoopThread:
-    """An event loop that starts when an async service is first called."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._started: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
-        self._stopped = asyncio.Event()
-
-    def get(self) -> asyncio.AbstractEventLoop:
-        with self._lock:
-            if self._started is None:
-                loop = asyncio.new_event_loop()
-                thread = threading.Thread(
-                    target=self._run, args=[loop], name="ringport", daemon=True
-                )
-                thread.start()
-                self._started = loop, thread
-            return self._started[0]
-
-    def _run(self, loop: asyncio.AbstractEventLoop) -> None:
-        with asyncio.Runner(loop_factory=lambda: loop) as runner:
-            runner.run(self._stopped.wait())
-
-    def stop(self) -> None:
-        if self._started is None:
-            return
-        loop, thread = self._started
-        # In a forked child the thread is not alive, and the loop is the parent's.
-        if thread.is_alive():
-            with contextlib.suppress(RuntimeError):  # Another thread has stopped it already.
-                loop.call_soon_threadsafe(self._stopped.set)
-            if thread is not threading.current_thread():
-                thread.join(_LOOP_PATIENCE)
-
-
 class Server(BaseServer, Closing):
     """A server that is listening, on threads of its own. A `with` block closes it."""
 
-    def __init__(self, native: _native.Server, loop: _LoopThread) -> None:
+    def __init__(self, native: _native.Server, loop: LoopThread) -> None:
         super().__init__(native)
         self._loop = loop
 
@@ -122,17 +84,19 @@ def listen(
 ) -> Server:
     """Offers `services` on every entry of `address`, and returns at once.
 
-    A service is a function of a `Request`. It returns a buffer, a `Reply` or `None`; or it yields
-    the records of a stream. An exception becomes the caller's error. Plain functions run on the
-    server's threads and may block, and async ones on one event loop in a thread of its own.
+    A service is a function of a `Request`. It returns a buffer, a `Reply`, a dict of NumPy arrays
+    or `None`; or it yields the records of a stream. An exception becomes the caller's error. Plain
+    functions run on the server's threads and may block, and async ones on one event loop in a
+    thread of its own. No request sees the context variables that another has set.
     """
-    loop = _LoopThread()
+    loop = LoopThread()
     return Server(Dispatcher(loop.get).listen(address, services, options), loop)
 
 
 @atexit.register
 def _before_exit() -> None:
     try:
+        flush_all()
         for server in list(_running):
             server.start_shutdown(force=True)
         for server, native in list(_running.items()):

@@ -118,7 +118,7 @@ class Dispatcher:
             except BaseException as error:  # noqa: BLE001 - every request must be answered
                 _fail(exchange, error)
 
-        return name, place, run, False
+        return name, place, _in_clean_context(run), False
 
     def _channel_entry(self, name: str, service: ChannelService, place: _Place) -> _Entry:
         def hand_over(exchange: _native.Exchange, channel: _native.Channel) -> None:
@@ -127,7 +127,7 @@ class Dispatcher:
         # Handing over is quick, so it needs no thread from the pool.
         if inspect.iscoroutinefunction(service.function):
             return name, "inline", hand_over, True
-        return name, place, service.run, True
+        return name, place, _in_clean_context(service.run), True
 
     def _follow(self, exchange: _native.Exchange, result: object) -> None:
         if isinstance(result, Awaitable | AsyncIterator):
@@ -161,6 +161,11 @@ class Dispatcher:
     def _keep(self, task: asyncio.Task[None]) -> None:
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+
+
+def _in_clean_context(function: Callable[..., None]) -> Callable[..., None]:
+    """A thread's own context would carry one request's variables over to the next."""
+    return lambda *arguments: contextvars.Context().run(function, *arguments)
 
 
 def _stream(exchange: _native.Exchange, records: Iterator[Any]) -> object:
@@ -217,6 +222,8 @@ async def _stream_async(exchange: _native.Exchange, records: AsyncIterator[Any])
 
 
 def _reply(exchange: _native.Exchange, result: Any) -> None:
+    if isinstance(result, dict):
+        result = Reply(arrays=result)
     blobs = result.blobs if isinstance(result, Reply) else None
     exchange.reply(b"" if result is None else result, blobs)
 

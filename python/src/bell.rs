@@ -1,16 +1,18 @@
 //! How a future wakes Python without the GIL: by making a descriptor readable.
 
 use std::cell::Cell;
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsFd, RawFd};
 use std::sync::{Arc, Mutex, Weak};
 use std::task::{Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::poll::{PollFd, PollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use pyo3::prelude::*;
 use ringport::Error;
-use ringport_ipc::fork::Private;
+use ringport_ipc::fork::Checked;
+use ringport_ipc::host::ReservedStdio;
+use ringport_ipc::wait::poll;
 use ringport_wire::Deadline;
 use ringport_wire::sync::lock;
 
@@ -34,7 +36,7 @@ pub(crate) struct Bell(Arc<DueTickets>);
 
 struct DueTickets {
     /// Readable whenever there is a ticket. A forked child that read it would take a wake-up away.
-    event: Private<EventFd>,
+    event: Checked<EventFd>,
     tickets: Mutex<Vec<u64>>,
 }
 
@@ -57,19 +59,24 @@ pub(crate) enum Polled<T> {
 impl Bell {
     #[new]
     pub(crate) fn new(py: Python<'_>) -> PyResult<Self> {
-        let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
+        let event = ReservedStdio::during(|| {
+            EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
+        });
         let event =
             event.map_err(|cause| Error::system("create an eventfd", cause)).or_raise(py)?;
-        Ok(Self(Arc::new(DueTickets { event: Private::new(event), tickets: Mutex::default() })))
+        Ok(Self(Arc::new(DueTickets {
+            event: Checked::until_fork(event),
+            tickets: Mutex::default(),
+        })))
     }
 
     fn fileno(&self) -> RawFd {
-        self.0.event.as_raw_fd()
+        self.0.event.number()
     }
 
     /// The tickets that have rung since the last time.
     pub(crate) fn take(&self) -> Vec<u64> {
-        let _ = self.0.event.read();
+        let _ = self.0.event.get().map(EventFd::read);
         std::mem::take(&mut lock(&self.0.tickets))
     }
 }
@@ -113,8 +120,9 @@ impl Bell {
 
     /// Sleeps until a ring, the deadline or a signal.
     pub(crate) fn sleep(&self, deadline: Deadline) {
-        let event = PollFd::new(self.0.event.as_fd(), PollFlags::POLLIN);
-        let _ = ppoll(&mut [event], deadline.remaining().map(Into::into), None);
+        if let Some(event) = self.0.event.get() {
+            poll(&mut [PollFd::new(event.as_fd(), PollFlags::POLLIN)], deadline);
+        }
     }
 }
 
@@ -133,7 +141,7 @@ impl Wake for TicketWaker {
         tickets.push(self.ticket);
         drop(tickets);
         if is_first {
-            let _ = due.event.write(1);
+            let _ = due.event.get().map(|event| event.write(1));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Blobs, as objects with the buffer protocol.
 
 use std::ffi::c_int;
+use std::ptr;
 use std::sync::Mutex;
 
 use pyo3::exceptions::PyBufferError;
@@ -11,26 +12,27 @@ use ringport::{BlobMut, Result};
 use ringport_wire::sync::lock;
 
 use crate::buffer::Buffer;
-use crate::error::{OrRaise, invalid, raise};
+use crate::error::{OrRaise, invalid};
 
 /// Memory of `size` bytes that another process can map, so that sending it copies nothing.
 ///
 /// It starts as zeros. Fill it through `memoryview(blob)`, or an array made of that, and let
-/// those go. Sending it then makes it read-only for good, and it can be sent any number of times.
+/// those go. From its first send its views are read-only, and it can be sent any number of times.
 #[pyclass(frozen, module = "ringport")]
 pub(crate) struct Blob {
-    memory: Mutex<Memory>,
+    memory: Memory,
+    /// The memory stays at this address for as long as the object lives. NumPy's `ndarray(buffer=)`
+    /// keeps a pointer and gives its view back, so no count of views tells when the last has gone.
+    address: usize,
     len: usize,
+    /// How many writable views there are, or `None` once no more are given out.
+    writable_views: Mutex<Option<usize>>,
 }
 
 enum Memory {
-    Writable {
-        blob: BlobMut,
-        views: usize,
-    },
-    /// Another thread is sealing it, or that has failed.
-    Absent,
-    Sealed(ringport::Blob),
+    /// Its lock is taken only without the GIL.
+    Own(Mutex<BlobMut>),
+    Received(ringport::Blob),
 }
 
 #[pymethods]
@@ -38,8 +40,9 @@ impl Blob {
     #[new]
     fn new(py: Python<'_>, size: isize) -> PyResult<Self> {
         let len = usize::try_from(size).map_err(|_| invalid("a blob's size cannot be negative"));
-        let blob = len.and_then(|len| py.detach(|| BlobMut::new(len))).or_raise(py)?;
-        Ok(Self { len: blob.len(), memory: Mutex::new(Memory::Writable { blob, views: 0 }) })
+        let mut blob = len.and_then(|len| py.detach(|| BlobMut::new(len))).or_raise(py)?;
+        let (address, len) = (blob.as_mut_ptr().expose_provenance(), blob.len());
+        Ok(Self { memory: Memory::Own(blob.into()), address, len, writable_views: Some(0).into() })
     }
 
     fn __len__(&self) -> usize {
@@ -55,55 +58,46 @@ impl Blob {
         view: *mut ffi::Py_buffer,
         flags: c_int,
     ) -> PyResult<()> {
-        let Self { memory, len } = this.get();
-        let (start, is_read_only) = match &mut *lock(memory) {
-            Memory::Writable { blob, views } => {
-                *views += 1;
-                (blob.as_mut_ptr(), 0)
-            }
-            Memory::Sealed(blob) => (blob.as_ptr().cast_mut(), 1),
-            Memory::Absent => return Err(being_sealed()),
-        };
-        let (owner, len) = (this.as_ptr(), *len as isize);
-        // SAFETY: Python gave us `view`. It keeps `this` alive, and the memory stays mapped while
-        // there is a view, because a blob with views is not sealed.
-        match unsafe { ffi::PyBuffer_FillInfo(view, owner, start.cast(), len, is_read_only, flags) }
-        {
+        let Self { address, len, writable_views, .. } = this.get();
+        let is_read_only = lock(writable_views).as_mut().map(|views| *views += 1).is_none();
+        let (start, len) = (ptr::with_exposed_provenance_mut(*address), *len as isize);
+        // SAFETY: Python gave us `view`. It keeps `this` alive, and with that the memory.
+        match unsafe {
+            ffi::PyBuffer_FillInfo(view, this.as_ptr(), start, len, is_read_only.into(), flags)
+        } {
             0 => Ok(()),
             _ => Err(PyErr::fetch(this.py())),
         }
     }
 
     unsafe fn __releasebuffer__(&self, _view: *mut ffi::Py_buffer) {
-        if let Memory::Writable { views, .. } = &mut *lock(&self.memory) {
+        if let Some(views) = &mut *lock(&self.writable_views) {
             *views -= 1;
         }
     }
 }
 
 impl Blob {
-    fn seal(&self, py: Python<'_>) -> PyResult<ringport::Blob> {
-        let mut memory = lock(&self.memory);
-        match &*memory {
-            Memory::Sealed(blob) => return Ok(blob.clone()),
-            Memory::Writable { views: 1.., .. } => {
-                let cause = "the blob is still open for writing; `del` or release its arrays and memoryviews";
-                return Err(PyBufferError::new_err(cause));
-            }
-            _ => {}
-        }
-        let Memory::Writable { blob, .. } = std::mem::replace(&mut *memory, Memory::Absent) else {
-            return Err(being_sealed());
-        };
-        drop(memory);
-        let sealed = py.detach(|| blob.seal()).map_err(|error| raise(py, &error))?;
-        *lock(&self.memory) = Memory::Sealed(sealed.clone());
-        Ok(sealed)
+    fn received(blob: &ringport::Blob) -> Self {
+        blob.tolerate_writes();
+        let (address, len) = (blob.as_ptr().expose_provenance(), blob.len());
+        Self { memory: Memory::Received(blob.clone()), address, len, writable_views: None.into() }
     }
-}
 
-fn being_sealed() -> PyErr {
-    PyBufferError::new_err("the blob is being sent by another thread, or could not be sealed")
+    /// The bytes as they are now.
+    fn seal(&self, py: Python<'_>) -> PyResult<ringport::Blob> {
+        let blob = match &self.memory {
+            Memory::Received(blob) => return Ok(blob.clone()),
+            Memory::Own(blob) => blob,
+        };
+        lock(&self.writable_views).take_if(|views| *views == 0);
+        if lock(&self.writable_views).is_some() {
+            let cause =
+                "the blob is still open for writing; `del` or release its arrays and memoryviews";
+            return Err(PyBufferError::new_err(cause));
+        }
+        py.detach(|| lock(blob).snapshot()).or_raise(py)
+    }
 }
 
 /// Something to attach to a request or a reply.
@@ -123,13 +117,14 @@ impl Attachment {
             return blob.get().seal(object.py()).map(Self::Blob);
         }
         let buffer: Buffer = object.extract()?;
-        // A view of the whole of a blob that has arrived is passed on as that blob.
+        // A view of the whole of a blob that has arrived, or has been sent, is passed on as that blob.
         if object.is_instance_of::<PyMemoryView>()
             && let Ok(owner) = object.getattr("obj")?.cast::<Blob>()
-            && let Memory::Sealed(blob) = &*lock(&owner.get().memory)
-            && std::ptr::eq(&**blob, &*buffer)
+            && let blob = owner.get()
+            && (blob.address, blob.len) == (buffer.as_ptr().addr(), buffer.len())
+            && lock(&blob.writable_views).is_none()
         {
-            return Ok(Self::Blob(blob.clone()));
+            return blob.seal(object.py()).map(Self::Blob);
         }
         Ok(Self::ToCopy(buffer))
     }
@@ -148,9 +143,6 @@ pub(crate) fn views<'py>(
     py: Python<'py>,
     blobs: &[ringport::Blob],
 ) -> PyResult<Bound<'py, PyTuple>> {
-    let view = |blob: &ringport::Blob| {
-        let owner = Blob { len: blob.len(), memory: Mutex::new(Memory::Sealed(blob.clone())) };
-        PyMemoryView::from(Bound::new(py, owner)?.as_any())
-    };
+    let view = |blob| PyMemoryView::from(Bound::new(py, Blob::received(blob))?.as_any());
     PyTuple::new(py, blobs.iter().map(view).collect::<PyResult<Vec<_>>>()?)
 }

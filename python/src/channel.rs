@@ -108,9 +108,16 @@ impl Channel {
         })
     }
 
+    /// For a callback that runs on an event loop, and so cannot wait for its own return.
+    fn wait_closed_in_callback(&self) -> Operation {
+        let channel = self.handle();
+        Operation::new(async move |_| channel.wait_closed_in_callback().await)
+    }
+
     /// `function` is called with each [`News`]. It raises only if it has failed and has no handle
     /// left with which to close the channel.
     fn set_callback(&self, py: Python<'_>, function: Py<PyAny>) -> PyResult<()> {
+        crate::host::adopt_stack_size(py);
         let mut function = Some(function);
         let callback = move |event| {
             if interpreter::enter(|py| deliver(py, &mut function, event)) == Some(false) {

@@ -95,7 +95,7 @@ impl Client {
     ) -> PyResult<Operation> {
         let mut order = self.order(service, timeout, blobs)?;
         Ok(Operation::new(async move |moment| {
-            let call = order.request()?.submit_async(&*body).await?;
+            let call = order.request()?.start_call(&body).await?;
             conclude(call, moment).await
         }))
     }

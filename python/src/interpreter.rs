@@ -81,7 +81,7 @@ pub(crate) fn visit<T>(work: impl FnOnce(Python<'_>) -> Option<T>) -> Option<T> 
 /// function that is written in Python must be called through this.
 pub(crate) fn call<'py>(
     function: &Bound<'py, PyAny>,
-    arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>, Error = PyErr>,
+    arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>, Error: Into<PyErr>>,
 ) -> PyResult<Bound<'py, PyAny>> {
     unsafe extern "C-unwind" {
         fn PyObject_CallObject(
@@ -98,7 +98,8 @@ pub(crate) fn call<'py>(
         }
     }
 
-    let (py, arguments) = (function.py(), arguments.into_pyobject(function.py())?);
+    let (py, arguments) =
+        (function.py(), arguments.into_pyobject(function.py()).map_err(Into::into)?);
     let guard = SleepIfUnwound;
     // SAFETY: both objects are alive, and this thread has the GIL.
     let result = unsafe { PyObject_CallObject(function.as_ptr(), arguments.as_ptr()) };

@@ -17,6 +17,7 @@ mod exchange;
 mod graph;
 mod groups;
 mod held;
+mod host;
 mod intake;
 mod interpreter;
 mod log;
@@ -63,6 +64,7 @@ mod _native {
         exchange::Exchange,
         graph::{Assignment, Graph, Value, Watch, Worker},
         groups::Groups,
+        host::BlockedSignals,
         intake::Intake,
         interpreter::{after_fork, before_exit},
         operation::Operation,

@@ -18,8 +18,8 @@ use ringport_wire::sync::lock;
 
 use crate::bell::{Bell, Polled};
 use crate::error::{OrRaise, invalid, raise};
-use crate::held;
 use crate::options::Seconds;
+use crate::{held, host, interpreter};
 
 /// The length of the first stage: the longest that Ctrl-C goes unnoticed.
 const MOMENT: Duration = Duration::from_millis(20);
@@ -85,11 +85,16 @@ impl Operation {
 impl Operation {
     /// Blocks until the result, a timeout or an exception from a signal handler.
     #[pyo3(signature = (timeout = None))]
-    fn wait(&self, py: Python<'_>, timeout: Option<Seconds>) -> PyResult<Py<PyAny>> {
-        let State::New(start) = self.take(py)? else {
+    fn wait(this: &Bound<'_, Self>, timeout: Option<Seconds>) -> PyResult<Py<PyAny>> {
+        let (py, timeout) = (this.py(), timeout.map(|Seconds(timeout)| timeout));
+        if let Some(finish) = host::green_finish(py)? {
+            let seconds =
+                timeout.filter(|time| *time < Duration::MAX).map(|time| time.as_secs_f64());
+            return interpreter::call(&finish, (this, seconds)).map(Bound::unbind);
+        }
+        let State::New(start) = this.get().take(py)? else {
             return Err(raise(py, &invalid("the operation belongs to an event loop")));
         };
-        let timeout = timeout.map(|Seconds(timeout)| timeout);
         let deadline = Deadline::after(timeout);
         let mut future = start(Moment(Some(timeout.map_or(MOMENT, |all| all.min(MOMENT)))));
         if let Poll::Ready(outcome) = poll(py, &mut future, Waker::noop()) {

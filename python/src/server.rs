@@ -25,6 +25,7 @@ pub(crate) fn listen(
     options: &Bound<'_, PyDict>,
 ) -> PyResult<Server> {
     crate::log::forward_to_python();
+    crate::host::adopt_stack_size(py);
     let (mut builder, feed) = (configure(options)?, Arc::new(Feed::new(start_intake)));
     for (index, (name, place, function, takes_channel)) in services.into_iter().enumerate() {
         let (function, feed) = (Arc::new(function), Arc::clone(&feed));
@@ -61,6 +62,7 @@ fn configure(given: &Bound<'_, PyDict>) -> PyResult<ServerBuilder> {
     b = options.apply("keep_alive", b, |b, Seconds(time)| b.keep_alive(time))?;
     b = options.apply("idle_timeout", b, |b, Seconds(time)| b.idle_timeout(time))?;
     b = options.apply("busy_wait", b, |b, Seconds(time)| b.busy_wait(time))?;
+    b = options.apply("stack_size", b, ServerBuilder::stack_size)?;
     if options.take("compression")? == Some(true) {
         b = b.stages(compression::all());
     }

@@ -1,13 +1,15 @@
 //! Frames over a byte stream.
 
 use std::io::{self, IoSlice};
-use std::sync::Arc;
+use std::net::Shutdown;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use ringport_wire::frame::{HEADER_LEN, Header, Kind, Packed};
 use ringport_wire::limits::MAX_FRAME;
 use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
-use ringport_wire::{Bytes, Error, Result};
+use ringport_wire::{Bytes, Code, Error, Result};
+use socket2::SockRef;
 
 use crate::Stream;
 
@@ -20,14 +22,40 @@ const LARGE_BUFFER: usize = 2 * (HEADER_LEN + MAX_FRAME);
 
 /// A link over `stream`, whose handshake is done.
 pub fn link(stream: Arc<dyn Stream>) -> Halves {
-    let sender = FrameWriter { stream: Arc::clone(&stream), unsent: Vec::new(), last_record: None };
-    let receiver = FrameReader { stream, buffer: vec![0; SMALL], start: 0, end: 0, readable: true };
+    let shared = Arc::new(Shared { stream, failure: OnceLock::new() });
+    let sender = FrameWriter { shared: Arc::clone(&shared), unsent: Vec::new(), last_record: None };
+    let receiver = FrameReader { shared, buffer: vec![0; SMALL], start: 0, end: 0, readable: true };
     (Box::new(sender), Box::new(receiver))
+}
+
+/// What the two halves share.
+#[derive(Debug)]
+struct Shared {
+    stream: Arc<dyn Stream>,
+    /// Why the sending half ended a connection that was otherwise alive.
+    failure: OnceLock<Error>,
+}
+
+impl Shared {
+    /// Ends the link from the sending half. Closing the socket for reading wakes the other half.
+    #[cold]
+    fn fail(&self, cause: Error) -> Broken {
+        self.failure.get_or_init(|| cause);
+        let _ = SockRef::from(&self.stream).shutdown(Shutdown::Read);
+        Broken
+    }
+
+    /// The receiving half finds a lost peer by itself, after the frames that it sent.
+    #[cold]
+    fn cannot_send(&self, cause: io::Error) -> Broken {
+        let error = Error::of_link("send", cause);
+        if error.code() == Code::System { self.fail(error) } else { Broken }
+    }
 }
 
 #[derive(Debug)]
 struct FrameWriter {
-    stream: Arc<dyn Stream>,
+    shared: Arc<Shared>,
     /// Bytes of accepted frames that the stream has not taken yet.
     unsent: Vec<u8>,
     /// When the last frame was accepted, if it was a small record.
@@ -36,9 +64,9 @@ struct FrameWriter {
 
 impl FrameWriter {
     fn write(&self, bytes: &[IoSlice<'_>]) -> Result<usize, Broken> {
-        match self.stream.write(bytes) {
+        match self.shared.stream.write(bytes) {
             Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Ok(0),
-            outcome => outcome.map_err(|_| Broken),
+            outcome => outcome.map_err(|cause| self.shared.cannot_send(cause)),
         }
     }
 }
@@ -78,17 +106,22 @@ impl Sender for FrameWriter {
             let written = self.write(&[IoSlice::new(&self.unsent)])?;
             self.unsent.drain(..written);
         }
-        Ok(self.stream.flush().map_err(|_| Broken)? && self.unsent.is_empty())
+        let is_flushed = self.shared.stream.flush();
+        Ok(is_flushed.map_err(|cause| self.shared.cannot_send(cause))? && self.unsent.is_empty())
     }
 
     fn finish(&mut self) -> Result<bool, Broken> {
-        self.stream.finish().map_err(|_| Broken)
+        self.shared.stream.finish().map_err(|cause| self.shared.cannot_send(cause))
+    }
+
+    fn fail(&mut self, cause: Error) -> Broken {
+        self.shared.fail(cause)
     }
 }
 
 #[derive(Debug)]
 struct FrameReader {
-    stream: Arc<dyn Stream>,
+    shared: Arc<Shared>,
     /// Holds received bytes from `start` to `end`. It stays small until it is filled at one go.
     buffer: Vec<u8>,
     start: usize,
@@ -113,11 +146,11 @@ impl FrameReader {
         }
         self.buffer.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);
-        match self.stream.read(&mut self.buffer[self.end..]) {
+        match self.shared.stream.read(&mut self.buffer[self.end..]) {
             Ok((0, _)) => return Err(Error::lost("the peer closed the link or died")),
             Ok((len, more)) => (self.end, self.readable) = (self.end + len, more),
             Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => self.readable = false,
-            Err(cause) => return Err(Error::lost(cause)),
+            Err(cause) => return Err(Error::of_link("receive", cause)),
         }
         Ok(())
     }
@@ -134,8 +167,12 @@ impl Receiver for FrameReader {
             if !self.readable {
                 return Ok(None);
             }
-            self.fill()?;
+            self.fill().map_err(|cause| self.shared.failure.get().cloned().unwrap_or(cause))?;
         }
+    }
+
+    fn refusal(&self) -> Option<Error> {
+        self.shared.failure.get().cloned()
     }
 
     fn is_ready(&self, _want_room: bool) -> bool {

@@ -1,21 +1,17 @@
 //! Opening and tuning TCP sockets.
 
+use std::collections::HashSet;
 use std::io;
-use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
+use nix::libc;
 use ringport_wire::address::HostPort;
 use ringport_wire::{Code, Deadline, Error, Result};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 /// A non-blocking listener on the first of the host's addresses that this machine has.
 pub fn bind(place: &HostPort) -> Result<Socket> {
-    let listen = |address: SocketAddr| {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-        socket.set_reuse_address(true)?;
-        socket.bind(&address.into())?;
-        socket.listen(i32::MAX).map(|()| socket)
-    };
     let mut cause = io::ErrorKind::AddrNotAvailable.into();
     for address in resolve(place)? {
         match listen(address) {
@@ -30,6 +26,32 @@ pub fn bind(place: &HostPort) -> Result<Socket> {
     Err(Error::system(format_args!("bind {place}"), cause))
 }
 
+/// Listeners on the host's loopback addresses other than that of `bound`, as far as this machine has
+/// them. Clients differ in which of them they try for a name such as `localhost`.
+pub fn bind_other_loopbacks(place: &HostPort, bound: &Socket) -> Vec<Result<Socket>> {
+    let first = bound.local_addr().ok().and_then(|address| address.as_socket());
+    let Some(first) = first.filter(|first| first.ip().is_loopback()) else { return Vec::new() };
+    let hosts = resolve(place).unwrap_or_default().into_iter().map(|address| address.ip());
+    let others = hosts.filter(|host| host.is_loopback() && *host != first.ip());
+    let bind = |address| match listen(address) {
+        Err(cause) if is_absent(&cause) => None,
+        other => Some(other.map_err(|cause| Error::system(format_args!("bind {address}"), cause))),
+    };
+    others.map(|host| SocketAddr::new(host, first.port())).filter_map(bind).collect()
+}
+
+fn listen(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(i32::MAX).map(|()| socket)
+}
+
+/// Whether this machine lacks the address, or its whole family.
+fn is_absent(cause: &io::Error) -> bool {
+    matches!(cause.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT))
+}
+
 /// A connection to the first of the host's addresses that answers.
 pub fn connect(place: &HostPort, deadline: Deadline) -> Result<Socket> {
     let addresses = resolve(place)?;
@@ -37,15 +59,14 @@ pub fn connect(place: &HostPort, deadline: Deadline) -> Result<Socket> {
     for (tried, address) in addresses.iter().enumerate() {
         // Each address gets an equal share of the time, so that a silent one does not use it all.
         let share = deadline.remaining().map(|left| left / (addresses.len() - tried) as u32);
-        let attempt = match share {
-            Some(Duration::ZERO) => Err(io::ErrorKind::TimedOut.into()),
-            Some(share) => TcpStream::connect_timeout(address, share),
-            None => TcpStream::connect(address),
-        };
-        match attempt {
-            Ok(stream) => return Ok(stream.into()),
+        match dial(*address, share) {
+            Ok(socket) => return Ok(socket),
+            Err(error) if tried > 0 && is_absent(&error) => {}
             Err(error) => cause = error,
         }
+    }
+    if let Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) = cause.raw_os_error() {
+        return Err(Error::system(format_args!("connect to {place}"), cause));
     }
     Err(match cause.kind() {
         io::ErrorKind::ConnectionRefused => {
@@ -56,10 +77,38 @@ pub fn connect(place: &HostPort, deadline: Deadline) -> Result<Socket> {
     })
 }
 
+fn dial(address: SocketAddr, timeout: Option<Duration>) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    // The kernel may pick the very port of a server that is about to start. This lets that bind.
+    socket.set_reuse_address(true)?;
+    match timeout {
+        Some(Duration::ZERO) => return Err(io::ErrorKind::TimedOut.into()),
+        timeout => socket.connect_timeout(&address.into(), timeout.unwrap_or(Duration::MAX))?,
+    }
+    // With that port, TCP connects the socket to itself. A reset leaves no TIME_WAIT behind.
+    if socket.local_addr()?.as_socket() == socket.peer_addr()?.as_socket() {
+        socket.set_linger(Some(Duration::ZERO))?;
+        return Err(io::ErrorKind::ConnectionRefused.into());
+    }
+    Ok(socket)
+}
+
+/// The host's addresses, each once. `localhost` has both of loopback's, whatever `/etc/hosts` says.
 fn resolve(place: &HostPort) -> Result<Vec<SocketAddr>> {
+    const LOOPBACK: [IpAddr; 2] =
+        [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
     let host = place.host.as_str();
-    let addresses = (host, place.port).to_socket_addrs().map(Iterator::collect);
-    addresses.map_err(|cause| Error::new(Code::Unreachable, format!("host {host}: {cause}")))
+    let mut found: Vec<_> = match (host, place.port).to_socket_addrs() {
+        Ok(addresses) => addresses.collect(),
+        Err(_) if host.eq_ignore_ascii_case("localhost") => Vec::new(),
+        Err(cause) => return Err(Error::new(Code::Unreachable, format!("host {host}: {cause}"))),
+    };
+    if host.eq_ignore_ascii_case("localhost") {
+        found.extend(LOOPBACK.map(|host| SocketAddr::new(host, place.port)));
+    }
+    let mut seen = HashSet::new();
+    found.retain(|address| seen.insert(*address));
+    Ok(found)
 }
 
 /// Makes a connected socket non-blocking and prompt, and has the kernel drop it if it is idle and

@@ -103,18 +103,21 @@ fn blobs_that_a_service_keeps_count_against_the_session(link: LinkKind) {
     let client = server.client(|client, parent| {
         send(&client, "manual", &[MAX_BYTES - 10]).unwrap();
         assert_fails(send(&client, "echo", &[11]), Code::Busy, "max_blob_bytes");
-        assert_fails(send(&client, "echo", &[1, 1]), Code::Busy, "max_blobs");
-        send(&client, "echo", &[10]).unwrap();
+        send(&client, "echo", &[5, 5]).unwrap();
         send(&connect(client.address()), "echo", &[MAX_BYTES]).unwrap();
         parent.meet("refused");
         parent.meet("released");
         send(&client, "echo", &[MAX_BYTES]).unwrap();
+        send(&client, "manual", &[100_000]).unwrap();
+        assert_fails(send(&client, "echo", &[100_000; 2]), Code::Busy, "max_blobs");
     });
     let (request, responder) = server.next_request();
     responder.body("");
     client.meet("refused");
     drop(request);
     client.meet("released");
+    let (_kept, responder) = server.next_request();
+    responder.body("");
     client.join();
 }
 

@@ -4,6 +4,7 @@
 mod support;
 
 mod admin;
+mod admission;
 mod asynchronous;
 mod batches;
 mod blobs;
@@ -11,6 +12,7 @@ mod blocking_handlers;
 mod calls;
 mod cancel;
 mod connecting;
+mod deadlines;
 mod event_loop;
 mod lifetimes;
 mod limits;

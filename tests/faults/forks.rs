@@ -21,7 +21,7 @@ on_both_links!(
 
 /// Runs `child` in a fork, with the fork's copy of `inherited`. Returns the original.
 #[allow(unsafe_code, reason = "forking is what is being tested")]
-fn fork<T>(inherited: T, child: impl FnOnce(T)) -> (T, Pid) {
+pub(crate) fn fork<T>(inherited: T, child: impl FnOnce(T)) -> (T, Pid) {
     // SAFETY: the other threads are asleep, and the C library makes its allocator safe to use.
     match unsafe { nix::unistd::fork() }.unwrap() {
         ForkResult::Parent { child } => (inherited, child),
@@ -32,7 +32,7 @@ fn fork<T>(inherited: T, child: impl FnOnce(T)) -> (T, Pid) {
 }
 
 #[track_caller]
-fn reap(child: Pid) {
+pub(crate) fn reap(child: Pid) {
     assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0)));
 }
 

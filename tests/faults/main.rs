@@ -4,14 +4,18 @@
 mod support;
 
 mod access;
+mod addresses;
 #[cfg(feature = "board")]
 mod board;
+mod deadlocks;
 mod deaths;
 mod forks;
 mod handshakes;
+mod host;
 mod limits;
 mod network;
 mod pauses;
+mod refusals;
 mod rig;
 mod scarcity;
 #[cfg(feature = "tls")]

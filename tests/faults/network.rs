@@ -3,9 +3,10 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal::SIGCONT;
 use nix::unistd::gettid;
-use ringport::{Client, Code, LinkKind, Server};
+use ringport::{Client, Code, LinkKind, Server, Shutdown};
 
 use crate::rig::*;
 use crate::support::*;
@@ -13,6 +14,8 @@ use crate::support::*;
 as_root!(tcp:
     both_sides_notice_a_vanished_peer_when_idle,
     both_sides_notice_a_vanished_peer_with_data_in_flight,
+    an_event_loop_notices_a_vanished_server_with_data_in_flight,
+    a_session_that_has_shut_down_notices_a_vanished_client,
     a_stopped_reader_is_not_taken_for_a_vanished_one,
     plain_tcp_off_loopback_needs_insecure_on_both_sides,
 );
@@ -89,6 +92,39 @@ fn both_sides_notice_a_vanished_peer_with_data_in_flight(_: LinkKind) {
         assert_eq!(code(reader.join().unwrap()), Code::ConnectionLost);
         assert!(cut.elapsed() < NOTICED_WITHIN, "the client took {:?}", cut.elapsed());
     }));
+}
+
+fn an_event_loop_notices_a_vanished_server_with_data_in_flight(_: LinkKind) {
+    await_the_servers_notice(across_a_cable(|other_end, parent| {
+        let client = connect_across(other_end, parent);
+        let mut events = [PollFd::new(client.event_fd().unwrap(), PollFlags::POLLIN)];
+        let _running = client.submit("until_cancelled", "").unwrap();
+        parent.meet("cut");
+        lose_packets_to("192.0.2.1", "far");
+        let mut call = client.request("echo").try_submit("never acknowledged").unwrap();
+        while client.process_events().is_ok() {
+            assert_eq!(poll(&mut events, PollTimeout::try_from(NOTICED_WITHIN).unwrap()), Ok(1));
+        }
+        assert_eq!(code(call.try_wait()), Code::ConnectionLost);
+    }));
+}
+
+fn a_session_that_has_shut_down_notices_a_vanished_client(_: LinkKind) {
+    let client = across_a_cable(|other_end, parent| {
+        let _unread = submit_numbered(&connect_across(other_end, parent), 3);
+        parent.meet("answered");
+        lose_packets_to("192.0.2.1", "far");
+        parent.meet("cut");
+        parent.stay();
+    });
+    let server = serve_across(&client);
+    await_that(|| server.stats().traffic.bytes_out > 0 && server.stats().requests_running == 0);
+    client.meet("answered");
+    client.meet("cut");
+    lose_packets_to("192.0.2.2", "near");
+    server.start_shutdown(Shutdown::Graceful);
+    server.wait_timeout(NOTICED_WITHIN).unwrap();
+    client.kill();
 }
 
 fn a_stopped_reader_is_not_taken_for_a_vanished_one(_: LinkKind) {

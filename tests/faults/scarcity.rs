@@ -10,7 +10,6 @@ use nix::libc;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use ringport::{Blob, Code, LinkKind};
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use crate::rig::*;
 use crate::support::*;
@@ -28,15 +27,7 @@ as_root!(both: sessions_need_no_dev_shm);
 
 /// Makes `memfd_create` fail on every thread of this process.
 fn forbid_memfds() {
-    let (rules, refusal) = ([(libc::SYS_memfd_create, vec![])], libc::ENOMEM as u32);
-    let machine = std::env::consts::ARCH.try_into().unwrap();
-    let filter = SeccompFilter::new(
-        rules.into(),
-        SeccompAction::Allow,
-        SeccompAction::Errno(refusal),
-        machine,
-    );
-    seccompiler::apply_filter_all_threads(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
+    refuse(libc::SYS_memfd_create, libc::ENOMEM);
 }
 
 fn a_server_that_cannot_make_memory_is_reached_over_tcp_and_says_why(link: LinkKind) {
@@ -50,7 +41,7 @@ fn a_server_that_cannot_make_memory_is_reached_over_tcp_and_says_why(link: LinkK
     let why = client.fallbacks()[0].error.clone();
     assert_fails::<()>(Err(why), Code::System, "cannot create shared memory: Cannot allocate");
 
-    let with_blob = client.request("echo").attach(Blob::copy_from(b"blob").unwrap());
+    let with_blob = client.request("echo").attach(Blob::copy_from(&[1; MIB]).unwrap());
     assert_fails(with_blob.call(""), Code::System, "cannot allocate a blob");
     read_numbered(submit_numbered(&client, 200), 200);
 }
@@ -104,7 +95,7 @@ fn a_blob_that_finds_no_free_descriptor_fails_only_its_request(link: LinkKind) {
         assert_eq!(client.call("echo", "first").unwrap(), "first");
         parent.meet("called");
         parent.meet("short of descriptors");
-        let with_blob = client.request("echo").attach(Blob::copy_from(b"blob").unwrap());
+        let with_blob = client.request("echo").attach(Blob::copy_from(&[1; MIB]).unwrap());
         assert_eq!(code(with_blob.call("")), Code::System);
         assert_eq!(client.call("echo", "still here").unwrap(), "still here");
         parent.meet("refused");

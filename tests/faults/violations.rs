@@ -62,6 +62,14 @@ const ANYWHERE: &[Violation] = &[
     }),
     ("a misplaced blob", |raw| _ = raw.send(Header::new(Kind::Blob, UNUSED), b"odd")),
     ("beyond a blob's end", |raw| _ = raw.send(Header::new(Kind::BlobData, UNUSED), b"data")),
+    ("another message's id", |raw| {
+        raw.send(Header::new(Kind::Blob, UNUSED), &[0; 8]);
+        raw.request(UNUSED.0 + 1, "echo", b"");
+    }),
+    ("another message's id", |raw| {
+        raw.send(Header::new(Kind::Blob, UNUSED), &4u64.to_le_bytes());
+        raw.send(Header::new(Kind::BlobData, STREAM), b"data");
+    }),
     ("descriptor", |raw| {
         raw.send(Header { flags: DESCRIPTOR, ..Header::new(Kind::Blob, UNUSED) }, &[0; 8]);
     }),

@@ -14,8 +14,9 @@ pub(crate) fn sleeps(name: &str) -> u64 {
     count.unwrap().trim().parse().unwrap()
 }
 
-fn statuses(name: &str) -> impl Iterator<Item = String> {
-    let (tasks, start) = (fs::read_dir("/proc/self/task").unwrap(), format!("Name:\t{name}\n"));
+/// The `status` files of the threads whose names start with `name`.
+pub(crate) fn statuses(name: &str) -> impl Iterator<Item = String> {
+    let (tasks, start) = (fs::read_dir("/proc/self/task").unwrap(), format!("Name:\t{name}"));
     let all =
         tasks.flatten().filter_map(|task| fs::read_to_string(task.path().join("status")).ok());
     all.filter(move |status| status.starts_with(&start))

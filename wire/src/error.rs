@@ -156,7 +156,23 @@ impl Error {
 
     #[cold]
     pub fn system(action: impl fmt::Display, cause: impl Into<io::Error>) -> Self {
-        Self::new(Code::System, format!("cannot {action}: {}", cause.into()))
+        let cause = cause.into();
+        let is_past_limit = cause.kind() == io::ErrorKind::FileTooLarge;
+        let cure = if is_past_limit { "; raise `ulimit -f`" } else { "" };
+        Self::new(Code::System, format!("cannot {action}: {cause}{cure}"))
+    }
+
+    /// For a failed use of a link's socket: a loss if the peer or the network is the cause, and
+    /// [`Code::System`] if this machine has refused.
+    #[cold]
+    pub fn of_link(action: &str, cause: io::Error) -> Self {
+        use io::ErrorKind::*;
+        match cause.kind() {
+            BrokenPipe | ConnectionAborted | ConnectionRefused | ConnectionReset | NotConnected
+            | HostUnreachable | NetworkDown | NetworkUnreachable | TimedOut => Self::lost(cause),
+            _ if cause.raw_os_error().is_none() => Self::lost(cause),
+            _ => Self::system(action, cause),
+        }
     }
 
     #[cold]

@@ -15,6 +15,10 @@ pub const HEADER_LEN: usize = 16;
 pub const UPLOAD: u8 = 1;
 /// On the end of a stream: the writer gave up, so the records are not all there.
 pub const ABORTED: u8 = 1;
+/// On a cancel: it asks nothing of the service, and only says that whoever caused the request has gone.
+pub const ABANDONED: u8 = 1;
+/// On a server's credit: it gives none, and says that the request's body and blobs are freed.
+pub const FREED: u8 = 1;
 /// On a record: it is a [batch](crate::batch) of several.
 pub const BATCH: u8 = 1;
 /// On a blob or a lane: a descriptor was passed with this frame.

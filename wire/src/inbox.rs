@@ -41,6 +41,11 @@ impl Inbox {
         self.link.is_ready(want_room)
     }
 
+    /// See [`Receiver::refusal`].
+    pub fn refusal(&self) -> Option<Error> {
+        self.link.refusal()
+    }
+
     /// Reads at most one frame. `body` must be empty, and holds the body after [`Step::Whole`].
     #[inline(always)]
     pub fn step(&mut self, body: &mut Bytes) -> Result<Step> {

@@ -13,6 +13,8 @@ const GIB: usize = 1 << 30;
 
 /// Bytes of a body that need no allocation: room for a key, an id or a short reply.
 pub const SMALL_BODY: usize = 128;
+/// Bytes up to which a blob is kept and sent as plain bytes. A memfd costs more than their copy.
+pub const SMALL_BLOB: usize = 64 * KIB;
 /// Bytes of payload in one frame, so that a receiver's buffer is small and a cancel never waits
 /// long for its turn.
 pub const MAX_FRAME: usize = 64 * KIB;
@@ -47,6 +49,8 @@ pub const TRANSFORM_GROWTH: usize = 64 * KIB;
 pub const MAX_TRANSFORMING: usize = 4;
 /// The largest `max_message` that can be set. Lengths on the wire have 32 bits.
 pub const MAX_MESSAGE_CEILING: usize = GIB;
+/// The sizes of stack that can be set. The least leaves room to decode a typed message.
+pub const STACK_SIZES: RangeInclusive<usize> = MIB..=4 * GIB;
 /// The shortest `keep_alive` that takes effect: four intervals of the kernel's, which counts seconds.
 pub const MIN_KEEP_ALIVE: Duration = Duration::from_secs(4);
 
@@ -70,9 +74,11 @@ pub struct Limits {
     /// Bytes in each of a session's two rings: a power of two. The default of 64 KiB stays in
     /// the processor's cache and keeps an idle session small.
     pub ring_size: usize,
-    /// Blobs on one message, and blobs of one session that the server holds. Default 64.
+    /// Blobs on one message, and blobs over 64 KiB that the server holds for one session.
+    /// Default 64.
     pub max_blobs: usize,
-    /// Bytes in those blobs together. Default 4 GiB.
+    /// Bytes in the blobs of one message, and in all that the server holds for one session.
+    /// Default 4 GiB.
     pub max_blob_bytes: u64,
     /// Pooled handlers that run at once. A session with none running may always start one.
     /// Default 1,024.
@@ -182,7 +188,8 @@ fn too_large(what: &str, size: u64, unit: &str, setting: &str, limit: u64) -> Er
     Error::new(Code::TooLarge, cause)
 }
 
-fn within(name: &str, value: usize, range: RangeInclusive<usize>) -> Result<()> {
+/// Refuses a `value` of the setting `name` that is outside its `range`.
+pub fn within(name: &str, value: usize, range: RangeInclusive<usize>) -> Result<()> {
     if range.contains(&value) {
         return Ok(());
     }

@@ -9,7 +9,7 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use serde::{Deserialize, Serialize};
 
 use crate::frame::{Header, Packed};
-use crate::{Bytes, Result};
+use crate::{Bytes, Error, Result};
 
 /// The transport under a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -74,6 +74,11 @@ pub trait Sender: Send + fmt::Debug {
         Err(Broken)
     }
 
+    /// Ends the link, so that its [`Receiver`] gives `cause`.
+    fn fail(&mut self, _cause: Error) -> Broken {
+        Broken
+    }
+
     /// After [`Sent::Full`], spins for some microseconds in the hope that the peer is reading.
     /// Returns whether it made room.
     fn linger(&mut self) -> bool {
@@ -114,7 +119,12 @@ pub trait Receiver: Send + fmt::Debug {
     /// The descriptor that was passed with the frame just received. After
     /// [`Code::System`](crate::Code::System) only that descriptor is lost, and the link goes on.
     fn take_descriptor(&mut self) -> Result<OwnedFd> {
-        Err(crate::Error::protocol("this link passes no descriptors"))
+        Err(Error::protocol("this link passes no descriptors"))
+    }
+
+    /// The refusal of this machine's with which the sending half has ended the link, if it has.
+    fn refusal(&self) -> Option<Error> {
+        None
     }
 
     /// Whether it is at work on a message that it has given no frame of. Meanwhile the session is

@@ -100,6 +100,11 @@ impl Wakeups {
         self.0.drain(..).for_each(Waker::wake);
     }
 
+    /// Takes over everyone in `others`.
+    pub fn append(&mut self, others: &mut Self) {
+        self.0.append(&mut others.0);
+    }
+
     /// Adds one waker.
     pub fn push(&mut self, waker: Waker) {
         self.0.push(waker);

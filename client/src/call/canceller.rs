@@ -3,8 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use ringport_wire::frame::{Header, Kind};
-
 use crate::session::{Handle, Ticket};
 
 /// Cancels one request. Once that has been answered, it does nothing. It keeps its session open.
@@ -17,19 +15,9 @@ pub struct Canceller {
 impl Canceller {
     /// The same as [`Call::cancel`](crate::Call::cancel).
     pub fn cancel(&self) {
-        let Self { session, ticket } = self;
-        if session.check_process().is_err() {
-            return;
+        if self.session.check_process().is_ok() {
+            self.session.cancel(self.ticket);
         }
-        // While the outbox is held, no later request in the same slot can get ahead of this.
-        let mut outgoing = session.outbox.lock();
-        if session
-            .with_state(|state, _| state.table.find(*ticket).is_some_and(|slot| slot.cancel()))
-        {
-            outgoing.signal(Header::new(Kind::Cancel, ticket.id));
-        }
-        drop(outgoing);
-        session.see_to_backlog();
     }
 
     /// Makes the call's current wait for a record, or else its next, fail with `WOULD_BLOCK`. The

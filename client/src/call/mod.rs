@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
+use ringport_ipc::origin::{self, AbandonWatch};
 use ringport_wire::frame::{Header, Kind};
 use ringport_wire::sync::Wakeups;
 use ringport_wire::{Code, Deadline, Error, Result};
@@ -17,7 +18,7 @@ use ringport_wire::{Code, Deadline, Error, Result};
 pub use self::canceller::Canceller;
 use self::progress::{Fetched, Progress};
 use crate::Reply;
-use crate::session::{Handle, Pause, State, Ticket, cooperate};
+use crate::session::{Handle, Pause, State, Ticket, TimerKey, cooperate, timed_out};
 
 /// A request in flight: first its records, if the service streams any, and then its reply.
 ///
@@ -27,22 +28,44 @@ pub struct Call {
     session: Arc<Handle>,
     progress: Progress,
     deadline: Deadline,
-    /// The deadline passed and the request was cancelled, so whatever else arrives is too late.
-    has_expired: bool,
+    /// The request failed on this side and was cancelled, so whatever else arrives is too late.
+    failure: Option<Error>,
+    watches: Option<Box<Watches>>,
     #[cfg(feature = "tokio")]
     stream: Option<Box<stream::StreamState>>,
 }
 
+/// What acts on a request while its caller may be elsewhere.
+#[derive(Default)]
+struct Watches {
+    expiry: Option<TimerKey>,
+    _origin: Option<AbandonWatch>,
+}
+
 impl Call {
+    /// The request has been sent.
     #[inline]
     pub(crate) fn new(session: Arc<Handle>, ticket: Ticket, deadline: Deadline) -> Self {
+        let watch = || Box::new(Watches { expiry: None, _origin: session.watch_origin(ticket) });
         Self {
+            watches: origin::is_serving().then(watch),
             session,
             progress: Progress::new(ticket),
             deadline,
-            has_expired: false,
+            failure: None,
             #[cfg(feature = "tokio")]
             stream: None,
+        }
+    }
+
+    /// Has the request cancelled at its deadline, even if nobody is waiting for it then.
+    #[inline]
+    pub(crate) fn keep_deadline(&mut self) {
+        if let Deadline::At(instant) = self.deadline {
+            let watches = self.watches.get_or_insert_default();
+            if watches.expiry.is_none() {
+                watches.expiry = self.session.expire_at(self.progress.ticket, instant);
+            }
         }
     }
 
@@ -79,8 +102,7 @@ impl Call {
         Ok(self.progress.record())
     }
 
-    /// The next record, or `Pending`, for a hand-written future. It sets no timer for the request's
-    /// deadline.
+    /// The next record, or `Pending`, for a hand-written future.
     pub fn poll_next_record(&mut self, context: &Context<'_>) -> Poll<Result<Option<&[u8]>>> {
         while !self.advance()? {
             self.check_usable()?;
@@ -88,6 +110,7 @@ impl Call {
                 self.progress.poll(&Progress::fetch, state, waker, wakeups)
             };
             let fetched = ready!(self.session.poll(context, check))?;
+            let fetched = fetched.map_err(|failure| self.fail(failure))?;
             if !self.go_on(fetched)? {
                 return Poll::Ready(Ok(None));
             }
@@ -210,7 +233,7 @@ impl Call {
         match fetched {
             // A stream that always has more would otherwise never meet its deadline.
             Fetched::Records { is_answered: false } if self.deadline.has_passed() => {
-                Err(self.expire())
+                Err(self.fail(timed_out()))
             }
             Fetched::Records { .. } => Ok(true),
             Fetched::Interrupted => Err(Error::new(Code::WouldBlock, "the wait was interrupted")),
@@ -230,38 +253,43 @@ impl Call {
             self.progress.poll(&step, state, waker, wakeups)
         };
         let value = self.session.wait(Pause::Until(deadline.min(self.deadline)), check);
-        value.ok_or_else(|| self.give_up(deadline))
+        value.ok_or_else(|| self.give_up(deadline))?.map_err(|failure| self.fail(failure))
     }
 
     async fn until<T>(&mut self, step: impl Step<T>) -> Result<T> {
         self.check_usable()?;
+        self.keep_deadline();
         let progress = &mut self.progress;
         let check = move |state: &mut State, waker: Option<&Waker>, wakeups: &mut Wakeups| {
             progress.poll(&step, state, waker, wakeups)
         };
-        self.session.until(self.deadline, check).await?.ok_or_else(|| self.expire())
+        let value = self.session.until(self.deadline, check).await?;
+        value.unwrap_or_else(|| Err(timed_out())).map_err(|failure| self.fail(failure))
     }
 
     #[inline]
     fn check_usable(&self) -> Result<()> {
-        if self.has_expired { Err(timed_out()) } else { self.session.check_process() }
+        match &self.failure {
+            Some(failure) => Err(failure.clone()),
+            None => self.session.check_process(),
+        }
     }
 
     #[cold]
     fn give_up(&mut self, deadline: Deadline) -> Error {
         if self.deadline.has_passed() {
-            return self.expire();
+            return self.fail(timed_out());
         }
         self.session.hand_over_backlog();
         self.session.missed(deadline)
     }
 
     #[cold]
-    fn expire(&mut self) -> Error {
-        self.has_expired = true;
+    fn fail(&mut self, failure: Error) -> Error {
+        self.failure = Some(failure.clone());
         self.cancel();
         self.stop_records();
-        timed_out()
+        failure
     }
 
     #[inline(never)]
@@ -294,13 +322,12 @@ impl Call {
 trait Step<T>: Fn(&mut Progress, &mut State, &mut Wakeups) -> Option<T> {}
 impl<T, F: Fn(&mut Progress, &mut State, &mut Wakeups) -> Option<T>> Step<T> for F {}
 
-pub(crate) fn timed_out() -> Error {
-    Error::new(Code::TimedOut, "the request timed out and was cancelled")
-}
-
 impl Drop for Call {
     #[inline]
     fn drop(&mut self) {
+        if let Some(key) = self.watches.as_ref().and_then(|watches| watches.expiry) {
+            self.session.cancel_expiry(key);
+        }
         if !self.progress.is_released {
             self.abandon();
         }

@@ -46,7 +46,8 @@ impl Progress {
         Self { ticket, taken: None, is_completed: false, is_released: false }
     }
 
-    /// Takes `step`, or has `waker` fire when it is worth taking again.
+    /// Takes `step`, or has `waker` fire when it is worth taking again. An error is the request's
+    /// failure on this side.
     #[inline]
     pub(super) fn poll<T>(
         &mut self,
@@ -54,8 +55,11 @@ impl Progress {
         state: &mut State,
         waker: Option<&Waker>,
         wakeups: &mut Wakeups,
-    ) -> Option<T> {
-        let value = step(self, state, wakeups);
+    ) -> Option<Result<T>> {
+        if let Some(failure) = &state.table.slot(self.ticket).failure {
+            return Some(Err(failure.clone()));
+        }
+        let value = step(self, state, wakeups).map(Ok);
         if value.is_none() {
             state.table.watch(self.ticket, waker);
         }

@@ -10,7 +10,7 @@ use ringport_wire::sync::{Wakeups, poll_cooperate};
 
 use super::Call;
 use super::progress::Progress;
-use crate::session::{AsyncWait, Session, State};
+use crate::session::{AsyncWait, Session, State, timed_out};
 
 /// What a call that is read as a `Stream` keeps from poll to poll.
 pub(super) struct StreamState {
@@ -55,7 +55,8 @@ impl Call {
                 return Poll::Pending;
             };
             self.session.end_wait(wait);
-            let fetched = fetched?.ok_or_else(|| self.expire())?;
+            let fetched = fetched?.unwrap_or_else(|| Err(timed_out()));
+            let fetched = fetched.map_err(|failure| self.fail(failure))?;
             if !self.go_on(fetched)? {
                 return Poll::Ready(Ok(None));
             }

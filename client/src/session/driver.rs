@@ -1,7 +1,7 @@
 //! The thread that reads the link when no caller will: for futures, and to flush a backlog.
 //!
-//! It is one more caller in the turn-taking, started on first need. It also keeps the futures'
-//! deadlines, so that they work under any runtime.
+//! It is one more caller in the turn-taking, started on first need. It also keeps the deadlines of
+//! futures, so that they work under any runtime, and of requests for which nobody waits.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,8 +19,10 @@ use super::{Pause, Session, State};
 #[derive(Debug, Default)]
 pub(crate) struct Driver {
     thread: Option<JoinHandle<()>>,
+    /// A simulation has one thread, and a clock of its own.
+    is_disabled: bool,
     /// The thread may run other people's wakers, which may wait for anything.
-    serves_futures: bool,
+    pub(super) serves_futures: bool,
     /// A future relies on the thread to read the link. This lasts until nothing is awaited.
     reads_for_futures: bool,
     /// The thread, when it is asleep for want of work.
@@ -33,8 +35,8 @@ pub(crate) struct Driver {
     wakes_at: Option<Instant>,
 }
 
-/// A future's deadline, and a number that tells it from others at the same instant.
-pub(super) type TimerKey = (Instant, u64);
+/// A deadline, and a number that tells it from others at the same instant.
+pub(crate) type TimerKey = (Instant, u64);
 
 impl Session {
     /// Has `waker` fire at `instant`. `key` holds the timer from one poll to the next.
@@ -47,7 +49,6 @@ impl Session {
         wakeups: &mut Wakeups,
     ) -> Result<()> {
         let driver = &mut state.driver;
-        driver.serves_futures = true;
         driver.last_timer += 1;
         driver.timers.insert(*key.get_or_insert((instant, driver.last_timer)), waker.clone());
         if driver.wakes_at.is_none_or(|planned| instant < planned) {
@@ -71,6 +72,9 @@ impl Session {
     /// Makes sure that somebody flushes what a caller who is not going to wait has sent.
     #[inline]
     pub(crate) fn see_to_backlog(self: &Arc<Self>) {
+        if let Some(notifier) = self.notifier.get() {
+            notifier.watch_peer();
+        }
         if self.outbox.has_backlog() {
             match self.notifier.get() {
                 // The event loop has stopped. Every record is here already, so a hang-up tells the
@@ -99,11 +103,16 @@ impl Session {
     }
 
     fn start_driver(self: &Arc<Self>, driver: &mut Driver) -> Result<()> {
-        if driver.thread.is_none() {
+        if driver.thread.is_none() && !driver.is_disabled {
             let session = Arc::clone(self);
             driver.thread = Some(spawn_background("ringport-client", move || session.drive())?);
         }
         Ok(())
+    }
+
+    #[cfg(feature = "harness")]
+    pub(crate) fn disable_driver(&self) {
+        self.with_state(|state, _| state.driver.is_disabled = true);
     }
 
     /// Waits for the thread of a closed session, so that nothing of the session outlasts its last
@@ -145,7 +154,7 @@ impl Session {
 }
 
 impl Driver {
-    /// Wakes the futures whose time has come, and returns when the next one's will.
+    /// Fires the timers whose time has come, and returns when the next one's will.
     fn fire_timers(&mut self, now: Instant, wakeups: &mut Wakeups) -> Option<Instant> {
         while let Some(timer) = self.timers.first_entry().filter(|timer| timer.key().0 <= now) {
             wakeups.push(timer.remove());

@@ -79,6 +79,7 @@ impl Session {
             }
             let timer = match deadline {
                 Deadline::At(instant) => {
+                    state.driver.serves_futures = true;
                     self.set_timer(&mut wait.timer, instant, waker, state, wakeups)
                 }
                 _ => Ok(()),

@@ -1,11 +1,15 @@
 //! The client's end of a session, which all of its handles share.
 
+mod admission;
+mod cancelling;
 mod driver;
 mod future;
 mod notifier;
+mod peer_timer;
 mod reactor;
 mod reader;
 mod shortcut;
+mod starting;
 mod table;
 mod waiting;
 
@@ -20,7 +24,8 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::task::{Wake, Waker};
 
 use ringport_ipc::fork::Generation;
-use ringport_ipc::socket::Socket;
+use ringport_ipc::host::ReservedStdio;
+use ringport_ipc::socket::{KeepAlive, Socket};
 pub(crate) use ringport_ipc::wait::Check;
 use ringport_ipc::wait::{Turns, Waiter};
 use ringport_wire::admin::RESERVED_PREFIX;
@@ -35,7 +40,11 @@ pub(crate) use ringport_wire::sync::cooperate;
 use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Code, Error, Result};
 
+use self::admission::Admission;
+pub(crate) use self::admission::{Demand, Load};
+pub(crate) use self::cancelling::timed_out;
 use self::driver::Driver;
+pub(crate) use self::driver::TimerKey;
 #[cfg(feature = "tokio")]
 pub(crate) use self::future::AsyncWait;
 use self::notifier::Notifier;
@@ -62,6 +71,7 @@ pub(crate) struct Session {
     /// The place of the one that was called last. It is only a guess at the next.
     last_service: AtomicUsize,
     socket: Socket,
+    keep_alive: Option<KeepAlive>,
     /// Interrupts the leader's wait.
     pub(crate) alarm: Waker,
     notifier: OnceLock<Notifier>,
@@ -95,29 +105,33 @@ impl Handle {
         let mut services: Vec<_> = services.into_iter().zip(0..=u16::MAX).collect();
         services.sort();
         let alarm = waiter.waker();
-        let state = State {
-            table: Table::new(terms),
+        let state = |session: &Weak<Session>| State {
+            table: Table::new(
+                terms,
+                Admission::new(terms, extensions.memory, Weak::clone(session)),
+            ),
             turns: Turns::new(None),
             reactor: None,
             driver: Driver::default(),
             is_disconnected: false,
         };
-        let session = Arc::new(Session {
+        let session = Arc::new_cyclic(|session| Session {
             id,
             terms,
             extensions,
             outbox: Outbox::new(sender, alarm.clone()),
-            state: Mutex::new(state),
+            state: Mutex::new(state(session)),
             services,
             last_service: AtomicUsize::new(0),
             socket,
+            keep_alive: waiter.keep_alive(),
             alarm,
             notifier: OnceLock::new(),
             generation: Generation::current(),
         });
         let receiver = match agreement {
             Some(agreement) => {
-                let reader = Waker::from(Arc::new(WhoeverReads(Arc::downgrade(&session))));
+                let reader = session.waker_of_readers();
                 agreement.install(&session.outbox, receiver, terms.max_message, reader)
             }
             None => receiver,
@@ -130,6 +144,12 @@ impl Handle {
 
 /// Wakes the leader, or else the event loop.
 struct WhoeverReads(Weak<Session>);
+
+impl WhoeverReads {
+    fn waker(session: Weak<Session>) -> Waker {
+        Arc::new(Self(session)).into()
+    }
+}
 
 impl Wake for WhoeverReads {
     fn wake(self: Arc<Self>) {
@@ -180,6 +200,11 @@ impl Session {
         let mut wakeups = Wakeups::default();
         let mut state = lock(&self.state);
         change(&mut state, &mut wakeups)
+    }
+
+    /// Wakes the callers who leave no waker: the leader, and an event loop.
+    fn waker_of_readers(self: &Arc<Self>) -> Waker {
+        WhoeverReads::waker(Arc::downgrade(self))
     }
 
     /// The index by which a request names `service`.
@@ -238,7 +263,8 @@ impl Session {
         if let Some(notifier) = self.notifier.get() {
             return Ok(notifier.as_fd());
         }
-        let created = Notifier::new(Arc::clone(&self.socket));
+        let created =
+            ReservedStdio::during(|| Notifier::new(Arc::clone(&self.socket), self.keep_alive));
         let created =
             created.map_err(|cause| Error::system("create an event descriptor", cause))?;
         let notifier = self.notifier.get_or_init(|| created);
@@ -248,7 +274,13 @@ impl Session {
     }
 
     pub(crate) fn process_events(self: &Arc<Self>) -> Result<()> {
-        self.notifier.get().into_iter().for_each(Notifier::clear);
+        if let Some(notifier) = self.notifier.get() {
+            notifier.clear();
+            if let Err(cause) = notifier.check_peer(self.outbox.has_backlog()) {
+                self.fail(cause);
+                self.alarm.wake_by_ref();
+            }
+        }
         let end =
             |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| state.table.end(None).cloned();
         self.with_state(|state, _| {
@@ -258,12 +290,6 @@ impl Session {
             }
         });
         self.wait(Pause::Event, end).inspect(|_| self.see_to_backlog()).map_or(Ok(()), Err)
-    }
-
-    /// Takes a slot for a new request.
-    #[inline]
-    pub(crate) fn start(&self, has_upload: bool) -> Result<Ticket> {
-        lock(&self.state).table.start(has_upload)
     }
 
     /// Hangs up, which the server takes for a forceful shutdown.
@@ -276,6 +302,8 @@ impl Session {
     /// Ends the link, and with it every request that has no answer.
     #[cold]
     fn fail(&self, cause: Error) {
+        // `SYSTEM` would pass for the refusal of one request, which then has not run.
+        let cause = if cause.code() == Code::System { Error::lost(cause.message()) } else { cause };
         self.outbox.lock().close();
         self.with_state(|state, wakeups| {
             state.table.finish(cause, wakeups);

@@ -6,9 +6,12 @@ use std::task::{Wake, Waker};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use ringport_ipc::socket::Socket;
+use ringport_ipc::socket::{KeepAlive, Socket};
+use ringport_wire::Result;
 use ringport_wire::link::{Receiver, Watch};
 use ringport_wire::sync::lock;
+
+use super::peer_timer::PeerTimer;
 
 /// Readable when the link's socket has news, or another caller has read some on the loop's behalf.
 #[derive(Debug)]
@@ -17,6 +20,7 @@ pub(crate) struct Notifier {
     socket: Socket,
     event: Arc<Event>,
     watch: Mutex<Watch>,
+    peer_timer: Option<PeerTimer>,
 }
 
 #[derive(Debug)]
@@ -24,17 +28,23 @@ struct Event(EventFd);
 
 impl Notifier {
     /// A notifier that starts out readable, so that the loop's first turn arms the link.
-    pub(crate) fn new(socket: Socket) -> nix::Result<Self> {
+    pub(crate) fn new(socket: Socket, keep_alive: Option<KeepAlive>) -> nix::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let event =
             EventFd::from_value_and_flags(1, EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
         epoll.add(&event, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
         epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+        let peer_timer = keep_alive.map(PeerTimer::new).transpose()?;
+        if let Some(timer) = &peer_timer {
+            epoll.add(timer, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+            timer.start();
+        }
         Ok(Self {
             epoll,
             socket,
             event: Arc::new(Event(event)),
             watch: Mutex::new(Watch::Readable),
+            peer_timer,
         })
     }
 
@@ -45,6 +55,18 @@ impl Notifier {
 
     pub(crate) fn clear(&self) {
         let _ = self.event.0.read();
+    }
+
+    /// Something has been sent, so a TCP server has to be checked on.
+    pub(super) fn watch_peer(&self) {
+        if let Some(timer) = &self.peer_timer {
+            timer.start();
+        }
+    }
+
+    /// Fails if a TCP server has vanished.
+    pub(super) fn check_peer(&self, has_backlog: bool) -> Result<()> {
+        self.peer_timer.as_ref().map_or(Ok(()), |timer| timer.check(&self.socket, has_backlog))
     }
 
     /// Has the descriptor become readable when the link next has something.

@@ -39,6 +39,7 @@ impl Session {
     ) -> Option<Reactor> {
         self.with_state(|state, _| {
             state.reactor.is_none().then(|| {
+                state.driver.serves_futures = true;
                 let waker = Waker::noop().clone();
                 state.reactor =
                     Some(Attached { is_current, waker, is_signalled: false, is_armed: false });
@@ -114,6 +115,9 @@ impl Drop for Reactor {
                 state.table.wake_all(wakeups);
                 state.reactor.take()
             });
+        } else {
+            // The session's descriptors are not a forked child's to close.
+            mem::forget(Arc::clone(&self.0));
         }
     }
 }

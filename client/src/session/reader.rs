@@ -7,12 +7,12 @@ use ringport_ipc::lane::LaneReader;
 use ringport_ipc::wait::Waiter;
 use ringport_wire::batch::Received;
 use ringport_wire::extension::Extensions;
-use ringport_wire::frame::{ABORTED, Header, Kind};
+use ringport_wire::frame::{ABORTED, FREED, Header, Kind};
 use ringport_wire::inbox::Inbox;
 use ringport_wire::limits::Terms;
 use ringport_wire::link::Receiver;
 use ringport_wire::sync::Wakeups;
-use ringport_wire::{Bytes, Error, Result};
+use ringport_wire::{Bytes, Code, Error, Result};
 
 use super::table::{End, Record, Slot, Table};
 use crate::Reply;
@@ -53,6 +53,7 @@ impl Reader {
     ) -> Result<()> {
         match header.kind {
             Kind::Reply => {
+                self.blobs.check_id(header.id)?;
                 let answer = self.blobs.take().map(|blobs| Reply { body, blobs });
                 table.deliver(header.id, wakeups, |slot| slot.set_answer(answer))
             }
@@ -81,12 +82,22 @@ impl Reader {
             Kind::Error => table
                 .deliver(id, wakeups, |slot| slot.set_answer(Err(Error::from_wire(code, body)))),
             Kind::Lane => {
-                let lane = LaneReader::open(self.inbox.link().take_descriptor()?, self.window)?;
-                table.deliver(id, wakeups, |slot| {
-                    if let Some(stream) = slot.open_stream() {
-                        stream.lane.get_or_insert(Arc::new(lane));
+                let memory = self.inbox.link().take_descriptor();
+                match memory.and_then(|memory| LaneReader::open(memory, self.window)) {
+                    Ok(lane) => table.deliver(id, wakeups, |slot| {
+                        if let Some(stream) = slot.open_stream() {
+                            stream.lane.get_or_insert(Arc::new(lane));
+                        }
+                    }),
+                    Err(cause) if cause.code() == Code::System => {
+                        table.deliver(id, wakeups, |slot| {
+                            if slot.open_stream().is_some() {
+                                (slot.is_completed, slot.failure) = (true, Some(cause));
+                            }
+                        })
                     }
-                })
+                    Err(violation) => Err(violation),
+                }
             }
             Kind::Placed => table.deliver(id, wakeups, |slot| place(slot, value, body))?,
             Kind::End => table.deliver(id, wakeups, |slot| {
@@ -95,6 +106,9 @@ impl Reader {
                         Some(if header.flags & ABORTED == 0 { End::Whole } else { End::Aborted });
                 }
             }),
+            Kind::Credit if header.flags & FREED != 0 && self.extensions.memory.is_some() => {
+                table.unload(id, wakeups)
+            }
             Kind::Credit => table.deliver(id, wakeups, |slot| {
                 slot.upload.as_mut().map_or(Ok(()), |window| window.refund(value))
             })?,

@@ -19,6 +19,7 @@ impl Session {
         let mut state = lock(&self.state);
         let slot = state.table.slot(ticket);
         if slot.is_answered
+            || slot.failure.is_some()
             || slot.stream.is_some()
             || self.outbox.has_backlog()
             || self.notifier.get().is_some()
@@ -39,7 +40,8 @@ impl Session {
                 Ok(Step::Whole(header))
                     if header.kind == Kind::Reply
                         && header.id == ticket.id
-                        && reader.has_no_blobs() =>
+                        && reader.has_no_blobs()
+                        && state.table.slot(ticket).failure.is_none() =>
                 {
                     state.table.slot(ticket).is_answered = true;
                     state.table.release(ticket, &mut wakeups);

@@ -13,6 +13,7 @@ use ringport_wire::limits::Terms;
 use ringport_wire::sync::{Waiters, Wakeups};
 use ringport_wire::{Code, Error, Result};
 
+use super::admission::{Admission, Claim, Demand, Load};
 use crate::Reply;
 
 /// Generations start so near the top that every session crosses the wrap.
@@ -32,6 +33,7 @@ pub(crate) struct Table {
     /// The last one freed is used first, which keeps both sides' tables small and warm.
     free: Vec<u16>,
     last_serial: u64,
+    pub(super) admission: Admission,
     /// Slots in which somebody has left a waker.
     awaited: usize,
     /// This side has asked for a shutdown.
@@ -48,6 +50,11 @@ pub(crate) struct Slot {
     generation: u16,
     is_held: bool,
     is_cancelled: bool,
+    /// See [`Demand::is_awaited`].
+    is_awaited: bool,
+    load: Load,
+    /// The request has failed on this side, so whatever else arrives for it is too late.
+    pub(crate) failure: Option<Error>,
     pub(crate) is_answered: bool,
     /// The answer, until the caller takes it. An error stays.
     pub(crate) answer: Option<Result<Reply>>,
@@ -83,20 +90,24 @@ pub(crate) enum End {
 }
 
 impl Table {
-    pub(crate) fn new(terms: Terms) -> Self {
-        let (slots, free, end, end_waiters) = Default::default();
-        Self { terms, slots, free, last_serial: 0, awaited: 0, is_closing: false, end, end_waiters }
+    pub(super) fn new(terms: Terms, admission: Admission) -> Self {
+        let (slots, free, last_serial, awaited, is_closing, end, end_waiters) = Default::default();
+        Self { terms, slots, free, last_serial, admission, awaited, is_closing, end, end_waiters }
     }
 
-    /// Takes a slot for a new request.
+    /// Takes a slot for a new request, or gives `None` if that has to wait for running ones.
     #[inline(always)]
-    pub(crate) fn start(&mut self, has_upload: bool) -> Result<Ticket> {
+    pub(super) fn start(&mut self, demand: &Demand, claim: Claim) -> Option<Result<Ticket>> {
         if self.end.is_some() || self.is_closing {
-            return Err(self.end.clone().unwrap_or_else(Error::session_closed));
+            return Some(Err(self.end.clone().unwrap_or_else(Error::session_closed)));
         }
-        let index = match self.free.pop() {
-            Some(index) => index,
-            None => self.grow()?,
+        if !demand.load.is_zero() && !self.admission.admits(demand.load, claim) {
+            self.admission.turn_away();
+            return None;
+        }
+        let index = match self.free.pop().map(Ok).or_else(|| self.grow(demand))? {
+            Ok(index) => index,
+            Err(full) => return Some(Err(full)),
         };
         self.last_serial += 1;
         let slot = &mut self.slots[usize::from(index)];
@@ -105,23 +116,39 @@ impl Table {
             Ticket { id: RequestId::new(index, slot.generation), serial: self.last_serial };
         (slot.is_held, slot.is_interrupted) = (true, false);
         (slot.is_answered, slot.is_cancelled, slot.is_completed) = (false, false, false);
-        slot.upload = has_upload.then(|| Window::new(self.terms.stream_window));
-        Ok(slot.ticket)
+        slot.upload = demand.has_upload.then(|| Window::new(self.terms.stream_window));
+        slot.is_awaited = demand.is_awaited;
+        if !demand.load.is_zero() {
+            slot.load = demand.load;
+            self.admission.add(demand.load);
+        }
+        Some(Ok(slot.ticket))
     }
 
     #[cold]
-    fn grow(&mut self) -> Result<u16> {
+    fn grow(&mut self, demand: &Demand) -> Option<Result<u16>> {
         let (index, limit) = (self.slots.len(), self.terms.max_requests);
         if index == limit as usize {
+            // A caller who submits may hold the other slots, and has to be told to end some.
+            let is_submitted = |slot: &Slot| slot.is_held && !slot.is_awaited;
+            if self.slots.iter().any(|slot| slot.is_awaited)
+                && (demand.is_awaited || !self.slots.iter().any(is_submitted))
+            {
+                self.admission.turn_away();
+                return None;
+            }
             let cause =
                 format!("{limit} requests are in flight, which is the server's max_requests");
-            return Err(Error::new(Code::Busy, cause));
+            return Some(Err(Error::new(Code::Busy, cause)));
         }
         self.slots.push(Slot {
             ticket: Ticket { id: RequestId::default(), serial: 0 },
             generation: FIRST_GENERATION,
             is_held: false,
             is_cancelled: false,
+            is_awaited: false,
+            load: Load::default(),
+            failure: None,
             is_answered: true,
             answer: None,
             stream: None,
@@ -130,7 +157,7 @@ impl Table {
             upload: None,
             waiters: Waiters::default(),
         });
-        Ok(index as u16)
+        Some(Ok(index as u16))
     }
 
     /// The slot of a ticket that its caller still holds.
@@ -147,10 +174,11 @@ impl Table {
     /// The caller lets go. Whatever it has to send about the request must have been sent.
     #[inline]
     pub(crate) fn release(&mut self, ticket: Ticket, wakeups: &mut Wakeups) {
-        let slot = self.slot(ticket);
-        (slot.is_held, slot.is_completed) = (false, true);
-        (slot.answer, slot.stream, slot.upload) = (None, None, None);
+        let slot = &mut self.slots[ticket.id.slot()];
+        (slot.is_held, slot.is_awaited, slot.is_completed) = (false, false, true);
+        (slot.answer, slot.stream, slot.upload, slot.failure) = (None, None, None, None);
         if slot.is_answered {
+            self.admission.make_room(&mut slot.load, wakeups);
             self.free.push(ticket.id.slot() as u16);
         }
         self.wake(ticket.id, wakeups);
@@ -166,7 +194,7 @@ impl Table {
 
     /// Whether a waker is waiting for something to be read from the link.
     pub(crate) fn is_awaited(&self) -> bool {
-        self.awaited > 0 || !self.end_waiters.is_empty()
+        self.awaited > 0 || !self.end_waiters.is_empty() || self.admission.has_waiters()
     }
 
     /// Applies what the server sent about the request `id`.
@@ -182,12 +210,22 @@ impl Table {
         let slot =
             slot.ok_or_else(|| Error::protocol("a frame for a request that is not running"))?;
         let outcome = change(slot);
+        if slot.is_answered {
+            self.admission.make_room(&mut slot.load, wakeups);
+        }
         if slot.is_answered && !slot.is_held {
             slot.answer = None;
             self.free.push(id.slot() as u16);
         }
         self.wake(id, wakeups);
         Ok(outcome)
+    }
+
+    /// The server has freed the body and the blobs of a request that is still running.
+    pub(super) fn unload(&mut self, id: RequestId, wakeups: &mut Wakeups) -> Result<()> {
+        let mut load = self.deliver(id, wakeups, |slot| std::mem::take(&mut slot.load))?;
+        self.admission.make_room(&mut load, wakeups);
+        Ok(())
     }
 
     /// The session is over. The first cause stands.
@@ -205,6 +243,7 @@ impl Table {
     pub(crate) fn wake_all(&mut self, wakeups: &mut Wakeups) {
         self.slots.iter_mut().for_each(|slot| wakeups.take(&mut slot.waiters));
         wakeups.take(&mut self.end_waiters);
+        self.admission.wake_all(wakeups);
         self.awaited = 0;
     }
 
@@ -240,8 +279,8 @@ impl Slot {
         (!self.is_completed).then(|| &mut **self.stream.get_or_insert_default())
     }
 
-    /// The error that the request was answered with, if it was.
+    /// The error that the request has failed with, if it has.
     pub(crate) fn error(&self) -> Option<Error> {
-        self.answer.as_ref()?.as_ref().err().cloned()
+        self.failure.clone().or_else(|| self.answer.as_ref()?.as_ref().err().cloned())
     }
 }

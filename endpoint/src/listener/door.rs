@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use nix::libc::{SOCK_CLOEXEC, SOCK_NONBLOCK};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use ringport_ipc::fork::Private;
+use ringport_ipc::host::ReservedStdio;
 use ringport_ipc::socket::{self, Socket};
 use ringport_wire::Result;
 use ringport_wire::address::Entry;
@@ -50,6 +51,34 @@ impl Door {
         Ok(Self { entry, socket })
     }
 
+    /// Further doors for the entries whose host has several loopback addresses, as `localhost` has.
+    /// They come after every entry's first, since another entry may name one of those addresses.
+    pub(crate) fn open_other_loopbacks(doors: &[Self]) -> Vec<Self> {
+        let mut others = Vec::new();
+        for Self { entry, socket } in doors {
+            let (Entry::Tcp(place) | Entry::Tls(place), Listening::Tcp(first)) = (entry, socket)
+            else {
+                continue;
+            };
+            for bound in ringport_tcp::bind_other_loopbacks(place, first) {
+                match bound.map(|socket| Listening::Tcp(Private::new(socket))) {
+                    Ok(socket) => others.push(Self { entry: entry.clone(), socket }),
+                    Err(error) => {
+                        tracing::warn!(%entry, %error, "not on every address of the host")
+                    }
+                }
+            }
+        }
+        others
+    }
+
+    pub(super) fn as_unix(&mut self) -> Option<(&Entry, &mut socket::Listener)> {
+        match &mut self.socket {
+            Listening::Unix(listener) => Some((&self.entry, listener)),
+            Listening::Tcp(_) => None,
+        }
+    }
+
     /// Whether a connection may be waiting to be accepted.
     pub(super) fn has_caller(&self) -> bool {
         poll(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
@@ -59,7 +88,8 @@ impl Door {
         match &self.socket {
             Listening::Unix(listener) => listener.accept(),
             Listening::Tcp(listener) => {
-                listener.accept4(SOCK_CLOEXEC | SOCK_NONBLOCK).map(|(new, _)| socket::share(new))
+                let new = ReservedStdio::during(|| listener.accept4(SOCK_CLOEXEC | SOCK_NONBLOCK));
+                new.map(|(new, _)| socket::share(new))
             }
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! It reads nothing from a stranger and never waits for any one client.
 
+mod addresses;
 pub(crate) mod collector;
 mod door;
 mod hang_ups;
@@ -12,21 +13,24 @@ use std::net::Shutdown::Both;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use nix::libc;
 use ringport_ipc::socket::{self, Socket};
+use ringport_wire::Error;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::link::LinkKind;
 
+use self::addresses::AddressKeeper;
 use self::collector::{Need, Remains};
 pub(crate) use self::door::Door;
 use self::hang_ups::HangUps;
-use crate::connection::Connection;
+use crate::connection::{self, Connection};
 use crate::hub::{Ending, Hub, Note};
+use crate::pool::REVIEW_INTERVAL;
 
 /// Handshakes under way at one door. Each has a thread.
 const MAX_HANDSHAKES: usize = 512;
@@ -41,6 +45,7 @@ const ACCEPTS_PER_TURN: usize = 32;
 const NOTES: Token = Token(usize::MAX);
 const HANG_UPS: Token = Token(usize::MAX - 1);
 const DOORS: Token = Token(usize::MAX - 2);
+const PATHS: Token = Token(usize::MAX - 3);
 
 pub(crate) struct Listener {
     hub: Arc<Hub>,
@@ -49,6 +54,9 @@ pub(crate) struct Listener {
     /// Each door, and the connections that came through it and may still be in their handshake.
     /// There are none once the server is draining.
     doors: Vec<(Door, VecDeque<(u64, Instant)>)>,
+    addresses: AddressKeeper,
+    /// When to review the pool.
+    review_at: Option<Instant>,
     /// When to accept next, whatever the doors report.
     accept_at: Option<Instant>,
     /// When to give up on the sessions that are left.
@@ -69,19 +77,23 @@ struct Client {
 }
 
 impl Listener {
-    pub(crate) fn new(hub: Arc<Hub>, doors: Vec<Door>) -> io::Result<Self> {
+    pub(crate) fn new(hub: Arc<Hub>, mut doors: Vec<Door>) -> io::Result<Self> {
         let (poll, hang_ups) = (Poll::new()?, HangUps::new()?);
         watch(&poll, &hang_ups, HANG_UPS, Interest::READABLE)?;
         doors.iter().try_for_each(|door| watch(&poll, door, DOORS, Interest::READABLE))?;
         hub.notes.set_listener(Some(mio::Waker::new(poll.registry(), NOTES)?));
+        let mut addresses = AddressKeeper::default();
+        addresses.restore(doors.iter_mut(), &poll, Instant::now());
         let doors = doors.into_iter().map(|door| (door, VecDeque::new())).collect();
-        let (accept_at, abandon_at, clients, visits) = Default::default();
+        let (review_at, accept_at, abandon_at, clients, visits) = Default::default();
         let spare = Some(hang_ups.as_fd().try_clone_to_owned()?);
         Ok(Self {
             hub,
             poll,
             hang_ups,
             doors,
+            addresses,
+            review_at,
             accept_at,
             abandon_at,
             spare,
@@ -95,8 +107,8 @@ impl Listener {
     pub(crate) fn run(mut self) {
         let mut events = Events::with_capacity(256);
         while !self.doors.is_empty() || !self.clients.is_empty() {
-            let next =
-                self.visits.values().copied().chain(self.accept_at).chain(self.abandon_at).min();
+            let timers = [self.accept_at, self.abandon_at, self.review_at, self.addresses.due];
+            let next = self.visits.values().copied().chain(timers.into_iter().flatten()).min();
             let timeout = next.map(|next| next.saturating_duration_since(Instant::now()));
             // The only possible error is an interruption, and then there are no events.
             let _ = self.poll.poll(&mut events, timeout);
@@ -106,6 +118,7 @@ impl Listener {
                     NOTES => {}
                     HANG_UPS => self.hang_ups.take().into_iter().for_each(|id| self.cut(id)),
                     DOORS => self.accept_at = Some(now),
+                    PATHS => self.addresses.notice(now),
                     Token(id) => drop(self.visits.insert(id as u64, now)),
                 }
             }
@@ -118,6 +131,16 @@ impl Listener {
             if self.accept_at.is_some_and(|at| at <= now) {
                 self.accept_at =
                     (0..self.doors.len()).filter_map(|door| self.accept(door, now)).min();
+            }
+            if self.addresses.due.is_some_and(|at| at <= now) {
+                self.addresses.restore(
+                    self.doors.iter_mut().map(|door| &mut door.0),
+                    &self.poll,
+                    now,
+                );
+            }
+            if self.review_at.is_some_and(|at| at <= now) {
+                self.review_at = self.hub.pool.review().then(|| now + REVIEW_INTERVAL);
             }
             if self.abandon_at.is_some_and(|at| at <= now) {
                 self.abandon();
@@ -135,6 +158,7 @@ impl Listener {
         match note {
             Note::Ended(id, ending) => self.take_over(id, ending, now),
             Note::Tend(id) => drop(self.visits.insert(id, now)),
+            Note::Review => _ = self.review_at.get_or_insert(now + REVIEW_INTERVAL),
             Note::Drain => {
                 for (id, _) in std::mem::take(&mut self.doors).into_iter().flat_map(|door| door.1) {
                     if self.hub.session(id).is_none() {
@@ -214,10 +238,15 @@ impl Listener {
                     notes.tell(Note::Ended(id, ending));
                 }
             };
-            thread::Builder::new().name("ringport-worker".into()).spawn(run)
+            self.hub.settings.threads.spawn("ringport-worker", run)
         });
-        // Wrapped, so that a lack of threads is not taken for an empty queue: both are `EAGAIN`.
-        let thread = thread.map_err(io::Error::other)?;
+        let thread = thread.map_err(|cause| {
+            let error = Error::system("start a thread for the session", cause);
+            self.hub.count(|totals| totals.sessions_refused += 1);
+            connection::refuse_at_once(&socket, link, &error);
+            // Wrapped, so that a lack of threads is not taken for an empty queue: both are `EAGAIN`.
+            io::Error::other(error)
+        })?;
         self.clients.insert(id, Client { socket, link, thread: Some(thread), remains: None });
         Ok(id)
     }
@@ -239,7 +268,8 @@ impl Listener {
         if let Some(thread) = client.thread.take().filter(|_| may_join) {
             let _ = thread.join();
         }
-        client.remains = reader.map(Remains::new);
+        let tcp = (client.link != LinkKind::SharedMemory).then(|| Arc::clone(&client.socket));
+        client.remains = reader.map(|reader| Remains::new(reader, tcp));
         let interest = Interest::READABLE | Interest::WRITABLE;
         if client.remains.is_none() {
             self.cut(id);
@@ -269,6 +299,10 @@ impl Listener {
             if link == LinkKind::SharedMemory {
                 socket::discard_input(&socket);
             }
+        }
+        // A session that did not get to be collected still has them, and they may refer to it.
+        if let Some(session) = self.hub.session(id) {
+            session.drop_values();
         }
         self.hub.deregister(id);
     }

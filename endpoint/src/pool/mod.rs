@@ -1,5 +1,6 @@
 //! The server's use of the thread pool: handlers within their limits, and substitutes.
 
+mod stalls;
 mod turns;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,11 +9,12 @@ use std::{fmt, io};
 
 use ringport_ipc::threads::{self, Threads};
 use ringport_wire::frame::RequestId;
-use ringport_wire::limits::Limits;
 use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error};
 
+pub(crate) use self::stalls::REVIEW_INTERVAL;
 use self::turns::Turns;
+use crate::hub::{Note, Notes, Settings};
 use crate::service::Job;
 use crate::session::{Core, Role};
 
@@ -48,11 +50,11 @@ pub(crate) enum Permit {
 }
 
 impl Pool {
-    pub(crate) fn new(limits: &Limits) -> Self {
-        let threads = Threads::new("ringport-pool", usize::MAX);
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let threads = Threads::with_settings("ringport-pool", usize::MAX, settings.threads);
         let theirs = Arc::clone(&threads);
         let start = Box::new(move |task| theirs.submit(task));
-        Self { turns: Mutex::new(Turns::new(limits)), start, threads }
+        Self { turns: Mutex::new(Turns::new(&settings.limits)), start, threads }
     }
 
     /// Has tasks go to `start` instead of to threads.
@@ -61,12 +63,16 @@ impl Pool {
         Self { start: Box::new(start), ..self }
     }
 
-    pub(crate) fn submit(&self, job: Job) {
+    pub(crate) fn submit(&self, job: Job, listener: &Notes) {
         let session = &job.request.session.0;
         session.counted_jobs.fetch_add(1, Relaxed);
-        let due = lock(&self.turns).submit(session.id, job);
-        if let Some(job) = due {
-            (self.start)(Task::Handler(job));
+        let mut turns = lock(&self.turns);
+        let (had_waiting, due) = (turns.has_waiting(), turns.submit(session.id, job));
+        drop(turns);
+        match due {
+            Some(job) => (self.start)(Task::Handler(job)),
+            None if had_waiting => {}
+            None => listener.tell(Note::Review),
         }
     }
 
@@ -123,7 +129,7 @@ impl Pool {
 }
 
 /// Does `work` with `first`, and then with each job that takes the place of the one before.
-fn work_through(first: Job, work: impl Fn(&Core, Job)) {
+fn work_through(first: Job, work: impl Fn(&Arc<Core>, Job)) {
     let mut next = Some(first);
     while let Some(job) = next {
         let session = Arc::clone(&job.request.session.0);
@@ -138,16 +144,20 @@ impl threads::Job for Task {
     fn run(self) {
         Role::Pool.assume();
         match self {
-            Self::Handler(job) => {
-                work_through(job, |session, job| session.hub.services.run_timed(job))
-            }
+            Self::Handler(job) => work_through(job, |session, job| {
+                session.become_origin();
+                session.hub.services.run_timed(job);
+            }),
             Self::Substitute(substitute) => substitute.read(),
         }
     }
 
     fn run_without_thread(self, cause: &io::Error) {
         match self {
-            Self::Handler(job) => work_through(job, |_, job| {
+            Self::Handler(job) => work_through(job, |session, job| {
+                if session.hub.may_warn() {
+                    tracing::warn!(session = session.id, %cause, "no thread for a request");
+                }
                 job.refuse(Error::new(Code::Busy, format!("the server has no thread: {cause}")));
             }),
             Self::Substitute(substitute) => substitute.no_thread(),

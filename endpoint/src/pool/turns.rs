@@ -21,11 +21,13 @@ pub(super) struct Turns<Job> {
 struct Share<Job> {
     running: usize,
     waiting: VecDeque<Job>,
+    /// Reviews that have found a job waiting, since one of the running ones last returned.
+    stalled_reviews: u32,
 }
 
 impl<Job> Share<Job> {
     fn new() -> Self {
-        Self { running: 0, waiting: VecDeque::new() }
+        Self { running: 0, waiting: VecDeque::new(), stalled_reviews: 0 }
     }
 }
 
@@ -48,6 +50,7 @@ impl<Job> Turns<Job> {
         let share = self.shares.entry(session).or_insert_with(Share::new);
         if share.waiting.is_empty() {
             self.line.push_back(session);
+            share.stalled_reviews = 0;
         }
         share.waiting.push_back(job);
         None
@@ -77,6 +80,7 @@ impl<Job> Turns<Job> {
     pub(super) fn finish(&mut self, session: u64) -> Option<Job> {
         let share = self.shares.get_mut(&session)?;
         share.running -= 1;
+        share.stalled_reviews = 0;
         self.running -= 1;
         let next = match (share.running, share.waiting.len()) {
             (0, 1..) => Some(session),
@@ -97,6 +101,36 @@ impl<Job> Turns<Job> {
             self.line.retain(|&other| other != session);
         }
         job
+    }
+
+    /// Takes back every waiting job of `session` that `is_it` picks.
+    pub(super) fn withdraw_all(
+        &mut self,
+        session: u64,
+        is_it: impl Fn(&Job) -> bool,
+    ) -> VecDeque<Job> {
+        let Some(share) = self.shares.get_mut(&session) else { return VecDeque::new() };
+        let picked;
+        (picked, share.waiting) = share.waiting.drain(..).partition(is_it);
+        if share.waiting.is_empty() {
+            self.line.retain(|&other| other != session);
+        }
+        picked
+    }
+
+    pub(super) fn has_waiting(&self) -> bool {
+        !self.line.is_empty()
+    }
+
+    /// For each session with a job waiting: what `describe` makes of that job, and how many reviews
+    /// in a row have found none of the session's jobs returned.
+    pub(super) fn review<T>(&mut self, describe: impl Fn(&Job) -> T) -> Vec<(T, u32)> {
+        let stall = |share: &mut Share<Job>| {
+            let described = describe(share.waiting.front()?);
+            share.stalled_reviews = share.stalled_reviews.saturating_add(1);
+            Some((described, share.stalled_reviews))
+        };
+        self.shares.values_mut().filter_map(stall).collect()
     }
 
     fn next_in_line(&self) -> Option<u64> {

@@ -14,6 +14,7 @@ use std::fmt;
 use std::ops::Index;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use ringport_ipc::origin;
 use ringport_wire::admin::RESERVED_PREFIX;
 use ringport_wire::limits::{MAX_NAME, MAX_SERVICES};
 use ringport_wire::{Code, Error, Result};
@@ -126,7 +127,7 @@ impl Services {
         if has_waited && responder.is_cancelled() {
             return responder.error(Error::cancelled());
         }
-        self[request.service].run(request, responder);
+        origin::serve(responder.id(), || self[request.service].run(request, responder));
     }
 }
 

@@ -1,5 +1,6 @@
 //! The sending side of a sub-channel: its window, its lane and the writers that wait for them.
 
+use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Mutex, OnceLock};
@@ -160,7 +161,8 @@ impl Outflow {
         }
         let record = &mut [0; ON_STACK][..len];
         fill.take()?(record);
-        Some(self.commit(session, Header::new(Kind::Record, self.id), record, len))
+        let header = Header::new(Kind::Record, self.id);
+        Some(self.commit(session, header, record, len, &mut Wakeups::default()))
     }
 
     #[inline(never)]
@@ -171,13 +173,15 @@ impl Outflow {
         fill: &mut Option<impl FnOnce(&mut [u8])>,
         waker: Option<&Waker>,
     ) -> Option<Result<()>> {
+        // A waker that the sending fires may write to this very sub-channel.
+        let mut wakeups = Wakeups::default();
         let workshop = &mut *lock(&self.workshop);
         if let Err(error) = self.await_readiness(session, len, waker)? {
             return Some(Err(error));
         }
         let (fill, suits_lane) = (fill.take()?, self.suits_lane(session, len));
         if suits_lane && !std::mem::replace(&mut workshop.has_tried, true) {
-            workshop.lane = self.make_lane(session);
+            workshop.lane = self.make_lane(session, &mut wakeups);
         }
         let placed_len = (len as u32).to_le_bytes();
         let lane = workshop.lane.as_mut().filter(|lane| suits_lane && lane.writer.is_passed());
@@ -187,12 +191,16 @@ impl Outflow {
                 (Header { value, ..Header::new(Kind::Placed, self.id) }, &placed_len[..])
             }
             None => {
+                workshop.scratch.truncate(len);
+                if workshop.scratch.try_reserve_exact(len - workshop.scratch.len()).is_err() {
+                    return Some(Err(Error::system("hold a record", io::ErrorKind::OutOfMemory)));
+                }
                 workshop.scratch.resize(len, 0);
                 fill(&mut workshop.scratch);
                 (Header::new(Kind::Record, self.id), &workshop.scratch[..])
             }
         };
-        let outcome = self.commit(session, header, payload, len);
+        let outcome = self.commit(session, header, payload, len, &mut wakeups);
         if len > self.window as usize {
             workshop.scratch = Vec::new();
         }
@@ -202,12 +210,20 @@ impl Outflow {
     /// Sends a record that was filled while there was room for it. Other writers may have used that
     /// room since, so each writer can overdraw the window by one record.
     #[inline]
-    fn commit(&self, session: &Core, header: Header, payload: &[u8], len: usize) -> Result<()> {
+    fn commit(
+        &self,
+        session: &Core,
+        header: Header,
+        payload: &[u8],
+        len: usize,
+        wakeups: &mut Wakeups,
+    ) -> Result<()> {
         let mut outgoing = session.outbox.lock();
         if let Some(cause) = self.stopped.get() {
             return Err(cause.clone());
         }
         self.send(session, &mut outgoing, header, payload, len);
+        outgoing.unlock(wakeups);
         Ok(())
     }
 
@@ -219,13 +235,15 @@ impl Outflow {
     }
 
     /// Without a lane, records are copied through the ring, so a failure here loses nothing.
-    fn make_lane(&self, session: &Core) -> Option<Lane> {
+    fn make_lane(&self, session: &Core, wakeups: &mut Wakeups) -> Option<Lane> {
         let (size, limit) = (lane::size(self.window), session.hub.settings.limits.session_memory);
         let mut charge = session.budget.open();
         charge.grow(size, limit - limit / LANE_SHARE).ok()?;
         let (writer, memory) = LaneWriter::create(self.window).ok()?;
         let header = Header { value: size as u32, ..Header::new(Kind::Lane, self.id) };
-        session.outbox.lock().pass(header, &[], memory);
+        let mut outgoing = session.outbox.lock();
+        outgoing.pass(header, &[], memory);
+        outgoing.unlock(wakeups);
         Some(Lane { writer, _charge: charge })
     }
 

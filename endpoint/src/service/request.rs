@@ -5,13 +5,15 @@ use std::sync::Arc;
 
 use ringport_ipc::Blob;
 use ringport_ipc::blob::Arrivals;
-use ringport_wire::frame::{Header, UPLOAD};
+use ringport_ipc::fork::Generation;
+use ringport_wire::frame::{FREED, Header, Kind, RequestId, UPLOAD};
+use ringport_wire::limits::SMALL_BLOB;
 use ringport_wire::{Bytes, Result, codec};
 use serde::de::DeserializeOwned;
 
 use super::UploadReader;
 use crate::Session;
-use crate::session::{Charge, Core};
+use crate::session::{Charge, Core, memory_of_small};
 
 /// What a client sent. It is the server's own copy, and the handler may keep it as long as it
 /// likes, though it counts against the session's memory until it is dropped.
@@ -27,6 +29,25 @@ pub(crate) struct Extras {
     blobs: Vec<Blob>,
     upload: Option<UploadReader>,
     _charge: Charge,
+    /// Dropped last.
+    _notice: Option<FreedNotice>,
+}
+
+/// Tells the client, when it is dropped before the answer, that a large request's room is free.
+struct FreedNotice(Arc<Core>, RequestId, Generation);
+
+impl Drop for FreedNotice {
+    fn drop(&mut self) {
+        let Self(session, id, generation) = self;
+        if !generation.is_current() {
+            return;
+        }
+        // An answer changes the table while it holds the outbox, so this cannot follow one.
+        let mut outgoing = session.outbox.lock();
+        if session.with_table(|table, _| table.is_running(*id)) {
+            outgoing.signal(Header { flags: FREED, ..Header::new(Kind::Credit, *id) });
+        }
+    }
 }
 
 impl Extras {
@@ -36,9 +57,14 @@ impl Extras {
         header: Header,
         blobs: &mut Arrivals,
     ) -> Result<Box<Self>> {
-        let (blobs, _charge) = (blobs.take()?, session.charge(header.value as usize)?);
+        let blobs = blobs.take()?;
+        let _charge = session.charge(header.value as usize + memory_of_small(&blobs))?;
         let upload = (header.flags & UPLOAD != 0).then(|| UploadReader::new(session, header.id));
-        Ok(Box::new(Self { blobs, upload, _charge }))
+        let bytes = header.value as usize + blobs.iter().map(|blob| blob.len()).sum::<usize>();
+        let is_told = bytes > SMALL_BLOB && session.identity.extensions.memory.is_some();
+        let _notice =
+            is_told.then(|| FreedNotice(Arc::clone(session), header.id, Generation::current()));
+        Ok(Box::new(Self { blobs, upload, _charge, _notice }))
     }
 }
 

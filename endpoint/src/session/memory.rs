@@ -4,7 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use ringport_ipc::Blob;
+use ringport_wire::flow;
+use ringport_wire::limits::SMALL_BLOB;
 use ringport_wire::{Code, Error, Result};
+
+/// Bytes that the small ones among `blobs` count as. The others are in memfds, with limits of their own.
+pub(crate) fn memory_of_small(blobs: &[Blob]) -> usize {
+    let small = blobs.iter().map(|blob| blob.len()).filter(|&len| len <= SMALL_BLOB);
+    small.map(|len| flow::cost(len) as usize).sum()
+}
 
 /// Bytes held for one session, apart from its outbox. It is only a count, and orders nothing.
 #[derive(Debug)]

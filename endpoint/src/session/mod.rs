@@ -2,12 +2,14 @@
 
 mod handle;
 mod memory;
+mod nested;
 mod relief;
 mod role;
 mod table;
 
 use std::any::Any;
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
@@ -18,15 +20,17 @@ use ringport_ipc::Blob;
 use ringport_ipc::board::{Count, Row};
 use ringport_ipc::wait::block_on;
 use ringport_wire::admin::{RequestInfo, SessionInfo};
+use ringport_wire::extension::Extensions;
 use ringport_wire::frame::{Header, Kind, RequestId, Shutdown};
 use ringport_wire::handshake::{Extension, Welcome};
+use ringport_wire::limits::SMALL_BLOB;
 use ringport_wire::link::Sender;
 use ringport_wire::outbox::{Outbox, Outgoing};
 use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Code, Deadline, Error, Result};
 
 pub use self::handle::Session;
-pub(crate) use self::memory::{Budget, Charge};
+pub(crate) use self::memory::{Budget, Charge, memory_of_small};
 pub(crate) use self::relief::{Lends, Relief};
 pub(crate) use self::role::Role;
 use self::table::Table;
@@ -91,7 +95,9 @@ impl Core {
 
     /// What the client is told as the session opens.
     pub(crate) fn welcome(&self, mut extensions: Vec<Extension>) -> Welcome {
-        self.identity.extensions.add_to(&mut extensions);
+        let (agreed, limits) = (self.identity.extensions, &self.hub.settings.limits);
+        let memory = agreed.memory.map(|_| limits.session_memory as u64);
+        Extensions { memory, ..agreed }.add_to(&mut extensions);
         let (terms, services) = (self.hub.terms, self.hub.services.names());
         Welcome { session: self.id, terms, services, extensions }
     }
@@ -197,12 +203,13 @@ impl Core {
         answer: Result<&[u8], &Error>,
         blobs: &[Blob],
     ) -> Result<()> {
-        if !blobs.is_empty() && outgoing.backlog_attachments() >= MAX_UNSENT_BLOBS {
+        let has_large = blobs.iter().any(|blob| blob.len() > SMALL_BLOB);
+        if has_large && outgoing.backlog_attachments() >= MAX_UNSENT_BLOBS {
             let cause = format!("{MAX_UNSENT_BLOBS} blobs are waiting for the client to read them");
             return Err(Error::new(Code::Busy, cause));
         }
         let bytes = match answer {
-            Ok(body) => body.len(),
+            Ok(body) => body.len() + memory_of_small(blobs),
             Err(error) if error.message().len() <= BRIEF => return Ok(()),
             Err(error) => error.message().len(),
         };
@@ -213,6 +220,14 @@ impl Core {
     pub(crate) fn send_error(&self, outgoing: &mut Outgoing<'_>, id: RequestId, error: &Error) {
         self.row.add(Count::Errors, 1);
         outgoing.send_error(Kind::Error, id, error);
+    }
+
+    /// Tells the operator if it is the system, and not a limit of the server's, that refuses a request.
+    #[cold]
+    pub(crate) fn log_refusal(&self, error: &Error) {
+        if error.code() == Code::System && self.hub.may_warn() {
+            tracing::warn!(session = self.id, %error, "refused a request");
+        }
     }
 
     /// Takes `bytes` of the session's memory, counting what its outbox holds.
@@ -259,10 +274,19 @@ impl Core {
         Duration::from_millis(self.age_ms().saturating_sub(since))
     }
 
-    /// Makes the session vacant if it can be, and then returns the services' values, to be dropped.
-    pub(crate) fn collect(&self) -> Option<impl Sized + use<>> {
+    /// Makes the session vacant if it can be, and returns whether it is.
+    pub(crate) fn collect(&self) -> bool {
         let is_vacant = lock(&self.table).collect();
-        is_vacant.then(|| lock(&self.values).take())
+        if is_vacant {
+            self.drop_values();
+        }
+        is_vacant
+    }
+
+    /// Lets go of the services' own values, for good.
+    pub(crate) fn drop_values(&self) {
+        let values = lock(&self.values).take();
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(values)));
     }
 
     pub(crate) fn info(&self) -> SessionInfo {

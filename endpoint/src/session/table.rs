@@ -35,6 +35,8 @@ struct Entry {
     service: u16,
     flags: Flags,
     completed_early: bool,
+    /// It is cancelled, or whoever caused it has gone.
+    is_abandoned: bool,
     extras: Option<Box<Extras>>,
 }
 
@@ -45,6 +47,8 @@ struct Extras {
     outflow: Option<Arc<Outflow>>,
     /// The memory of a closed sub-channel, kept until the client has read it.
     lane: Option<Lane>,
+    /// One for each running call that the handler has made.
+    nested_calls: Vec<Waker>,
 }
 
 impl Entry {
@@ -54,6 +58,7 @@ impl Entry {
         service: 0,
         flags: Flags::NONE,
         completed_early: false,
+        is_abandoned: false,
         extras: None,
     };
 
@@ -70,6 +75,15 @@ impl Entry {
         self.flags = self.flags.with(flags);
         if let Some(signal) = self.extras.as_ref().and_then(|extras| extras.signal.as_ref()) {
             signal.raise(flags, wakeups);
+        }
+    }
+
+    fn abandon(&mut self, wakeups: &mut Wakeups) {
+        if std::mem::replace(&mut self.is_abandoned, true) {
+            return;
+        }
+        if let Some(extras) = &self.extras {
+            extras.nested_calls.iter().for_each(|waker| wakeups.push(waker.clone()));
         }
     }
 
@@ -166,6 +180,43 @@ impl Table {
         }
     }
 
+    /// Whoever caused the request has gone. Its service is not told.
+    pub(crate) fn abandon(&mut self, id: RequestId, wakeups: &mut Wakeups) {
+        if let Some(entry) = self.find_mut(id) {
+            entry.abandon(wakeups);
+        }
+    }
+
+    pub(crate) fn is_abandoned(&self, id: RequestId) -> bool {
+        self.find(id).is_some_and(|entry| entry.is_abandoned)
+    }
+
+    /// Has `waker` fire when the request is abandoned, or now if it has been.
+    pub(crate) fn watch_abandonment(
+        &mut self,
+        id: RequestId,
+        waker: &Waker,
+        wakeups: &mut Wakeups,
+    ) {
+        let Some(entry) = self.find_mut(id) else { return };
+        entry.extras().nested_calls.push(waker.clone());
+        if entry.is_abandoned {
+            wakeups.push(waker.clone());
+        }
+    }
+
+    /// Whether any of the session's handlers has a call of its own running.
+    pub(crate) fn has_nested_calls(&self) -> bool {
+        let mut extras = self.slots.iter().filter_map(|entry| entry.extras.as_ref());
+        extras.any(|extras| !extras.nested_calls.is_empty())
+    }
+
+    pub(crate) fn unwatch_abandonment(&mut self, id: RequestId, waker: &Waker) {
+        if let Some(extras) = self.find_mut(id).and_then(|entry| entry.extras.as_mut()) {
+            extras.nested_calls.retain(|known| known.data() != waker.data());
+        }
+    }
+
     pub(crate) fn shut_down(&mut self, mode: Shutdown, wakeups: &mut Wakeups) {
         let effects = self.advance(SessionEvent::Shutdown(mode));
         self.carry_out(effects, wakeups);
@@ -209,8 +260,12 @@ impl Table {
 
     /// Whether `inflow` belongs to the request `id`, and that has not been answered.
     pub(crate) fn is_uploading(&self, id: RequestId, inflow: &Inflow) -> bool {
-        self.inflow(id).is_some_and(|current| std::ptr::eq(current, inflow))
-            && self.slots[id.slot()].state != RequestState::AnsweredUnread
+        self.inflow(id).is_some_and(|current| std::ptr::eq(current, inflow)) && self.is_running(id)
+    }
+
+    /// Whether the request has arrived and has not been answered.
+    pub(crate) fn is_running(&self, id: RequestId) -> bool {
+        self.find(id).is_some_and(|entry| entry.state != RequestState::AnsweredUnread)
     }
 
     pub(crate) fn outflow(&self, id: RequestId) -> Option<&Outflow> {
@@ -219,6 +274,10 @@ impl Table {
 
     fn find(&self, id: RequestId) -> Option<&Entry> {
         self.slots.get(id.slot()).filter(|entry| entry.id == id && entry.is_live())
+    }
+
+    fn find_mut(&mut self, id: RequestId) -> Option<&mut Entry> {
+        self.slots.get_mut(id.slot()).filter(|entry| entry.id == id && entry.is_live())
     }
 
     #[inline]
@@ -267,6 +326,7 @@ impl Table {
             match effect {
                 RequestEffect::FreeResponse => entry.interrupt(answered, wakeups),
                 RequestEffect::SignalCancel => {
+                    entry.abandon(wakeups);
                     entry.raise(Flags::CANCELLED, wakeups);
                     entry.interrupt(Error::cancelled, wakeups);
                 }

@@ -151,7 +151,7 @@ impl Network {
             if self.pipes[side].sleep.is_some_and(|want_room| self.is_ready(side, want_room)) {
                 let pipe = &mut self.pipes[side];
                 (pipe.sleep, pipe.has_rung) = (None, true);
-                socket::ring(&pipe.bell[1]);
+                socket::ring(&pipe.bell[1]).unwrap();
             }
         }
     }

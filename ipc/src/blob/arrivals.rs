@@ -2,15 +2,16 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Duration;
 
-use ringport_wire::frame::{DESCRIPTOR, Header, Kind};
-use ringport_wire::limits::Terms;
+use ringport_wire::frame::{DESCRIPTOR, Header, Kind, RequestId};
+use ringport_wire::limits::{SMALL_BLOB, Terms};
 use ringport_wire::link::Receiver;
 use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error, Result};
 
-use super::{Blob, cannot_allocate, create};
+use super::{AlignedBytes, Blob, Memory, cannot_allocate, create};
 
 /// Collects the blobs that come before a request or a reply.
 ///
@@ -21,19 +22,39 @@ pub struct Arrivals {
     quota: Arc<Quota>,
     /// The quota lasts as long as the blobs do, and not only for one message.
     is_held_to_quota: bool,
+    patience: Duration,
+    /// A wait for room has run out, and no large blob has fitted since. Another would not help.
+    has_waited_in_vain: bool,
+    /// The request that the blobs so far belong to.
+    id: Option<RequestId>,
     blobs: Vec<Blob>,
     refusal: Option<Error>,
     /// Bytes still to come of the blob that is being streamed.
     missing: u64,
     /// That blob, unless it has been refused.
-    filling: Option<(File, Lease)>,
+    filling: Option<(Filling, Lease)>,
+}
+
+#[derive(Debug)]
+enum Filling {
+    Small(AlignedBytes),
+    Large(File),
 }
 
 /// The blobs and bytes that may still be taken.
 #[derive(Debug)]
 struct Quota {
     terms: Terms,
-    used: Mutex<(u32, u64)>,
+    used: Mutex<Used>,
+    freed: Condvar,
+}
+
+#[derive(Debug, Default)]
+struct Used {
+    /// Blobs that are not small.
+    count: u32,
+    bytes: u64,
+    is_awaited: bool,
 }
 
 /// One blob's share of a [`Quota`], returned on drop.
@@ -46,14 +67,30 @@ pub(super) struct Lease {
 impl Arrivals {
     /// For a server, where the limits bind all of a session's blobs that are still alive.
     pub fn per_session(terms: Terms) -> Self {
-        let (blobs, refusal, filling) = Default::default();
-        let quota = Arc::new(Quota { terms, used: Mutex::default() });
-        Self { quota, is_held_to_quota: true, blobs, refusal, missing: 0, filling }
+        let (patience, has_waited_in_vain, id, blobs, refusal, missing, filling) =
+            Default::default();
+        let quota = Quota::new(terms);
+        Self {
+            quota,
+            is_held_to_quota: true,
+            patience,
+            has_waited_in_vain,
+            id,
+            blobs,
+            refusal,
+            missing,
+            filling,
+        }
     }
 
     /// For a client, where the limits bind each message by itself.
     pub fn per_message(terms: Terms) -> Self {
         Self { is_held_to_quota: false, ..Self::per_session(terms) }
+    }
+
+    /// How long a blob waits for others to be freed before it is refused. By default it does not.
+    pub fn set_patience(&mut self, patience: Duration) {
+        self.patience = patience;
     }
 
     /// Takes a frame of the kind [`Kind::Blob`] or [`Kind::BlobData`].
@@ -63,6 +100,8 @@ impl Arrivals {
         payload: &[u8],
         link: &mut dyn Receiver,
     ) -> Result<()> {
+        self.check_id(header.id)?;
+        self.id = Some(header.id);
         let outcome = if header.kind == Kind::BlobData {
             let missing = self.missing.checked_sub(payload.len() as u64);
             self.missing = missing.ok_or_else(|| Error::protocol("bytes beyond a blob's end"))?;
@@ -91,17 +130,26 @@ impl Arrivals {
     /// Whether nothing has come since the last message.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.blobs.is_empty() && self.refusal.is_none() && self.missing == 0
+        self.id.is_none()
+    }
+
+    /// It is a violation if the blobs that have come are not those of the message `id`.
+    #[inline]
+    pub fn check_id(&self, id: RequestId) -> Result<()> {
+        match self.id {
+            Some(theirs) if theirs != id => Err(Error::protocol("a blob has another message's id")),
+            _ => Ok(()),
+        }
     }
 
     /// The blobs of the message that has just arrived.
     pub fn take(&mut self) -> Result<Vec<Blob>> {
-        if self.is_empty() {
+        if self.id.take().is_none() {
             return Ok(Vec::new());
         }
         let blobs = std::mem::take(&mut self.blobs);
         if !self.is_held_to_quota {
-            self.quota = Arc::new(Quota { terms: self.quota.terms, used: Mutex::default() });
+            self.quota = Quota::new(self.quota.terms);
         }
         if std::mem::take(&mut self.missing) > 0 {
             self.filling = None;
@@ -118,44 +166,89 @@ impl Arrivals {
 
     fn start(&mut self, len: u64) -> Result<()> {
         let lease = self.lease(len)?;
-        self.filling = Some((create(0)?, lease));
+        let filling = match is_small(len) {
+            true => Filling::Small(AlignedBytes::zeroed(len as usize)),
+            false => Filling::Large(create(len as usize)?),
+        };
+        self.filling = Some((filling, lease));
         self.fill(&[])
     }
 
     fn fill(&mut self, bytes: &[u8]) -> Result<()> {
-        if let Some((file, lease)) = &mut self.filling {
-            file.write_all(bytes).map_err(|cause| cannot_allocate(lease.len as usize, cause))?;
+        match &mut self.filling {
+            Some((Filling::Small(whole), lease)) => {
+                let end = (lease.len - self.missing) as usize;
+                whole[end - bytes.len()..end].copy_from_slice(bytes);
+            }
+            Some((Filling::Large(file), lease)) => {
+                file.write_all(bytes).map_err(|cause| cannot_allocate(lease.len as usize, cause))?
+            }
+            None => {}
         }
-        if let Some((file, lease)) = self.filling.take_if(|_| self.missing == 0) {
-            self.blobs.push(Blob::seal(file, lease.len as usize, Some(lease))?);
+        if let Some((filling, lease)) = self.filling.take_if(|_| self.missing == 0) {
+            self.blobs.push(match filling {
+                Filling::Small(whole) => Blob::of(Memory::Small(whole), Some(lease)),
+                Filling::Large(file) => Blob::seal(file, lease.len as usize, Some(lease))?,
+            });
         }
         Ok(())
     }
 
-    fn lease(&self, len: u64) -> Result<Lease> {
+    fn lease(&mut self, len: u64) -> Result<Lease> {
         if let Some(refusal) = &self.refusal {
             return Err(refusal.clone());
         }
-        let Terms { max_blobs, max_blob_bytes, .. } = self.quota.terms;
-        let (count, bytes) = &mut *lock(&self.quota.used);
-        if *count == max_blobs || len > max_blob_bytes - *bytes {
+        let Quota { terms: Terms { max_blobs, max_blob_bytes, .. }, used, freed } = &*self.quota;
+        let is_possible = self.blobs.len() < *max_blobs as usize && len <= *max_blob_bytes;
+        let fits = |used: &Used| {
+            is_possible
+                && (is_small(len) || used.count < *max_blobs)
+                && len <= max_blob_bytes - used.bytes
+        };
+        let mut used = lock(used);
+        if is_possible && !fits(&used) && !self.has_waited_in_vain {
+            let waited = freed.wait_timeout_while(used, self.patience, |used| {
+                used.is_awaited = !fits(used);
+                used.is_awaited
+            });
+            (used, _) = waited.unwrap_or_else(PoisonError::into_inner);
+            self.has_waited_in_vain = std::mem::take(&mut used.is_awaited);
+        }
+        if !fits(&used) {
+            let Used { count, bytes, .. } = *used;
             let cause = format!(
-                "no room for a blob of {len} bytes: the session holds {count} blobs of {bytes} \
-                 bytes, and the server's max_blobs is {max_blobs} and max_blob_bytes \
+                "no room for a blob of {len} bytes: the session holds {count} large blobs, and \
+                 {bytes} bytes in all; the server's max_blobs is {max_blobs} and max_blob_bytes \
                  {max_blob_bytes}"
             );
             return Err(Error::new(Code::Busy, cause));
         }
-        *count += 1;
-        *bytes += len;
+        self.has_waited_in_vain &= is_small(len);
+        used.count += u32::from(!is_small(len));
+        used.bytes += len;
         Ok(Lease { quota: Arc::clone(&self.quota), len })
+    }
+}
+
+impl Quota {
+    fn new(terms: Terms) -> Arc<Self> {
+        Arc::new(Self { terms, used: Mutex::default(), freed: Condvar::new() })
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let (count, bytes) = &mut *lock(&self.quota.used);
-        *count -= 1;
-        *bytes -= self.len;
+        let used = &mut *lock(&self.quota.used);
+        used.count -= u32::from(!is_small(self.len));
+        used.bytes -= self.len;
+        if std::mem::take(&mut used.is_awaited) {
+            self.quota.freed.notify_one();
+        }
     }
+}
+
+/// Not inlined, since its result is both cast and branched on: see rust-lang/rust#158206.
+#[inline(never)]
+fn is_small(len: u64) -> bool {
+    len <= SMALL_BLOB as u64
 }

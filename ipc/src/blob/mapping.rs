@@ -11,12 +11,17 @@ use std::{io, slice};
 
 use memmap2::MmapOptions;
 use nix::libc;
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use nix::sys::mman::{MRemapFlags, MapFlags, ProtFlags, mmap, mprotect, mremap, munmap};
+use nix::unistd::{SysconfVar, sysconf};
+
+use crate::host::ReservedStdio;
 
 /// Bytes in a huge page, where a page has 4 KiB.
 pub(super) const HUGE_PAGE: usize = 2 << 20;
 /// `libc` does not have it for every target.
 const MADV_COLLAPSE: c_int = 25;
+const READ_WRITE: ProtFlags = ProtFlags::PROT_READ.union(ProtFlags::PROT_WRITE);
+const PRIVATE: MapFlags = MapFlags::MAP_PRIVATE.union(MapFlags::MAP_NORESERVE);
 
 /// The first bytes of a file. Unlike `memmap2`'s, a large mapping starts at a multiple of
 /// [`HUGE_PAGE`], without which the kernel maps a huge page as 512 small ones.
@@ -34,12 +39,42 @@ unsafe impl Sync for Mapping {}
 impl Mapping {
     /// The mapping is private because kernels before 6.7 refuse to share a write-sealed file.
     pub(super) fn read_only(file: &File, len: usize) -> io::Result<Self> {
-        Self::new(file, len, ProtFlags::PROT_READ, MapFlags::MAP_PRIVATE)
+        Self::new(file, len, ProtFlags::PROT_READ, PRIVATE)
     }
 
     pub(super) fn writable(file: &File, len: usize) -> io::Result<Self> {
-        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-        Self::new(file, len, access, MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE)
+        Self::new(file, len, READ_WRITE, MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE)
+    }
+
+    /// From now on a write copies its page, and no longer reaches `file`. The address stays.
+    pub(super) fn make_private(&mut self, file: &File) -> io::Result<()> {
+        // Made elsewhere and then moved, since a `MAP_FIXED` that fails can leave a hole.
+        let private = Self::new(file, self.len, READ_WRITE, PRIVATE)?;
+        let (len, flags) = (extent(self.len).get(), MRemapFlags::MREMAP_MAYMOVE);
+        let (flags, to) = (flags | MRemapFlags::MREMAP_FIXED, Some(self.start.cast()));
+        // SAFETY: it replaces this mapping, which nothing borrows, by one of the same bytes.
+        unsafe { mremap(private.start.cast(), len, len, flags, to) }?;
+        std::mem::forget(private);
+        Ok(())
+    }
+
+    /// Has a write to a read-only mapping copy its page instead of crashing, if the system allows.
+    pub(super) fn tolerate_writes(&self) {
+        // SAFETY: the range is this mapping, and more access harms no borrow of it.
+        let _ = unsafe { mprotect(self.start.cast(), extent(self.len).get(), READ_WRITE) };
+    }
+
+    /// Whether a write has given a private mapping a page of its own, if the kernel tells.
+    pub(super) fn has_own_pages(&self) -> Option<bool> {
+        // Bits of an entry, from the kernel's `admin-guide/mm/pagemap`.
+        const PRESENT_OR_SWAPPED: u64 = 0b11 << 62;
+        const OF_A_FILE: u64 = 1 << 61;
+        let page = sysconf(SysconfVar::PAGE_SIZE).ok()?? as usize;
+        let table = ReservedStdio::during(|| File::open("/proc/self/pagemap")).ok()?;
+        let mut entries = vec![0; 8 * self.len.div_ceil(page)];
+        table.read_exact_at(&mut entries, (8 * (self.start.addr().get() / page)) as u64).ok()?;
+        let mut entries = entries.as_chunks().0.iter().map(|&entry| u64::from_ne_bytes(entry));
+        Some(entries.any(|entry| entry & PRESENT_OR_SWAPPED != 0 && entry & OF_A_FILE == 0))
     }
 
     fn new(file: &File, len: usize, access: ProtFlags, flags: MapFlags) -> io::Result<Self> {

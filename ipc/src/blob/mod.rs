@@ -1,82 +1,73 @@
 //! Blobs: buffers that change hands without a copy.
 
+mod aligned;
 mod arrivals;
+mod draft;
 mod mapping;
 
 use std::fs::File;
-use std::ops::{Deref, DerefMut};
+use std::ops::Deref;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io};
 
 use nix::fcntl::SealFlag;
+use nix::sys::resource::{Resource, getrlimit};
+use ringport_wire::limits::SMALL_BLOB;
 use ringport_wire::outbox::Attachment;
 use ringport_wire::{Code, Error, Result};
 
+use self::aligned::AlignedBytes;
 pub use self::arrivals::Arrivals;
 use self::arrivals::Lease;
+pub use self::draft::BlobMut;
 use self::mapping::{Mapping, prefer_huge_pages};
+use crate::fork::Checked;
 use crate::memfd::{self, FIXED_SIZE};
 
 const IMMUTABLE: SealFlag = FIXED_SIZE.union(SealFlag::F_SEAL_WRITE);
+/// Blobs keep at most `ulimit -n` over this of a process's descriptors.
+const DESCRIPTOR_SHARE: u64 = 4;
 
-/// A blob that is being filled. It derefs to `[u8]` and starts as zeros.
-pub struct BlobMut {
-    file: File,
-    map: Mapping,
-}
+/// How many [`KeptFile`]s there are. It orders nothing.
+static KEPT_FILES: AtomicU64 = AtomicU64::new(0);
 
-impl BlobMut {
-    /// Allocates `len` bytes.
-    pub fn new(len: usize) -> Result<Self> {
-        let file = create(len)?;
-        prefer_huge_pages(&file, len).map_err(|cause| cannot_allocate(len, cause))?;
-        Self::map(file, len)
-    }
-
-    fn map(file: File, len: usize) -> Result<Self> {
-        let map = Mapping::writable(&file, len).map_err(|cause| cannot_allocate(len, cause))?;
-        Ok(Self { file, map })
-    }
-
-    /// Makes the bytes immutable, for this process and every other, so that they can be sent.
-    pub fn seal(self) -> Result<Blob> {
-        let len = self.len();
-        let Self { file, map } = self;
-        drop(map);
-        match memfd::seal(&file, IMMUTABLE) {
-            Ok(()) => Blob::open(file, len, None),
-            // A child that was forked meanwhile still has the writable mapping.
-            Err(cause) if cause.kind() == io::ErrorKind::ResourceBusy => {
-                let copy = create(0)?;
-                io::copy(&mut &file, &mut &copy).map_err(|cause| cannot_allocate(len, cause))?;
-                Blob::seal(copy, len, None)
-            }
-            Err(cause) => Err(Error::system("seal a blob", cause)),
-        }
-    }
-}
-
-/// Immutable bytes that can be attached to a request or a reply. It derefs to `[u8]`.
+/// Immutable bytes that can be attached to a request or a reply. It derefs to `[u8]`, which is
+/// aligned to 64 bytes.
 ///
 /// Over shared memory the receiver maps the sender's own pages, so sending takes the same time
 /// whatever the size. The kernel has sealed them: not even the sender can change them under a
-/// reader. Over TCP the bytes are streamed. A clone shares the memory.
+/// reader. Over TCP, and up to 64 KiB, the bytes are copied. A clone shares the memory.
 #[derive(Clone)]
 pub struct Blob(Arc<Sealed>);
 
 #[derive(Debug)]
 struct Sealed {
-    file: File,
-    map: Mapping,
+    memory: Memory,
     _lease: Option<Lease>,
 }
+
+#[derive(Debug)]
+enum Memory {
+    Small(AlignedBytes),
+    /// Without its file, it is sent as bytes.
+    Mapped(Mapping, Option<KeptFile>),
+}
+
+/// The descriptor of a blob, which is needed only to send it without a copy.
+#[derive(Debug)]
+struct KeptFile(Checked<File>);
 
 impl Blob {
     /// A blob that holds a copy of `bytes`. To save that copy, fill a [`BlobMut`] in place.
     pub fn copy_from(bytes: &[u8]) -> Result<Self> {
         let len = bytes.len();
+        if len <= SMALL_BLOB {
+            return Ok(Self::of(Memory::Small(bytes.into()), None));
+        }
         let file = create(len)?;
         // Huge pages fill faster through a mapping, and small ones through the descriptor.
         if prefer_huge_pages(&file, len).map_err(|cause| cannot_allocate(len, cause))? {
@@ -93,6 +84,19 @@ impl Blob {
         self.0.clone()
     }
 
+    /// For a binding whose users' libraries write to what is read-only. Such a write then changes
+    /// only this process's view of the blob, instead of crashing it.
+    #[doc(hidden)]
+    pub fn tolerate_writes(&self) {
+        if let Memory::Mapped(map, _) = &self.0.memory {
+            map.tolerate_writes();
+        }
+    }
+
+    fn of(memory: Memory, lease: Option<Lease>) -> Self {
+        Self(Arc::new(Sealed { memory, _lease: lease }))
+    }
+
     fn seal(file: File, len: usize, lease: Option<Lease>) -> Result<Self> {
         memfd::seal(&file, IMMUTABLE).map_err(|cause| Error::system("seal a blob", cause))?;
         Self::open(file, len, lease)
@@ -103,14 +107,36 @@ impl Blob {
             let cause = format!("a blob is not a write-sealed memfd of {len} bytes");
             return Err(Error::new(Code::Invalid, cause));
         }
-        let map =
-            Mapping::read_only(&file, len).map_err(|cause| Error::system("map a blob", cause))?;
-        Ok(Self(Arc::new(Sealed { file, map, _lease: lease })))
+        let load = || {
+            if len <= SMALL_BLOB {
+                let mut bytes = AlignedBytes::zeroed(len);
+                return file.read_exact_at(&mut bytes, 0).map(|()| Memory::Small(bytes));
+            }
+            memfd::reserve_if_needed(&file, len)?;
+            Ok(Memory::Mapped(Mapping::read_only(&file, len)?, KeptFile::new(file)))
+        };
+        Ok(Self::of(load().map_err(|cause| Error::system("map a blob", cause))?, lease))
     }
 }
 
+impl KeptFile {
+    /// Closes `file` if blobs have their share of the descriptors.
+    fn new(file: File) -> Option<Self> {
+        let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
+        let is_within_share = KEPT_FILES.fetch_add(1, Relaxed) < limit / DESCRIPTOR_SHARE;
+        Some(Self(Checked::new(file))).filter(|_| is_within_share)
+    }
+}
+
+impl Drop for KeptFile {
+    fn drop(&mut self) {
+        KEPT_FILES.fetch_sub(1, Relaxed);
+    }
+}
+
+/// A memfd for a blob, with no page yet.
 fn create(len: usize) -> Result<File> {
-    memfd::create(c"ringport-blob", len).map_err(|cause| cannot_allocate(len, cause))
+    memfd::create_sparse(c"ringport-blob", len).map_err(|cause| cannot_allocate(len, cause))
 }
 
 fn cannot_allocate(len: usize, cause: io::Error) -> Error {
@@ -118,13 +144,17 @@ fn cannot_allocate(len: usize, cause: io::Error) -> Error {
 }
 
 impl Attachment for Sealed {
-    fn descriptor(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        let Memory::Mapped(_, Some(KeptFile(file))) = &self.memory else { return None };
+        file.get().map(File::as_fd)
     }
 
     fn bytes(&self) -> &[u8] {
-        // SAFETY: the seals, which can never be removed, forbid every change to the memory.
-        unsafe { self.map.bytes() }
+        match &self.memory {
+            Memory::Small(bytes) => bytes,
+            // SAFETY: the seals, which can never be removed, forbid every change to the memory.
+            Memory::Mapped(map, _) => unsafe { map.bytes() },
+        }
     }
 }
 
@@ -142,49 +172,26 @@ impl AsRef<[u8]> for Blob {
     }
 }
 
-impl Deref for BlobMut {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        // SAFETY: nobody else has the descriptor until `seal`, which unmaps this first.
-        unsafe { self.map.bytes() }
-    }
-}
-
-impl DerefMut for BlobMut {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as in `deref`, and the mapping is writable.
-        unsafe { self.map.bytes_mut() }
-    }
-}
-
 impl fmt::Debug for Blob {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Blob({} bytes)", self.len())
     }
 }
 
-impl fmt::Debug for BlobMut {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "BlobMut({} bytes)", self.len())
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use memmap2::MmapOptions;
-
     use super::mapping::HUGE_PAGE;
     use super::*;
 
     #[test]
     fn a_sealed_blob_keeps_its_bytes_and_refuses_changes() {
-        let mut blob = BlobMut::new(5).unwrap();
-        blob.copy_from_slice(b"hello");
+        let mut blob = BlobMut::new(SMALL_BLOB + 1).unwrap();
+        blob[..5].copy_from_slice(b"hello");
         let blob = blob.seal().unwrap();
-        assert!(blob.0.file.write_at(b"j", 0).is_err());
-        assert!(blob.0.file.set_len(1).is_err());
-        assert_eq!(&*blob, b"hello");
+        let file = File::from(blob.0.descriptor().unwrap().try_clone_to_owned().unwrap());
+        assert!(file.write_at(b"j", 0).is_err());
+        assert!(file.set_len(1).is_err());
+        assert_eq!(&blob[..5], b"hello");
     }
 
     #[test]
@@ -194,11 +201,11 @@ mod tests {
     }
 
     #[test]
-    fn a_blob_around_the_size_of_huge_pages_starts_as_zeros_and_keeps_its_bytes() {
-        for len in [HUGE_PAGE - 1, HUGE_PAGE, 2 * HUGE_PAGE + 1] {
+    fn a_blob_of_any_kind_is_aligned_starts_as_zeros_and_keeps_its_bytes() {
+        for len in [1, SMALL_BLOB, SMALL_BLOB + 1, HUGE_PAGE - 1, HUGE_PAGE, 2 * HUGE_PAGE + 1] {
             let bytes: Vec<_> = (0..len).map(|index| (index % 251) as u8).collect();
             let mut blob = BlobMut::new(len).unwrap();
-            assert!(blob.iter().all(|&byte| byte == 0));
+            assert!(blob.iter().all(|&byte| byte == 0) && blob.as_ptr().addr().is_multiple_of(64));
             blob.copy_from_slice(&bytes);
             assert!(*blob.seal().unwrap() == *bytes);
             assert!(*Blob::copy_from(&bytes).unwrap() == *bytes);
@@ -210,17 +217,6 @@ mod tests {
         for len in [1 << 62, usize::MAX] {
             assert!(BlobMut::new(len).unwrap_err().message().contains("allocate a blob"));
         }
-    }
-
-    #[test]
-    fn a_writable_mapping_elsewhere_makes_sealing_copy() {
-        let mut blob = BlobMut::new(3).unwrap();
-        blob.copy_from_slice(b"abc");
-        let _elsewhere = MmapOptions::new().map_raw(&blob.file).unwrap();
-        let original = blob.file.try_clone().unwrap();
-        let blob = blob.seal().unwrap();
-        original.write_all_at(b"xyz", 0).unwrap();
-        assert_eq!(&*blob, b"abc");
     }
 
     #[test]

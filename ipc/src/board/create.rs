@@ -12,12 +12,13 @@ use std::sync::{Arc, Mutex};
 use ringport_wire::address::Entry;
 use ringport_wire::text::truncate;
 use ringport_wire::{Error, Result};
-use shared_memory::ShmemConf;
+use shared_memory::{ShmemConf, ShmemError};
 
 use super::{
     Board, FIRST_SESSION_ROW, FOLDER, FORMAT, PREFIX, ROW_BYTES, boards, key, now_ms, word,
 };
 use crate::fork::Private;
+use crate::host::{ReservedStdio, within_file_size_limit};
 
 /// A board that is not locked yet looks dead, so a server that starts at the same instant may
 /// remove it. That is noticed, and this many tries make it moot.
@@ -43,7 +44,8 @@ impl Board {
     fn try_create(entries: &[&Entry], capacity: usize) -> io::Result<Self> {
         let name = format!("{PREFIX}{:016x}", RandomState::new().hash_one(std::process::id()));
         let segment = ShmemConf::new().os_id(format!("/{name}")).size(capacity * ROW_BYTES);
-        let segment = segment.create().map_err(io::Error::other)?;
+        let _reserved = ReservedStdio::hold();
+        let segment = within_file_size_limit(|| segment.create().map_err(system_error))?;
         let path = Path::new(FOLDER).join(name);
         let file = Private::new(File::options().read(true).write(true).open(&path)?);
         file.lock()?;
@@ -65,5 +67,14 @@ impl Board {
         // Last, so that a reader who knows the format finds the rest.
         header[word::FORMAT].store(FORMAT, Release);
         Ok(board)
+    }
+}
+
+fn system_error(error: ShmemError) -> io::Error {
+    match error {
+        ShmemError::MapCreateFailed(number) | ShmemError::UnknownOsError(number) => {
+            io::Error::from_raw_os_error(number.cast_signed())
+        }
+        other => io::Error::other(other),
     }
 }

@@ -3,26 +3,32 @@
 use std::io::{self, IoSlice};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
-use std::thread;
 
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
-use ringport_wire::{Deadline, Error, Result, handshake};
+use ringport_wire::{Code, Deadline, Error, Result, handshake};
 use socket2::Socket;
 
+use crate::host::{ReservedStdio, spawn_background, stdio};
 use crate::wait::poll;
 
 /// The most descriptors that the kernel lets one message carry.
 const SCM_MAX_FD: usize = 253;
 const SEND: MsgFlags = MsgFlags::MSG_DONTWAIT.union(MsgFlags::MSG_NOSIGNAL);
 
-/// Wakes the peer. This cannot fail in a way that matters: a full socket is readable already,
-/// and a closed one has nobody to wake.
+/// Wakes the peer. It fails only if the system refuses: a full socket is readable already, and a
+/// closed one has nobody to wake.
 #[inline(never)]
-pub fn ring(socket: &Socket) {
-    let _ = socket.send_with_flags(&[0], SEND.bits());
+pub fn ring(socket: &Socket) -> Result<()> {
+    match socket.send_with_flags(&[0], SEND.bits()) {
+        Err(cause) if cause.kind() != io::ErrorKind::WouldBlock => {
+            let error = Error::of_link("wake the peer", cause);
+            if error.code() == Code::System { Err(error) } else { Ok(()) }
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Passes one descriptor, without waiting.
@@ -34,7 +40,7 @@ pub fn send_descriptor(socket: &Socket, descriptor: BorrowedFd<'_>) -> io::Resul
 
 /// Whether [`send_descriptor`] failed because more descriptors than `RLIMIT_NOFILE` have been sent
 /// and not received. The kernel counts those of all of the user's sockets and processes together.
-pub(crate) fn is_too_many_in_flight(cause: &io::Error) -> bool {
+fn is_too_many_in_flight(cause: &io::Error) -> bool {
     cause.raw_os_error() == Some(libc::ETOOMANYREFS)
 }
 
@@ -77,7 +83,8 @@ pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, Option<
             Ok((len, Some(Err(Error::system("receive passed memory", cause)))))
         }
         ([only], false) if fcntl(only, FcntlArg::F_GET_SEALS).is_ok() => {
-            Ok((len, passed.pop().map(Ok)))
+            let unmoved = |cause| Error::system("receive passed memory", cause);
+            Ok((len, passed.pop().map(|memory| stdio::move_off(memory).map_err(unmoved))))
         }
         _ => {
             quarantine(socket, passed);
@@ -91,10 +98,10 @@ pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, Option<
 /// kinds of file blocks for as long as their sender likes.
 fn quarantine(socket: &Socket, strays: Vec<OwnedFd>) {
     let _ = socket.shutdown(Shutdown::Read);
-    let socket = socket.try_clone();
-    let _ = thread::Builder::new().name("ringport-strays".into()).spawn(move || {
+    let socket = ReservedStdio::during(|| socket.try_clone());
+    let _ = spawn_background("ringport-strays", move || {
         drop(strays);
-        socket.and_then(|mut socket| io::copy(&mut socket, &mut io::sink()))
+        let _ = socket.and_then(|mut socket| io::copy(&mut socket, &mut io::sink()));
     });
 }
 
@@ -145,7 +152,8 @@ pub fn discard_input(socket: &Socket) {
 
 #[cfg(test)]
 mod tests {
-    use ringport_wire::Code;
+    use std::thread;
+
     use socket2::{Domain, Type};
 
     use super::*;

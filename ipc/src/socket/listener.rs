@@ -1,23 +1,22 @@
-//! A listening Unix socket, and the ownership of its path.
-//!
-//! The path belongs to whoever holds the `flock` on a file beside it. The kernel releases that
-//! when its holder dies, so a crash needs no clean-up, and of two servers that start at the same
-//! instant exactly one gets it.
+//! A listening Unix socket at a path, which it can take back if that is removed.
 
-use std::ffi::OsString;
-use std::fs::{self, File, Permissions, TryLockError};
+use std::fs::{self, DirBuilder, Permissions};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 
 use nix::libc;
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
+use nix::unistd::geteuid;
 use ringport_wire::{Code, Deadline, Error, Result};
 use socket2::{Domain, Type};
 
 use super::Socket;
+use super::claim::{Claim, Inode, inode_at};
 use super::place::{connect, with_address};
 use crate::fork::{Generation, Private};
+use crate::host::ReservedStdio;
 
 /// Bytes that a session's socket may hold on their way to the client: some forty wake-ups or
 /// descriptors. Descriptors in flight count against the server's own limit.
@@ -28,50 +27,115 @@ const SEND_BUFFER: usize = 16 << 10;
 pub struct Listener {
     socket: Private<socket2::Socket>,
     path: PathBuf,
+    inode: Option<Inode>,
     claim: Claim,
+    /// The folders above the path as they were found, outermost first.
+    folders: Vec<(PathBuf, fs::Metadata)>,
+    generation: Generation,
 }
 
 impl Listener {
     /// Takes over `path`, unless a live server or something that is not a socket has it.
     pub fn bind(path: &Path) -> Result<Self> {
-        let failed =
-            |cause| Error::system(format_args!("make the socket {}", path.display()), cause);
-        let in_use = |by: &str| Error::new(Code::AddressInUse, format!("{} {by}", path.display()));
-        let taken = || in_use("is in use by another server; stop it or choose another address");
-
-        // Absolute, so that it can still be removed after a change of directory.
-        let path = std::path::absolute(path).map_err(failed)?;
-        let claim = Claim::take(&path).map_err(failed)?.ok_or_else(taken)?;
-        if let Ok(found) = fs::symlink_metadata(&path) {
-            if !found.file_type().is_socket() {
-                return Err(in_use("exists and is not a socket; choose another address"));
-            }
-            match connect(&path, Deadline::Now) {
-                Err(error) if error.code() == Code::Unreachable => {}
-                _ => return Err(taken()),
-            }
-            fs::remove_file(&path).map_err(failed)?;
-        }
-        let socket = listen(&path).map_err(failed)?;
-        Ok(Self { socket, path, claim })
+        // Absolute, so that it can still be found after a change of directory.
+        let path = std::path::absolute(path).map_err(|cause| cannot_make(path, cause))?;
+        let claim = Claim::take(&path)?.ok_or_else(|| taken(&path))?;
+        let socket = listen(&path)?;
+        let found = |folder: &Path| Some((folder.into(), fs::metadata(folder).ok()?));
+        let mut folders: Vec<_> = path.ancestors().skip(1).filter_map(found).collect();
+        folders.reverse();
+        let (inode, generation) = (inode_at(&path), Generation::current());
+        Ok(Self { socket, path, inode, claim, folders, generation })
     }
 
     /// The next connection, or [`io::ErrorKind::WouldBlock`].
     pub fn accept(&self) -> io::Result<Socket> {
-        let (socket, _) = self.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK)?;
+        let flags = libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
+        let (socket, _) = ReservedStdio::during(|| self.socket.accept4(flags))?;
         socket.set_send_buffer_size(SEND_BUFFER)?;
         Ok(super::share(socket))
     }
+
+    /// Makes the socket, its lock and its folders again, as far as they are gone. Returns whether
+    /// this now has another descriptor.
+    pub fn restore(&mut self) -> Result<bool> {
+        let is_reachable = self.is_reachable();
+        if !is_reachable {
+            self.restore_folders()?;
+        }
+        if !self.claim.is_held() {
+            self.claim = Claim::take(&self.path)?.ok_or_else(|| taken(&self.path))?;
+        }
+        if !is_reachable {
+            self.socket = listen(&self.path)?;
+            self.inode = inode_at(&self.path);
+        }
+        Ok(!is_reachable)
+    }
+
+    fn is_reachable(&self) -> bool {
+        self.inode.is_some() && self.inode == inode_at(&self.path)
+    }
+
+    fn restore_folders(&self) -> Result<()> {
+        for (folder, before) in &self.folders {
+            let name = folder.display();
+            let failed = |cause| Error::system(format_args!("make the folder {name}"), cause);
+            match DirBuilder::new().mode(0o700).create(folder) {
+                Ok(()) => {
+                    let _ = lchown(folder, Some(before.uid()), Some(before.gid()));
+                    fs::set_permissions(folder, before.permissions()).map_err(failed)?;
+                }
+                Err(_) if folder.is_dir() => {}
+                Err(cause) => return Err(failed(cause)),
+            }
+            // Whoever has put a folder in its place could pose as the server.
+            let owner = fs::symlink_metadata(folder).map_err(failed)?.uid();
+            if ![before.uid(), geteuid().as_raw(), 0].contains(&owner) {
+                return Err(Error::new(Code::Denied, format!("{name} now belongs to uid {owner}")));
+            }
+        }
+        Ok(())
+    }
 }
 
-fn listen(path: &Path) -> io::Result<Private<socket2::Socket>> {
-    let socket =
-        Private::new(socket2::Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?);
-    with_address(path, |address| socket.bind(address))?;
-    // Who gets in is decided by credentials, with a refusal that says why.
-    fs::set_permissions(path, Permissions::from_mode(0o666))?;
-    socket.listen(i32::MAX)?;
-    Ok(socket)
+/// Binds `path`, whose claim the caller holds, in place of a dead server's socket.
+fn listen(path: &Path) -> Result<Private<socket2::Socket>> {
+    if let Ok(found) = fs::symlink_metadata(path) {
+        if !found.file_type().is_socket() {
+            return Err(in_use(path, "exists and is not a socket; choose another address"));
+        }
+        match connect(path, Deadline::Now) {
+            Err(error) if error.code() == Code::Unreachable => {}
+            Err(error) if error.code() == Code::System => return Err(error),
+            _ => return Err(taken(path)),
+        }
+        fs::remove_file(path).map_err(|cause| {
+            let (path, owner) = (path.display(), found.uid());
+            Error::system(format_args!("remove {path}, which a server of uid {owner} left"), cause)
+        })?;
+    }
+    let bind = || {
+        let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+        let socket = Private::new(socket);
+        with_address(path, |address| socket.bind(address))?;
+        // Who gets in is decided by credentials, with a refusal that says why.
+        fs::set_permissions(path, Permissions::from_mode(0o666))?;
+        socket.listen(i32::MAX).map(|()| socket)
+    };
+    ReservedStdio::during(bind).map_err(|cause| cannot_make(path, cause))
+}
+
+fn cannot_make(path: &Path, cause: io::Error) -> Error {
+    Error::system(format_args!("make the socket {}", path.display()), cause)
+}
+
+fn in_use(path: &Path, how: &str) -> Error {
+    Error::new(Code::AddressInUse, format!("{} {how}", path.display()))
+}
+
+fn taken(path: &Path) -> Error {
+    in_use(path, "is in use by another server; stop it or choose another address")
 }
 
 impl AsFd for Listener {
@@ -82,54 +146,44 @@ impl AsFd for Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if self.claim.is_held() {
+        if self.generation.is_current() && self.is_reachable() {
             let _ = fs::remove_file(&self.path);
         }
     }
 }
 
-/// The lock on `.NAME.lock`, which makes its holder the owner of the socket `NAME`.
+/// Becomes readable when a [`Listener`] may need to be [restored](Listener::restore).
 #[derive(Debug)]
-struct Claim {
-    file: Private<File>,
-    path: PathBuf,
-    generation: Generation,
-}
+pub struct PathWatch(Inotify);
 
-impl Claim {
-    fn take(socket: &Path) -> io::Result<Option<Self>> {
-        let name = socket.file_name().ok_or(io::ErrorKind::IsADirectory)?;
-        let path =
-            socket.with_file_name(OsString::from_iter([".".as_ref(), name, ".lock".as_ref()]));
-        let mut options = File::options();
-        options.write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
-        loop {
-            let file = Private::new(options.open(&path)?);
-            match file.try_lock() {
-                Ok(()) => {}
-                Err(TryLockError::WouldBlock) => return Ok(None),
-                Err(TryLockError::Error(cause)) => return Err(cause),
-            }
-            // The last owner removes the file as it leaves, and a lock on that one is worthless.
-            let claim = Self { file, path: path.clone(), generation: Generation::current() };
-            if claim.is_held() {
-                return Ok(Some(claim));
-            }
-        }
+impl PathWatch {
+    /// A watch on nothing yet.
+    pub fn new() -> io::Result<Self> {
+        let flags = InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK;
+        Ok(Self(ReservedStdio::during(|| Inotify::init(flags))?))
     }
 
-    fn is_held(&self) -> bool {
-        let identity = |file: io::Result<fs::Metadata>| file.ok().map(|m| (m.dev(), m.ino()));
-        self.generation.is_current()
-            && identity(self.file.metadata()) == identity(fs::symlink_metadata(&self.path))
+    /// Watches the files that are now at the paths of `listener`.
+    pub fn add(&self, listener: &Listener) -> io::Result<()> {
+        // A file that is open outlives its name, so its removal shows only in its count of links.
+        let removal = AddWatchFlags::IN_ATTRIB | AddWatchFlags::IN_MOVE_SELF;
+        self.0.add_watch(&listener.path, removal)?;
+        self.0.add_watch(listener.claim.path(), removal)?;
+        if let Some(folder) = listener.path.parent() {
+            let _ = self.0.add_watch(folder, AddWatchFlags::IN_MOVE_SELF);
+        }
+        Ok(())
+    }
+
+    /// Takes the news, so that the next makes it readable again.
+    pub fn clear(&self) {
+        while self.0.read_events().is_ok() {}
     }
 }
 
-impl Drop for Claim {
-    fn drop(&mut self) {
-        if self.is_held() {
-            let _ = fs::remove_file(&self.path);
-        }
+impl AsFd for PathWatch {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

@@ -1,18 +1,19 @@
 //! The socket under a link: finding it, owning its name, and passing descriptors over it.
 
+mod claim;
 mod descriptors;
+mod keep_alive;
 mod listener;
 mod peer;
 mod place;
 
 use std::sync::Arc;
 
-pub(crate) use self::descriptors::is_too_many_in_flight;
 pub use self::descriptors::{
     await_descriptor, discard_input, hand_over, receive, ring, send_descriptor,
 };
-pub use self::listener::Listener;
-pub(crate) use self::peer::has_vanished;
+pub use self::keep_alive::KeepAlive;
+pub use self::listener::{Listener, PathWatch};
 pub use self::peer::{Credentials, credentials, uid_of_strangers};
 pub use self::place::{connect, path_of};
 use crate::fork::Private;

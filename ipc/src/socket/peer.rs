@@ -1,7 +1,6 @@
 //! What the kernel knows about the other end of a socket.
 
 use std::os::fd::AsRawFd;
-use std::time::Duration;
 use std::{fs, io};
 
 use nix::libc;
@@ -29,12 +28,18 @@ pub fn credentials(socket: &Socket) -> io::Result<Credentials> {
             Err(cause) if cause.raw_os_error() == Some(libc::ERANGE) => {
                 groups.resize(8 * groups.len(), 0);
             }
+            // gVisor lacks the option. Only the effective group is known there.
+            Err(cause) if is_unknown_option(&cause) => break 0,
             outcome => break outcome?,
         }
     };
     groups.truncate(len / size_of::<u32>());
     groups.insert(0, peer.gid());
     Ok(Credentials { uid: peer.uid(), groups, pid: peer.pid().cast_unsigned() })
+}
+
+fn is_unknown_option(cause: &io::Error) -> bool {
+    matches!(cause.raw_os_error(), Some(libc::ENOPROTOOPT | libc::EOPNOTSUPP | libc::EINVAL))
 }
 
 /// The uid that [`credentials`] gives for every user whom this user namespace does not map, if it
@@ -54,26 +59,12 @@ fn maps_everyone(map: &str) -> bool {
     lengths.sum::<u64>() >= u64::from(u32::MAX)
 }
 
-/// Whether the peer of a TCP socket has left retransmissions or probes unanswered for `limit`.
-///
-/// The kernel's keep-alive covers only a connection with nothing in flight. `TCP_USER_TIMEOUT`
-/// would cover the rest, but it also drops a healthy peer that has merely stopped reading.
-pub(crate) fn has_vanished(socket: &Socket, limit: Duration) -> bool {
-    // SAFETY: `tcp_info` is all integers, for which zeros are valid.
-    let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
-    // SAFETY: so are any other bytes.
-    let known = unsafe { option(socket, libc::IPPROTO_TCP, libc::TCP_INFO, &mut info) }.is_ok();
-    known
-        && (info.tcpi_retransmits >= 2 || info.tcpi_probes >= 2)
-        && Duration::from_millis(info.tcpi_last_ack_recv.into()) >= limit
-}
-
 /// Reads a socket option into `value`, and returns its length in bytes.
 ///
 /// # Safety
 ///
 /// Any bytes must be a valid `T`.
-unsafe fn option<T: ?Sized>(
+pub(super) unsafe fn option<T: ?Sized>(
     socket: &Socket,
     level: i32,
     name: i32,

@@ -13,6 +13,7 @@ use ringport_wire::{Code, Deadline, Error, Result};
 use socket2::{Domain, SockAddr, Type};
 
 use super::Socket;
+use crate::host::ReservedStdio;
 
 /// The path of the socket called `name`: in `$RINGPORT_DIR`, else in
 /// `$XDG_RUNTIME_DIR/ringport`, else in `/tmp/ringport-UID`. A server asks to `create` the folder.
@@ -47,7 +48,7 @@ fn check_private(folder: &Path) -> Result<()> {
 
 /// Connects to the server at `path`.
 pub fn connect(path: &Path, deadline: Deadline) -> Result<Socket> {
-    let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM, None)
+    let socket = ReservedStdio::during(|| socket2::Socket::new(Domain::UNIX, Type::STREAM, None))
         .map_err(|cause| Error::system("create a socket", cause))?;
     let socket = super::share(socket);
     let outcome = with_address(path, |address| {
@@ -89,6 +90,7 @@ pub(super) fn with_address<T>(
 ) -> io::Result<T> {
     match (SockAddr::unix(path), path.parent(), path.file_name()) {
         (Err(_), Some(folder), Some(name)) => {
+            let _reserved = ReservedStdio::hold();
             let folder = File::options().read(true).custom_flags(libc::O_PATH).open(folder)?;
             let short = Path::new("/proc/self/fd").join(folder.as_raw_fd().to_string()).join(name);
             use_it(&SockAddr::unix(short)?)

@@ -1,11 +1,14 @@
 //! One thread's sleep on a socket, and a wake-up from another thread of the same process.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
+use std::ptr;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::task::Wake;
 
+use nix::errno::Errno;
+use nix::libc;
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -13,6 +16,7 @@ use ringport_wire::{Deadline, Error, Result};
 
 use super::poll;
 use crate::fork::Generation;
+use crate::host::{self, ReservedStdio};
 
 const AWAKE: u8 = 0;
 const ASLEEP: u8 = 1;
@@ -48,7 +52,7 @@ impl Alarm {
             epoll.add(&*ready, EpollEvent::new(EpollFlags::EPOLLET, RING))?;
             nix::Result::Ok(Self { state: AtomicU8::new(AWAKE), epoll, ready })
         };
-        create().map_err(|cause| Error::system("create an epoll set", cause))
+        ReservedStdio::during(create).map_err(|cause| Error::system("create an epoll set", cause))
     }
 
     /// Prepares for [`Alarm::sleep_on_edges`], and returns whether the system allows that.
@@ -96,17 +100,27 @@ impl Alarm {
         // rings can hide it.
         let is_ringing = self.state.swap(ASLEEP, Acquire) == RINGING;
         let deadline = if is_ringing { Deadline::Now } else { deadline };
-        poll(&mut descriptors[..1 + usize::from(count)], deadline);
+        let has_slept = poll(&mut descriptors[..1 + usize::from(count)], deadline);
         self.state.swap(AWAKE, Acquire);
 
-        let [epoll, socket] =
-            descriptors.map(|polled| polled.revents().unwrap_or(PollFlags::all()));
+        let [epoll, socket] = descriptors
+            .map(|polled| polled.revents().filter(|_| has_slept).unwrap_or(PollFlags::all()));
         (socket, if epoll.is_empty() { Edge::None } else { self.take_events(EpollTimeout::ZERO) })
     }
 
     fn take_events(&self, timeout: EpollTimeout) -> Edge {
         let mut events = [EpollEvent::empty(); 2];
-        let count = self.epoll.wait(&mut events, timeout).unwrap_or(0);
+        let mask = host::mask_for_sleep();
+        let mask = mask.as_ref().map_or(ptr::null(), |mask| ptr::from_ref(mask.as_ref()));
+        let (epoll, buffer) = (self.epoll.0.as_raw_fd(), events.as_mut_ptr().cast());
+        // SAFETY: an `EpollEvent` is an `epoll_event`, the buffer holds two, and the mask is live or null.
+        let count = unsafe { libc::epoll_pwait(epoll, buffer, 2, timeout.into(), mask) };
+        let count = match Errno::result(count) {
+            Ok(count) => count as usize,
+            Err(Errno::EINTR) => 0,
+            // The caller then goes over to the other kind of sleep.
+            Err(_) => return Edge::HangUp,
+        };
         match events[..count].iter().find(|event| event.data() == SOCKET) {
             None => Edge::None,
             Some(event) if event.events() == EpollFlags::EPOLLIN => Edge::Bytes,

@@ -10,17 +10,21 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::epoll::EpollTimeout;
-use ringport_wire::limits::MIN_KEEP_ALIVE;
 use ringport_wire::link::{Receiver, Watch};
-use ringport_wire::{Deadline, Error, Result};
+use ringport_wire::{Deadline, Result};
 
 use self::alarm::{Alarm, Edge};
 pub use self::park::{Parker, block_on, with_parker};
 pub use self::spinner::{Patience, Spinner};
 pub use self::turns::{Check, SharedReader, Turns, wait_in_turn};
-use crate::socket::{self, Socket};
+use crate::host;
+use crate::socket::{KeepAlive, Socket};
+
+/// The pause in place of a sleep that the system has refused.
+const NAP: Duration = Duration::from_millis(1);
 
 /// How the thread that reads a link waits for it.
 #[derive(Debug)]
@@ -28,7 +32,7 @@ pub struct Waiter {
     socket: Socket,
     alarm: Arc<Alarm>,
     spinner: Spinner,
-    keep_alive: Option<Duration>,
+    keep_alive: Option<KeepAlive>,
     polls_socket: bool,
     /// Whether a sleep may leave the socket's bytes unread, and wait for new ones.
     sleeps_on_edges: bool,
@@ -42,7 +46,7 @@ impl Waiter {
             socket,
             alarm: Arc::new(Alarm::new()?),
             spinner,
-            keep_alive: keep_alive.map(|limit| limit.max(MIN_KEEP_ALIVE)),
+            keep_alive: keep_alive.map(KeepAlive::new),
             polls_socket: false,
             sleeps_on_edges: false,
         })
@@ -63,6 +67,11 @@ impl Waiter {
     /// Undoes [`Waiter::on_edges`], for the sake of an event loop that watches the same socket.
     pub fn keep_socket_empty(&mut self) {
         self.sleeps_on_edges = false;
+    }
+
+    /// The check on a TCP peer that each wait makes.
+    pub fn keep_alive(&self) -> Option<KeepAlive> {
+        self.keep_alive
     }
 
     /// A waker that ends the current wait, or else the next.
@@ -128,7 +137,7 @@ impl Waiter {
             Watch::Readable => PollFlags::POLLIN,
             Watch::ReadableOrWritable => PollFlags::POLLIN | PollFlags::POLLOUT,
         };
-        let check_up = Deadline::after(self.keep_alive.map(|limit| limit / 4));
+        let check_up = Deadline::after(self.keep_alive.map(KeepAlive::interval));
         let socket = PollFd::new(self.socket.as_fd(), events);
         let (seen, edge) = self.alarm.sleep(Some(socket), deadline.min(check_up));
         self.sleeps_on_edges &= edge != Edge::HangUp;
@@ -136,9 +145,7 @@ impl Waiter {
         link.disarm(signalled);
         self.spinner.woke();
         match self.keep_alive {
-            Some(limit) if !signalled && socket::has_vanished(&self.socket, limit / 4 * 3) => {
-                Err(Error::lost(format_args!("the peer has been silent for {limit:?}")))
-            }
+            Some(keep_alive) if !signalled => keep_alive.check(&self.socket),
             _ => Ok(()),
         }
     }
@@ -186,6 +193,13 @@ impl Waiter {
 
 /// Sleeps until one of `descriptors` is ready, the deadline passes or a signal arrives. Callers
 /// check their own condition afterwards, so they need not be told which.
-pub(crate) fn poll(descriptors: &mut [PollFd<'_>], deadline: Deadline) {
-    let _ = ppoll(descriptors, deadline.remaining().map(Into::into), None);
+///
+/// Returns `false`, after a short pause, if the system refuses. Any of them may then be ready.
+pub fn poll(descriptors: &mut [PollFd<'_>], deadline: Deadline) -> bool {
+    let outcome = ppoll(descriptors, deadline.remaining().map(Into::into), host::mask_for_sleep());
+    let is_refused = outcome.is_err_and(|cause| cause != Errno::EINTR);
+    if is_refused {
+        std::thread::sleep(deadline.remaining().map_or(NAP, |left| left.min(NAP)));
+    }
+    !is_refused
 }

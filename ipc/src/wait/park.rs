@@ -11,6 +11,7 @@ use ringport_wire::Deadline;
 use ringport_wire::sync::lock;
 
 use super::Spinner;
+use crate::host::SignalMask;
 
 const AWAKE: u8 = 0;
 const ASLEEP: u8 = 1;
@@ -51,7 +52,7 @@ impl Parker {
     pub fn park(&mut self, deadline: Deadline) {
         let Signal { state, bed, bell } = &*self.signal;
         if !self.spinner.spin(deadline, || state.load(Relaxed) == WOKEN) {
-            let bed = lock(bed);
+            let (_asleep, bed) = (SignalMask::for_sleep(), lock(bed));
             if state.compare_exchange(AWAKE, ASLEEP, Relaxed, Relaxed).is_ok() {
                 let time = deadline.remaining().unwrap_or(Duration::MAX);
                 let slept = bell.wait_timeout_while(bed, time, |()| state.load(Relaxed) == ASLEEP);

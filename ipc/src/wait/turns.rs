@@ -134,7 +134,14 @@ fn take_turns<Owner: SharedReader, T>(
             let value = check(state, follower.filter(|_| is_led), wakeups);
             if value.is_none() && !(may_give_up && deadline.has_passed()) {
                 state.as_mut().followers.extend(follower.filter(|_| is_led).cloned());
-                return owner.take_reader(state).map_or(Turn::Follow, Turn::Lead);
+                return match owner.take_reader(state) {
+                    Some(reader) => Turn::Lead(reader),
+                    None if is_led || follower.is_none() => Turn::Follow,
+                    // Nobody leads and nobody may, so only the condition itself can wake this thread.
+                    None => {
+                        check(state, follower, wakeups).map(Some).map_or(Turn::Follow, Turn::Leave)
+                    }
+                };
             }
             // This thread may be the one that was woken to take over, or the last to have led.
             if follower.is_some() || leads > 0 {

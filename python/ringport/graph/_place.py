@@ -19,6 +19,7 @@ from .. import _native
 from .._errors import CancelledError, Code, Error, SessionError
 from .._loop import finish
 from .._options import ClientOptions
+from .._threads import without_signals
 from ._assignment import Assignment, Function, Outcome
 
 # Seconds before a try to register again. They double, from the first to the last.
@@ -65,9 +66,13 @@ class Place:
         self._thread.join()
 
     def _make_calls(self) -> None:
-        while call := self._calls.get():
+        while call := self._next_call():
             call()
             del call
+
+    def _next_call(self) -> Callable[[], None] | None:
+        with without_signals():
+            return self._calls.get()
 
     async def _serve(self) -> None:
         try:

@@ -13,6 +13,7 @@ from typing import Unpack
 from .._errors import InvalidError
 from .._options import ClientOptions, seconds
 from .._session import Closing
+from .._threads import new_event_loop
 from ._assignment import Function
 from ._place import Offer, Place
 
@@ -65,7 +66,7 @@ class Worker(Closing):
 
     def __init__(self, places: list[Place]) -> None:
         self._places = places
-        self._loop = asyncio.new_event_loop()
+        self._loop = new_event_loop()
         self._stopped = threading.Event()
         tasks = [place.start(self._loop) for place in places]
         _running.add(self)

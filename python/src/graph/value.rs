@@ -67,6 +67,7 @@ impl Value {
         view: *mut ffi::Py_buffer,
         flags: c_int,
     ) -> PyResult<()> {
+        this.get().0.tolerate_writes();
         let bytes = this.get().0.as_bytes();
         let (start, len) = (bytes.as_ptr().cast_mut().cast(), bytes.len() as isize);
         // SAFETY: Python gave us `view`. It is read-only and keeps `this` alive, whose bytes

@@ -4,6 +4,7 @@ mod baseline;
 mod log;
 mod privileged;
 mod raw;
+mod seccomp;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -21,6 +22,7 @@ pub(crate) use self::privileged::{
     as_root, become_user, ip, may_run, private_dev_shm, private_network, root_test,
 };
 pub(crate) use self::raw::{Raw, dial, is_cut};
+pub(crate) use self::seccomp::{refuse, refuse_if};
 use crate::support::*;
 
 pub(crate) const KIB: usize = 1 << 10;

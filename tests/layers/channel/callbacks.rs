@@ -17,7 +17,30 @@ on_both_links!(
     an_inline_callback_cannot_wait_on_a_selector,
     a_call_from_an_inline_callback_on_its_own_session_does_not_hang,
     a_callback_can_drop_the_last_of_its_session,
+    wait_closed_returns_after_the_callback_has_had_the_end,
 );
+
+fn wait_closed_returns_after_the_callback_has_had_the_end(link: LinkKind) {
+    let server = Rig::new(link);
+    let near = dial(&connect(server.address()), "hand");
+    let ((open, gate), (sender, seen), own) =
+        (mpsc::channel::<()>(), mpsc::channel(), near.clone());
+    let callback = move |event| {
+        gate.recv().unwrap();
+        own.wait_closed().unwrap();
+        sender.send(matches!(event, Event::End(_))).unwrap();
+    };
+    near.set_callback(callback).unwrap();
+    let far = server.accept();
+    far.send("item").unwrap();
+    far.close();
+    for _ in 0..2 {
+        assert_eq!(code(near.wait_closed_timeout(BRIEFLY)), Code::TimedOut);
+        open.send(()).unwrap();
+    }
+    near.wait_closed().unwrap();
+    assert_eq!(Vec::from_iter(seen.try_iter()), [false, true]);
+}
 
 fn a_callback_outlives_its_handle_and_leaves_the_peer_sendonly(link: LinkKind) {
     let server = Rig::new(link);

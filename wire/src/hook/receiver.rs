@@ -129,6 +129,10 @@ impl Receiver for TransformingReceiver {
             .unwrap_or_else(|| Err(Error::protocol("a frame lacks its descriptor")))
     }
 
+    fn refusal(&self) -> Option<Error> {
+        self.inbox.refusal()
+    }
+
     fn is_busy(&self) -> bool {
         self.has_read_part || !self.line.is_empty()
     }

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Attachment;
-use crate::Bytes;
 use crate::frame::{Header, Kind, RequestId};
 use crate::hook::Conveyor;
-use crate::limits::ATTACHMENT_WEIGHT;
+use crate::limits::{ATTACHMENT_WEIGHT, SMALL_BODY};
 use crate::link::{Broken, Sender, Sent};
+use crate::{Bytes, Error};
 
 /// Times that a sender lingers for one frame. A reader frees room for any frame in two steps, so
 /// one that needs more is only pretending to read.
@@ -24,7 +24,7 @@ pub(super) struct Backlog {
     urgent: VecDeque<Header>,
     queue: VecDeque<Entry>,
     bytes: usize,
-    records: usize,
+    metered: usize,
     /// Where bodies go first, in a session with a transform.
     pub(super) conveyor: Option<Box<Conveyor>>,
 }
@@ -36,7 +36,8 @@ struct Entry {
     content: Content,
     /// Bytes of the content that have been sent.
     sent: usize,
-    is_record: bool,
+    /// It is a record or a blob, which a window or the session's memory bounds.
+    is_metered: bool,
 }
 
 #[derive(Debug)]
@@ -62,7 +63,7 @@ impl Backlog {
     }
 
     pub(super) fn unmetered(&self) -> usize {
-        self.urgent.len() + self.queue.len() - self.records
+        self.urgent.len() + self.queue.len() - self.metered
     }
 
     pub(super) fn attachments(&self) -> usize {
@@ -88,18 +89,17 @@ impl Backlog {
             self.jump_queue(header);
             return self.flush(link).and_then(|()| link.flush()).map(|done| !done);
         }
-        let is_record = matches!(header.kind, Kind::Record | Kind::Placed);
+        let is_metered =
+            matches!(header.kind, Kind::Record | Kind::Placed | Kind::Blob | Kind::BlobData);
         match &mut self.conveyor {
             // What follows a lost message must not pass for all that there was.
             Some(conveyor) if conveyor.failure().is_some() && header.kind != Kind::Closed => {
                 return link.flush().map(|done| !done);
             }
             Some(conveyor) if header.kind.has_body() => {
-                let mut body = Vec::with_capacity(payload.len() + ROOM_FOR_TAGS);
-                body.extend_from_slice(payload);
-                conveyor.push(body);
+                conveyor.push(copy(link, payload, ROOM_FOR_TAGS)?);
                 let content = Content::Transforming(payload.len());
-                self.push(Entry { header, content, sent: 0, is_record });
+                self.push(Entry { header, content, sent: 0, is_metered });
                 return self.flush(link).and_then(|()| link.flush()).map(|done| !done);
             }
             _ => self.flush(link)?,
@@ -113,8 +113,11 @@ impl Backlog {
             progress = send_frames(link, &mut header, payload, true)?;
         }
         if !progress.done {
-            let content = Content::Copied(Bytes::from_slice(&payload[progress.sent..]));
-            self.push(Entry { header, content, sent: 0, is_record });
+            let content = Content::Copied(match &payload[progress.sent..] {
+                rest if rest.len() <= SMALL_BODY => Bytes::from_slice(rest),
+                rest => copy(link, rest, 0)?.into(),
+            });
+            self.push(Entry { header, content, sent: 0, is_metered });
         }
         Ok(progress.buffered)
     }
@@ -128,7 +131,7 @@ impl Backlog {
         memory: Arc<dyn Attachment>,
     ) -> Result<bool, Broken> {
         let content = Content::Passed(Bytes::from_slice(payload), memory);
-        self.push(Entry { header, content, sent: 0, is_record: false });
+        self.push(Entry { header, content, sent: 0, is_metered: false });
         self.flush(link).map(|()| false)
     }
 
@@ -141,7 +144,7 @@ impl Backlog {
     ) -> Result<bool, Broken> {
         if !blob.bytes().is_empty() {
             let (header, content) = (Header::new(Kind::BlobData, id), Content::Streamed(blob));
-            self.push(Entry { header, content, sent: 0, is_record: false });
+            self.push(Entry { header, content, sent: 0, is_metered: false });
         }
         self.flush(link).map(|()| true)
     }
@@ -149,15 +152,15 @@ impl Backlog {
     /// Queues an urgent frame as far ahead as it may go.
     fn jump_queue(&mut self, header: Header) {
         // A cancel that overtook its own request would be ignored.
-        let is_its_request = |Entry { header: earlier, is_record, .. }: &Entry| {
+        let is_its_request = |Entry { header: earlier, is_metered, .. }: &Entry| {
             let is_message = matches!(earlier.kind, Kind::Request | Kind::Piece);
-            earlier.id == header.id && is_message && !is_record
+            earlier.id == header.id && is_message && !is_metered
         };
         let find_request = || self.queue.iter().rposition(is_its_request);
         match (header.kind == Kind::Cancel).then(find_request).flatten() {
             Some(request) => {
                 let content = Content::Copied(Bytes::new());
-                let entry = Entry { header, content, sent: 0, is_record: false };
+                let entry = Entry { header, content, sent: 0, is_metered: false };
                 self.bytes += entry.weight();
                 self.queue.insert(request + 1, entry);
             }
@@ -166,12 +169,12 @@ impl Backlog {
     }
 
     fn drop_queue(&mut self) {
-        (self.queue, self.bytes, self.records) = Default::default();
+        (self.queue, self.bytes, self.metered) = Default::default();
     }
 
     fn push(&mut self, entry: Entry) {
         self.bytes += entry.weight();
-        self.records += usize::from(entry.is_record);
+        self.metered += usize::from(entry.is_metered);
         self.queue.push_back(entry);
     }
 
@@ -190,7 +193,7 @@ impl Backlog {
                 return Ok(());
             }
             self.bytes -= entry.weight();
-            self.records -= usize::from(entry.is_record);
+            self.metered -= usize::from(entry.is_metered);
             self.queue.pop_front();
             if self.queue.is_empty() {
                 // An idle session should not keep the room that its worst moment needed.
@@ -237,7 +240,8 @@ impl Entry {
     fn advance(&mut self, link: &mut dyn Sender) -> Result<bool, Broken> {
         let bytes = match &self.content {
             Content::Passed(payload, memory) => {
-                match link.try_pass(self.header.pack(), payload, memory.descriptor())? {
+                let pass = |descriptor| link.try_pass(self.header.pack(), payload, descriptor);
+                match memory.descriptor().map_or(Ok(Sent::Declined), pass)? {
                     Sent::Full => return Ok(false),
                     Sent::Declined if self.header.kind == Kind::Blob => {
                         if link.try_send(Header { flags: 0, ..self.header }.pack(), payload)?
@@ -263,6 +267,15 @@ impl Entry {
         self.sent += progress.sent;
         Ok(progress.done)
     }
+}
+
+/// A copy of `bytes` with `room` behind it. A lack of memory ends the link, and not the process.
+fn copy(link: &mut dyn Sender, bytes: &[u8], room: usize) -> Result<Vec<u8>, Broken> {
+    let mut copy = Vec::new();
+    copy.try_reserve_exact(bytes.len() + room)
+        .map_err(|_| link.fail(Error::system("hold a message", std::io::ErrorKind::OutOfMemory)))?;
+    copy.extend_from_slice(bytes);
+    Ok(copy)
 }
 
 /// Sends `payload` frame by frame until the link is full, and leaves in `header` that of the next

@@ -17,15 +17,15 @@ use std::task::Waker;
 use self::backlog::Backlog;
 use crate::frame::{DESCRIPTOR, Header, Kind, Packed, RequestId};
 use crate::hook::Conveyor;
-use crate::limits::{CONGESTED, MAX_ERROR_MESSAGE};
+use crate::limits::{CONGESTED, MAX_ERROR_MESSAGE, SMALL_BLOB};
 use crate::link::{Broken, Sender, Sent};
 use crate::sync::{Waiters, Wakeups, lock};
 use crate::{Error, text};
 
 /// Sealed memory that crosses a link as a descriptor where it can, and as bytes where it cannot.
 pub trait Attachment: Send + Sync + fmt::Debug {
-    /// The descriptor of the memory.
-    fn descriptor(&self) -> BorrowedFd<'_>;
+    /// The descriptor of the memory, if it has one.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>>;
     /// The memory itself.
     fn bytes(&self) -> &[u8];
     /// Is told, under the outbox's lock, that the descriptor is on its way.
@@ -179,11 +179,24 @@ impl Outgoing<'_> {
     pub fn send_blob(&mut self, id: RequestId, blob: Arc<dyn Attachment>) {
         let size = (blob.bytes().len() as u64).to_le_bytes();
         let header = Header::new(Kind::Blob, id);
-        if self.passes_descriptors() {
-            self.pass(header, &size, blob);
-        } else {
-            self.send(header, &size);
+        let has_descriptor = blob.descriptor().is_some();
+        if has_descriptor && self.passes_descriptors() {
+            return self.pass(header, &size, blob);
+        }
+        self.send(header, &size);
+        if has_descriptor || blob.bytes().len() > SMALL_BLOB {
             self.drive(|link, backlog| backlog.stream(link, id, blob));
+        } else if !blob.bytes().is_empty() {
+            self.send(Header::new(Kind::BlobData, id), blob.bytes());
+        }
+    }
+
+    /// Gives up the right to send, and leaves whoever that would wake to `wakeups`. This is for a
+    /// caller who holds another lock.
+    #[inline]
+    pub fn unlock(mut self, wakeups: &mut Wakeups) {
+        if let Some(mut relieved) = self.relieved.take() {
+            wakeups.append(&mut relieved);
         }
     }
 
@@ -234,7 +247,7 @@ impl Outgoing<'_> {
         self.state.backlog.attachments()
     }
 
-    /// Frames in the backlog that flow control does not bound, which is all but records.
+    /// Frames in the backlog that no other limit bounds, which is all but records and blobs.
     pub fn backlog_frames(&self) -> usize {
         self.state.backlog.unmetered()
     }

@@ -159,8 +159,8 @@ pub(crate) fn blob(bytes: &[u8]) -> Arc<dyn Attachment> {
     struct Blob(File, Vec<u8>);
 
     impl Attachment for Blob {
-        fn descriptor(&self) -> BorrowedFd<'_> {
-            self.0.as_fd()
+        fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+            Some(self.0.as_fd())
         }
 
         fn bytes(&self) -> &[u8] {

@@ -47,25 +47,36 @@ impl Channel {
     }
 
     /// Waits until the channel is not opened, though items may still be queued. It gives errors as
-    /// [`Channel::receive`] does, except that the peer's is left to a callback if there is one.
+    /// [`Channel::receive`] does.
+    ///
+    /// If there is a callback, it also waits until that has had every item and the end marker, with
+    /// any error of the peer's. From inside any channel's callback, it does not.
     pub fn wait_closed(&self) -> Result<()> {
         self.wait_closed_timeout(Duration::MAX)
     }
 
     /// Like [`Channel::wait_closed`], or fails with `TIMED_OUT`.
     pub fn wait_closed_timeout(&self, timeout: Duration) -> Result<()> {
-        let Handle { trunk, id } = &*self.0;
-        let check =
-            |state: &mut trunk::State, waker: Option<&Waker>| state.machine.closing(*id, waker);
-        trunk.wait(*id, Deadline::after(timeout), check)
+        self.0.trunk.wait(self.0.id, Deadline::after(timeout), self.is_closed(true))
     }
 
     /// The async form of [`Channel::wait_closed`].
     pub async fn wait_closed_async(&self) -> Result<()> {
-        let Handle { trunk, id } = &*self.0;
-        let check =
-            |state: &mut trunk::State, waker: Option<&Waker>| state.machine.closing(*id, waker);
-        trunk.until(*id, check).await
+        self.0.trunk.until(self.0.id, self.is_closed(true)).await
+    }
+
+    /// The same without the wait for a callback, for a binding that runs one on another thread.
+    #[doc(hidden)]
+    pub async fn wait_closed_in_callback(&self) -> Result<()> {
+        self.0.trunk.until(self.0.id, self.is_closed(false)).await
+    }
+
+    fn is_closed(
+        &self,
+        awaits_callback: bool,
+    ) -> impl FnMut(&mut trunk::State, Option<&Waker>) -> Option<Result<()>> + use<> {
+        let (id, may_await) = (self.0.id, self.0.trunk.may_await_callback());
+        move |state, waker| state.machine.closing(id, awaits_callback && may_await, waker)
     }
 
     /// The state of this end, as far as the peer's frames have arrived. Once a send has failed

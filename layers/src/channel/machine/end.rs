@@ -80,7 +80,9 @@ pub(super) enum Callback<C> {
     Idle(C),
     /// A runner has it.
     Running,
-    /// It has been given the end.
+    /// It is being given the end.
+    Finishing,
+    /// It has returned for the last time.
     Done,
 }
 

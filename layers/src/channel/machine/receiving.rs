@@ -32,13 +32,19 @@ impl<C> Machine<C> {
     }
 
     /// How the channel stopped being opened. A callback's end marker has the peer's error instead.
+    /// With `awaits_callback`, there is no answer until that has returned for the last time.
     pub(in crate::channel) fn closing(
         &mut self,
         id: Id,
+        awaits_callback: bool,
         waker: Option<&Waker>,
     ) -> Option<Result<()>> {
         let is_stopping = self.is_stopping;
         let end = self.end(id);
+        if awaits_callback && !matches!(end.callback, Callback::None | Callback::Done) {
+            end.waiters.register(waker);
+            return None;
+        }
         match end.state {
             State::Opened if is_stopping => Some(Err(stop(end))),
             State::Opened => {
@@ -95,9 +101,17 @@ impl<C> Machine<C> {
     pub(in crate::channel) fn retire_callback(&mut self, id: Id, wakeups: &mut Wakeups) {
         self.callbacks -= 1;
         let end = self.end(id);
-        end.callback = Callback::Done;
+        end.callback = Callback::Finishing;
         if !end.is_held {
             self.release(id, wakeups);
+        }
+    }
+
+    /// The retired callback has returned.
+    pub(in crate::channel) fn finish_callback(&mut self, id: Id, wakeups: &mut Wakeups) {
+        if let Some(end) = self.ends.get_mut(&id) {
+            end.callback = Callback::Done;
+            wakeups.take(&mut end.waiters);
         }
     }
 

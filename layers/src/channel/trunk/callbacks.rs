@@ -18,6 +18,7 @@ pub(in crate::channel) struct Callback {
 
 thread_local! {
     static IS_INLINE: Cell<bool> = const { Cell::new(false) };
+    static IS_IN_CALLBACK: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Whether this thread is in an inline callback or has a sink, and so must not wait.
@@ -41,26 +42,41 @@ impl Trunk {
         self.threads.run(move || trunk.run(id, callback));
     }
 
-    fn run(self: &Arc<Self>, id: Id, mut callback: Callback) {
+    /// Whether this thread can wait for a callback to return. Two callbacks could wait for each other.
+    pub(in crate::channel) fn may_await_callback(&self) -> bool {
+        !IS_IN_CALLBACK.get() && !self.is_reading_thread()
+    }
+
+    fn run(self: &Arc<Self>, id: Id, callback: Callback) {
+        let outer = IS_IN_CALLBACK.replace(true);
+        if self.feed(id, callback) {
+            self.change(|state, wakeups| state.machine.finish_callback(id, wakeups));
+        }
+        IS_IN_CALLBACK.set(outer);
+    }
+
+    /// Gives `callback` all that there is. Returns whether that was its last.
+    fn feed(self: &Arc<Self>, id: Id, mut callback: Callback) -> bool {
         loop {
             match self
                 .update(|state, wakeups| state.machine.next_for_callback(id, callback, wakeups))
             {
-                Next::Rest => return,
+                Next::Rest => return false,
                 Next::End(outcome, Callback { mut function, .. }) => {
                     let _ = catch_unwind(AssertUnwindSafe(move || function(Event::End(outcome))));
-                    return;
+                    return true;
                 }
                 Next::Item(parcel, running) => {
                     callback = running;
                     let item = Event::Item(Item::new(self, parcel));
                     if catch_unwind(AssertUnwindSafe(|| (callback.function)(item))).is_err() {
-                        return self.change(|state, wakeups| {
+                        self.change(|state, wakeups| {
                             let error =
                                 Error::new(Code::Unknown, "the channel's callback panicked");
                             state.machine.close(id, Some(error), wakeups);
                             state.machine.retire_callback(id, wakeups);
                         });
+                        return true;
                     }
                 }
             }

@@ -72,6 +72,14 @@ impl Value {
         &self.buffer
     }
 
+    /// See `Blob::tolerate_writes`.
+    #[doc(hidden)]
+    pub fn tolerate_writes(&self) {
+        if let Buffer::Shared(blob) = &self.buffer {
+            blob.tolerate_writes();
+        }
+    }
+
     /// The bytes, if they are UTF-8.
     pub fn as_str(&self) -> Result<&str> {
         str::from_utf8(&self.buffer).map_err(|cause| {

@@ -11,6 +11,7 @@ use std::{fs, io, mem};
 
 use notify::event::{AccessKind, AccessMode, ModifyKind};
 use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
+use ringport_ipc::host::{ReservedStdio, SignalMask};
 use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error, Result};
 
@@ -121,6 +122,8 @@ pub(super) struct Changes {
 impl Changes {
     pub(super) fn new(inbox: &Arc<Inbox>, home: &Path) -> Result<Self> {
         let receiver = Arc::clone(inbox);
+        // The watcher opens descriptors, and starts a thread that inherits the mask.
+        let (_reserved, _blocked) = (ReservedStdio::hold(), SignalMask::block_all());
         let watcher = notify::recommended_watcher(move |event| receiver.receive(event))
             .map_err(|cause| refusal(home, &cause))?;
         Ok(Self { watcher, inbox: Arc::clone(inbox), home: home.into(), followed: BTreeMap::new() })

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::{fmt, thread};
 
+use ringport_ipc::host::{ThreadSettings, spawn_background};
 use ringport_wire::{Error, Result};
 
 use super::GraphFile;
@@ -62,10 +63,13 @@ impl Mount {
         file: GraphFile,
         observer: impl Fn(Notice<'_>) + Send + 'static,
     ) -> Result<Self> {
-        let inbox = Arc::default();
+        let (inbox, settings) = (Arc::default(), ThreadSettings::inherited());
+        let observer = move |notice: Notice<'_>| {
+            let _mask = settings.unblock_signals();
+            observer(notice);
+        };
         let follower = Follower::new(graph.clone(), file, Arc::clone(&inbox), Box::new(observer))?;
-        let thread = thread::Builder::new().name("ringport-mount".into()).spawn(|| follower.run());
-        let thread = thread.map_err(|cause| Error::system("start a thread", cause))?;
+        let thread = spawn_background("ringport-mount", || follower.run())?;
         Ok(Self { inbox, thread: Some(thread) })
     }
 }

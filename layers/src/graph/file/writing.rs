@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use ringport_ipc::host::{ReservedStdio, within_file_size_limit};
 use ringport_wire::{Error, Result};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use tempfile::NamedTempFile;
@@ -84,7 +85,7 @@ fn replace(path: &Path, value: &Value, found: Option<Checksum>) -> io::Result<bo
     // A link stays a link.
     let path = &path.canonicalize().unwrap_or_else(|_| path.into());
     let mut new = unfinished(path)?;
-    new.write_all(value.as_bytes())?;
+    within_file_size_limit(|| new.write_all(value.as_bytes()))?;
     let Ok(old) = fs::metadata(path) else {
         return match new.persist_noclobber(path) {
             Err(refused) if refused.error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
@@ -111,7 +112,7 @@ fn replace(path: &Path, value: &Value, found: Option<Checksum>) -> io::Result<bo
 pub(super) fn unfinished(path: &Path) -> io::Result<NamedTempFile> {
     let folder = path.parent().unwrap_or(path);
     fs::create_dir_all(folder)?;
-    let mut builder = tempfile::Builder::new();
+    let (mut builder, _reserved) = (tempfile::Builder::new(), ReservedStdio::hold());
     builder.prefix(UNFINISHED).permissions(Permissions::from_mode(0o666)).tempfile_in(folder)
 }
 

@@ -9,6 +9,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 
+use ringport_ipc::host::{ReservedStdio, within_file_size_limit};
 use ringport_wire::{Code, Error, Result};
 
 use super::record::MAX_RECORD;
@@ -133,10 +134,10 @@ impl Folder {
         let incoming = self.root.join(INCOMING);
         let mut builder = tempfile::Builder::new();
         builder.prefix(UNFINISHED).permissions(Permissions::from_mode(0o666));
-        let create = || builder.tempfile_in(&incoming);
+        let create = || ReservedStdio::during(|| builder.tempfile_in(&incoming));
         let mut file =
             create().or_else(|_| fs::create_dir_all(&incoming).and_then(|()| create()))?;
-        file.write_all(bytes)?;
+        within_file_size_limit(|| file.write_all(bytes))?;
         if let Err(refused) = file.persist(path) {
             path.parent().map_or(Ok(()), fs::create_dir_all)?;
             refused.file.persist(path)?;

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Mutex;
 
 use redis::{Client, Connection, ConnectionInfo, IntoConnectionInfo, RedisResult, cmd};
+use ringport_ipc::host::ReservedStdio;
 use ringport_wire::Result;
 use ringport_wire::sync::lock;
 
@@ -180,6 +181,7 @@ impl Shared {
     }
 
     fn connect(&self) -> RedisResult<Connection> {
+        let _reserved = ReservedStdio::hold();
         let redis =
             Client::open(self.server.0.clone())?.get_connection_with_timeout(REMOTE_PATIENCE)?;
         redis.set_read_timeout(Some(REMOTE_PATIENCE))?;

@@ -47,7 +47,11 @@ impl Party {
             let may_wait = end.state == State::Opened && !machine.is_stopping;
             let is_empty = end.items.is_empty() && !user.has_callback;
             let is_full = !end.sent.is_open() && end.state != State::Closed;
-            assert!(!user.closer.is_asleep() || may_wait, "a wait for {id}'s close sleeps on");
+            let may_close_later = may_wait || has_callback;
+            assert!(
+                !user.closer.is_asleep() || may_close_later,
+                "a wait for {id}'s close sleeps on"
+            );
             assert!(!user.receiver.is_asleep() || (may_wait && is_empty), "a receive sleeps on");
             assert!(!user.sender.is_asleep() || is_full, "a send on {id} sleeps on");
         }

@@ -205,7 +205,8 @@ impl Party {
                 end => self.take_end(id, end.map(drop), peer),
             },
             Move::WaitClosed => {
-                let outcome = user.closer.look(|waker| machine.closing(id, waker))?;
+                let outcome = user.closer.look(|waker| machine.closing(id, true, waker))?;
+                assert!(!user.has_callback || user.has_had_marker, "the callback has more to do");
                 assert!(machine.state(id) != State::Opened || machine.is_stopping());
                 self.errors_met.extend(outcome.err().map(|error| error.message().to_owned()));
             }
@@ -274,6 +275,7 @@ impl Party {
                 self.machine.retire_callback(id, wakeups);
             }
         }
+        self.machine.finish_callback(id, wakeups);
         self.user(id).is_running = false;
         assert!(!std::mem::replace(&mut self.user(id).has_had_marker, true), "a second marker");
     }

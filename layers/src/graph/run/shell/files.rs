@@ -1,11 +1,12 @@
 //! Values as files, and deep values as folders.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::ops::Deref;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use ringport_ipc::host::{ReservedStdio, within_file_size_limit};
 use ringport_wire::{Error, Result};
 
 use crate::graph::data::{Load, Manifest, Type, Value, invalid};
@@ -63,18 +64,24 @@ pub(in crate::graph) fn remove(path: &Path) -> io::Result<()> {
 pub(in crate::graph) fn write(path: &Path, value: &Value, load: Load<'_>) -> Result<()> {
     let failed = |cause| Error::system("write a file", cause);
     if value.kind() != Type::Deep {
-        return fs::write(path, value).map_err(failed);
+        return write_file(path, value.as_ref()).map_err(failed);
     }
     fs::create_dir(path).map_err(failed)?;
     for (name, member) in Manifest::of(value)? {
         check_member(&name)?;
         let (file, member) = (path.join(&name), load(member)?);
         let parent = file.parent().filter(|_| name.contains('/'));
-        let written =
-            parent.map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&file, member));
+        let written = parent
+            .map_or(Ok(()), fs::create_dir_all)
+            .and_then(|()| write_file(&file, member.as_ref()));
         written.map_err(|cause| Error::system(format_args!("write the member `{name}`"), cause))?;
     }
     Ok(())
+}
+
+fn write_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut file = ReservedStdio::during(|| File::create(path))?;
+    within_file_size_limit(|| file.write_all(bytes))
 }
 
 /// Refuses a name that would lead out of its folder.

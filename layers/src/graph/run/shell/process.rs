@@ -9,6 +9,7 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
+use ringport_ipc::host::{ReservedStdio, SignalMask};
 use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -44,11 +45,12 @@ pub(super) fn run(
     limit: Option<Duration>,
 ) -> Result<()> {
     let cannot_start = |cause| Error::system(format_args!("start {}", bash().display()), cause);
-    let (output, writer) = io::pipe().map_err(cannot_start)?;
+    let (output, writer) = ReservedStdio::during(io::pipe).map_err(cannot_start)?;
     command.stdin(Stdio::null()).stdout(writer.try_clone().map_err(cannot_start)?).stderr(writer);
     let spawned = command.process_group(0).spawn();
     command.stdout(Stdio::null()).stderr(Stdio::null());
     let mut child = spawned.map_err(cannot_start)?;
+    let _waiting = SignalMask::for_sleep();
 
     // Until the child is reaped, its number cannot be given to anybody else's group.
     let group = Pid::from_child(&child);

@@ -11,6 +11,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use ringport_ipc::host::{ReservedStdio, within_file_size_limit};
 use ringport_wire::{Code, Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -63,6 +64,7 @@ impl Journal {
             |code, why: &str| Error::new(code, format!("the journal `{}` {why}", path.display()));
         let path = std::path::absolute(path).map_err(failed)?;
         path.parent().map_or(Ok(()), fs::create_dir_all).map_err(failed)?;
+        let _reserved = ReservedStdio::hold();
         let guard = File::create(beside(&path, ".lock")).map_err(failed)?;
         guard.try_lock().map_err(|cause| match cause {
             TryLockError::WouldBlock => {
@@ -154,7 +156,10 @@ impl Journal {
             (&self.file).seek(io::SeekFrom::Start(self.len))?;
             write_frame(&self.file, &frame)
         };
-        let (len, applied) = match write().map_err(failed).and_then(|len| Ok((len, apply()?))) {
+        let (len, applied) = match within_file_size_limit(write)
+            .map_err(failed)
+            .and_then(|len| Ok((len, apply()?)))
+        {
             Ok((len, Some(applied))) => (len, applied),
             unmade => {
                 let taken_back = self.file.set_len(self.len).and_then(|()| self.file.sync_data());
@@ -259,6 +264,7 @@ fn beside(path: &Path, suffix: &str) -> PathBuf {
 /// Puts a journal of one frame at `path`, atomically, and returns it with its length.
 fn replace(path: &Path, frame: &Frame) -> io::Result<(File, u64)> {
     let (new, first_line) = (beside(path, ".new"), format::first_line());
+    let _reserved = ReservedStdio::hold();
     let folder = File::open(path.parent().unwrap_or(path))?;
     let write = || {
         let mut file = File::create(&new)?;
@@ -267,7 +273,7 @@ fn replace(path: &Path, frame: &Frame) -> io::Result<(File, u64)> {
         file.sync_all()?;
         fs::rename(&new, path).map(|()| (file, first_line.len() as u64 + len))
     };
-    let replaced = write().inspect_err(|_| _ = fs::remove_file(&new))?;
+    let replaced = within_file_size_limit(write).inspect_err(|_| _ = fs::remove_file(&new))?;
     // The new file is the journal from here on, whatever this says.
     if let Err(cause) = folder.sync_all() {
         tracing::warn!(journal = ?path, %cause, "cannot sync the journal's folder");

@@ -60,6 +60,7 @@ impl Connection {
     pub(super) async fn open(options: &RabbitMq) -> Outcome<Self> {
         let tls = OwnedTLSConfig { cert_chain: options.authorities.clone(), ..Default::default() };
         let properties = ConnectionProperties::default().with_connection_name("ringport".into());
+        let _reserved = ringport_ipc::host::ReservedStdio::hold();
         let (uri, runtime) = (options.uri.clone(), lapin::runtime::default_runtime()?);
         let inner =
             lapin::Connection::connect_uri_with_config(uri, properties, tls, runtime).await?;

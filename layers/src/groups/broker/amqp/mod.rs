@@ -24,6 +24,7 @@ use std::convert::Infallible;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
+use ringport_ipc::host::ReservedStdio;
 use ringport_ipc::spawn_background;
 use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error, Result};
@@ -110,7 +111,8 @@ impl Keeper {
     fn run(mut self, mut stop: oneshot::Receiver<Infallible>) {
         while stop.try_recv() == Err(oneshot::error::TryRecvError::Empty) {
             // Each connection has a runtime of its own, whose end is that of all its tasks.
-            let cause = match runtime::Builder::new_current_thread().enable_all().build() {
+            let build = || runtime::Builder::new_current_thread().enable_all().build();
+            let cause = match ReservedStdio::during(build) {
                 Ok(runtime) => {
                     let outcome = runtime.block_on(self.serve(&mut stop));
                     let Err(cause) = outcome.map_err(Error::from) else { return };

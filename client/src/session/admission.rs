@@ -1,0 +1,175 @@
+//! Requests that wait because the client's own running ones have used up what the server allows.
+
+use std::collections::BTreeMap;
+use std::sync::Weak;
+use std::task::Waker;
+
+use ringport_ipc::Blob;
+use ringport_wire::limits::{SMALL_BLOB, SMALL_BODY, Terms};
+use ringport_wire::sync::Wakeups;
+
+use super::{Session, WhoeverReads};
+
+/// What a request needs in order to start.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Demand {
+    pub(crate) has_upload: bool,
+    /// Its caller does nothing but wait for it, so it ends without help from whoever waits for that.
+    pub(crate) is_awaited: bool,
+    pub(crate) load: Load,
+}
+
+/// What a request takes of the session's limits until it is answered, or the server has freed it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Load {
+    large_blobs: u64,
+    blob_bytes: u64,
+    memory: u64,
+}
+
+/// A waiting request's place: its line, and its number there.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Place(usize, u64);
+
+/// The standing of a request that wants to start.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Claim {
+    New,
+    Waiting(Place),
+    /// It has waited a while in which nothing ended. The running requests may be waiting for it, so
+    /// it starts if the server can take it at all.
+    Overdue,
+}
+
+#[derive(Debug)]
+pub(crate) struct Admission {
+    capacity: Load,
+    running: Load,
+    /// The light requests and the heavy ones that wait, oldest first. Only the first of each is woken.
+    lines: [BTreeMap<u64, Option<Waker>>; 2],
+    last_number: u64,
+    /// A request has been turned away since room was last made.
+    is_wanted: bool,
+    /// How often a load has been taken off.
+    pub(super) progress: u64,
+    /// For the callers who leave no waker.
+    session: Weak<Session>,
+}
+
+impl Load {
+    /// Only an awaited request counts its memory. Nothing says that any other will ever end.
+    #[inline]
+    pub(crate) fn new(body: &[u8], blobs: &[Blob], is_awaited: bool) -> Self {
+        let memory = if body.len() > SMALL_BODY { body.len() as u64 } else { 0 };
+        let mut load = Self { memory, ..Self::default() };
+        for len in blobs.iter().map(|blob| blob.len()) {
+            load.blob_bytes += len as u64;
+            match len {
+                ..=SMALL_BLOB => load.memory += len as u64,
+                _ => load.large_blobs += 1,
+            }
+        }
+        if is_awaited { load } else { Self { memory: 0, ..load } }
+    }
+
+    #[inline]
+    pub(crate) fn is_zero(&self) -> bool {
+        self.blob_bytes | self.memory == 0
+    }
+
+    /// Heavy requests start in order, so that a large one is not overtaken for ever.
+    fn is_heavy(&self) -> bool {
+        self.large_blobs > 0 || self.memory > SMALL_BLOB as u64
+    }
+}
+
+impl Admission {
+    /// `session_memory` is the server's, if it has told.
+    pub(crate) fn new(terms: Terms, session_memory: Option<u64>, session: Weak<Session>) -> Self {
+        let capacity = Load {
+            large_blobs: terms.max_blobs.into(),
+            blob_bytes: terms.max_blob_bytes,
+            memory: session_memory.unwrap_or(u64::MAX),
+        };
+        let (running, lines) = Default::default();
+        Self { capacity, running, lines, last_number: 0, is_wanted: false, progress: 0, session }
+    }
+
+    /// Whether a request with `load` can start now.
+    pub(super) fn admits(&self, load: Load, claim: Claim) -> bool {
+        let fits =
+            |more, running, capacity| more == 0 || running == 0 || running + more <= capacity;
+        let first = self.lines[1].first_key_value().map(|(number, _)| *number);
+        // Half of the memory is left for replies, and for requests that are answered and not yet freed.
+        let (is_its_turn, memory) = match claim {
+            Claim::New => (first.is_none(), self.capacity.memory / 2),
+            Claim::Waiting(Place(_, number)) => (first == Some(number), self.capacity.memory / 2),
+            Claim::Overdue => (true, self.capacity.memory),
+        };
+        (is_its_turn || !load.is_heavy())
+            && fits(load.large_blobs, self.running.large_blobs, self.capacity.large_blobs)
+            && fits(load.blob_bytes, self.running.blob_bytes, self.capacity.blob_bytes)
+            && fits(load.memory, self.running.memory, memory)
+    }
+
+    pub(super) fn turn_away(&mut self) {
+        self.is_wanted = true;
+    }
+
+    pub(super) fn add(&mut self, load: Load) {
+        self.running.large_blobs += load.large_blobs;
+        self.running.blob_bytes += load.blob_bytes;
+        self.running.memory += load.memory;
+    }
+
+    /// A request has been answered or freed, or has given its slot up. Takes its `load` off.
+    #[inline]
+    pub(super) fn make_room(&mut self, load: &mut Load, wakeups: &mut Wakeups) {
+        if !load.is_zero() {
+            let Load { large_blobs, blob_bytes, memory } = std::mem::take(load);
+            self.running.large_blobs -= large_blobs;
+            self.running.blob_bytes -= blob_bytes;
+            self.running.memory -= memory;
+            self.progress += 1;
+        }
+        if self.is_wanted {
+            self.wake_first(wakeups);
+        }
+    }
+
+    pub(super) fn join(&mut self, load: Load) -> Place {
+        self.last_number += 1;
+        let line = if load.is_heavy() { 1 } else { 0 };
+        self.lines[line].insert(self.last_number, None);
+        Place(line, self.last_number)
+    }
+
+    /// Has `waker` fire when the request at `place` may be able to start.
+    pub(super) fn watch(&mut self, Place(line, number): Place, waker: Option<&Waker>) {
+        if let Some(waker) = waker {
+            self.lines[line].insert(number, Some(waker.clone()));
+        }
+    }
+
+    pub(super) fn leave(&mut self, Place(line, number): Place, wakeups: &mut Wakeups) {
+        self.lines[line].remove(&number);
+        self.wake_first(wakeups);
+    }
+
+    pub(super) fn has_waiters(&self) -> bool {
+        self.lines.iter().any(|line| !line.is_empty())
+    }
+
+    pub(super) fn wake_all(&mut self, wakeups: &mut Wakeups) {
+        let wakers = self.lines.iter_mut().flat_map(BTreeMap::values_mut);
+        wakers.filter_map(Option::take).for_each(|waker| wakeups.push(waker));
+    }
+
+    #[cold]
+    fn wake_first(&mut self, wakeups: &mut Wakeups) {
+        self.is_wanted = false;
+        let wakers = self.lines.iter_mut().filter_map(|line| line.values_mut().next());
+        wakers.filter_map(Option::take).for_each(|waker| wakeups.push(waker));
+        wakeups.push(WhoeverReads::waker(Weak::clone(&self.session)));
+    }
+}

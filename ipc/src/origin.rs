@@ -1,0 +1,77 @@
+//! The request on whose behalf this thread makes calls of its own.
+//!
+//! Servers that call each other can fill each other's handlers with requests that all wait for
+//! one that is queued. A server notes here which request each handler serves, and a client asks to
+//! be told when that is abandoned, so that the news reaches the queue at the end of the chain.
+
+use std::cell::{Cell, RefCell};
+use std::fmt;
+use std::sync::Weak;
+use std::task::Waker;
+
+use ringport_wire::frame::RequestId;
+
+use crate::fork::Generation;
+
+/// A server's session.
+pub trait Origin: Send + Sync {
+    /// Has `waker` fire when the request `id` is abandoned, or now if it has been.
+    fn watch(&self, id: RequestId, waker: &Waker);
+    /// Takes `waker` back.
+    fn unwatch(&self, id: RequestId, waker: &Waker);
+}
+
+thread_local! {
+    static SESSION: RefCell<Option<(Weak<dyn Origin>, Generation)>> = const { RefCell::new(None) };
+    static REQUEST: Cell<Option<RequestId>> = const { Cell::new(None) };
+}
+
+/// From now on this thread runs the handlers of `session`.
+pub fn set_session(session: Weak<dyn Origin>) {
+    SESSION.set(Some((session, Generation::current())));
+}
+
+/// Runs `handler`, which serves the request `id` of that session and does not unwind.
+#[inline]
+pub fn serve(id: RequestId, handler: impl FnOnce()) {
+    REQUEST.set(Some(id));
+    handler();
+    REQUEST.set(None);
+}
+
+/// Whether this thread is in a handler.
+#[inline]
+pub fn is_serving() -> bool {
+    REQUEST.get().is_some()
+}
+
+/// Keeps a waker with a request until it is dropped.
+pub struct AbandonWatch {
+    session: Weak<dyn Origin>,
+    generation: Generation,
+    id: RequestId,
+    waker: Waker,
+}
+
+impl AbandonWatch {
+    /// Has `waker` fire when the request that this thread serves is abandoned.
+    pub fn new(waker: Waker) -> Option<Self> {
+        let (id, (session, generation)) = (REQUEST.get()?, SESSION.with_borrow(Clone::clone)?);
+        session.upgrade().filter(|_| generation.is_current())?.watch(id, &waker);
+        Some(Self { session, generation, id, waker })
+    }
+}
+
+impl Drop for AbandonWatch {
+    fn drop(&mut self) {
+        if let Some(session) = self.session.upgrade().filter(|_| self.generation.is_current()) {
+            session.unwatch(self.id, &self.waker);
+        }
+    }
+}
+
+impl fmt::Debug for AbandonWatch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "AbandonWatch({})", self.id.0)
+    }
+}
