@@ -27,6 +27,7 @@
 //! | cancel | [`Signals`] | [`Call::cancel`], or drop the call |
 //! | hand over a large buffer | [`Responder::attach`] | [`RequestBuilder::attach`], [`BlobMut`] |
 //! | shut down | [`Server::start_shutdown`] | [`Client::shutdown`] |
+//! | restart, or use several processes | [`ServerBuilder::shared`] | [`ClientBuilder::reconnect`], [`ClientBuilder::balance`] |
 //!
 //! An operation `x` that can wait also comes as `try_x`, `x_timeout` and `x_async`. The futures
 //! work under any runtime, and the feature `tokio` adds async services.
@@ -66,6 +67,10 @@ pub use ringport_wire::hook;
 #[cfg_attr(feature = "tokio", doc = include_str!("../docs/guide.md"))]
 #[cfg_attr(feature = "channel", doc = include_str!("../docs/channels.md"))]
 struct Manual;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/restarts.md")]
+struct RestartsPage;
 
 #[cfg(all(doctest, feature = "compression"))]
 #[doc = include_str!("../docs/pipeline.md")]

@@ -34,7 +34,7 @@
 //            ringport_channel_connect.
 //
 // Fork       In a child, the parent's sessions give RINGPORT_FORKED. Free their handles and connect
-//            again; the parent is not affected.
+//            again, unless the client reconnects by itself. The parent is not affected.
 
 #ifndef RINGPORT_H
 #define RINGPORT_H
@@ -61,7 +61,9 @@ typedef struct ringport_call ringport_call;
 // One end of an ordered, two-way queue of items.
 typedef struct ringport_channel ringport_channel;
 
-// A session with a server. Once it has ended it stays ended: connect again for a new one.
+// A session with a server. Once it has ended it stays ended, unless the client was made with
+// `reconnect` or `balance`. What such a client tells of the session is of its newest, and each text
+// stays valid until the client is freed.
 typedef struct ringport_client ringport_client;
 
 // The bytes that were sent on a channel, and the channel that was sent with them, if any.
@@ -114,6 +116,8 @@ typedef struct {
     ringport_blob *const *blobs;
     // Its length.
     size_t blob_count;
+    // Not 0: it is safe to run twice, so a client that reconnects sends it again even if it may have run.
+    uint64_t idempotent;
 } ringport_request_options;
 
 // The options of `ringport_client_connect`.
@@ -142,6 +146,13 @@ typedef struct {
     uint32_t insecure;
     // Compress messages with "zstd" or "deflate", if the server offers that. The default is not to.
     const char *compress;
+    // Not 0: outlive the sessions. The client may be made before its server, and gets a session of its
+    // own in a forked child. A request waits for a server, and is sent again if it did not run.
+    uint32_t reconnect;
+    // Not 0: reconnect, keep a session with every server of the address, and use the least busy.
+    uint32_t balance;
+    // How long a request without a timeout waits for a server. The default is 30 seconds.
+    ringport_nanoseconds reconnect_timeout;
 } ringport_client_options;
 
 // An entry of the address that was passed over, and why.
@@ -427,11 +438,15 @@ ringport_code ringport_client_fallback(const ringport_client *client,
 // for a forceful shutdown.
 void ringport_client_free(ringport_client *client);
 
+// Sets `is_connected` to 1 if there is a session that takes requests, and otherwise to 0.
+ringport_code ringport_client_is_connected(const ringport_client *client, uint32_t *is_connected);
+
 // The kind of link that the session got.
 ringport_code ringport_client_link(const ringport_client *client, ringport_link *link);
 
 // Reads and sends what the link allows, without waiting. A failure says why the session has ended.
 // Stop watching the descriptor then: each call has its outcome ready, and its records can be read.
+// A client that reconnects keeps its descriptor, and fails here only once it is closed or shut down.
 ringport_code ringport_client_process_events(const ringport_client *client);
 
 // The name of one of the server's services, which are in alphabetical order.
@@ -467,8 +482,17 @@ ringport_code ringport_client_submit(const ringport_client *client,
                                      ringport_nanoseconds timeout,
                                      ringport_call **call);
 
+// Waits until the client is connected. One that does not reconnect fails at once if it is not, and
+// so does one that the server has refused for good.
+ringport_code ringport_client_wait_connected(const ringport_client *client,
+                                             ringport_nanoseconds timeout);
+
 // The name of a code, such as "TIMED_OUT". A number that has none gives "UNKNOWN".
 const char *ringport_code_name(ringport_code code);
+
+// 1 if the request of this thread's last failure may have reached its handler, and 0 if it is safe to
+// send again, whatever it does. Go by this and not by the code, since a handler can answer with any.
+uint32_t ringport_error_may_have_run(void);
 
 // Why this thread's last failure happened, as one line that is safe to print, or "" if it has had
 // none. The text is valid until the thread's next failure.

@@ -1,23 +1,26 @@
 //! A session: what is known of it, its event descriptor and its end.
 
+use std::collections::BTreeSet;
+use std::convert::Infallible;
 use std::ffi::{CString, c_char, c_int};
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use ringport::{Code, Error, LinkKind, Shutdown};
+use ringport_ipc::fork::PerProcess;
 
 use crate::code::Status;
 use crate::kit::{self, Nanoseconds, Wait, c_string, guard, invalid, item, output, required};
 
-/// A session with a server. Once it has ended it stays ended: connect again for a new one.
+/// A session with a server. Once it has ended it stays ended, unless the client was made with
+/// `reconnect` or `balance`. What such a client tells of the session is of its newest, and each text
+/// stays valid until the client is freed.
 pub struct Client {
     pub inner: ringport::Client,
-    address: CString,
-    /// The owned form of each [`Fallback`].
-    fallbacks: Vec<(CString, Status, CString)>,
-    services: Vec<CString>,
-    stages: Vec<CString>,
+    /// Every text that has been lent.
+    texts: PerProcess<Mutex<BTreeSet<CString>>>,
 }
 
 /// The kind of a session's link.
@@ -47,17 +50,49 @@ pub struct Fallback {
 
 impl Client {
     pub fn new(inner: ringport::Client) -> Self {
-        let for_c = |ringport::Fallback { address, error, .. }: &ringport::Fallback| {
-            (c_string(address), error.code().number().into(), c_string(&error.to_string()))
-        };
-        Self {
-            address: c_string(inner.address()),
-            fallbacks: inner.fallbacks().iter().map(for_c).collect(),
-            services: inner.services().into_iter().map(c_string).collect(),
-            stages: inner.stages().iter().map(|name| c_string(name)).collect(),
-            inner,
-        }
+        Self { inner, texts: PerProcess::default() }
     }
+
+    fn lend(&self, text: &str) -> *const c_char {
+        let Ok(texts) = self.texts.get_or_try_init(|| Ok::<_, Infallible>(Mutex::default()));
+        let (mut texts, text) =
+            (texts.lock().unwrap_or_else(PoisonError::into_inner), c_string(text));
+        let lent = texts.get(&text).unwrap_or(&text).as_ptr();
+        texts.insert(text);
+        lent
+    }
+}
+
+/// Sets `is_connected` to 1 if there is a session that takes requests, and otherwise to 0.
+#[unsafe(no_mangle)]
+pub extern "C" fn ringport_client_is_connected(
+    client: Option<&Client>,
+    is_connected: Option<&mut MaybeUninit<u32>>,
+) -> Status {
+    guard(|| {
+        let is_connected = output(is_connected, "is_connected")?;
+        *is_connected = required(client, "client")?.inner.is_connected().into();
+        Ok(())
+    })
+}
+
+/// Waits until the client is connected. One that does not reconnect fails at once if it is not, and
+/// so does one that the server has refused for good.
+#[unsafe(no_mangle)]
+pub extern "C" fn ringport_client_wait_connected(
+    client: Option<&Client>,
+    timeout: Nanoseconds,
+) -> Status {
+    guard(|| {
+        let client = &required(client, "client")?.inner;
+        match Wait::new(timeout, "timeout")? {
+            Wait::No => client
+                .wait_connected_timeout(Duration::ZERO)
+                .map_err(|it| not_yet(it, "there is no session yet")),
+            Wait::For(time) => client.wait_connected_timeout(time),
+            Wait::Forever => client.wait_connected(),
+        }
+    })
 }
 
 /// The kind of link that the session got.
@@ -98,7 +133,8 @@ pub extern "C" fn ringport_client_address(
 ) -> Status {
     guard(|| {
         let address = output(address, "address")?;
-        *address = required(client, "client")?.address.as_ptr();
+        let client = required(client, "client")?;
+        *address = client.lend(client.inner.address());
         Ok(())
     })
 }
@@ -113,8 +149,10 @@ pub extern "C" fn ringport_client_fallback(
     guard(|| {
         let fallback = output(fallback, "fallback")?;
         let client = required(client, "client")?;
-        let (address, code, message) = item(&client.fallbacks, index, "fallback")?;
-        *fallback = Fallback { address: address.as_ptr(), code: *code, message: message.as_ptr() };
+        let ringport::Fallback { address, error, .. } =
+            item(client.inner.fallbacks(), index, "fallback")?;
+        let (address, message) = (client.lend(address), client.lend(&error.to_string()));
+        *fallback = Fallback { address, code: error.code().number().into(), message };
         Ok(())
     })
 }
@@ -128,7 +166,8 @@ pub extern "C" fn ringport_client_service(
 ) -> Status {
     guard(|| {
         let service = output(service, "service")?;
-        *service = item(&required(client, "client")?.services, index, "service")?.as_ptr();
+        let client = required(client, "client")?;
+        *service = client.lend(item(&client.inner.services(), index, "service")?);
         Ok(())
     })
 }
@@ -142,7 +181,8 @@ pub extern "C" fn ringport_client_stage(
 ) -> Status {
     guard(|| {
         let stage = output(stage, "stage")?;
-        *stage = item(&required(client, "client")?.stages, index, "stage")?.as_ptr();
+        let client = required(client, "client")?;
+        *stage = client.lend(item(client.inner.stages(), index, "stage")?);
         Ok(())
     })
 }
@@ -177,6 +217,7 @@ pub extern "C" fn ringport_client_event_fd(
 
 /// Reads and sends what the link allows, without waiting. A failure says why the session has ended.
 /// Stop watching the descriptor then: each call has its outcome ready, and its records can be read.
+/// A client that reconnects keeps its descriptor, and fails here only once it is closed or shut down.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_client_process_events(client: Option<&Client>) -> Status {
     guard(|| required(client, "client")?.inner.process_events())
@@ -199,16 +240,18 @@ pub extern "C" fn ringport_client_shutdown(
             _ => return Err(invalid("mode", "is not a RINGPORT_SHUTDOWN_ constant")),
         };
         match Wait::new(timeout, "timeout")? {
-            Wait::No => client.shutdown_timeout(mode, Duration::ZERO).map_err(not_yet),
+            Wait::No => client
+                .shutdown_timeout(mode, Duration::ZERO)
+                .map_err(|it| not_yet(it, "the shutdown is under way")),
             Wait::For(time) => client.shutdown_timeout(mode, time),
             Wait::Forever => client.shutdown(mode),
         }
     })
 }
 
-fn not_yet(error: Error) -> Error {
+fn not_yet(error: Error, why: &'static str) -> Error {
     match error.code() {
-        Code::TimedOut => Error::new(Code::WouldBlock, "the shutdown is under way"),
+        Code::TimedOut => Error::new(Code::WouldBlock, why),
         _ => error,
     }
 }

@@ -8,7 +8,7 @@ use ringport::{ClientBuilder, ClientTls, Result, Token};
 
 use crate::client::Client;
 use crate::code::Status;
-use crate::kit::{self, Bytes, Nanoseconds, guard, invalid, output, setting};
+use crate::kit::{self, Bytes, Nanoseconds, guard_start, invalid, output, setting};
 
 /// The options of `ringport_client_connect`.
 #[repr(C)]
@@ -38,6 +38,13 @@ pub struct ClientOptions {
     insecure: u32,
     /// Compress messages with "zstd" or "deflate", if the server offers that. The default is not to.
     compress: *const c_char,
+    /// Not 0: outlive the sessions. The client may be made before its server, and gets a session of its
+    /// own in a forked child. A request waits for a server, and is sent again if it did not run.
+    reconnect: u32,
+    /// Not 0: reconnect, keep a session with every server of the address, and use the least busy.
+    balance: u32,
+    /// How long a request without a timeout waits for a server. The default is 30 seconds.
+    reconnect_timeout: Nanoseconds,
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers, with no gaps.
@@ -51,7 +58,7 @@ pub unsafe extern "C" fn ringport_client_connect(
     options: *const ClientOptions,
     client: Option<&mut MaybeUninit<Option<Box<Client>>>>,
 ) -> Status {
-    guard(|| {
+    guard_start(|| {
         let client = output(client, "client")?;
         // SAFETY: the header asks for a C string.
         let address = unsafe { kit::text(address, "address") }?;
@@ -66,6 +73,10 @@ impl ClientOptions {
     fn builder(&self) -> Result<ClientBuilder> {
         let mut builder =
             ringport::Client::builder().admin(self.admin != 0).insecure(self.insecure != 0);
+        builder = builder.reconnect(self.reconnect != 0).balance(self.balance != 0);
+        if let Some(time) = setting(self.reconnect_timeout, "reconnect_timeout")? {
+            builder = builder.reconnect_timeout(time);
+        }
         // SAFETY: only C fills in this struct, and the header asks for a C string.
         if let Some(label) = unsafe { kit::optional_text(self.label, "label") }? {
             builder = builder.label(label);

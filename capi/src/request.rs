@@ -9,7 +9,7 @@ use crate::blob::Blob;
 use crate::call::Call;
 use crate::client::Client;
 use crate::code::Status;
-use crate::kit::{self, Bytes, FOREVER, Nanoseconds, Wait, guard, output, required};
+use crate::kit::{self, Bytes, FOREVER, Nanoseconds, Wait, guard, guard_start, output, required};
 use crate::reply::Reply;
 use crate::upload::Upload;
 
@@ -23,6 +23,8 @@ pub struct RequestOptions {
     blobs: *const *mut Blob,
     /// Its length.
     blob_count: usize,
+    /// Not 0: it is safe to run twice, so a client that reconnects sends it again even if it may have run.
+    idempotent: u64,
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers, with no gaps.
@@ -40,18 +42,22 @@ pub unsafe extern "C" fn ringport_client_call(
     reply: Option<&mut MaybeUninit<Option<Box<Reply>>>>,
 ) -> Status {
     guard(|| {
-        let reply = output(reply, "reply")?;
+        let reply = output(reply, "reply").map_err(Error::not_run)?;
         // SAFETY: the header asks for all that `check` does.
-        let (client, service, body) = unsafe { check(client, service, &body) }?;
+        let (client, service, body) =
+            unsafe { check(client, service, &body) }.map_err(Error::not_run)?;
         // The general way moves a builder several times, which shows in so short a round trip.
         if options.is_null() && timeout == FOREVER {
             *reply = Some(Box::new(Reply(client.call(service, body)?)));
             return Ok(());
         }
         // SAFETY: the header asks for a struct of the size that it states.
-        let request = unsafe { with_options(client.request(service), options) }?;
-        let answer = match Wait::new(timeout, "timeout")? {
-            Wait::No => Err(Error::new(Code::WouldBlock, "a call has to wait; submit it instead")),
+        let request =
+            unsafe { with_options(client.request(service), options) }.map_err(Error::not_run)?;
+        let answer = match Wait::new(timeout, "timeout").map_err(Error::not_run)? {
+            Wait::No => {
+                Err(Error::new(Code::WouldBlock, "a call has to wait; submit it instead").not_run())
+            }
             Wait::For(time) => request.timeout(time).call(body),
             Wait::Forever => request.call(body),
         };
@@ -75,7 +81,7 @@ pub unsafe extern "C" fn ringport_client_submit(
     timeout: Nanoseconds,
     call: Option<&mut MaybeUninit<Option<Box<Call>>>>,
 ) -> Status {
-    guard(|| {
+    guard_start(|| {
         let call = output(call, "call")?;
         // SAFETY: the header asks for all that `check` does.
         let (client, service, body) = unsafe { check(client, service, &body) }?;
@@ -105,12 +111,15 @@ pub unsafe extern "C" fn ringport_client_duplex(
     guard(|| {
         // Both are cleared, even if one is NULL.
         let (upload, call) = (output(upload, "upload"), output(call, "call"));
-        let (upload, call) = (upload?, call?);
+        let (upload, call) =
+            upload.and_then(|upload| Ok((upload, call?))).map_err(Error::not_run)?;
         // SAFETY: the header asks for all that `check` does.
-        let (client, service, body) = unsafe { check(client, service, &body) }?;
+        let (client, service, body) =
+            unsafe { check(client, service, &body) }.map_err(Error::not_run)?;
         // SAFETY: the header asks for a struct of the size that it states.
-        let request = unsafe { with_options(client.request(service), options) }?;
-        let (writer, started) = match Wait::new(timeout, "timeout")? {
+        let request =
+            unsafe { with_options(client.request(service), options) }.map_err(Error::not_run)?;
+        let (writer, started) = match Wait::new(timeout, "timeout").map_err(Error::not_run)? {
             Wait::No => request.try_duplex(body),
             Wait::For(time) => request.timeout(time).duplex(body),
             Wait::Forever => request.duplex(body),
@@ -154,5 +163,5 @@ unsafe fn with_options(
         // SAFETY: the caller's promise.
         request = request.attach(required(unsafe { blob.as_ref() }, "blobs[i]")?.0.clone());
     }
-    Ok(request)
+    Ok(request.idempotent(options.idempotent != 0))
 }

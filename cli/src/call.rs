@@ -5,12 +5,12 @@ use std::io::{self, IsTerminal, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
-use ringport_client::{Call, Client};
+use ringport_client::{Call, Client, ClientBuilder};
 use ringport_layers::pipeline::{Kind, Stages, compression};
 use ringport_wire::admin::RESERVED_PREFIX;
 use ringport_wire::limits::MAX_MESSAGE_CEILING;
 use ringport_wire::text::printable;
-use ringport_wire::{Code, Error};
+use ringport_wire::{Code, Deadline, Error};
 
 use crate::arguments::positive_duration;
 use crate::connect::{Connection, link_name, refusal};
@@ -27,6 +27,7 @@ Ctrl-C cancels the request and waits for its answer. A second one exits at once.
 Examples:
   ringport call db echo hello
   ringport call db echo < photo.jpg > copy.jpg
+  ringport call --wait 10s db echo hello
   ringport call -v db,tcp://127.0.0.1:7400 count 10
   ringport call --compress tls://db.example:7400 echo < dump.json";
 
@@ -50,6 +51,10 @@ pub(crate) struct Options {
     #[arg(long, value_name = "TIME", value_parser = positive_duration)]
     timeout: Option<Duration>,
 
+    /// Wait this long for a server that is not there yet, or is restarting
+    #[arg(long, value_name = "TIME", value_parser = positive_duration)]
+    wait: Option<Duration>,
+
     /// Compress messages if the server agrees: zstd, or deflate with --compress=deflate
     #[arg(long, value_name = "NAME", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "zstd", value_parser = compression::by_name)]
@@ -60,10 +65,14 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: Options) -> Outcome {
-    let Options { address, service, text, verbose, timeout, compress, connection } = options;
+    let Options { address, service, text, verbose, timeout, wait, compress, connection } = options;
     let patience = timeout.map_or(CONNECT_TIMEOUT, |timeout| timeout.min(CONNECT_TIMEOUT));
     let builder = connection.builder("call")?.connect_timeout(patience);
-    let client = builder.stages(Stages::from_iter(compress)).connect(&address).map_err(refusal)?;
+    let builder = builder.stages(Stages::from_iter(compress));
+    let client = match wait {
+        Some(time) => connect_within(time, builder, &address)?,
+        None => builder.connect(&address).map_err(refusal)?,
+    };
     if verbose {
         describe_route(&client);
     }
@@ -89,6 +98,18 @@ pub(crate) fn run(options: Options) -> Outcome {
         }
         other => other,
     })
+}
+
+fn connect_within(time: Duration, builder: ClientBuilder, address: &str) -> Outcome<Client> {
+    let (deadline, builder) =
+        (Deadline::after(time), builder.reconnect(true).reconnect_timeout(time));
+    let client = builder.connect(address).map_err(refusal)?;
+    match client.wait_connected_timeout(deadline.remaining().unwrap_or(time)) {
+        Err(error) if error.code() == Code::TimedOut => {
+            Err(Failure::with_cure(&error, "start the server, or give it longer with --wait"))
+        }
+        waited => waited.map(|()| client).map_err(refusal),
+    }
 }
 
 fn describe_route(client: &Client) {

@@ -7,6 +7,7 @@ use ringport_wire::link::LinkKind;
 use ringport_wire::{Code, Error};
 
 use crate::failure::{Failure, Outcome};
+use crate::output::note;
 use crate::{text_file, tls};
 
 #[derive(Debug, clap::Args)]
@@ -48,12 +49,22 @@ impl Connection {
         Ok(builder)
     }
 
-    pub(crate) fn admin(&self, command: &str, address: &str) -> Outcome<Client> {
-        let connected = self.builder(command)?.admin(true).connect(address);
-        connected.map_err(|error| match error.code() {
+    /// An admin of each server at `address`, with the pid of those that share it, in the order of that.
+    pub(crate) fn admin_of_each(
+        &self,
+        command: &str,
+        address: &str,
+    ) -> Outcome<Vec<(Option<u32>, Client)>> {
+        let connected = self.builder(command)?.admin(true).connect_members(address);
+        let (mut members, failures) = connected.map_err(|error| match error.code() {
             Code::Denied => Failure::with_cure(&error, "give the admin token with --token-file"),
             _ => refusal(error),
-        })
+        })?;
+        failures
+            .iter()
+            .for_each(|error| note(format_args!("ringport: a member is left out: {error}")));
+        members.sort_by_key(|(pid, _)| *pid);
+        Ok(members)
     }
 }
 

@@ -62,7 +62,7 @@ pub fn run(
 fn dispatch(command: Command, rerun: Rerun<'_>) -> Outcome {
     match command {
         Command::Demo => demo::run(rerun),
-        Command::Serve(options) => serve::run(&options),
+        Command::Serve(options) => serve::run(*options),
         Command::Call(options) => call::run(options),
         Command::Sessions(options) => sessions::run(&options),
         Command::Shutdown(options) => shutdown::run(&options),

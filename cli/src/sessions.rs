@@ -15,7 +15,9 @@ const MAX_KINDS: usize = 4;
 const NOTES: &str = "\
 This needs an admin: the server's own user over shared memory, or the admin token as the token.
 
-A session is idle, pN (N requests running), cN (the same, and closing) or shutdown.";
+A session is idle, pN (N requests running), cN (the same, and closing) or shutdown.
+
+For a shared address it lists every member's sessions, with the pid of each member.";
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = NOTES)]
@@ -31,13 +33,32 @@ pub(crate) struct Options {
     connection: Connection,
 }
 
-pub(crate) fn run(options: &Options) -> Outcome {
-    let sessions = options.connection.admin("sessions", &options.address)?.sessions()?;
-    if options.json { output::json(&sessions) } else { output::line(table(&sessions)) }
+/// A session, and the process of its server if that is one of several members.
+#[derive(serde::Serialize)]
+struct Listed {
+    #[serde(flatten)]
+    session: SessionInfo,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    member: Option<u32>,
 }
 
-fn table(sessions: &[SessionInfo]) -> Table {
-    let mut table = Table::new([
+pub(crate) fn run(options: &Options) -> Outcome {
+    let (mut listed, mut is_shared) = (Vec::new(), false);
+    for (member, admin) in options.connection.admin_of_each("sessions", &options.address)? {
+        is_shared |= member.is_some();
+        match admin.sessions() {
+            Ok(sessions) => {
+                listed.extend(sessions.into_iter().map(|session| Listed { session, member }))
+            }
+            Err(_) if member.is_some() && !admin.is_connected() => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    if options.json { output::json(&listed) } else { output::line(table(&listed, is_shared)) }
+}
+
+fn table(listed: &[Listed], is_shared: bool) -> Table {
+    let mut table = Table::new(is_shared.then_some(("MEMBER", Align::Right)).into_iter().chain([
         ("ID", Align::Right),
         ("LABEL", Align::Left),
         ("PEER", Align::Left),
@@ -49,9 +70,9 @@ fn table(sessions: &[SessionInfo]) -> Table {
         ("IN", Align::Right),
         ("OUT", Align::Right),
         ("RUNNING", Align::Left),
-    ]);
-    for session in sessions {
-        table.row([
+    ]));
+    for Listed { session, member } in listed {
+        table.row(member.iter().map(u32::to_string).chain([
             session.id.to_string(),
             session.label.clone(),
             session.peer.clone(),
@@ -63,7 +84,7 @@ fn table(sessions: &[SessionInfo]) -> Table {
             units::size(session.traffic.bytes_in),
             units::size(session.traffic.bytes_out),
             running(&session.requests),
-        ]);
+        ]));
     }
     table
 }

@@ -37,12 +37,14 @@ pub(crate) fn run(options: &Options) -> Outcome {
         true => (Shutdown::Forceful, "by force"),
         false => (Shutdown::Graceful, "gracefully"),
     };
-    let client = connection.admin("shutdown", address)?;
-    // A mistyped id may be the one that this very command has just been given.
-    let begun = match *session == client.session_id() {
-        true => Err(Error::new(Code::NotFound, format!("the server has no session {session}"))),
-        false => client.shutdown_session(*session, mode),
-    };
+    let mut begun = Err(Error::new(Code::NotFound, format!("the server has no session {session}")));
+    for (_, admin) in connection.admin_of_each("shutdown", address)? {
+        // A mistyped id may be the one that this very command has just been given.
+        let is_found = !begun.as_ref().is_err_and(|error| error.code() == Code::NotFound);
+        if !is_found && *session != admin.session_id() {
+            begun = admin.shutdown_session(*session, mode);
+        }
+    }
     begun.map_err(|error| match error.code() {
         Code::NotFound => Failure::with_cure(&error, "list them with `ringport sessions`"),
         _ => error.into(),

@@ -1,58 +1,33 @@
-//! Connecting: trying each entry of an address in turn.
+//! A client's options.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringport_ipc::host::ReservedStdio;
 use ringport_ipc::on_background_thread;
-use ringport_ipc::socket::{self, Socket};
-use ringport_ipc::wait::{Spinner, Waiter};
-use ringport_tcp::{Plain, Secure, Stream, Timed};
-use ringport_wire::address::{self, Entry, HostPort};
-use ringport_wire::extension::Extensions;
-use ringport_wire::handshake::{self, Hello};
-use ringport_wire::hook::{Agreement, Hook, Proposal};
-use ringport_wire::limits::MAX_NAME;
-use ringport_wire::link::LinkKind;
-use ringport_wire::text::{printable, truncate};
-use ringport_wire::{Code, Deadline, Error, Result, Token};
+use ringport_tcp::Secure;
+use ringport_wire::hook::Hook;
+use ringport_wire::{Error, Result, Token};
 
 use crate::Client;
-use crate::session::Handle;
+use crate::dial::{Dialer, Opened};
+use crate::reconnect::Reconnector;
 
 /// The options of a client that has not connected yet. See [`Client::builder`].
 #[derive(Clone, Debug)]
 #[must_use = "a client does nothing until `connect` is called"]
 pub struct ClientBuilder {
-    label: Option<String>,
-    token: Option<Token>,
-    tls: Option<Arc<dyn Secure>>,
-    hook: Option<Arc<dyn Hook>>,
-    admin: bool,
-    insecure: bool,
-    connect_timeout: Duration,
-    keep_alive: Duration,
-    busy_wait: Option<Duration>,
-}
-
-/// An entry of the address that was passed over, and why.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Fallback {
-    /// The entry.
-    pub address: String,
-    /// Why it gave no session.
-    pub error: Error,
-}
-
-/// How a client came by its link.
-#[derive(Debug)]
-pub(crate) struct Route {
-    pub(crate) link: LinkKind,
-    pub(crate) address: String,
-    pub(crate) fallbacks: Vec<Fallback>,
-    pub(crate) stages: Vec<String>,
+    pub(crate) label: Option<String>,
+    pub(crate) token: Option<Token>,
+    pub(crate) tls: Option<Arc<dyn Secure>>,
+    pub(crate) hook: Option<Arc<dyn Hook>>,
+    pub(crate) admin: bool,
+    pub(crate) insecure: bool,
+    pub(crate) connect_timeout: Duration,
+    pub(crate) keep_alive: Duration,
+    pub(crate) busy_wait: Option<Duration>,
+    reconnect: bool,
+    pub(crate) balance: bool,
+    pub(crate) reconnect_timeout: Duration,
 }
 
 impl ClientBuilder {
@@ -67,6 +42,9 @@ impl ClientBuilder {
             connect_timeout: Duration::from_secs(5),
             keep_alive: Duration::from_secs(30),
             busy_wait: None,
+            reconnect: false,
+            balance: false,
+            reconnect_timeout: Duration::from_secs(30),
         }
     }
 
@@ -129,25 +107,59 @@ impl ClientBuilder {
         self
     }
 
+    /// Whether the client outlives its sessions.
+    ///
+    /// Such a client may be made before its server exists, opens a new session whenever one ends, and
+    /// gets its own in a forked child. A request waits for a server, and is sent again if its session
+    /// ended before it ran. One that [may have run](Error::may_have_run) fails, unless it is
+    /// [idempotent](crate::RequestBuilder::idempotent).
+    pub fn reconnect(mut self, reconnect: bool) -> Self {
+        self.reconnect = reconnect;
+        self
+    }
+
+    /// Whether to keep a session with every server behind every entry of the address, and send each
+    /// request to the one that has the fewest of this client's. This implies [`Self::reconnect`].
+    pub fn balance(mut self, balance: bool) -> Self {
+        self.balance = balance;
+        self
+    }
+
+    /// How long a request that has no deadline waits for a server, before it fails with
+    /// `UNREACHABLE`. The default is 30 seconds.
+    pub fn reconnect_timeout(mut self, timeout: Duration) -> Self {
+        self.reconnect_timeout = timeout;
+        self
+    }
+
     /// Connects to the first entry of `address` that works. If none does, the error lists each
     /// with its cause, and has the code of the first at which there was a server.
+    ///
+    /// A client that [reconnects](Self::reconnect) is returned without a session too, after a second
+    /// at most. It fails only for what waiting would not mend, such as a wrong token.
     pub fn connect(&self, address: &str) -> Result<Client> {
-        self.label.as_deref().map_or(Ok(()), handshake::check_label)?;
-        let mut fallbacks = Vec::new();
-        for entry in address::parse(address)? {
-            let (address, link) = (entry.to_string(), entry.link());
-            match self.open(&entry) {
-                Ok((session, stages)) => {
-                    let route = Arc::new(Route { link, address, fallbacks, stages });
-                    return Ok(Client { session: Arc::new(session), route });
-                }
-                Err(error) => fallbacks.push(Fallback { address, error }),
-            }
-        }
-        let mut codes = fallbacks.iter().map(|fallback| fallback.error.code());
-        let code = codes.find(|&code| code != Code::Unreachable).unwrap_or(Code::Unreachable);
-        let causes: Vec<_> = fallbacks.iter().map(Fallback::to_string).collect();
-        Err(Error::new(code, format!("cannot connect to {}", causes.join("; nor to "))))
+        let connected =
+            Dialer::new(self, address, self.balance).and_then(|dialer| match self.reconnects() {
+                true => Reconnector::start(dialer).map(Client::reconnecting),
+                false => dialer.open_first().map(|(opened, _)| Client::plain(opened)),
+            });
+        connected.map_err(Error::not_run)
+    }
+
+    /// A plain client of each server behind the first entry that works, with its pid if it shares
+    /// that entry. Also gives the errors of the members that are there and gave no session.
+    #[doc(hidden)]
+    #[allow(clippy::type_complexity)]
+    pub fn connect_members(
+        &self,
+        address: &str,
+    ) -> Result<(Vec<(Option<u32>, Client)>, Vec<Error>)> {
+        let (members, failures) = Dialer::new(self, address, true)?.open_members()?;
+        let with_pid = |opened: Opened| {
+            let shared = opened.member.as_ref().filter(|member| !member.roster.is_empty());
+            (shared.map(|member| member.pid), Client::plain(opened))
+        };
+        Ok((members.into_iter().map(with_pid).collect(), failures))
     }
 
     /// The async form of [`Self::connect`], for any runtime.
@@ -157,87 +169,14 @@ impl ClientBuilder {
     /// such a socket, the runtime needs `enable_io`, and its tasks must not block its threads.
     pub async fn connect_async(&self, address: &str) -> Result<Client> {
         let (builder, address) = (self.clone(), address.to_owned());
-        let client =
-            on_background_thread("ringport-dial", move || builder.connect(&address)).await?;
+        let client = on_background_thread("ringport-dial", move || builder.connect(&address));
+        let client = client.await.map_err(Error::not_run)?;
         #[cfg(feature = "tokio")]
         crate::tokio::attach(&client);
         Ok(client)
     }
 
-    /// Returns the session, and the names of its stages.
-    fn open(&self, entry: &Entry) -> Result<(Handle, Vec<String>)> {
-        let deadline = Deadline::after(self.connect_timeout);
-        let socket = match entry {
-            Entry::Name(name) => socket::connect(&socket::path_of(name, false)?, deadline)?,
-            Entry::Path(path) => socket::connect(path, deadline)?,
-            Entry::Tcp(place) => self.dial(place, self.insecure, deadline)?,
-            Entry::Tls(place) if self.tls.is_some() => self.dial(place, true, deadline)?,
-            Entry::Tls(_) => {
-                let cause = "TLS needs the certificate of the server's CA; pass --tls-ca (`tls` in the library)";
-                return Err(Error::new(Code::Invalid, cause));
-            }
-        };
-        let is_local = entry.link() == LinkKind::SharedMemory;
-        let plain: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&socket)));
-        let stream = match (entry, &self.tls) {
-            (Entry::Tls(place), Some(tls)) => tls.wrap(plain, &place.host)?,
-            _ => plain,
-        };
-        let mut welcome =
-            handshake::greet(&mut Timed { stream: &*stream, deadline }, &self.hello(is_local)?)?;
-        let accepted = Extensions::take_from(&mut welcome.extensions);
-        let link = match is_local {
-            true => {
-                ringport_ipc::link::client(Arc::clone(&socket), welcome.terms.ring_size, deadline)?
-            }
-            false => ringport_tcp::link(stream),
-        };
-        let keep_alive = (!is_local).then_some(self.keep_alive);
-        let waiter = Waiter::new(Arc::clone(&socket), Spinner::new(self.busy_wait), keep_alive)?;
-        let proposal =
-            Proposal::new(false, &welcome.extensions, welcome.terms.max_message as usize);
-        let agreement = self.hook.as_ref().map_or(Ok(None), |hook| hook.agree(proposal))?;
-        let stages = agreement.as_ref().map(Agreement::names).unwrap_or_default();
-        let extensions = accepted.beside_transform(agreement.is_some());
-        let waiter = if is_local && agreement.is_none() { waiter.on_edges() } else { waiter };
-        Ok((Handle::new(welcome, extensions, socket, link, waiter.eager(), agreement), stages))
-    }
-
-    fn dial(
-        &self,
-        place: &HostPort,
-        may_leave_machine: bool,
-        deadline: Deadline,
-    ) -> Result<Socket> {
-        let socket =
-            socket::share(ReservedStdio::during(|| ringport_tcp::connect(place, deadline))?);
-        if !may_leave_machine {
-            ringport_tcp::require_loopback(&socket)?;
-        }
-        ringport_tcp::configure(&socket, self.keep_alive).map(|()| socket)
-    }
-
-    fn hello(&self, is_local: bool) -> Result<Hello> {
-        // A local server goes by the user, so it is shown the token only if that could matter.
-        let token = match &self.token {
-            _ if is_local && !self.admin => None,
-            Some(token) => Some(token.clone()),
-            None => Token::from_env()?,
-        };
-        let label = self.label.clone().unwrap_or_else(program_name);
-        let mut extensions = self.hook.as_ref().map(|hook| hook.offer()).unwrap_or_default();
-        Extensions::ALL.add_to(&mut extensions);
-        Ok(Hello { label, token, admin: self.admin, extensions })
-    }
-}
-
-fn program_name() -> String {
-    let program = std::path::PathBuf::from(std::env::args_os().next().unwrap_or_default());
-    truncate(&program.file_name().unwrap_or_default().to_string_lossy(), MAX_NAME).to_owned()
-}
-
-impl fmt::Display for Fallback {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "`{}`: {}", printable(&self.address), self.error)
+    pub(crate) fn reconnects(&self) -> bool {
+        self.reconnect || self.balance
     }
 }

@@ -1,4 +1,4 @@
-//! A session with a server.
+//! The users' way to a server.
 
 use std::fmt;
 use std::os::fd::BorrowedFd;
@@ -8,29 +8,46 @@ use std::time::Duration;
 
 use ringport_wire::admin::{self, SessionInfo, ShutdownSession};
 use ringport_wire::frame::{Header, Kind, RequestId, Shutdown};
+use ringport_wire::limits::Limits;
 use ringport_wire::link::LinkKind;
 use ringport_wire::sync::Wakeups;
-use ringport_wire::{Code, Deadline, Result, codec};
+use ringport_wire::{Code, Deadline, Error, Result, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::builder::Route;
-use crate::session::{Handle, Pause, State};
-use crate::{Call, ClientBuilder, Fallback, Reactor, Reply, RequestBuilder};
+use crate::dial::{Opened, Route};
+use crate::reconnect::{Reconnector, Sessions};
+use crate::session::{Handle, Pause, State, closed_here};
+use crate::{Call, ClientBuilder, Fallback, Reactors, Reply, RequestBuilder};
 
 /// A session with a server. Clones share it, and any number of threads and tasks may use it at
 /// once.
 ///
 /// When the last clone and the last [`Call`] are dropped, the link closes, which the server takes
-/// for a forceful shutdown. A session that has ended stays ended: connect again for a new one. In
-/// a forked child every operation fails with `FORKED`, and the parent is not affected.
+/// for a forceful shutdown. A session that has ended stays ended, and in a forked child every operation
+/// fails with `FORKED` and leaves the parent alone.
+///
+/// A client that [reconnects](ClientBuilder::reconnect) opens a new session in both cases. What it
+/// tells of "the session" is of its newest. Before the first, that is the first entry of the address,
+/// with no services and the id 0.
 #[derive(Clone)]
-pub struct Client {
-    pub(crate) session: Arc<Handle>,
-    pub(crate) route: Arc<Route>,
+pub struct Client(pub(crate) Mode);
+
+#[derive(Clone, Debug)]
+pub(crate) enum Mode {
+    Plain(Arc<Handle>, Arc<Route>),
+    Reconnecting(Arc<Reconnector>),
 }
 
 impl Client {
+    pub(crate) fn plain(Opened { session, route, .. }: Opened) -> Self {
+        Self(Mode::Plain(Arc::new(session), Arc::new(route)))
+    }
+
+    pub(crate) fn reconnecting(reconnector: Arc<Reconnector>) -> Self {
+        Self(Mode::Reconnecting(reconnector))
+    }
+
     /// Connects to the first entry of `address` that works, such as `db,tcp://127.0.0.1:7400`.
     pub fn connect(address: &str) -> Result<Self> {
         Self::builder().connect(address)
@@ -85,52 +102,90 @@ impl Client {
     /// Starts to set up a request with a deadline, blobs or a stream to the server.
     #[inline]
     pub fn request<'a>(&'a self, service: &'a str) -> RequestBuilder<'a> {
-        RequestBuilder::new(&self.session, service)
+        RequestBuilder::new(&self.0, service)
     }
 
     /// The kind of link that the session got.
     pub fn link(&self) -> LinkKind {
-        self.route.link
+        self.route().link
     }
 
     /// The entry of the address that it got it from.
     pub fn address(&self) -> &str {
-        &self.route.address
+        &self.route().address
     }
 
     /// The entries before that one, and why each failed.
     pub fn fallbacks(&self) -> &[Fallback] {
-        &self.route.fallbacks
+        &self.route().fallbacks
     }
 
     /// The names of the stages that the server accepted, in outgoing order.
     pub fn stages(&self) -> &[String] {
-        &self.route.stages
+        &self.route().stages
     }
 
     /// The most bytes that the server allows in a request, a reply or a record.
     pub fn max_message(&self) -> usize {
-        self.session.terms.max_message as usize
+        self.id_and_max_message().1
     }
 
     /// The id by which the server knows the session.
     pub fn session_id(&self) -> u64 {
-        self.session.id
+        self.id_and_max_message().0
     }
 
     /// The names of the server's services, in alphabetical order.
     pub fn services(&self) -> Vec<&str> {
-        self.session.services()
+        match &self.0 {
+            Mode::Plain(session, _) => session.services(),
+            Mode::Reconnecting(client) => {
+                client.description().services.iter().map(String::as_str).collect()
+            }
+        }
+    }
+
+    /// Whether there is a session that takes requests, as far as this side can tell.
+    pub fn is_connected(&self) -> bool {
+        self.current_sessions()
+            .is_ok_and(|sessions| sessions.iter().any(|session| session.takes_requests()))
+    }
+
+    /// Waits until the client [is connected](Client::is_connected). One that does not reconnect fails
+    /// at once if it is not, and so does one that the server has refused for good.
+    pub fn wait_connected(&self) -> Result<()> {
+        self.wait_connected_timeout(Duration::MAX)
+    }
+
+    /// Like [`Client::wait_connected`], or fails with `TIMED_OUT` and the reason for each entry.
+    pub fn wait_connected_timeout(&self, timeout: Duration) -> Result<()> {
+        let Mode::Reconnecting(client) = &self.0 else { return self.require_session() };
+        let sessions = client.sessions()?;
+        let found = sessions.wait_for("", Deadline::after(timeout))?;
+        found.map(drop).ok_or_else(|| no_server_in_time(sessions))
+    }
+
+    /// The async form of [`Client::wait_connected`].
+    pub async fn wait_connected_async(&self) -> Result<()> {
+        self.connected_by(Deadline::Never).await
+    }
+
+    /// [`Client::wait_connected_async`], for a binding that has no timer of its own.
+    #[doc(hidden)]
+    pub async fn connected_by(&self, deadline: Deadline) -> Result<()> {
+        let Mode::Reconnecting(client) = &self.0 else { return self.require_session() };
+        let sessions = client.sessions()?;
+        sessions
+            .wait_for_async("", deadline)
+            .await?
+            .map(drop)
+            .ok_or_else(|| no_server_in_time(sessions))
     }
 
     /// Starts to end the session, and returns at once. New requests fail with `SESSION_CLOSED`.
     /// Every call in flight still gets its answer, and after a graceful shutdown all its records.
     pub fn start_shutdown(&self, mode: Shutdown) -> Result<()> {
-        self.session.check_process()?;
-        self.session.with_state(|state, _| state.table.is_closing = true);
-        let header = Header::new(Kind::Shutdown, RequestId::default());
-        self.session.signal(Header { code: mode as u16, ..header });
-        Ok(())
+        self.shut_sessions_down(mode).map(drop)
     }
 
     /// Ends the session, and waits until the server has answered every request. A stream that is
@@ -142,65 +197,150 @@ impl Client {
     /// Like [`Client::shutdown`], or fails with `TIMED_OUT`, after which the shutdown goes on.
     pub fn shutdown_timeout(&self, mode: Shutdown, timeout: Duration) -> Result<()> {
         let deadline = Deadline::after(timeout);
-        self.start_shutdown(mode)?;
-        self.session
-            .wait(Pause::Until(deadline), has_ended)
-            .ok_or_else(|| self.session.missed(deadline))?
+        let await_end = |session: &Arc<Handle>| {
+            session
+                .wait(Pause::Until(deadline), has_ended)
+                .ok_or_else(|| session.missed(deadline))?
+        };
+        self.shut_sessions_down(mode)?.iter().map(await_end).fold(Ok(()), Result::and)
     }
 
     /// The async form of [`Client::shutdown`].
     pub async fn shutdown_async(&self, mode: Shutdown) -> Result<()> {
-        self.start_shutdown(mode)?;
-        self.session.until(Deadline::Never, has_ended).await?.unwrap_or(Ok(()))
+        let mut outcome = Ok(());
+        for session in self.shut_sessions_down(mode)? {
+            outcome =
+                outcome.and(session.until(Deadline::Never, has_ended).await?.unwrap_or(Ok(())));
+        }
+        outcome
     }
 
     /// Closes the link now, as dropping the last handle would. Whatever waits on the session, in
-    /// any thread, fails with `CONNECTION_LOST`.
+    /// any thread, fails with `CONNECTION_LOST`. After this or a shutdown, a client reconnects no more.
     pub fn close(&self) {
-        if self.session.check_process().is_ok() {
-            self.session.close();
-        }
+        self.stop(closed_here()).iter().flatten().for_each(|session| session.close());
     }
 
     /// A descriptor for `poll`, `epoll` or any event loop. Whenever it is readable, call
-    /// [`Client::process_events`], and then the `try_` form of whatever you are waiting for.
+    /// [`Client::process_events`], and then the `try_` form of whatever you are waiting for. A
+    /// client that reconnects keeps the same descriptor, except in a forked child.
     pub fn event_fd(&self) -> Result<BorrowedFd<'_>> {
-        self.session.check_process()?;
-        self.session.event_fd()
+        match &self.0 {
+            Mode::Plain(session, _) => session.check_process().and_then(|()| session.event_fd()),
+            Mode::Reconnecting(client) => client.sessions()?.event_fd(),
+        }
     }
 
     /// Reads and sends what the link allows, without waiting.
     ///
     /// An error says why the session has ended. Stop watching the descriptor then: each call has
-    /// its outcome ready, and its records can still be read.
+    /// its outcome ready, and its records can still be read. A client that reconnects fails
+    /// here only after it has been closed or shut down.
     pub fn process_events(&self) -> Result<()> {
-        self.session.check_process()?;
-        self.session.process_events()
-    }
-
-    /// Has a runtime watch the link for the futures in whose polls `is_current` holds. A session
-    /// has one reactor at most, and only over shared memory without stages: other links need a
-    /// thread's keep-alive checks and wake-ups.
-    #[doc(hidden)]
-    pub fn reactor(&self, is_current: impl Fn() -> bool + Send + 'static) -> Option<Reactor> {
-        let is_plain = self.link() == LinkKind::SharedMemory && self.stages().is_empty();
-        self.session.check_process().ok().filter(|()| is_plain)?;
-        self.session.attach_reactor(Box::new(is_current))
-    }
-
-    /// The server's other sessions, oldest first. This needs an admin.
-    pub fn sessions(&self) -> Result<Vec<SessionInfo>> {
-        let (mut call, mut sessions) = (self.submit(admin::SESSIONS, [])?, Vec::new());
-        while let Some(record) = call.next_record()? {
-            sessions.push(codec::decode_prefix(record)?.0);
+        match &self.0 {
+            Mode::Plain(session, _) => {
+                session.check_process().and_then(|()| session.process_events())
+            }
+            Mode::Reconnecting(client) => client.sessions()?.process_events(),
         }
-        call.wait().map(|_| sessions)
     }
 
-    /// Has the server start to end the session `id`. This needs an admin.
-    pub fn shutdown_session(&self, id: u64, mode: Shutdown) -> Result<()> {
-        self.call(admin::SHUTDOWN, codec::encode(&ShutdownSession { session: id, mode })?).map(drop)
+    /// For a runtime whose own reactor is to watch the links.
+    #[doc(hidden)]
+    pub fn reactors(&self) -> Option<Reactors> {
+        Reactors::of(&self.0)
     }
+
+    /// The server's other sessions, oldest first. This needs an admin. A client that balances lists
+    /// those of each of its servers in turn.
+    pub fn sessions(&self) -> Result<Vec<SessionInfo>> {
+        let mut sessions = Vec::new();
+        for server in self.one_for_each_server()? {
+            let mut call = server.submit(admin::SESSIONS, [])?;
+            while let Some(record) = call.next_record()? {
+                sessions.push(codec::decode_prefix(record)?.0);
+            }
+            call.wait()?;
+        }
+        Ok(sessions)
+    }
+
+    /// Has the server start to end the session `id`. This needs an admin. A client that balances asks
+    /// its servers until one has that session.
+    pub fn shutdown_session(&self, id: u64, mode: Shutdown) -> Result<()> {
+        let (order, mut outcome) = (codec::encode(&ShutdownSession { session: id, mode })?, Ok(()));
+        for server in self.one_for_each_server()? {
+            outcome = server.call(admin::SHUTDOWN, &order).map(drop);
+            if !outcome.as_ref().is_err_and(|error| error.code() == Code::NotFound) {
+                break;
+            }
+        }
+        outcome
+    }
+
+    fn route(&self) -> &Route {
+        match &self.0 {
+            Mode::Plain(_, route) => route,
+            Mode::Reconnecting(client) => &client.description().route,
+        }
+    }
+
+    fn id_and_max_message(&self) -> (u64, usize) {
+        match &self.0 {
+            Mode::Plain(session, _) => (session.id, session.terms.max_message as usize),
+            Mode::Reconnecting(client) => {
+                let latest = client.sessions().ok().and_then(|sessions| sessions.latest());
+                latest.unwrap_or((0, Limits::default().max_message))
+            }
+        }
+    }
+
+    fn current_sessions(&self) -> Result<Vec<Arc<Handle>>> {
+        match &self.0 {
+            Mode::Plain(session, _) => session.check_process().map(|()| vec![Arc::clone(session)]),
+            Mode::Reconnecting(client) => Ok(client.sessions()?.current()),
+        }
+    }
+
+    fn require_session(&self) -> Result<()> {
+        let ended = || Error::lost("the session has ended, and this client does not reconnect");
+        self.current_sessions()
+            .and_then(|_| self.is_connected().then_some(()).ok_or_else(ended))
+            .map_err(Error::not_run)
+    }
+
+    /// A plain client for each session of one that has several, and otherwise this one.
+    fn one_for_each_server(&self) -> Result<Vec<Self>> {
+        let plain = |session| Self(Mode::Plain(session, Arc::new(self.route().clone())));
+        Ok(match self.current_sessions()? {
+            several if several.len() > 1 => several.into_iter().map(plain).collect(),
+            _ => vec![self.clone()],
+        })
+    }
+
+    /// The sessions that are left to end. A client that reconnects has requests fail with `cause`.
+    fn stop(&self, cause: Error) -> Result<Vec<Arc<Handle>>> {
+        match &self.0 {
+            Mode::Plain(..) => self.current_sessions(),
+            Mode::Reconnecting(client) => Ok(client.stop(cause)),
+        }
+    }
+
+    fn shut_sessions_down(&self, mode: Shutdown) -> Result<Vec<Arc<Handle>>> {
+        let sessions = self.stop(Error::session_closed())?;
+        for session in &sessions {
+            session.with_state(|state, _| state.table.is_closing = true);
+            session.signal(Header {
+                code: mode as u16,
+                ..Header::new(Kind::Shutdown, RequestId::default())
+            });
+        }
+        Ok(sessions)
+    }
+}
+
+fn no_server_in_time(sessions: &Sessions) -> Error {
+    sessions.absence(Code::TimedOut, "timed out waiting for a server")
 }
 
 fn has_ended(state: &mut State, waker: Option<&Waker>, _: &mut Wakeups) -> Option<Result<()>> {

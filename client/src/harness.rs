@@ -9,9 +9,11 @@ use ringport_wire::extension::Extensions;
 use ringport_wire::handshake::Welcome;
 use ringport_wire::link::{Halves, LinkKind};
 
-use crate::Client;
-use crate::builder::Route;
+use crate::client::Mode;
+use crate::dial::{Dialer, Opened, Route};
+use crate::reconnect::Reconnector;
 use crate::session::Handle;
+use crate::{Client, ClientBuilder};
 
 impl Client {
     /// The session that `welcome` opened on `halves`, for whose news it watches `socket`.
@@ -28,6 +30,27 @@ impl Client {
         let extensions = Extensions::take_from(&mut welcome.extensions);
         let session = Handle::new(welcome, extensions, socket, halves, waiter, None);
         session.disable_driver();
-        Ok(Self { session: Arc::new(session), route: Arc::new(route) })
+        Ok(Self::plain(Opened { session, route, member: None }))
+    }
+
+    /// A client that reconnects only in [`Client::keep_sessions`].
+    #[doc(hidden)]
+    pub fn without_keeper(options: &ClientBuilder, address: &str) -> Result<Self> {
+        Reconnector::without_keeper(Dialer::new(options, address, false)?).map(Self::reconnecting)
+    }
+
+    /// Plays one turn of its keeper. `dial` makes a client [over](Client::over) a link for the entry
+    /// at an index. Returns whether anything was dialled.
+    #[doc(hidden)]
+    pub fn keep_sessions(&self, mut dial: impl FnMut(usize) -> Result<Self>) -> bool {
+        let Mode::Reconnecting(client) = &self.0 else { return false };
+        let open = |entry| match dial(entry)?.0 {
+            Mode::Plain(session, route) => {
+                let session = Arc::into_inner(session).expect("the client has no clone");
+                Ok(Opened { session, route: Route::clone(&route), member: None })
+            }
+            Mode::Reconnecting(_) => panic!("a dial gives a plain client"),
+        };
+        client.sessions().is_ok_and(|sessions| sessions.turn_by_hand(open))
     }
 }

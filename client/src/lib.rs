@@ -3,6 +3,7 @@
 //! A client has no thread of its own for blocking use. Whichever caller is waiting reads the link,
 //! and hands what it finds to the others. A thread is started only for what has no waiting caller:
 //! futures that no runtime's reactor wakes, their deadlines, and sends that did not fit in the link.
+//! A client that reconnects has one more, which keeps its sessions.
 //!
 //! Locks are taken in one order: the outbox, then the table.
 //!
@@ -11,8 +12,11 @@
 mod builder;
 mod call;
 mod client;
+mod dial;
 #[cfg(feature = "harness")]
 mod harness;
+mod reactors;
+mod reconnect;
 mod reply;
 mod request;
 mod session;
@@ -20,9 +24,12 @@ mod session;
 mod tokio;
 mod upload;
 
-pub use builder::{ClientBuilder, Fallback};
+pub use builder::ClientBuilder;
 pub use call::{Call, Canceller};
 pub use client::Client;
+pub use dial::Fallback;
+#[doc(hidden)]
+pub use reactors::Reactors;
 pub use reply::Reply;
 pub use request::RequestBuilder;
 #[doc(hidden)]

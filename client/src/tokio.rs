@@ -1,21 +1,36 @@
 //! A [`Reactor`](crate::Reactor) on Tokio.
 
 use std::future::poll_fn;
-use std::task::Poll;
+use std::sync::Arc;
+use std::task::{Poll, Wake};
 
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::runtime::Handle;
 
-use crate::Client;
+use crate::{Client, Reactor, Reactors};
 
-/// Has the runtime that this is called in, if there is one, watch the client's link. A failure
+/// Gives each session that has no reactor one on its runtime, whenever it is woken.
+struct Attacher(Handle, Reactors);
+
+/// Has the runtime that this is called in, if there is one, watch the client's links. A failure
 /// loses only speed.
 pub(crate) fn attach(client: &Client) {
-    let Ok(runtime) = Handle::try_current() else { return };
-    let id = runtime.id();
-    let is_current = move || Handle::try_current().is_ok_and(|current| current.id() == id);
-    let Some(reactor) = client.reactor(is_current) else { return };
+    let (Ok(runtime), Some(reactors)) = (Handle::try_current(), client.reactors()) else { return };
+    let attacher = Arc::new(Attacher(runtime, reactors));
+    attacher.1.observe(Arc::clone(&attacher).into());
+    attacher.wake();
+}
+
+impl Wake for Attacher {
+    fn wake(self: Arc<Self>) {
+        let (Self(runtime, reactors), id) = (&*self, self.0.id());
+        let is_current = move || Handle::try_current().is_ok_and(|current| current.id() == id);
+        reactors.take_new(is_current).into_iter().for_each(|reactor| spawn(runtime, reactor));
+    }
+}
+
+fn spawn(runtime: &Handle, reactor: Reactor) {
     // Registering panics on a runtime without `enable_io`, and in a task that ends only the task.
     runtime.spawn(async move {
         #[allow(

@@ -91,6 +91,11 @@ impl UploadWriter {
         self.end_flags = 0;
     }
 
+    /// The most bytes that the server allows in a record.
+    pub fn max_message(&self) -> usize {
+        self.request.session.terms.max_message as usize
+    }
+
     fn packer<Records: Iterator<Item: AsRef<[u8]>>>(&self, records: Records) -> Packer<Records> {
         let session = &self.request.session;
         Packer::new(records, session.extensions.batches, session.terms.max_message)
@@ -119,7 +124,7 @@ impl UploadWriter {
 
     /// Holds when a record can be sent, and when none ever can.
     fn has_room(&self) -> impl Check<State, ()> + use<'_> {
-        let Canceller { session, ticket } = &self.request;
+        let Canceller { session, ticket, .. } = &self.request;
         |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
             let window = state.table.find(*ticket).and_then(|slot| slot.upload);
             if window.is_none_or(|window| window.is_open() && session.has_room(waker)) {
@@ -138,7 +143,7 @@ impl UploadWriter {
     }
 
     fn send_frame(&self, header: Header, record: &[u8]) -> Result<()> {
-        let Canceller { session, ticket } = &self.request;
+        let Canceller { session, ticket, .. } = &self.request;
         // While the outbox is held, no later request in the same slot can get ahead of this.
         let mut outgoing = session.outbox.lock();
         session.with_state(|state, _| {

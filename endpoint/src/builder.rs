@@ -1,7 +1,8 @@
 //! Setting a server up.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ringport_ipc::board::Board;
 use ringport_ipc::host::{ReservedStdio, ThreadSettings};
@@ -14,7 +15,7 @@ use ringport_wire::{Code, Error, Result, Token};
 
 use crate::access::Access;
 use crate::hub::{Hub, Settings};
-use crate::listener::Door;
+use crate::listener::{Door, Opening};
 use crate::pool::Pool;
 use crate::service::{Placement, Service, Services};
 use crate::{Request, Responder, Server, admin};
@@ -26,13 +27,14 @@ pub struct ServerBuilder {
     pub(crate) services: Vec<Service>,
     pub(crate) settings: Settings,
     insecure: bool,
+    is_shared: bool,
     stack_size: Option<usize>,
     make_board: Option<MakeBoard>,
     #[cfg(feature = "tokio")]
     runtime: crate::service::Runtime,
 }
 
-type MakeBoard = fn(&[&Entry], usize) -> Result<Arc<Board>>;
+type MakeBoard = fn(&[&Entry], usize, bool) -> Result<Arc<Board>>;
 
 impl ServerBuilder {
     pub(crate) fn new() -> Self {
@@ -49,6 +51,7 @@ impl ServerBuilder {
             idle_timeout: None,
             busy_wait: None,
             threads: ThreadSettings::inherited(),
+            member_id: RandomState::new().hash_one((std::process::id(), Instant::now())),
             #[cfg(feature = "tokio")]
             has_async_services: false,
         };
@@ -56,6 +59,7 @@ impl ServerBuilder {
             services: Vec::new(),
             settings,
             insecure: false,
+            is_shared: false,
             stack_size: None,
             make_board: None,
             #[cfg(feature = "tokio")]
@@ -177,6 +181,15 @@ impl ServerBuilder {
         self
     }
 
+    /// Whether to share the address with this user's other servers that say the same.
+    ///
+    /// These **members** may start, stop and die at any time, and a new connection reaches one that
+    /// lives. So a server can be replaced with no gap, or run as several processes.
+    pub fn shared(mut self, is_shared: bool) -> Self {
+        self.is_shared = is_shared;
+        self
+    }
+
     /// The certificate and key for `tls://` entries. Clients still need the token, unless
     /// [`no_auth`](Self::no_auth) leaves it to their certificates.
     #[cfg(feature = "tls")]
@@ -230,6 +243,8 @@ impl ServerBuilder {
     }
 
     /// Listens on every entry of `address`, or on none if one fails.
+    ///
+    /// If systemd has passed this process a socket for an entry (`LISTEN_FDS`), that is used.
     pub fn listen(mut self, address: &str) -> Result<Server> {
         let entries = address::parse(address)?;
         self.settle_access(&entries)?;
@@ -242,19 +257,16 @@ impl ServerBuilder {
         self.settings.threads = ThreadSettings::inherited().with_stack_size(self.stack_size);
         let _reserved = ReservedStdio::hold();
         let services = Services::new(self.services, admin::services())?;
-        let open = |entry: Entry| {
-            let context = format!("cannot listen on `{entry}`");
-            Door::open(entry, self.insecure).map_err(|error| error.context(context))
-        };
-        let doors: Vec<_> = entries.into_iter().map(open).collect::<Result<_>>()?;
+        let member = self.is_shared.then_some(self.settings.member_id);
+        let doors = Opening::new(self.insecure, member).open_all(entries)?;
         let board = self.make_board.and_then(|make| {
             let Limits { max_sessions, admin_sessions, .. } = self.settings.limits;
-            let entries: Vec<_> = doors.iter().map(|door| &door.entry).collect();
-            let board = make(&entries, max_sessions + admin_sessions);
+            let entries: Vec<_> = Door::entries(&doors).collect();
+            let board = make(&entries, max_sessions + admin_sessions, self.is_shared);
             board.inspect_err(|error| tracing::warn!(%error, "running without a status board")).ok()
         });
         let pool = Pool::new(&self.settings);
-        Server::start(Hub::new(self.settings, terms, services, pool, board)?, doors)
+        Server::start(Hub::new(self.settings, terms, services, pool, board)?, doors, member)
     }
 
     fn add(mut self, service: Service) -> Self {

@@ -5,11 +5,11 @@ use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 use std::time::Duration;
 
-use ringport_ipc::socket::{self, Socket};
+use ringport_ipc::socket::{self, Roster, Socket};
 use ringport_ipc::wait::{Spinner, Waiter};
 use ringport_ipc::{Segment, link as shm};
 use ringport_tcp::{Plain, Stream, Timed};
-use ringport_wire::extension::Extensions;
+use ringport_wire::extension::{Extensions, Member};
 use ringport_wire::handshake;
 use ringport_wire::hook::{Agreement, Extension, Proposal};
 use ringport_wire::link::LinkKind;
@@ -28,6 +28,8 @@ pub(crate) struct Connection {
     pub(crate) hub: Arc<Hub>,
     pub(crate) socket: Socket,
     pub(crate) link: LinkKind,
+    /// The members of the entry that it came by, if that is shared.
+    pub(crate) roster: Option<Roster>,
 }
 
 impl Connection {
@@ -55,7 +57,7 @@ impl Connection {
 
     /// Reads the hello and sets the session up. Nothing has been sent when this returns.
     fn admit(&self, stream: &Arc<dyn Stream>, timed: &mut Timed<'_>) -> Result<Admitted> {
-        let Self { id, hub, socket, link } = self;
+        let Self { id, hub, socket, link, roster } = self;
         let settings = &hub.settings;
         let (mut peer, mut hello) = (self.identify()?, handshake::read_hello(timed)?);
         if let Peer::Network { certificate, .. } = &mut peer {
@@ -71,7 +73,7 @@ impl Connection {
 
         let ((sender, mut receiver), memory) = if *link == LinkKind::SharedMemory {
             let (segment, descriptor) = Segment::create(hub.terms.ring_size)?;
-            (shm::server(Arc::clone(socket), segment), Some(descriptor))
+            (shm::server(Arc::clone(socket), segment, offered.refusals), Some(descriptor))
         } else {
             (ringport_tcp::link(Arc::clone(stream)), None)
         };
@@ -86,7 +88,14 @@ impl Connection {
             receiver = agreement.install(&session.outbox, receiver, max_message, reader);
         }
         hub.register(&session)?;
-        let extensions = agreement.map(|agreement| agreement.extensions).unwrap_or_default();
+        let mut extensions = agreement.map(|agreement| agreement.extensions).unwrap_or_default();
+        // The session is registered by now, so it is told of whoever is missing from the list.
+        if offered.members {
+            let roster = roster.as_ref().map(Roster::members).unwrap_or_default();
+            extensions.push(
+                Member { id: settings.member_id, pid: std::process::id(), roster }.to_extension(),
+            );
+        }
         let worker = Worker::new(Reader::new(session, receiver), waiter, Arc::clone(socket));
         Ok(Admitted { worker, memory, extensions })
     }
@@ -111,7 +120,8 @@ impl Connection {
             return;
         }
         self.hub.count(|totals| totals.sessions_refused += 1);
-        if self.hub.may_warn() {
+        // Clients that reconnect often reach a server in the moment when it stops.
+        if error.code() != Code::SessionClosed && self.hub.may_warn() {
             let peer =
                 self.identify().map_or_else(|_| "a stranger".into(), |peer| peer.to_string());
             tracing::warn!(peer, link = %self.link, %error, "refused a connection");

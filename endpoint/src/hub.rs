@@ -1,6 +1,6 @@
 //! What all of a server's threads share.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
@@ -36,6 +36,8 @@ pub(crate) struct Settings {
     pub(crate) idle_timeout: Option<Duration>,
     pub(crate) busy_wait: Option<Duration>,
     pub(crate) threads: ThreadSettings,
+    /// Tells this server from every other, for clients that have sessions with several.
+    pub(crate) member_id: u64,
     #[cfg(feature = "tokio")]
     pub(crate) has_async_services: bool,
 }
@@ -112,6 +114,8 @@ struct Registry {
     sessions: BTreeMap<u64, Arc<Core>>,
     /// Those of them that are in reserved places.
     reserved: Vec<u64>,
+    /// Connections that have been cut during their handshake.
+    barred: BTreeSet<u64>,
     is_closed: bool,
     /// What does not belong to any of them.
     totals: Stats,
@@ -147,6 +151,9 @@ impl Hub {
         if registry.is_closed {
             return Err(Error::new(Code::SessionClosed, "the server is shutting down"));
         }
+        if registry.barred.contains(&session.id) {
+            return Err(Error::lost("the connection was cut during the handshake"));
+        }
         if session.identity.may_use_reserve && registry.reserved.len() < admin_sessions {
             registry.reserved.push(session.id);
         } else if registry.sessions.len() - registry.reserved.len() >= max_sessions {
@@ -162,8 +169,19 @@ impl Hub {
         Ok(())
     }
 
+    /// The session of the connection `id`. If it has none yet, it never gets one.
+    pub(crate) fn session_or_bar(&self, id: u64) -> Option<Arc<Core>> {
+        let mut registry = lock(&self.registry);
+        let session = registry.sessions.get(&id).cloned();
+        if session.is_none() {
+            registry.barred.insert(id);
+        }
+        session
+    }
+
     pub(crate) fn deregister(&self, id: u64) {
         let mut registry = lock(&self.registry);
+        registry.barred.remove(&id);
         registry.reserved.retain(|&reserved| reserved != id);
         if let Some(session) = registry.sessions.remove(&id) {
             session.row.withdraw();

@@ -69,7 +69,8 @@ impl Reader {
     /// link, and goes to [`Reader::abort`].
     #[inline(always)]
     pub(crate) fn step(&mut self) -> Result<Step> {
-        if self.session.outbox.has_backlog() || !self.held.is_empty() {
+        if self.session.outbox.has_backlog() || !self.held.is_empty() || self.session.has_notices()
+        {
             self.catch_up()?;
         }
         let mut body = Bytes::new();
@@ -100,7 +101,7 @@ impl Reader {
         }
         let mut outgoing = outbox.lock();
         if is_dropped {
-            outgoing.send_error(Kind::Closed, RequestId::default(), cause);
+            outgoing.send_error(Header::new(Kind::Closed, RequestId::default()), cause);
         }
         outgoing.close();
         drop(outgoing);
@@ -112,6 +113,7 @@ impl Reader {
     fn catch_up(&mut self) -> Result<()> {
         let Core { outbox, hub, .. } = &*self.session;
         let mut outgoing = outbox.lock();
+        self.session.send_notices(&mut outgoing);
         outgoing.flush();
         let limit = UNSENT_PER_REQUEST * hub.terms.max_requests as usize + UNSENT_BESIDES;
         if outgoing.backlog_frames() > limit {
@@ -142,6 +144,9 @@ impl Reader {
             true => Ok(None),
             false => Extras::gather(session, header, &mut self.blobs).map(Some),
         };
+        if header.flags & UPLOAD != 0 && session.identity.extensions.notices && extras.is_ok() {
+            session.outbox.lock().signal(Header::new(Kind::Credit, id));
+        }
         let (hub, session) = (&session.hub, Session(Arc::clone(session)));
         match (extras, hub.services.get(service)) {
             (Ok(extras), Some(target)) => {
@@ -169,10 +174,10 @@ impl Reader {
             }
             (Err(refusal), _) => {
                 session.0.log_refusal(&refusal);
-                responder.error(refusal);
+                responder.refuse(refusal);
             }
             (_, None) => {
-                responder.error(Error::new(Code::UnknownService, format!("no service {service}")))
+                responder.refuse(Error::new(Code::UnknownService, format!("no service {service}")))
             }
         }
         Ok(Step::Done)
@@ -194,7 +199,11 @@ impl Reader {
         drop(self.blobs.take());
         // Once the session has shut down, its last frame refuses every request that is left.
         if !self.session.has_shut_down() {
-            self.session.send_error(&mut self.session.outbox.lock(), id, &Error::session_closed());
+            self.session.send_error(
+                &mut self.session.outbox.lock(),
+                id,
+                &Error::session_closed().not_run(),
+            );
         }
     }
 

@@ -46,10 +46,8 @@ impl Server {
         ServerBuilder::new()
     }
 
-    pub(crate) fn start(hub: Arc<Hub>, mut doors: Vec<Door>) -> Result<Self> {
-        let entries: Vec<_> = doors.iter().map(|door| door.entry.to_string()).collect();
-        let others = Door::open_other_loopbacks(&doors);
-        doors.extend(others);
+    pub(crate) fn start(hub: Arc<Hub>, doors: Vec<Door>, member: Option<u64>) -> Result<Self> {
+        let entries: Vec<_> = Door::entries(&doors).map(ToString::to_string).collect();
         let waiters = Arc::new(Mutex::new(Some(Waiters::default())));
         let latch = Arc::clone(&waiters);
         let standby = hub.standby.start()?;
@@ -61,7 +59,7 @@ impl Server {
                 Wakeups::default().take(&mut waiters);
             })
         };
-        let started = Listener::new(Arc::clone(&hub), doors).and_then(spawn);
+        let started = Listener::new(Arc::clone(&hub), doors, member).and_then(spawn);
         started.map_err(|cause| Error::system("start the listener", cause))?;
         Ok(Self { hub, address: entries.join(","), waiters, generation: Generation::current() })
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use ringport_ipc::fork::Generation;
 use ringport_ipc::socket::Socket;
 use ringport_ipc::wait::{Waiter, block_on};
-use ringport_wire::frame::Shutdown;
+use ringport_wire::frame::{Notice, Shutdown};
 use ringport_wire::link::Receiver;
 use ringport_wire::{Deadline, Error, Result};
 
@@ -138,6 +138,7 @@ impl Worker {
             let left = timeout.saturating_sub(session.idle_for());
             if left.is_zero() {
                 tracing::info!(session = session.id, "an idle session expires");
+                session.announce(Notice::Idle);
                 session.shut_down(Shutdown::Graceful);
             }
             *expiry = Deadline::after(left);

@@ -34,7 +34,7 @@ fuzz_target!(|bytes: &[u8]| {
     let ([near, far], (segment, memory)) = (socket_pair(), Segment::create(RING_SIZE).unwrap());
     socket::send_descriptor(&near, memory.as_fd()).unwrap();
     let (mut sender, mut receiver) = link::client(far.clone(), RING_SIZE, Deadline::Never).unwrap();
-    let mut session = Session::open(LinkKind::SharedMemory, link::server(near, segment));
+    let mut session = Session::open(LinkKind::SharedMemory, link::server(near, segment, true));
 
     let (mut input, memory) = (Input(bytes), File::from(memory));
     let poke = |offset: u64, bytes: &[u8]| memory.write_all_at(bytes, offset).unwrap();

@@ -2,11 +2,11 @@
 
 use ringport_wire::frame::{Header, Kind, RequestId};
 
-const KINDS: [Kind; 15] = {
+const KINDS: [Kind; 16] = {
     use Kind::*;
     [
         Request, Record, End, Complete, Credit, Cancel, Piece, Blob, BlobData, Shutdown, Reply,
-        Error, Closed, Lane, Placed,
+        Error, Closed, Lane, Placed, Notice,
     ]
 };
 

@@ -11,11 +11,13 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, MaybeUninit};
 use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
+use std::ptr;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicPtr, AtomicU32};
 use std::sync::{Mutex, MutexGuard, Once};
 
 use nix::libc;
@@ -68,6 +70,66 @@ fn inherited(what: &str) -> Error {
     Error::new(Code::Forked, format!("the {what} belongs to the parent process; connect again"))
 }
 
+/// A value that each process makes for itself, with no lock that a fork could leave held.
+///
+/// A child neither uses nor drops its parent's, which the fork may have caught halfway through a change.
+#[derive(Debug)]
+pub struct PerProcess<T: Send + Sync>(AtomicPtr<OfProcess<T>>, PhantomData<T>);
+
+struct OfProcess<T> {
+    value: T,
+    generation: Generation,
+    /// The parent's, kept where a leak checker can find it.
+    _inherited: *mut Self,
+}
+
+impl<T: Send + Sync> PerProcess<T> {
+    /// This process's value, if it has made one.
+    #[inline]
+    pub fn get(&self) -> Option<&T> {
+        // Acquire, with the exchange in `get_or_try_init`.
+        self.if_own(self.0.load(Acquire))
+    }
+
+    /// This process's value. If several threads `make` one at once, all but one are dropped.
+    pub fn get_or_try_init<E>(&self, make: impl FnOnce() -> Result<T, E>) -> Result<&T, E> {
+        let before = self.0.load(Acquire);
+        if let Some(value) = self.if_own(before) {
+            return Ok(value);
+        }
+        let made =
+            OfProcess { value: make()?, generation: Generation::current(), _inherited: before };
+        let made = Box::into_raw(Box::new(made));
+        if self.0.compare_exchange(before, made, AcqRel, Acquire).is_err() {
+            // SAFETY: it was boxed just now, and no other thread has seen it.
+            drop(unsafe { Box::from_raw(made) });
+        }
+        Ok(self.get().expect("a thread of this process has stored its value"))
+    }
+
+    #[inline]
+    fn if_own(&self, stored: *mut OfProcess<T>) -> Option<&T> {
+        // SAFETY: what has been stored is null or a box that lives at least as long as `self`.
+        let stored = unsafe { stored.as_ref() }?;
+        stored.generation.is_current().then_some(&stored.value)
+    }
+}
+
+impl<T: Send + Sync> Default for PerProcess<T> {
+    fn default() -> Self {
+        Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
+    }
+}
+
+impl<T: Send + Sync> Drop for PerProcess<T> {
+    fn drop(&mut self) {
+        if self.get().is_some() {
+            // SAFETY: it is a box of this process's, and nothing borrows from `self` any more.
+            drop(unsafe { Box::from_raw(*self.0.get_mut()) });
+        }
+    }
+}
+
 /// A descriptor that a forked child uses and closes only while it is still the same file.
 #[derive(Debug)]
 pub struct Checked<T: AsFd> {
@@ -93,6 +155,14 @@ impl<T: AsFd> Checked<T> {
     pub fn get(&self) -> Option<&T> {
         let is_same = || self.identity.is_some() && self.identity == identity(self.number());
         (self.generation.is_current() || is_same()).then_some(&*self.owner)
+    }
+
+    /// The descriptor itself, on the same terms.
+    pub fn into_inner(self) -> Option<T> {
+        self.get()?;
+        let mut this = ManuallyDrop::new(self);
+        // SAFETY: `this` is neither used again nor dropped.
+        Some(unsafe { ManuallyDrop::take(&mut this.owner) })
     }
 
     /// The number that it was given.

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use ringport_wire::frame::{Header, Kind, Packed};
+use ringport_wire::frame::{Header, Kind, Packed, RequestId};
 use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
 use ringport_wire::{Bytes, Code, Deadline, Error, Result};
 
@@ -39,17 +39,20 @@ const HEAD_START: u32 = 40;
 const STREAM_HEAD_START: u32 = 240;
 
 /// The server's end. The server ends its handshake by passing the descriptor of `segment`.
-pub fn server(socket: Socket, segment: Segment) -> Halves {
-    halves(socket, segment, Side::Server)
+///
+/// If it `shows_requests`, its cursor moves past each at once. Its client can then tell which
+/// requests it never saw, if it dies.
+pub fn server(socket: Socket, segment: Segment, shows_requests: bool) -> Halves {
+    halves(socket, segment, Side::Server, shows_requests)
 }
 
 /// The client's end. Waits for that descriptor.
 pub fn client(socket: Socket, ring_size: u32, deadline: Deadline) -> Result<Halves> {
     let segment = Segment::open(socket::await_descriptor(&socket, deadline)?, ring_size)?;
-    Ok(halves(socket, segment, Side::Client))
+    Ok(halves(socket, segment, Side::Client, false))
 }
 
-fn halves(socket: Socket, segment: Segment, side: Side) -> Halves {
+fn halves(socket: Socket, segment: Segment, side: Side, shows_requests: bool) -> Halves {
     let (inbound, outbound) = (segment.ring_to(side), segment.ring_to(side.peer()));
     let shared = Arc::new(Shared {
         segment,
@@ -60,10 +63,12 @@ fn halves(socket: Socket, segment: Segment, side: Side) -> Halves {
         refused_at: AtomicU64::new(0),
         socket_full: AtomicBool::new(false),
         end: OnceLock::new(),
+        peer_has_closed: AtomicBool::new(false),
     });
     let sender = RingSender {
         shared: Arc::clone(&shared),
         producer: Producer::new(outbound),
+        side,
         router: Router::default(),
         spinner: Spinner::default(),
     };
@@ -71,6 +76,7 @@ fn halves(socket: Socket, segment: Segment, side: Side) -> Halves {
         shared,
         consumer: Consumer::new(inbound),
         bell: Bell(Segment::bell_of(side)),
+        shows_requests,
         run: 0,
         is_streaming: false,
         signalled: false,
@@ -97,6 +103,9 @@ struct Shared {
     socket_full: AtomicBool,
     /// Why the link ended.
     end: OnceLock<Error>,
+    /// It was the peer that ended it, which it does only when it takes no more requests. The reader
+    /// that finds this is the one who asks for it, so it orders nothing.
+    peer_has_closed: AtomicBool,
 }
 
 impl Shared {
@@ -134,6 +143,7 @@ impl Shared {
 struct RingSender {
     shared: Arc<Shared>,
     producer: Producer,
+    side: Side,
     router: Router,
     spinner: Spinner,
 }
@@ -195,6 +205,11 @@ impl Sender for RingSender {
             }
             Err(cause) => match Error::of_link("pass memory", cause) {
                 refusal if refusal.code() == Code::System => Ok(Sent::Declined),
+                // A client reads on to the end of the link, and so learns what the server has not seen.
+                _ if self.side == Side::Client => {
+                    shared.refuse(shared.outbound.released(&shared.segment), false);
+                    Ok(Sent::Full)
+                }
                 loss => Err(shared.fail(loss)),
             },
         }
@@ -207,6 +222,17 @@ impl Sender for RingSender {
     fn linger(&mut self) -> bool {
         self.spinner.spin(Deadline::Never, || self.shared.has_new_room())
     }
+
+    fn nudge(&mut self) {
+        let _ = socket::ring(&self.shared.socket);
+    }
+
+    fn unread_requests(&self) -> Vec<RequestId> {
+        let is_final = self.shared.peer_has_closed.load(Relaxed);
+        let unread = is_final.then(|| self.producer.unreleased(&self.shared.segment)).flatten();
+        let requests = unread.into_iter().flatten().filter(|header| header.kind == Kind::Request);
+        requests.map(|header| header.id).collect()
+    }
 }
 
 #[derive(Debug)]
@@ -214,6 +240,7 @@ struct RingReceiver {
     shared: Arc<Shared>,
     consumer: Consumer,
     bell: Bell,
+    shows_requests: bool,
     /// Small frames received since the last wait.
     run: u32,
     /// The last frame was a record.
@@ -252,7 +279,13 @@ impl RingReceiver {
 
     /// Reads the socket once. Returns how many bytes there were.
     fn read_socket(&mut self) -> Result<usize> {
-        match socket::receive(&self.shared.socket, &mut [0; READ_SIZE]) {
+        let received = socket::receive(&self.shared.socket, &mut [0; READ_SIZE]);
+        let is_reset = |cause: &io::Error| cause.kind() == io::ErrorKind::ConnectionReset;
+        let has_ended = received.as_ref().map_or_else(is_reset, |(len, _)| *len == 0);
+        if has_ended && self.shared.end.get().is_none() {
+            self.shared.peer_has_closed.store(true, Relaxed);
+        }
+        match received {
             Ok((0, _)) => Err(Error::lost("the peer closed the link or died")),
             Ok((len, descriptor)) => {
                 self.descriptors.extend(descriptor);
@@ -286,6 +319,9 @@ impl Receiver for RingReceiver {
                     // An answer or the next request is likely to follow within the time that it
                     // takes to fetch its line.
                     shared.segment.claim(shared.next_line.load(Relaxed));
+                }
+                if header.kind == Kind::Request && self.shows_requests {
+                    self.consumer.show_position(&shared.segment);
                 }
                 if self.consumer.release(&shared.segment) {
                     shared.notify(ROOM);

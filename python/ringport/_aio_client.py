@@ -9,8 +9,8 @@ from typing import Self, Unpack
 from . import _native
 from ._aio_channel import Channel
 from ._errors import Error
-from ._loop import finish, watch_link
-from ._messages import Arrays, Data, Reply, attachments, received
+from ._loop import finish, watch_links
+from ._messages import Arrays, Data, Reply, received
 from ._opening import AsyncClosing, Opening, OpeningStream
 from ._options import ClientOptions
 from ._session import BaseCall, BaseClient, BaseUploadWriter
@@ -21,7 +21,7 @@ def connect(address: str, **options: Unpack[ClientOptions]) -> Opening[Client]:
 
     async def opened() -> Client:
         native = await finish(_native.connect(address, options))
-        watch_link(native)
+        watch_links(native)
         return Client(native)
 
     return Opening(opened())
@@ -38,10 +38,13 @@ class Client(BaseClient, AsyncClosing):
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
+        idempotent: bool = False,
     ) -> Reply:
         """Calls `service` and waits for its reply."""
         return received(
-            await finish(self._native.call(service, body, timeout, attachments(blobs, arrays)))
+            await finish(
+                self._request(self._native.call, service, body, timeout, blobs, arrays, idempotent)
+            )
         )
 
     def stream(
@@ -52,13 +55,16 @@ class Client(BaseClient, AsyncClosing):
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
+        idempotent: bool = False,
     ) -> OpeningStream[Call]:
         """Sends a request and gives its call. Use `async for`, `async with` or `await`."""
 
         async def opened() -> Call:
             return Call(
                 await finish(
-                    self._native.stream(service, body, timeout, attachments(blobs, arrays))
+                    self._request(
+                        self._native.stream, service, body, timeout, blobs, arrays, idempotent
+                    )
                 )
             )
 
@@ -72,10 +78,11 @@ class Client(BaseClient, AsyncClosing):
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
+        idempotent: bool = False,
     ) -> tuple[UploadWriter, Call]:
         """Like `stream`, for a request that goes on with a stream of records to the server."""
         upload, call = await finish(
-            self._native.duplex(service, body, timeout, attachments(blobs, arrays))
+            self._request(self._native.duplex, service, body, timeout, blobs, arrays, idempotent)
         )
         return UploadWriter(upload), Call(call)
 
@@ -86,6 +93,10 @@ class Client(BaseClient, AsyncClosing):
             return Channel(await finish(self._native.channel(service, body)))
 
         return Opening(opened())
+
+    async def wait_connected(self, timeout: float | None = None) -> None:
+        """Waits until the client is connected. One that does not reconnect raises if it is not."""
+        await finish(self._native.wait_connected(timeout))
 
     async def shutdown(self, *, force: bool = False, timeout: float | None = None) -> None:
         """Refuses new requests, and waits until those in flight have been answered.
@@ -119,7 +130,7 @@ class Call(BaseCall, AsyncClosing):
             try:
                 self._answer = reply = received(await finish(answer))
             except Error as error:
-                self._answer = error.code, error.message
+                self._answer = error.code, error.message, error.may_have_run
                 raise
         return reply
 

@@ -8,13 +8,17 @@ from typing import Self, Unpack
 from . import _native
 from ._channel import Channel
 from ._errors import Error
-from ._messages import Arrays, Data, Reply, attachments, received
+from ._messages import Arrays, Data, Reply, received
 from ._options import ClientOptions
 from ._session import BaseCall, BaseClient, BaseUploadWriter
 
 
 def connect(address: str, **options: Unpack[ClientOptions]) -> Client:
-    """Connects to the first entry of `address` that works, such as `db,tcp://127.0.0.1:7400`."""
+    """Connects to the first entry of `address` that works, such as `db,tcp://127.0.0.1:7400`.
+
+    With `reconnect` the client outlives its sessions: it may be made before its server and before
+    a fork, and a request waits for a server. With `balance` it also uses every server there is.
+    """
     return Client(_native.connect(address, options).wait())
 
 
@@ -24,6 +28,9 @@ class Client(BaseClient):
     A request's `timeout` covers all of it, streams included; when it passes, the request is
     cancelled and raises `TimedOutError`. An exception that interrupts a wait, such as
     `KeyboardInterrupt`, cancels the request too.
+
+    A client that reconnects sends a request again if its session ended before it ran. One that
+    may have run is sent again only if it is `idempotent`.
     """
 
     def call(
@@ -34,10 +41,13 @@ class Client(BaseClient):
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
+        idempotent: bool = False,
     ) -> Reply:
         """Calls `service` and waits for its reply."""
         return received(
-            self._native.call(service, body, timeout, attachments(blobs, arrays)).wait()
+            self._request(
+                self._native.call, service, body, timeout, blobs, arrays, idempotent
+            ).wait()
         )
 
     def stream(
@@ -48,9 +58,14 @@ class Client(BaseClient):
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
+        idempotent: bool = False,
     ) -> Call:
         """Sends a request, and returns the call from which to read its records and its reply."""
-        return Call(self._native.stream(service, body, timeout, attachments(blobs, arrays)).wait())
+        return Call(
+            self._request(
+                self._native.stream, service, body, timeout, blobs, arrays, idempotent
+            ).wait()
+        )
 
     def duplex(
         self,
@@ -60,16 +75,21 @@ class Client(BaseClient):
         timeout: float | None = None,
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
+        idempotent: bool = False,
     ) -> tuple[UploadWriter, Call]:
         """Like `stream`, for a request that goes on with a stream of records to the server."""
-        upload, call = self._native.duplex(
-            service, body, timeout, attachments(blobs, arrays)
+        upload, call = self._request(
+            self._native.duplex, service, body, timeout, blobs, arrays, idempotent
         ).wait()
         return UploadWriter(upload), Call(call)
 
     def channel(self, service: str, body: Data = b"") -> Channel:
-        """Opens a channel to a `channel_service`, without waiting for the server."""
+        """Opens a channel to a `channel_service`."""
         return Channel(self._native.channel(service, body).wait())
+
+    def wait_connected(self, timeout: float | None = None) -> None:
+        """Waits until the client is connected. One that does not reconnect raises if it is not."""
+        self._native.wait_connected(timeout).wait()
 
     def shutdown(self, *, force: bool = False, timeout: float | None = None) -> None:
         """Refuses new requests, and waits until those in flight have been answered.
@@ -105,7 +125,7 @@ class Call(BaseCall):
             try:
                 self._answer = reply = received(answer.wait())
             except Error as error:
-                self._answer = error.code, error.message
+                self._answer = error.code, error.message, error.may_have_run
                 raise
         return reply
 

@@ -44,6 +44,9 @@ class Error(Exception):
     """Any failure of ringport's. A service that raises one passes its code on to the caller.
 
     `message` may be a peer's text, so `str()` shows it with control characters escaped.
+
+    `may_have_run` says whether the request that failed may have reached its function. If not, it
+    is safe to send again. Go by this and not by the class, since a service can raise any.
     """
 
     _codes: ClassVar[tuple[Code, ...]] = (Code.FAILED,)
@@ -52,6 +55,7 @@ class Error(Exception):
         super().__init__(message)
         self.message = str(message)
         self.code = self._codes[0] if code is None else Code(code)
+        self.may_have_run = True
 
     def __str__(self) -> str:
         return printable(self.message)
@@ -128,7 +132,7 @@ class CancelledError(Error):
 
 
 class SessionError(Error, ConnectionError):
-    """There is no session, or it has ended. Connect again."""
+    """There is no session, or it has ended."""
 
     _codes = (
         Code.CONNECTION_LOST,
@@ -147,10 +151,12 @@ _CLASSES = {
 }
 
 
-def from_code(number: int, message: str) -> Error:
+def from_code(number: int, message: str, may_have_run: bool = True) -> Error:
     """The exception for an error that the native module reports."""
     code = Code(number)
-    return _CLASSES.get(code, Error)(message, code)
+    error = _CLASSES.get(code, Error)(message, code)
+    error.may_have_run = may_have_run
+    return error
 
 
 def describe(error: BaseException) -> str:

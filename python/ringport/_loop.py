@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import functools
 import itertools
 import weakref
 from collections.abc import Callable
@@ -105,19 +104,40 @@ def cancel_after(operation: _native.Operation[Any], task: asyncio.Task[None]) ->
     poll()
 
 
-def watch_link(client: _native.Client) -> None:
-    """Has the running loop itself wake the tasks that wait for `client`, where its link allows."""
+def watch_links(client: _native.Client) -> None:
+    """Has the running loop itself wake the tasks that wait for `client`, where its links allow."""
     loop = asyncio.get_running_loop()
     listeners = _listeners_of(loop)
     ticket = next(listeners.tickets)
-    if reactor := client.reactor(listeners.bell, ticket):
-        listeners.by_ticket[ticket] = functools.partial(_read_link, reactor, ticket, False)
-        loop.add_reader(reactor.fileno(), _read_link, reactor, ticket, True)
-        _read_link(reactor, ticket, False)
+    if source := client.reactors(listeners.bell, ticket):
+        listeners.by_ticket[ticket] = watch = _LinkWatch(source, ticket)
+        watch()
 
 
-def _read_link(reactor: _native.Reactor, ticket: int, is_readable: bool) -> None:
-    if not reactor.process(is_readable):
+class _LinkWatch:
+    """The reactors of one client's sessions. It is called when the bell rings with its ticket."""
+
+    def __init__(self, source: _native.Reactors, ticket: int) -> None:
+        self._source = source
+        self._ticket = ticket
+        self._reactors: list[_native.Reactor] = []
+
+    def __call__(self) -> None:
         loop = asyncio.get_running_loop()
-        loop.remove_reader(reactor.fileno())
-        _listeners_of(loop).by_ticket.pop(ticket, None)
+        for reactor in self._source.take_new(_listeners_of(loop).bell):
+            self._reactors.append(reactor)
+            loop.add_reader(reactor.fileno(), self._read, reactor, True)
+        for reactor in list(self._reactors):
+            self._read(reactor, False)
+        self._leave_if_done(loop)
+
+    def _read(self, reactor: _native.Reactor, is_readable: bool) -> None:
+        if not reactor.process(is_readable):
+            loop = asyncio.get_running_loop()
+            loop.remove_reader(reactor.fileno())
+            self._reactors.remove(reactor)
+            self._leave_if_done(loop)
+
+    def _leave_if_done(self, loop: asyncio.AbstractEventLoop) -> None:
+        if not self._reactors and not self._source.may_have_more():
+            _listeners_of(loop).by_ticket.pop(self._ticket, None)

@@ -14,8 +14,8 @@ from ._errors import InvalidError
 _Path: TypeAlias = str | os.PathLike[str] | None
 
 
-class ClientOptions(TypedDict, total=False):
-    """The options of `connect`."""
+class SessionOptions(TypedDict, total=False):
+    """The options of one session."""
 
     label: str | None
     token: str | bytes | None
@@ -30,12 +30,21 @@ class ClientOptions(TypedDict, total=False):
     busy_wait: float | None
 
 
+class ClientOptions(SessionOptions, total=False):
+    """The options of `connect`."""
+
+    reconnect: bool
+    balance: bool
+    reconnect_timeout: float | None
+
+
 class ServerOptions(TypedDict, total=False):
     """The options of `listen`."""
 
     token: str | bytes | None
     admin_token: str | bytes | None
     no_auth: bool
+    shared: bool
     insecure: bool
     allow_uids: Sequence[int]
     allow_gids: Sequence[int]

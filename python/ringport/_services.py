@@ -61,11 +61,13 @@ class _Errand:
     exchange: _native.Exchange
     handler: Handler
     refusal: Code
+    has_run: bool = False
+    """A function has been called, and `handler` only gives what that returned."""
     has_begun: bool = False
 
     def __del__(self) -> None:
         if not self.has_begun:
-            self.exchange.fail(self.refusal, b"the server's event loop has closed")
+            self.exchange.fail(self.refusal, b"the server's event loop has closed", self.has_run)
 
 
 class Dispatcher:
@@ -131,7 +133,9 @@ class Dispatcher:
 
     def _follow(self, exchange: _native.Exchange, result: object) -> None:
         if isinstance(result, Awaitable | AsyncIterator):
-            self._call_on_loop(self._start, _Errand(exchange, lambda _: result, Code.CANCELLED))
+            self._call_on_loop(
+                self._start, _Errand(exchange, lambda _: result, Code.CANCELLED, has_run=True)
+            )
         elif isinstance(result, Iterator):
             _reply(exchange, _stream(exchange, result))
         else:

@@ -1,12 +1,15 @@
 """What the blocking client and the asyncio client have in common: all that never waits."""
 
 import dataclasses
+from collections.abc import Callable, Iterable
 from types import TracebackType
-from typing import Self
+from typing import Self, TypeVar
 
 from . import _native
 from ._errors import Error, from_code
-from ._messages import Link, Reply
+from ._messages import Arrays, Data, Link, Reply, attachments
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +41,28 @@ class BaseClient(Closing):
     def __init__(self, native: _native.Client) -> None:
         self._native = native
 
+    def _request(
+        self,
+        start: Callable[..., T],
+        service: str,
+        body: Data,
+        timeout: float | None,
+        blobs: Iterable[Data],
+        arrays: Arrays | None,
+        idempotent: bool,
+    ) -> T:
+        """The native operation that sends a request. Nothing is sent until that is waited for."""
+        try:
+            return start(service, body, timeout, attachments(blobs, arrays), idempotent)
+        except Error as error:
+            error.may_have_run = False
+            raise
+
+    @property
+    def is_connected(self) -> bool:
+        """Whether there is a session that takes requests, as far as this side can tell."""
+        return self._native.is_connected()
+
     @property
     def link(self) -> Link:
         """The kind of link that the session got."""
@@ -52,7 +77,7 @@ class BaseClient(Closing):
     def fallbacks(self) -> list[Fallback]:
         """The entries before that one, and why each failed."""
         entries = self._native.fallbacks()
-        return [Fallback(address, from_code(code, cause)) for address, code, cause in entries]
+        return [Fallback(address, from_code(code, why, False)) for address, code, why in entries]
 
     @property
     def max_message(self) -> int:
@@ -85,7 +110,7 @@ class BaseClient(Closing):
 class BaseCall(Closing):
     def __init__(self, native: _native.Call) -> None:
         self._native = native
-        self._answer: Reply | tuple[int, str] | None = None
+        self._answer: Reply | tuple[int, str, bool] | None = None
 
     def cancel(self) -> None:
         """Asks the service to stop, from any thread. It still answers, usually with an error."""

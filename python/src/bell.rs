@@ -112,7 +112,7 @@ impl Bell {
     }
 
     /// A test of whether the thread that calls it is in [`Bell::poll`] of this bell.
-    pub(crate) fn is_polling(&self) -> impl Fn() -> bool + Send + use<> {
+    pub(crate) fn is_polling(&self) -> impl Fn() -> bool + Clone + Send + use<> {
         // The weak reference keeps another bell from getting the same address.
         let due = Arc::downgrade(&self.0);
         move || POLLED.get().is_some_and(|(bell, _)| bell == due.as_ptr().addr())

@@ -5,7 +5,8 @@ use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyDict, PyTuple};
 use ringport::channel;
 use ringport::pipeline::{Stages, compression};
-use ringport::{ClientBuilder, ClientTls, RequestBuilder, Result};
+use ringport::{ClientBuilder, ClientTls, Error, RequestBuilder, Result};
+use ringport_wire::Deadline;
 
 use crate::bell::Bell;
 use crate::blob::Attachment;
@@ -16,7 +17,7 @@ use crate::error::{OrRaise, invalid, raise};
 use crate::held::Held;
 use crate::operation::Operation;
 use crate::options::{Options, Seconds, Secret, shutdown_mode};
-use crate::reactor::Reactor;
+use crate::reactor::Reactors;
 
 #[pyfunction]
 pub(crate) fn connect(address: String, options: &Bound<'_, PyDict>) -> PyResult<Operation> {
@@ -34,6 +35,9 @@ pub(crate) fn configure(mut options: Options<'_>) -> PyResult<ClientBuilder> {
     b = options.apply("connect_timeout", b, |b, Seconds(time)| b.connect_timeout(time))?;
     b = options.apply("keep_alive", b, |b, Seconds(time)| b.keep_alive(time))?;
     b = options.apply("busy_wait", b, |b, Seconds(time)| b.busy_wait(time))?;
+    b = options.apply("reconnect", b, ClientBuilder::reconnect)?;
+    b = options.apply("balance", b, ClientBuilder::balance)?;
+    b = options.apply("reconnect_timeout", b, |b, Seconds(time)| b.reconnect_timeout(time))?;
     if let Some(name) = options.take::<String>("compress")? {
         b = b.stages(Stages::from(compression::by_name(&name).or_raise(py)?));
     }
@@ -57,14 +61,18 @@ struct Order {
     service: Held<PyBackedStr>,
     timeout: Option<Seconds>,
     blobs: Vec<Attachment>,
+    is_idempotent: bool,
 }
 
 impl Order {
-    fn request(&mut self) -> Result<RequestBuilder<'_>> {
+    fn request<'a>(&'a mut self) -> Result<RequestBuilder<'a>> {
         let request = self.client.request(&self.service).timeout(self.timeout.map(|time| time.0));
+        let attach =
+            |request: RequestBuilder<'a>, blob: Attachment| Ok(request.attach(blob.into_blob()?));
         self.blobs
             .drain(..)
-            .try_fold(request, |request, blob| Ok(request.attach(blob.into_blob()?)))
+            .try_fold(request.idempotent(self.is_idempotent), attach)
+            .map_err(Error::not_run)
     }
 }
 
@@ -78,9 +86,10 @@ impl Client {
         service: PyBackedStr,
         timeout: Option<Seconds>,
         blobs: Option<&Bound<'_, PyTuple>>,
+        is_idempotent: bool,
     ) -> PyResult<Order> {
         let (service, blobs) = (Held::new(service), Attachment::gather(blobs)?);
-        Ok(Order { client: self.0.clone(), service, timeout, blobs })
+        Ok(Order { client: self.0.clone(), service, timeout, blobs, is_idempotent })
     }
 }
 
@@ -92,11 +101,11 @@ impl Client {
         body: Buffer,
         timeout: Option<Seconds>,
         blobs: Option<&Bound<'_, PyTuple>>,
+        is_idempotent: bool,
     ) -> PyResult<Operation> {
-        let mut order = self.order(service, timeout, blobs)?;
+        let mut order = self.order(service, timeout, blobs, is_idempotent)?;
         Ok(Operation::new(async move |moment| {
-            let call = order.request()?.start_call(&body).await?;
-            conclude(call, moment).await
+            order.request()?.call_with(&body, |call| conclude(call, moment)).await
         }))
     }
 
@@ -106,8 +115,9 @@ impl Client {
         body: Buffer,
         timeout: Option<Seconds>,
         blobs: Option<&Bound<'_, PyTuple>>,
+        is_idempotent: bool,
     ) -> PyResult<Operation> {
-        let mut order = self.order(service, timeout, blobs)?;
+        let mut order = self.order(service, timeout, blobs, is_idempotent)?;
         Ok(Operation::new(async move |_| {
             order.request()?.submit_async(&*body).await.map(Call::new)
         }))
@@ -119,8 +129,9 @@ impl Client {
         body: Buffer,
         timeout: Option<Seconds>,
         blobs: Option<&Bound<'_, PyTuple>>,
+        is_idempotent: bool,
     ) -> PyResult<Operation> {
-        let mut order = self.order(service, timeout, blobs)?;
+        let mut order = self.order(service, timeout, blobs, is_idempotent)?;
         Ok(Operation::new(async move |_| {
             let (upload, call) = order.request()?.duplex_async(&*body).await?;
             Ok((UploadWriter::new(upload, &call), Call::new(call)))
@@ -143,8 +154,19 @@ impl Client {
         py.detach(|| self.0.close());
     }
 
-    fn reactor(&self, bell: &Bell, ticket: u64) -> Option<Reactor> {
-        Reactor::new(&self.0, bell, ticket)
+    fn reactors(&self, bell: &Bell, ticket: u64) -> Option<Reactors> {
+        Reactors::new(&self.0, bell, ticket)
+    }
+
+    fn is_connected(&self) -> bool {
+        self.0.is_connected()
+    }
+
+    fn wait_connected(&self, timeout: Option<Seconds>) -> Operation {
+        let client = self.0.clone();
+        Operation::new(async move |_| {
+            client.connected_by(Deadline::after(timeout.map(|time| time.0))).await
+        })
     }
 
     fn link(&self) -> String {

@@ -10,7 +10,7 @@ use crate::interpreter;
 pub(crate) fn raise(py: Python<'_>, error: &Error) -> PyErr {
     static FROM_CODE: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
     let from_code = FROM_CODE.import(py, "ringport._errors", "from_code");
-    let arguments = (error.code().number(), error.message());
+    let arguments = (error.code().number(), error.message(), error.may_have_run());
     let exception = from_code.and_then(|make| interpreter::call(make, arguments));
     exception.map_or_else(|failure| failure, PyErr::from_value)
 }

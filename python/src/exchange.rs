@@ -86,9 +86,14 @@ impl Exchange {
         Self { request, upload, duty, generation }
     }
 
-    /// Answers with `error`, unless the request has been answered.
+    /// Answers with `error`, unless the request has been answered. Its function has not been called.
     pub(crate) fn refuse(&self, error: Error) {
+        self.answer_with(error.not_run());
+    }
+
+    fn answer_with(&self, error: Error) {
         match self.take_duty() {
+            Duty::Fresh(responder) if !error.may_have_run() => responder.refuse(error),
             Duty::Fresh(responder) => responder.error(error),
             Duty::Streaming(records) => records.answer(Err::<&[u8], _>(error)),
             Duty::Delegated(_) | Duty::Done => {}
@@ -248,7 +253,10 @@ impl Exchange {
         Ok(())
     }
 
-    fn fail(&self, py: Python<'_>, code: u16, message: &[u8]) {
-        py.detach(|| self.refuse(Error::from_wire(code, message)));
+    #[pyo3(signature = (code, message, may_have_run = true))]
+    fn fail(&self, py: Python<'_>, code: u16, message: &[u8], may_have_run: bool) {
+        py.detach(|| {
+            self.answer_with(Error::from_wire(code, message).with_may_have_run(may_have_run))
+        });
     }
 }

@@ -68,7 +68,7 @@ mod _native {
         intake::Intake,
         interpreter::{after_fork, before_exit},
         operation::Operation,
-        reactor::Reactor,
+        reactor::{Reactor, Reactors},
         run_command,
         selector::Selector,
         server::{Server, listen},

@@ -14,10 +14,29 @@ pub(crate) struct Reactor {
     waker: Waker,
 }
 
-impl Reactor {
-    /// For the loop of `bell`, which rings with `ticket` when `process` is due.
+/// Gives a client's sessions their reactors.
+#[pyclass(frozen, module = "ringport._native")]
+pub(crate) struct Reactors(ringport_client::Reactors, Waker);
+
+impl Reactors {
+    /// For the loop of `bell`, which rings with `ticket` when there is a new session, and when a
+    /// reactor's `process` is due.
     pub(crate) fn new(client: &ringport::Client, bell: &Bell, ticket: u64) -> Option<Self> {
-        Some(Self { reactor: client.reactor(bell.is_polling())?, waker: bell.waker(ticket) })
+        let reactors = client.reactors()?;
+        reactors.observe(bell.waker(ticket));
+        Some(Self(reactors, bell.waker(ticket)))
+    }
+}
+
+#[pymethods]
+impl Reactors {
+    fn take_new(&self, bell: &Bell) -> Vec<Reactor> {
+        let new = self.0.take_new(bell.is_polling()).into_iter();
+        new.map(|reactor| Reactor { reactor, waker: self.1.clone() }).collect()
+    }
+
+    fn may_have_more(&self) -> bool {
+        self.0.may_have_more()
     }
 }
 

@@ -50,6 +50,7 @@ fn configure(given: &Bound<'_, PyDict>) -> PyResult<ServerBuilder> {
     b = options.apply("token", b, |b, Secret(token)| b.token(token))?;
     b = options.apply("admin_token", b, |b, Secret(token)| b.admin_token(token))?;
     b = options.apply("no_auth", b, ServerBuilder::no_auth)?;
+    b = options.apply("shared", b, ServerBuilder::shared)?;
     b = options.apply("insecure", b, ServerBuilder::insecure)?;
     b = options.apply("allow_uids", b, |b, ids: Vec<u32>| {
         ids.into_iter().fold(b, ServerBuilder::allow_uid)

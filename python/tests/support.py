@@ -33,6 +33,12 @@ def both_links() -> str:
     return f"{unique()},tcp://127.0.0.1:0"
 
 
+def lasting_address(link: str) -> str:
+    """An address for one server after another, on a loopback address that nothing else uses."""
+    host = "127.{}.{}.{}".format(*(1 + byte % 254 for byte in os.urandom(3)))
+    return unique() if link == "shm" else f"tcp://{host}:7400"
+
+
 def entry(address: str, link: str) -> str:
     """One link's entry of an address that `both_links` began."""
     return address.split(",")[["shm", "tcp"].index(link)]
@@ -48,7 +54,7 @@ def eventually(condition: Callable[[], object]) -> None:
 class Process:
     """A child whose output is read line by line. Leaving a `with` block kills it and its own."""
 
-    def __init__(self, *command: str, cwd: Path | None = None) -> None:
+    def __init__(self, *command: str, cwd: Path | None = None, pass_fds=()) -> None:
         self.errors = open(os.memfd_create("stderr"), "a+")  # noqa: SIM115
         pipe = subprocess.PIPE
         self.child = subprocess.Popen(
@@ -58,6 +64,7 @@ class Process:
             stderr=self.errors,
             text=True,
             cwd=cwd,
+            pass_fds=pass_fds,
             process_group=0,
         )
         self.pid = self.child.pid

@@ -25,7 +25,8 @@ def test_the_wheel_holds_the_package_and_nothing_else():
     source = REPOSITORY / "python"
     modules = {str(file.relative_to(source)) for file in source.glob("ringport/**/*.py")}
     others = {"ringport/py.typed", "ringport/_native.pyi", "ringport/_native.abi3.so"}
-    assert installed == modules | others | {"../../../bin/ringport"}
+    commands = {"../../../bin/ringport", "../../../bin/ringport-serve"}
+    assert installed == modules | others | commands
     assert "Tag: cp311-abi3-" in wheel.read_text("WHEEL")
     assert wheel.version == ringport.__version__
     assert wheel.locate_file("ringport/__init__.py").samefile(ringport.__file__)

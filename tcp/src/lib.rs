@@ -10,7 +10,7 @@ mod timed;
 mod tls;
 
 pub use link::link;
-pub use socket::{bind, bind_other_loopbacks, configure, connect, require_loopback};
+pub use socket::{bind, bind_other_loopbacks, configure, connect, require_loopback, resolve};
 pub use stream::{Plain, Secure, Stream};
 pub use timed::Timed;
 #[cfg(feature = "tls")]

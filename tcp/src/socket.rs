@@ -10,11 +10,12 @@ use ringport_wire::address::HostPort;
 use ringport_wire::{Code, Deadline, Error, Result};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
-/// A non-blocking listener on the first of the host's addresses that this machine has.
-pub fn bind(place: &HostPort) -> Result<Socket> {
+/// A non-blocking listener on the first of the host's addresses that this machine has. If it
+/// `is_shared`, the kernel spreads connections over all of this user's listeners there that are too.
+pub fn bind(place: &HostPort, is_shared: bool) -> Result<Socket> {
     let mut cause = io::ErrorKind::AddrNotAvailable.into();
     for address in resolve(place)? {
-        match listen(address) {
+        match listen(address, is_shared) {
             Ok(socket) => return Ok(socket),
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
                 let cause = format!("{place} is in use; stop what has it or choose another port");
@@ -33,17 +34,24 @@ pub fn bind_other_loopbacks(place: &HostPort, bound: &Socket) -> Vec<Result<Sock
     let Some(first) = first.filter(|first| first.ip().is_loopback()) else { return Vec::new() };
     let hosts = resolve(place).unwrap_or_default().into_iter().map(|address| address.ip());
     let others = hosts.filter(|host| host.is_loopback() && *host != first.ip());
-    let bind = |address| match listen(address) {
+    let bind = |address| match listen(address, bound.reuse_port().unwrap_or(false)) {
         Err(cause) if is_absent(&cause) => None,
         other => Some(other.map_err(|cause| Error::system(format_args!("bind {address}"), cause))),
     };
     others.map(|host| SocketAddr::new(host, first.port())).filter_map(bind).collect()
 }
 
-fn listen(address: SocketAddr) -> io::Result<Socket> {
+fn listen(address: SocketAddr, is_shared: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
+    // With the option set, "any free port" could be one that other servers share.
+    if is_shared && address.port() != 0 {
+        socket.set_reuse_port(true)?;
+    }
     socket.bind(&address.into())?;
+    if is_shared {
+        socket.set_reuse_port(true)?;
+    }
     socket.listen(i32::MAX).map(|()| socket)
 }
 
@@ -94,7 +102,7 @@ fn dial(address: SocketAddr, timeout: Option<Duration>) -> io::Result<Socket> {
 }
 
 /// The host's addresses, each once. `localhost` has both of loopback's, whatever `/etc/hosts` says.
-fn resolve(place: &HostPort) -> Result<Vec<SocketAddr>> {
+pub fn resolve(place: &HostPort) -> Result<Vec<SocketAddr>> {
     const LOOPBACK: [IpAddr; 2] =
         [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
     let host = place.host.as_str();

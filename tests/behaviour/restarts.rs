@@ -1,5 +1,6 @@
 //! Servers that die, start again, and compete for an address.
 
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
@@ -22,7 +23,15 @@ type Outcome = Result<String, String>;
 fn prepare(address: &str) -> Process {
     spawn(address.to_owned(), |address, parent| {
         parent.meet("listen");
-        let server = services().listen(&address);
+        // `manual` never answers, and `running` says how often it has been called.
+        let held = Arc::<Mutex<Vec<_>>>::default();
+        let counted = Arc::clone(&held);
+        let server = services()
+            .inline_service("manual", move |_, responder| held.lock().unwrap().push(responder))
+            .inline_service("running", move |_, it| {
+                it.body(counted.lock().unwrap().len().to_string())
+            })
+            .listen(&address);
         parent.send(server.as_ref().map(|server| server.address()).map_err(|error| {
             assert_eq!(error.code(), Code::AddressInUse, "{error}");
             error.to_string()
@@ -37,13 +46,6 @@ pub(crate) fn start(address: &str) -> (Process, String) {
     server.meet("listen");
     let address = server.receive::<Outcome>().unwrap();
     (server, address)
-}
-
-/// An address on which servers can listen one after another. The port is on a loopback address
-/// of this process's own, so that no other test is given it in between.
-fn lasting_address(link: LinkKind) -> String {
-    let [_, high, middle, low] = std::process::id().to_be_bytes();
-    start(&fresh_address(link).replace("127.0.0.1", &format!("127.{}.{middle}.{low}", high + 1))).1
 }
 
 fn every_waiting_caller_learns_that_the_server_was_killed(link: LinkKind) {

@@ -8,6 +8,7 @@ mod graph;
 mod harness;
 mod monitoring;
 mod releases;
+mod restarts;
 mod serve;
 mod sessions;
 #[cfg(feature = "graph")]

@@ -52,7 +52,7 @@ fn a_server_that_has_lost_its_path_leaves_a_successor_alone_and_comes_back_after
         parent.meet("lost");
         parent.receive::<()>();
     });
-    stop(&first);
+    first.pause();
     [".db.lock", "db"].iter().for_each(|name| fs::remove_file(folder().join(name)).unwrap());
     let second = all_services().listen(&address).unwrap();
     first.signal(nix::sys::signal::Signal::SIGCONT);

@@ -43,10 +43,10 @@ fn the_board_shows_sessions_and_counts_even_while_the_server_is_stopped(link: Li
     // The totals of the session that has gone are published just after its row is withdrawn.
     await_eq(|| read(&address).unwrap().stats.traffic.requests, 3);
 
-    stop(&server);
+    server.pause();
     let status = read(&address).unwrap();
-    let (session, stats) = (&status.sessions[0], status.stats);
-    assert_eq!(status.pid, server.pid());
+    let (session, stats) = (&status.sessions[0].1, status.stats);
+    assert_eq!(status.pids, [server.pid()]);
     assert_eq!((session.id, session.link), (client.session_id(), link));
     assert_eq!((&*session.label, &*session.state), ("reporter", "p1"));
     assert_eq!((session.traffic.requests, session.traffic.bytes_out), (2, 5));
@@ -57,13 +57,13 @@ fn the_board_shows_sessions_and_counts_even_while_the_server_is_stopped(link: Li
 fn a_board_goes_with_its_server_or_else_at_the_next_start(link: LinkKind) {
     private_dev_shm(Some(MIB));
     let [(live, lives), (doomed, died)] = [(); 2].map(|()| serve_with_board(link));
-    stop(&live);
+    live.pause();
     doomed.kill();
     assert_eq!((boards(), code(read(&died))), (2, Code::NotFound));
 
     let (next, started) = serve_with_board(link);
     assert_eq!(boards(), 2);
-    assert_eq!([&lives, &started].map(|at| read(at).unwrap().pid), [live.pid(), next.pid()]);
+    assert_eq!([&lives, &started].map(|at| read(at).unwrap().pids), [[live.pid()], [next.pid()]]);
     next.send(());
     next.join();
     assert_eq!((boards(), code(read(&started))), (1, Code::NotFound));
@@ -97,7 +97,7 @@ fn sessions_go_on_when_dev_shm_fills_up_under_the_board(link: LinkKind) {
     let later: Vec<_> = (0..100).map(|_| connect(&address)).collect();
     later.iter().for_each(|client| assert_eq!(client.call("echo", "in").unwrap(), "in"));
     exercise(&later[99], 0);
-    assert_eq!(read(&address).unwrap().sessions[0].id, first.session_id());
+    assert_eq!(read(&address).unwrap().sessions[0].1.id, first.session_id());
     server.send(());
     server.join();
 }

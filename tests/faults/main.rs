@@ -16,6 +16,7 @@ mod limits;
 mod network;
 mod pauses;
 mod refusals;
+mod replacements;
 mod rig;
 mod scarcity;
 #[cfg(feature = "tls")]

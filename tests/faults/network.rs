@@ -139,7 +139,7 @@ fn a_stopped_reader_is_not_taken_for_a_vanished_one(_: LinkKind) {
     });
     let server = serve_across(&client);
     client.meet("submitted");
-    stop(&client);
+    client.pause();
     thread::sleep(KEEP_ALIVE * 5 / 2);
     assert!(server.stats().requests_running > 0);
     client.signal(SIGCONT);

@@ -32,7 +32,7 @@ fn nothing_is_lost_when_either_side_is_stopped_at_random(link: LinkKind) {
     let mut random = fastrand::Rng::with_seed(7);
     for _ in 0..150 {
         let stopped = &[&server, &client][random.choice([0..1, 1..2, 0..2]).unwrap()];
-        stopped.iter().for_each(|process| stop(process));
+        stopped.iter().for_each(|process| process.pause());
         for process in stopped {
             thread::sleep(Duration::from_micros(random.u64(..5000)));
             process.signal(SIGCONT);
@@ -46,7 +46,7 @@ fn nothing_is_lost_when_either_side_is_stopped_at_random(link: LinkKind) {
 fn deadlines_hold_while_the_server_is_stopped(link: LinkKind) {
     let (server, address) = serve_elsewhere(&fresh_address(link), serve_all);
     let client = connect(&address);
-    stop(&server);
+    server.pause();
     let large = pattern(0, 2 * MIB);
     let (patient, stream) = (client.submit("echo", &large).unwrap(), submit_numbered(&client, 500));
     assert_eq!(code(client.call_timeout("echo", "", BRIEFLY)), Code::TimedOut);
@@ -65,7 +65,7 @@ fn a_stopped_client_holds_nobody_else_up(link: LinkKind) {
         read_numbered(stream, 2000);
     });
     client.meet("submitted");
-    stop(&client);
+    client.pause();
     server.client(|client, _| exercise(&client, 0)).join();
     server.await_requests(&["sco"]);
     client.signal(SIGCONT);

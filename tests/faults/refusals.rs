@@ -100,7 +100,9 @@ fn a_send_that_the_system_refuses_ends_the_servers_session_and_is_logged(link: L
     };
     let server = serve(link, services().service("slow", slow));
     let client = server.client(|client, _| {
-        await_eq(|| client.call("slow", "").err().map(|it| it.code()), Some(Code::ConnectionLost));
+        // Over shared memory the ring still carries the cause.
+        let told = if client.link() == LinkKind::Tcp { Code::ConnectionLost } else { Code::System };
+        await_eq(|| client.call("slow", "").err().map(|it| it.code()), Some(told));
     });
     refuse_sends(link);
     client.join();

@@ -61,11 +61,30 @@ pub(crate) fn fresh_address(link: LinkKind) -> String {
     folder().join(name).display().to_string()
 }
 
+/// An address on which servers can listen one after another. The port is on a loopback address
+/// of this process's own, so that no other test is given it in between.
+pub(crate) fn lasting_address(link: LinkKind) -> String {
+    let [_, high, middle, low] = std::process::id().to_be_bytes();
+    let host = format!("127.{}.{middle}.{low}", high + 1);
+    match link {
+        LinkKind::SharedMemory => fresh_address(link),
+        _ => format!(
+            "tcp://{}",
+            std::net::TcpListener::bind((host, 0)).unwrap().local_addr().unwrap()
+        ),
+    }
+}
+
 /// Starts a server, with the added service `manual`, whose requests the test answers itself.
 pub(crate) fn serve(link: LinkKind, services: ServerBuilder) -> Host {
+    serve_at(&fresh_address(link), services)
+}
+
+/// Like [`serve`], on `address`.
+pub(crate) fn serve_at(address: &str, services: ServerBuilder) -> Host {
     let (sender, manual) = mpsc::channel();
     let forward = move |request, responder| drop(sender.send((request, responder)));
-    let server = services.inline_service("manual", forward).listen(&fresh_address(link)).unwrap();
+    let server = services.inline_service("manual", forward).listen(address).unwrap();
     Host { manual, server }
 }
 

@@ -30,12 +30,17 @@ pub(crate) mod resources;
 mod supervisor;
 
 use std::fmt::Debug;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use ringport::{Code, Limits, Result};
 
-pub(crate) use self::host::{Host, builder, connect, fresh_address, serve, services, token};
+pub(crate) use self::host::{
+    Host, builder, connect, fresh_address, lasting_address, serve, serve_at, services, token,
+};
 pub(crate) use self::line::Line;
 pub(crate) use self::process::{Process, spawn};
 pub(crate) use self::supervisor::{folder, supervise};
@@ -106,6 +111,23 @@ pub(crate) fn await_eq<T: PartialEq<U> + Debug, U: Debug>(
 #[track_caller]
 pub(crate) fn await_that(condition: impl FnMut() -> bool) {
     await_eq(condition, true);
+}
+
+/// Runs `future` on this thread, with no runtime that ringport knows.
+pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
+    struct Unparker(thread::Thread);
+    impl Wake for Unparker {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+    let (waker, mut future) = (Arc::new(Unparker(thread::current())).into(), pin!(future));
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(value) => return value,
+            Poll::Pending => thread::park(),
+        }
+    }
 }
 
 /// The code of an outcome that must be an error.

@@ -12,6 +12,7 @@ use std::process::{self, Child, Command, ExitStatus, Stdio};
 use std::{env, io, mem};
 
 use nix::sys::signal::{self, Signal};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -83,6 +84,13 @@ impl Process {
 
     pub(crate) fn signal(&self, signal: Signal) {
         signal::kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
+    }
+
+    /// Sends `SIGSTOP`, and waits until every thread of the process has stopped.
+    pub(crate) fn pause(&self) {
+        self.signal(Signal::SIGSTOP);
+        let status = waitpid(Pid::from_raw(self.pid() as i32), Some(WaitPidFlag::WUNTRACED));
+        assert!(matches!(status, Ok(WaitStatus::Stopped(..))), "{status:?}");
     }
 
     /// Waits for the process to end, and fails unless its function returned.

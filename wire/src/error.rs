@@ -44,7 +44,7 @@ codes! {
     Failed = 2 "FAILED",
     /// The request was cancelled, by the client or by a forceful shutdown.
     Cancelled = 3 "CANCELLED",
-    /// The session is shutting down or has shut down. The request did not run.
+    /// The session is shutting down or has shut down.
     SessionClosed = 4 "SESSION_CLOSED",
     /// The server has no service of that name.
     UnknownService = 5 "UNKNOWN_SERVICE",
@@ -104,15 +104,23 @@ impl fmt::Display for Code {
 /// A [`Code`] for programs and a message for people.
 ///
 /// The message may come from a peer, so it displays as one line with control characters escaped.
-#[derive(Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{}", printable(&.0.1))]
-pub struct Error(Box<(Code, Cow<'static, str>)>);
+/// Two errors are equal if their codes and messages are.
+#[derive(Clone, Eq, thiserror::Error)]
+#[error("{}", printable(&.0.message))]
+pub struct Error(Box<Details>);
+
+#[derive(Clone, PartialEq, Eq)]
+struct Details {
+    code: Code,
+    message: Cow<'static, str>,
+    may_have_run: bool,
+}
 
 impl Error {
     /// An error of the given kind.
     #[cold]
     pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self(Box::new((code, message.into())))
+        Self(Box::new(Details { code, message: message.into(), may_have_run: true }))
     }
 
     /// A service's own failure: [`Code::Failed`], with `cause` as the message.
@@ -127,12 +135,20 @@ impl Error {
 
     /// The kind of error.
     pub fn code(&self) -> Code {
-        self.0.0
+        self.0.code
     }
 
     /// The message as it was given, with nothing escaped.
     pub fn message(&self) -> &str {
-        &self.0.1
+        &self.0.message
+    }
+
+    /// Whether the request that failed may have reached its handler. If not, it is safe to send
+    /// again, whatever it does.
+    ///
+    /// Go by this and not by the code, since a handler can answer with any code.
+    pub fn may_have_run(&self) -> bool {
+        self.0.may_have_run
     }
 }
 
@@ -182,7 +198,26 @@ impl Error {
 
     #[cold]
     pub fn context(self, context: impl fmt::Display) -> Self {
+        let may_have_run = self.may_have_run();
         Self::new(self.code(), format!("{context}: {}", self.message()))
+            .with_may_have_run(may_have_run)
+    }
+
+    /// The same error, for a request that surely has not reached its handler.
+    #[cold]
+    pub fn not_run(self) -> Self {
+        self.with_may_have_run(false)
+    }
+
+    pub fn with_may_have_run(mut self, may_have_run: bool) -> Self {
+        self.0.may_have_run = may_have_run;
+        self
+    }
+}
+
+impl PartialEq for Error {
+    fn eq(&self, other: &Self) -> bool {
+        (self.code(), self.message()) == (other.code(), other.message())
     }
 }
 

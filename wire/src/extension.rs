@@ -1,6 +1,10 @@
 //! The extensions that belong to the protocol itself, and not to a [hook](crate::hook).
 
+use serde::{Deserialize, Serialize};
+
+use crate::codec;
 use crate::handshake::Extension;
+use crate::limits::MAX_MEMBERS;
 
 /// Both sides take several records in one: see [`batch`](crate::batch).
 pub const BATCHES: &str = "ringport.batches";
@@ -9,6 +13,38 @@ pub const BATCHES: &str = "ringport.batches";
 pub const MEMORY: &str = "ringport.memory";
 /// The server takes a cancel with the flag [`ABANDONED`](crate::frame::ABANDONED).
 pub const ABANDON: &str = "ringport.abandon";
+/// The server shows which requests have not run: by the flag [`NOT_RUN`](crate::frame::NOT_RUN), and
+/// by its ring's cursor.
+pub const REFUSALS: &str = "ringport.refusals";
+/// The server sends [notices](crate::frame::Notice), and a credit of 0 when it admits an upload.
+pub const NOTICES: &str = "ringport.notices";
+/// The server says which [`Member`] it is.
+pub const MEMBERS: &str = "ringport.members";
+
+/// A server, and those that share its address.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// A random number, which is the same on all of this server's entries.
+    pub id: u64,
+    /// Its process, in its own pid namespace.
+    pub pid: u32,
+    /// The live members of the entry that the client came by. It is empty unless that is shared.
+    pub roster: Vec<u64>,
+}
+
+impl Member {
+    /// The one in a server's `list`.
+    pub fn find(list: &[Extension]) -> Option<Self> {
+        let extension = list.iter().find(|extension| extension.name == MEMBERS)?;
+        let (member, _) = codec::decode_prefix::<Self>(&extension.parameters).ok()?;
+        (member.roster.len() <= MAX_MEMBERS).then_some(member)
+    }
+
+    /// As a server puts it in its list.
+    pub fn to_extension(&self) -> Extension {
+        Extension { name: MEMBERS.into(), parameters: codec::encode(self).unwrap_or_default() }
+    }
+}
 
 /// Which of them one side names.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,11 +55,24 @@ pub struct Extensions {
     pub memory: Option<u64>,
     /// [`ABANDON`].
     pub abandon: bool,
+    /// [`REFUSALS`].
+    pub refusals: bool,
+    /// [`NOTICES`].
+    pub notices: bool,
+    /// [`MEMBERS`].
+    pub members: bool,
 }
 
 impl Extensions {
     /// Every one that this release knows.
-    pub const ALL: Self = Self { batches: true, memory: Some(0), abandon: true };
+    pub const ALL: Self = Self {
+        batches: true,
+        memory: Some(0),
+        abandon: true,
+        refusals: true,
+        notices: true,
+        members: true,
+    };
 
     /// Takes them out of a peer's `list`, and leaves those that are for a hook.
     pub fn take_from(list: &mut Vec<Extension>) -> Self {
@@ -33,6 +82,9 @@ impl Extensions {
             batches: take(BATCHES).is_some(),
             memory: take(MEMORY).and_then(bytes).map(u64::from_le_bytes),
             abandon: take(ABANDON).is_some(),
+            refusals: take(REFUSALS).is_some(),
+            notices: take(NOTICES).is_some(),
+            members: take(MEMBERS).is_some(),
         }
     }
 
@@ -46,6 +98,14 @@ impl Extensions {
         let named = |name: &str, parameters| Extension { name: name.into(), parameters };
         list.extend(self.batches.then(|| named(BATCHES, Vec::new())));
         list.extend(self.memory.map(|bytes| named(MEMORY, bytes.to_le_bytes().into())));
-        list.extend(self.abandon.then(|| named(ABANDON, Vec::new())));
+        let plain = [
+            (self.abandon, ABANDON),
+            (self.refusals, REFUSALS),
+            (self.notices, NOTICES),
+            (self.members, MEMBERS),
+        ];
+        list.extend(
+            plain.iter().filter(|(is_on, _)| *is_on).map(|(_, name)| named(name, Vec::new())),
+        );
     }
 }

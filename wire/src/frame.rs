@@ -19,6 +19,8 @@ pub const ABORTED: u8 = 1;
 pub const ABANDONED: u8 = 1;
 /// On a server's credit: it gives none, and says that the request's body and blobs are freed.
 pub const FREED: u8 = 1;
+/// On an error: the server has refused the request, and no handler has seen it.
+pub const NOT_RUN: u8 = 1;
 /// On a record: it is a [batch](crate::batch) of several.
 pub const BATCH: u8 = 1;
 /// On a blob or a lane: a descriptor was passed with this frame.
@@ -58,6 +60,30 @@ pub enum Kind {
     Lane,
     /// A record that lies in the lane at the offset `value`. The payload is its length.
     Placed,
+    /// News of the session or its server. `code` is the [`Notice`].
+    Notice,
+}
+
+/// What a server tells a client that [wants to know](crate::extension::NOTICES).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u16)]
+pub enum Notice {
+    /// The session is about to end because it is not used, and the server stays.
+    Idle = 1,
+    /// The session takes no more requests.
+    Draining,
+    /// Another server may have joined the [members](crate::extension::Member).
+    Members,
+}
+
+impl Notice {
+    /// Each of them, in the order in which they are sent if several are due.
+    pub const ALL: [Self; 3] = [Self::Idle, Self::Draining, Self::Members];
+
+    /// Its place in a set of notices.
+    pub const fn bit(self) -> u8 {
+        1 << self as u16
+    }
 }
 
 impl Kind {
@@ -79,6 +105,7 @@ impl Kind {
             13 => Self::BlobData,
             14 => Self::Lane,
             15 => Self::Placed,
+            16 => Self::Notice,
             _ => return None,
         })
     }

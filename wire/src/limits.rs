@@ -32,6 +32,8 @@ pub const MAX_SERVICES: usize = 4096;
 pub const MAX_ERROR_MESSAGE: usize = 64 * KIB;
 /// Entries in an address.
 pub const MAX_ADDRESS_ENTRIES: usize = 32;
+/// Servers that share one address. A client that balances has a session with each.
+pub const MAX_MEMBERS: usize = 1024;
 /// Bytes of stack that decoding a typed message may use, which bounds how deep it nests.
 pub const MAX_DECODE_STACK: usize = 512 * KIB;
 /// Bytes of flow-control credit that a record costs beyond its length. It is about what a
@@ -80,10 +82,10 @@ pub struct Limits {
     /// Bytes in the blobs of one message, and in all that the server holds for one session.
     /// Default 4 GiB.
     pub max_blob_bytes: u64,
-    /// Pooled handlers that run at once. A session with none running may always start one.
-    /// Default 1,024.
+    /// Handlers that run at once, other than inline ones. A session with none running may always
+    /// start one. Default 1,024.
     pub max_handlers: usize,
-    /// Pooled handlers that run at once for one session. Default 256.
+    /// The same for one session. Default 256.
     pub session_handlers: usize,
 }
 

@@ -8,7 +8,7 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 
 use serde::{Deserialize, Serialize};
 
-use crate::frame::{Header, Packed};
+use crate::frame::{Header, Packed, RequestId};
 use crate::{Bytes, Error, Result};
 
 /// The transport under a session.
@@ -85,6 +85,15 @@ pub trait Sender: Send + fmt::Debug {
         false
     }
 
+    /// Makes the peer's socket readable even if it has not asked to be woken.
+    fn nudge(&mut self) {}
+
+    /// The requests that the peer is known to have left unread when it closed the link. This holds
+    /// only under [`REFUSALS`](crate::extension::REFUSALS).
+    fn unread_requests(&self) -> Vec<RequestId> {
+        Vec::new()
+    }
+
     /// Passes on what is buffered. Returns whether all of it went.
     fn flush(&mut self) -> Result<bool, Broken> {
         Ok(true)
@@ -122,7 +131,7 @@ pub trait Receiver: Send + fmt::Debug {
         Err(Error::protocol("this link passes no descriptors"))
     }
 
-    /// The refusal of this machine's with which the sending half has ended the link, if it has.
+    /// The failure on this side, of the system or of a transform, that has ended the link, if one has.
     fn refusal(&self) -> Option<Error> {
         None
     }

@@ -73,7 +73,7 @@ proptest! {
         rest: [u8; 11],
     ) {
         let bytes = [&len.to_le_bytes()[..], &[kind], &rest].concat().try_into().unwrap();
-        let is_valid = (1..=15).contains(&kind) && len as usize <= MAX_FRAME;
+        let is_valid = (1..=16).contains(&kind) && len as usize <= MAX_FRAME;
         let expected = if is_valid { Ok(bytes) } else { Err(Code::Protocol) };
         let read = Header::from_bytes(bytes).map_err(|error| error.code());
         prop_assert_eq!(read.map(Header::to_bytes), expected);

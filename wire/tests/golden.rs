@@ -7,7 +7,9 @@ use std::fmt::Debug;
 
 use ringport_wire::admin::{RequestInfo, SessionInfo, ShutdownSession};
 use ringport_wire::batch::Packer;
+use ringport_wire::extension::{Extensions, Member};
 use ringport_wire::flow::Receipts;
+use ringport_wire::frame::{ABANDONED, FREED, NOT_RUN, Notice};
 use ringport_wire::frame::{ABORTED, DESCRIPTOR, Header, Kind, RequestId, Shutdown, UPLOAD};
 use ringport_wire::handshake::{self, Extension, Hello, Welcome};
 use ringport_wire::limits::{MAX_FRAME, Terms};
@@ -136,7 +138,7 @@ fn every_kind_of_frame_matches_its_golden_bytes() {
 
     let mut packer = Packer::new(["1\n", ""].into_iter(), true, 1024);
     let (flags, batch) = packer.next_message().unwrap();
-    let plain: [(_, _, &[u8]); 15] = [
+    let plain: [(_, _, &[u8]); 18] = [
         ("request", Header { code: 3, ..of(Kind::Request) }, b"hi"),
         ("request-with-upload", Header { code: 3, flags: UPLOAD, ..of(Kind::Request) }, b""),
         ("reply", of(Kind::Reply), b"ok"),
@@ -148,6 +150,9 @@ fn every_kind_of_frame_matches_its_golden_bytes() {
         ("complete", of(Kind::Complete), b""),
         ("credit", Receipts::new(4096).consume(id, 2048).unwrap(), b""),
         ("cancel", of(Kind::Cancel), b""),
+        ("credit-freed", Header { flags: FREED, ..of(Kind::Credit) }, b""),
+        ("cancel-abandoned", Header { flags: ABANDONED, ..of(Kind::Cancel) }, b""),
+        ("notice-draining", of_session(Kind::Notice, Notice::Draining as u16), b""),
         ("shutdown-graceful", of_session(Kind::Shutdown, Shutdown::Graceful as u16), b""),
         ("shutdown-forceful", of_session(Kind::Shutdown, Shutdown::Forceful as u16), b""),
         ("closed", of_session(Kind::Closed, 0), b""),
@@ -158,10 +163,16 @@ fn every_kind_of_frame_matches_its_golden_bytes() {
     }
     for (name, header, code, text) in [
         ("error", Header { code: 10, ..of(Kind::Error) }, Code::NotFound, "gone"),
+        (
+            "error-not-run",
+            Header { code: 7, flags: NOT_RUN, ..of(Kind::Error) },
+            Code::Busy,
+            "full",
+        ),
         ("closed-with-error", of_session(Kind::Closed, 14), Code::Protocol, "bad"),
     ] {
         let error = Error::new(code, text);
-        let send = |out: &mut Outgoing| out.send_error(header.kind, header.id, &error);
+        let send = |out: &mut Outgoing| out.send_error(header, &error);
         frames.check(name, &[(header, text.as_bytes())], send);
     }
 
@@ -193,6 +204,14 @@ fn a_value_of_every_type_matches_its_golden_bytes() {
     let counted = (String::from("hi"), vec![1u16, 2], BTreeMap::from([(9u8, false)]));
     let others = (None::<u8>, Some(5u8), [10u8, 11, 12], (), Shape::Circle { radius: 4 });
     check_value("typed", (scalars, counted, others));
+}
+
+#[test]
+fn the_extensions_match_their_golden_bytes() {
+    let mut list = Vec::new();
+    Extensions { memory: Some(1 << 20), members: false, ..Extensions::ALL }.add_to(&mut list);
+    list.push(Member { id: 7, pid: 42, roster: vec![7, 9] }.to_extension());
+    check_value("extensions", list);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod channels;
 mod django;
 mod python;
+mod restarts;
 mod scheduling;
 mod tokio;
 
@@ -75,6 +76,10 @@ pub enum Case {
     Idle,
     /// Connect, call and close
     Connect,
+    /// A client that reconnects, beside a plain one
+    Reconnect,
+    /// A Python service that computes, in one process and in two
+    Workers,
     /// Handing over sealed blobs of 1 MiB and 1 GiB
     Blob,
     /// 32-byte round trips from Python and from asyncio
@@ -118,6 +123,8 @@ impl Case {
             Self::Tcp => tcp(&mut sheet),
             Self::Idle => idle::run(track, &mut sheet.report),
             Self::Connect => connect(&mut sheet),
+            Self::Reconnect => restarts::reconnecting(&mut sheet),
+            Self::Workers => restarts::workers(&mut sheet),
             Self::Blob => blob(&mut sheet),
             Self::Python => python::calls(&mut sheet),
             Self::Array => python::array(&mut sheet),

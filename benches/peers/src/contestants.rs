@@ -20,6 +20,7 @@ fn serve(job: &Job) -> Result<()> {
     match job.entry.contestant {
         RingportInline | Ringport | RingportTcpInline | RingportTcp => product::serve(job),
         RingportC | RingportBatches | TokioToDefault | TokioToDefaultCurrent => product::serve(job),
+        RingportReconnecting => product::serve(job),
         TokioToAsync | TokioToAsyncCurrent => product_tokio::serve(job),
         ChannelThread | ChannelInline => channels::serve(job),
         Floor => bare::serve_floor(job),
@@ -47,6 +48,7 @@ fn call(job: &Job, address: &str) -> Result<()> {
         TokioToDefault | TokioToDefaultCurrent | TokioToAsync | TokioToAsyncCurrent => {
             product_tokio::call(entry, address)
         }
+        RingportReconnecting => product::call(entry, address),
         RingportC => c_client::call(entry, address),
         ChannelThread | ChannelInline => channels::call(entry, address),
         Floor => bare::call_floor(entry, address),

@@ -80,7 +80,10 @@ pub fn call(entry: Entry, address: &str) -> Result<()> {
             let client = Client::connect(address)?;
             child::run_threads(entry, || Ok(caller(entry, client.clone())))
         }
-        _ => child::run_sessions(entry, || Ok(caller(entry, Client::connect(address)?))),
+        _ => {
+            let options = Client::builder().reconnect(entry.contestant == RingportReconnecting);
+            child::run_sessions(entry, || Ok(caller(entry, options.connect(address)?)))
+        }
     }
 }
 

@@ -25,6 +25,12 @@ pub fn guard(body: impl FnOnce() -> Result<()>) -> Status {
     }
 }
 
+/// The same for a function that fails only before any request has been sent.
+#[inline]
+pub fn guard_start(body: impl FnOnce() -> Result<()>) -> Status {
+    guard(|| body().map_err(Error::not_run))
+}
+
 /// The body of every `_free` function.
 #[inline]
 pub fn free<T>(handle: Option<Box<T>>) {
@@ -59,6 +65,14 @@ pub extern "C" fn ringport_error_message() -> *const c_char {
         Some(text.get_or_insert_with(|| c_string(&error.to_string())).as_ptr())
     });
     message.ok().flatten().unwrap_or(c"".as_ptr())
+}
+
+/// 1 if the request of this thread's last failure may have reached its handler, and 0 if it is safe to
+/// send again, whatever it does. Go by this and not by the code, since a handler can answer with any.
+#[unsafe(no_mangle)]
+pub extern "C" fn ringport_error_may_have_run() -> u32 {
+    let last = LAST.try_with(|last| Some(last.try_borrow().ok()?.as_ref()?.0.may_have_run()));
+    last.ok().flatten().unwrap_or(true).into()
 }
 
 #[cfg(test)]

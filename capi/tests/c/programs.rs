@@ -59,6 +59,19 @@ fn deadlines_hold_under_a_timer_signal_and_a_dead_server_raises_no_sigpipe() {
 }
 
 #[test]
+fn a_client_that_reconnects_outlives_a_kill_and_a_fork() {
+    let program = compile("tests/programs/reconnecting.c");
+    for link in LINKS {
+        for mut command in [native(&program), valgrind(&program)] {
+            let servers = [(); 2].map(|()| Server::start());
+            // The thread of a dial may outlast `main`.
+            command.env("VALGRIND_OPTS", "--errors-for-leak-kinds=definite,indirect");
+            run(command.arg(servers.each_ref().map(|server| server.address(link)).join(",")));
+        }
+    }
+}
+
+#[test]
 fn cpp_threads_share_a_client() {
     run_everywhere("tests/programs/threads.cpp");
 }

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ringport_layers::groups::{Broker, Limits, RabbitMq};
+use ringport_endpoint::ServerBuilder;
+use ringport_layers::groups::{Broker, Limits, RabbitMq, SERVICE};
 use ringport_wire::{Code, Error, Result};
 
 use crate::arguments::{duration, size};
@@ -46,7 +47,20 @@ pub(super) struct BrokerOptions {
 }
 
 impl BrokerOptions {
-    pub(super) fn start(&self) -> Result<Broker> {
+    /// Adds the service `groups`. A broker in one member's memory would reach only some of the clients.
+    pub(super) fn offer(&self, builder: ServerBuilder, is_shared: bool) -> Result<ServerBuilder> {
+        let broker = self.start()?;
+        if !is_shared || self.groups.as_deref().is_some_and(|url| url != EMBEDDED) {
+            return Ok(builder.inline_service(SERVICE, broker.handler()));
+        }
+        let cause = "the members of a shared address have no queues in common; give them --groups \
+                     amqp://..., or run the broker without --shared";
+        Ok(builder.inline_service(SERVICE, move |_, responder| {
+            responder.error(Error::new(Code::Invalid, cause))
+        }))
+    }
+
+    fn start(&self) -> Result<Broker> {
         let mut limits = Limits::default();
         limits.memory = self.groups_memory.unwrap_or(limits.memory);
         limits.process_memory = self.groups_process_memory.unwrap_or(limits.process_memory);

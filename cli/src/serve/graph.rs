@@ -42,6 +42,10 @@ pub(super) struct Hosted {
 }
 
 impl GraphOptions {
+    pub(super) fn hosts_a_graph(&self) -> bool {
+        self.graph.is_some()
+    }
+
     /// `spare_token` is a token file for which the server has no other use.
     pub(super) fn start(&self, spare_token: Option<&Path>) -> Result<Option<Hosted>> {
         let allows_jobs = self.allow_jobs == Some(true);

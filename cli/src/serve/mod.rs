@@ -10,17 +10,16 @@ pub(crate) mod log;
 mod metrics;
 mod options;
 pub(crate) mod services;
+mod systemd;
 
 use std::thread;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use ringport_endpoint::Server;
-use ringport_layers::groups;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::text::printable;
 use ringport_wire::{Code, Error};
-use sd_notify::NotifyState;
 use signal_hook::iterator::Signals;
 
 use self::metrics::Exporter;
@@ -31,13 +30,19 @@ use crate::{interrupt, output};
 /// The ready line is this and the address.
 pub(crate) const READY: &str = "listening on ";
 
-pub(crate) fn run(options: &Options) -> Outcome {
+pub(crate) fn run(mut options: Options) -> Outcome {
     options.log.start();
+    options.default_to(systemd::passed_address());
+    if options.is_shared() && options.graph.hosts_a_graph() {
+        let mistake =
+            "--shared does not go with --graph: each member would have a graph of its own";
+        return Err(Failure::Usage(mistake.into()));
+    }
     check_not_a_file(options.address())?;
     raise_descriptor_limit();
     let mut signals = interrupt::catch()?;
     let builder = services::add(options.builder()?);
-    let builder = builder.inline_service(groups::SERVICE, options.broker.start()?.handler());
+    let builder = options.broker.offer(builder, options.is_shared())?;
     let exporter = options.metrics().map(Exporter::bind).transpose()?;
     let graph = options.graph.start(options.spare_token())?;
     let builder = graph.iter().fold(builder, |builder, graph| graph.offer(builder));
@@ -49,9 +54,9 @@ pub(crate) fn run(options: &Options) -> Outcome {
             Ok(()) | Err(Failure::OutputClosed) => {}
             Err(failure) => return Err(failure),
         }
-        tell_systemd(NotifyState::Ready);
+        systemd::notify("READY=1");
         idle::await_signal(&server, &mut signals, options.exit_when_idle())?;
-        tell_systemd(NotifyState::Stopping);
+        systemd::notify("STOPPING=1");
         drain(&server, signals, options.drain_timeout());
         Ok(())
     })
@@ -68,13 +73,6 @@ fn check_not_a_file(address: &str) -> Outcome {
         )));
     }
     Ok(())
-}
-
-/// Does nothing unless `$NOTIFY_SOCKET` is set.
-fn tell_systemd(state: NotifyState<'_>) {
-    if let Err(cause) = sd_notify::notify(false, &[state]) {
-        tracing::warn!(%cause, "cannot notify the service manager; check NOTIFY_SOCKET");
-    }
 }
 
 /// A session takes two descriptors, and the usual soft limit of 1,024 is only there for `select`.

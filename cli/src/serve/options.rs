@@ -44,12 +44,17 @@ Examples:
 #[derive(Debug, Default, clap::Args)]
 #[command(after_help = NOTES)]
 pub(crate) struct Options {
-    /// Listen on every entry of this, such as db,tcp://127.0.0.1:7400 [default: default]
+    /// Listen on every entry of this, such as db,tcp://127.0.0.1:7400 [default: systemd's sockets, else default]
     address: Option<String>,
 
     /// Read settings from a TOML file, whose keys are `address` and these options. Flags win
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+
+    /// Share the address with other servers that say the same, which may start and stop at any time
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", hide_possible_values = true)]
+    shared: Option<bool>,
 
     /// How long running requests get after Ctrl-C or SIGTERM [default: 10s]
     #[arg(long, value_name = "TIME", value_parser = duration)]
@@ -117,6 +122,15 @@ impl Options {
         self.address.as_deref().unwrap_or(DEFAULT_ADDRESS)
     }
 
+    /// Takes the sockets that systemd has passed for the address, unless one has been given.
+    pub(super) fn default_to(&mut self, passed: Option<String>) {
+        self.address = self.address.take().or(passed);
+    }
+
+    pub(super) fn is_shared(&self) -> bool {
+        self.shared == Some(true)
+    }
+
     /// The token file, if no entry of the address needs a token.
     pub(super) fn spare_token(&self) -> Option<&Path> {
         let is_local = |entry: &Entry| matches!(entry, Entry::Name(_) | Entry::Path(_));
@@ -138,7 +152,8 @@ impl Options {
 
     /// A server with these settings and no services.
     pub(super) fn builder(&self) -> Result<ServerBuilder> {
-        let mut builder = Server::builder().status_board(self.no_board != Some(true));
+        let mut builder =
+            Server::builder().shared(self.is_shared()).status_board(self.no_board != Some(true));
         if self.no_compression != Some(true) {
             builder = builder.stages(compression::all());
         }

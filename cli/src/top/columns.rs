@@ -19,12 +19,13 @@ pub(super) struct Column {
     pub(super) order: fn(&Row, &Row) -> Ordering,
 }
 
+const ID: usize = 0;
 pub(super) const LABEL: usize = 1;
 pub(super) const STATE: usize = 4;
 pub(super) const CALL_RATE: usize = 6;
 
 #[rustfmt::skip]
-pub(super) static COLUMNS: [Column; 11] = [
+pub(super) static COLUMNS: [Column; 12] = [
     Column { heading: "ID", align: Right, width: 6, rank: 0,
         text: |row| row.session.id.to_string(),
         order: |a, b| a.session.id.cmp(&b.session.id) },
@@ -58,7 +59,21 @@ pub(super) static COLUMNS: [Column; 11] = [
     Column { heading: "ERRORS", align: Right, width: 7, rank: 9,
         text: |row| short_amount(row.session.traffic.errors),
         order: |a, b| b.session.traffic.errors.cmp(&a.session.traffic.errors) },
+    Column { heading: "MEMBER", align: Right, width: 8, rank: 2,
+        text: |row| row.member.to_string(),
+        order: |a, b| a.member.cmp(&b.member) },
 ];
+
+/// The columns that have something to say. The last is only for several members.
+pub(super) fn shown(watch: &Watch) -> &'static [Column] {
+    &COLUMNS[..COLUMNS.len() - usize::from(watch.pids.len() < 2)]
+}
+
+/// The cells that a column takes on the screen. The sessions of a shared server have long ids.
+pub(super) fn width(index: usize, watch: &Watch) -> u16 {
+    let longest_id = watch.rows.iter().map(|row| row.session.id.max(1).ilog10() as u16 + 1).max();
+    COLUMNS[index].width.max(longest_id.filter(|_| index == ID).unwrap_or(0))
+}
 
 /// The running requests, and then whether the session is anything but idle.
 fn busyness(row: &Row) -> (u32, bool) {
@@ -67,7 +82,11 @@ fn busyness(row: &Row) -> (u32, bool) {
 }
 
 pub(super) fn process(watch: &Watch) -> String {
-    format!("pid {}, up {}", watch.pid, age(watch.uptime))
+    let (pids, up) = (watch.pids.iter().map(u32::to_string).collect::<Vec<_>>(), age(watch.uptime));
+    match &pids[..] {
+        [pid] => format!("pid {pid}, up {up}"),
+        _ => format!("{} members, the oldest up {up}, pids {}", pids.len(), pids.join(" ")),
+    }
 }
 
 /// Lines of totals: a name, and figures that each have a value and its meaning.

@@ -12,7 +12,6 @@ use std::time::{Duration, Instant};
 use ringport_ipc::board;
 use ringport_wire::text::printable;
 
-use self::columns::COLUMNS;
 use self::watch::Watch;
 use crate::arguments::positive_duration;
 use crate::failure::Outcome;
@@ -63,7 +62,8 @@ fn snapshot(address: &str, watch: &Watch) -> String {
             figures.iter().map(|(value, unit)| format!("{value} {unit}")).collect();
         format!("{name:<10}{}\n", figures.join(", "))
     });
-    let mut table = Table::new(COLUMNS.iter().map(|column| (column.heading, column.align)));
-    watch.rows.iter().for_each(|row| table.row(COLUMNS.iter().map(|column| (column.text)(row))));
+    let shown = columns::shown(watch);
+    let mut table = Table::new(shown.iter().map(|column| (column.heading, column.align)));
+    watch.rows.iter().for_each(|row| table.row(shown.iter().map(|column| (column.text)(row))));
     format!("{}: {}\n{}\n{table}", printable(address), columns::process(watch), totals.concat())
 }

@@ -131,7 +131,7 @@ impl Screen {
             let order = order(a, b).then(a.session.id.cmp(&b.session.id));
             if is_reversed { order.reverse() } else { order }
         });
-        self.shown = columns_within(area.width);
+        self.shown = columns_within(area.width, &self.watch);
         self.page = area.height.saturating_sub(1).into();
         self.first = self.first.min(self.watch.rows.len().saturating_sub(self.page));
 
@@ -147,7 +147,7 @@ impl Screen {
         let rows = rows.map(|row| widgets::Row::new(self.shown.iter().map(|&i| cell(i, row))));
         let widths = self.shown.iter().map(|&index| match index {
             LABEL => Min(COLUMNS[index].width),
-            _ => Length(COLUMNS[index].width),
+            _ => Length(columns::width(index, &self.watch)),
         });
         frame.render_widget(Table::new(rows, widths).header(header), area);
         if self.watch.rows.is_empty() {
@@ -171,9 +171,11 @@ impl Screen {
 }
 
 /// The most wanted columns that fit in `width`, and never none.
-fn columns_within(width: u16) -> Vec<usize> {
-    let up_to = |rank| (0..COLUMNS.len()).filter(move |&index| COLUMNS[index].rank <= rank);
-    let fits = |&rank: &u8| up_to(rank).map(|i| COLUMNS[i].width + 1).sum::<u16>() - 1 <= width;
+fn columns_within(width: u16, watch: &Watch) -> Vec<usize> {
+    let up_to =
+        |rank| (0..columns::shown(watch).len()).filter(move |&index| COLUMNS[index].rank <= rank);
+    let fits =
+        |&rank: &u8| up_to(rank).map(|i| columns::width(i, watch) + 1).sum::<u16>() - 1 <= width;
     up_to((0..COLUMNS.len() as u8).rev().find(fits).unwrap_or(0)).collect()
 }
 

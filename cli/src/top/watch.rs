@@ -9,9 +9,9 @@ use ringport_wire::admin::{SessionInfo, Stats, Traffic};
 /// Readings whose rates are kept: more than a graph is wide.
 const HISTORY: usize = 512;
 
-/// What is known of one run of a server.
+/// What is known of one run of a server, or of one set of members.
 pub(super) struct Watch {
-    pub(super) pid: u32,
+    pub(super) pids: Vec<u32>,
     pub(super) uptime: Duration,
     pub(super) stats: Stats,
     pub(super) rows: Vec<Row>,
@@ -24,21 +24,27 @@ pub(super) struct Watch {
 
 pub(super) struct Row {
     pub(super) session: SessionInfo,
+    /// The process of its server.
+    pub(super) member: u32,
     /// Its traffic a second.
     pub(super) rate: Traffic,
 }
 
 impl Watch {
     pub(super) fn new(status: Status, read_at: Instant) -> Self {
-        let Status { pid, uptime, stats, sessions } = status;
-        let rows = sessions.into_iter().map(|session| Row { session, rate: Traffic::default() });
+        let Status { pids, uptime, stats, sessions } = status;
+        let rows = sessions.into_iter().map(|(member, session)| Row {
+            session,
+            member,
+            rate: Traffic::default(),
+        });
         let (rows, rates) = (rows.collect(), VecDeque::new());
-        Self { pid, uptime, stats, rows, rates, is_gone: false, read_at }
+        Self { pids, uptime, stats, rows, rates, is_gone: false, read_at }
     }
 
     pub(super) fn update(&mut self, status: Status, now: Instant) {
         // In a container, every run of a server may have the same pid.
-        if self.is_gone || status.pid != self.pid || status.uptime < self.uptime {
+        if self.is_gone || status.pids != self.pids || status.uptime < self.uptime {
             return *self = Self::new(status, now);
         }
         let seconds = (now - self.read_at).as_secs_f64();
@@ -53,9 +59,9 @@ impl Watch {
 
         let before: HashMap<_, _> =
             self.rows.iter().map(|row| (row.session.id, row.session.traffic)).collect();
-        let row = |session: SessionInfo| {
+        let row = |(member, session): (u32, SessionInfo)| {
             let old = before.get(&session.id).copied().unwrap_or_default();
-            Row { rate: rate(session.traffic, old), session }
+            Row { rate: rate(session.traffic, old), session, member }
         };
         self.rows = status.sessions.into_iter().map(row).collect();
         (self.uptime, self.stats, self.read_at) = (status.uptime, status.stats, now);
@@ -88,10 +94,10 @@ pub(super) mod tests {
             let mut session = SessionInfo::new(id, label, "peer".into(), LinkKind::Tcp);
             session.traffic.requests = requests;
             stats.count_session(0, session.traffic);
-            session
+            (1, session)
         };
         let sessions = sessions.iter().map(session).collect();
-        Status { pid: 1, uptime: Duration::from_secs(uptime), stats, sessions }
+        Status { pids: vec![1], uptime: Duration::from_secs(uptime), stats, sessions }
     }
 
     /// The rates of requests, in all and by session, after readings two seconds apart.

@@ -1,7 +1,10 @@
 //! Cancelling from another thread.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::task::Waker;
+
+use ringport_wire::sync::lock;
 
 use crate::session::{Handle, Ticket};
 
@@ -10,27 +13,74 @@ use crate::session::{Handle, Ticket};
 pub struct Canceller {
     pub(crate) session: Arc<Handle>,
     pub(crate) ticket: Ticket,
+    /// Present if the request may be [sent again](super::resend).
+    pub(super) redirection: Option<Arc<Mutex<Redirection>>>,
+}
+
+/// What a call that may be sent again shares with its cancellers.
+#[derive(Default)]
+pub(super) struct Redirection {
+    pub(super) is_cancelled: bool,
+    /// That of the latest try, unless that is the first.
+    latest: Option<Canceller>,
+    /// The call's caller, who may be waiting for a session.
+    pub(super) waiter: Option<Waker>,
 }
 
 impl Canceller {
     /// The same as [`Call::cancel`](crate::Call::cancel).
     pub fn cancel(&self) {
-        if self.session.check_process().is_ok() {
-            self.session.cancel(self.ticket);
-        }
+        self.on_latest_try(true, |Self { session, ticket, .. }| session.cancel(*ticket));
     }
 
     /// Makes the call's current wait for a record, or else its next, fail with `WOULD_BLOCK`. The
     /// request goes on. This is for a reader who has something else to watch too.
     pub fn interrupt(&self) {
-        let Self { session, ticket } = self;
-        if session.check_process().is_ok() {
+        self.on_latest_try(false, |Self { session, ticket, .. }| {
             session.with_state(|state, wakeups| {
                 let Some(slot) = state.table.find(*ticket) else { return };
                 slot.is_interrupted = true;
                 state.table.wake(ticket.id, wakeups);
                 wakeups.push(session.alarm.clone());
             });
+        });
+    }
+
+    fn on_latest_try(&self, cancels: bool, act: impl Fn(&Self)) {
+        if self.session.check_process().is_err() {
+            return;
+        }
+        let Some(shared) = &self.redirection else { return act(self) };
+        let mut latest = self.clone();
+        // First of all, or the answer to the cancel could pass for a reason to send the request again.
+        lock(shared).is_cancelled |= cancels;
+        // The request may move to another session meanwhile, and then that try is acted on too.
+        loop {
+            act(&latest);
+            let mut shared = lock(shared);
+            match shared.latest.clone().filter(|now| !Arc::ptr_eq(&now.session, &latest.session)) {
+                Some(now) => latest = now,
+                None => {
+                    let waiter = shared.waiter.take();
+                    drop(shared);
+                    return waiter.into_iter().for_each(Waker::wake);
+                }
+            }
+        }
+    }
+}
+
+impl Redirection {
+    /// The request of `before` has been sent again as that of `now`.
+    pub(super) fn move_to(shared: &Mutex<Self>, before: &Canceller, now: Canceller) {
+        let mut shared = lock(shared);
+        let (_earlier, is_cancelled) = (shared.latest.replace(now.clone()), shared.is_cancelled);
+        drop(shared);
+        if is_cancelled {
+            now.cancel();
+        }
+        if before.session.with_state(|state, _| state.table.slot(before.ticket).is_interrupted) {
+            now.interrupt();
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod canceller;
 mod progress;
+mod resend;
 #[cfg(feature = "tokio")]
 mod stream;
 
@@ -17,6 +18,8 @@ use ringport_wire::{Code, Deadline, Error, Result};
 
 pub use self::canceller::Canceller;
 use self::progress::{Fetched, Progress};
+pub(crate) use self::resend::Resend;
+use self::resend::Wanted;
 use crate::Reply;
 use crate::session::{Handle, Pause, State, Ticket, TimerKey, cooperate, timed_out};
 
@@ -25,12 +28,13 @@ use crate::session::{Handle, Pause, State, Ticket, TimerKey, cooperate, timed_ou
 /// Dropping it before the answer cancels the request. It keeps its session open.
 #[must_use = "dropping a call cancels it"]
 pub struct Call {
-    session: Arc<Handle>,
+    pub(crate) session: Arc<Handle>,
     progress: Progress,
     deadline: Deadline,
     /// The request failed on this side and was cancelled, so whatever else arrives is too late.
     failure: Option<Error>,
     watches: Option<Box<Watches>>,
+    pub(crate) resend: Option<Box<Resend>>,
     #[cfg(feature = "tokio")]
     stream: Option<Box<stream::StreamState>>,
 }
@@ -53,6 +57,7 @@ impl Call {
             progress: Progress::new(ticket),
             deadline,
             failure: None,
+            resend: None,
             #[cfg(feature = "tokio")]
             stream: None,
         }
@@ -94,7 +99,7 @@ impl Call {
     pub async fn next_record_async(&mut self) -> Result<Option<&[u8]>> {
         cooperate().await;
         while !self.advance()? {
-            let fetched = self.until(Progress::fetch).await?;
+            let fetched = self.until(Wanted::Records, Progress::fetch).await?;
             if !self.go_on(fetched)? {
                 return Ok(None);
             }
@@ -105,7 +110,7 @@ impl Call {
     /// The next record, or `Pending`, for a hand-written future.
     pub fn poll_next_record(&mut self, context: &Context<'_>) -> Poll<Result<Option<&[u8]>>> {
         while !self.advance()? {
-            self.check_usable()?;
+            ready!(self.poll_settle(context.waker()))?;
             let check = |state: &mut State, waker: Option<&Waker>, wakeups: &mut Wakeups| {
                 self.progress.poll(&Progress::fetch, state, waker, wakeups)
             };
@@ -121,6 +126,12 @@ impl Call {
     /// Waits for the reply. Records that have not been read are read and dropped.
     #[inline]
     pub fn wait(mut self) -> Result<Reply> {
+        self.finish()
+    }
+
+    /// [`Call::wait`]. The call must not be used again.
+    #[inline]
+    pub(crate) fn finish(&mut self) -> Result<Reply> {
         self.check_usable()?;
         match self.session.expect_reply(self.progress.ticket, self.deadline) {
             Some(body) => {
@@ -134,7 +145,7 @@ impl Call {
     #[inline(never)]
     fn wait_in_turn(&mut self) -> Result<Reply> {
         loop {
-            match self.block(Deadline::Never, Progress::conclude)? {
+            match self.block(Wanted::Answer, Deadline::Never, Progress::conclude)? {
                 Some(answer) => return answer,
                 None => self.skip_records().or_else(|error| self.unless_ended(error))?,
             }
@@ -144,18 +155,18 @@ impl Call {
     /// The reply, or `WOULD_BLOCK`. Records are kept, to be read before or after it; but a service
     /// that is a window ahead of them will not get as far as answering.
     pub fn try_wait(&mut self) -> Result<Reply> {
-        self.block(Deadline::Now, Progress::take_answer)?
+        self.block(Wanted::Answer, Deadline::Now, Progress::take_answer)?
     }
 
     /// Like [`Call::try_wait`], or fails with `TIMED_OUT`, after which the request goes on.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply> {
-        self.block(Deadline::after(timeout), Progress::take_answer)?
+        self.block(Wanted::Answer, Deadline::after(timeout), Progress::take_answer)?
     }
 
     /// The async form of [`Call::wait`]. Dropping the future cancels the request.
     pub async fn wait_async(mut self) -> Result<Reply> {
         loop {
-            match self.until(Progress::conclude).await? {
+            match self.until(Wanted::Answer, Progress::conclude).await? {
                 Some(answer) => return answer,
                 None => {
                     self.skip_records_async().await.or_else(|error| self.unless_ended(error))?
@@ -181,13 +192,23 @@ impl Call {
 
     /// A handle with which another thread can cancel the request.
     pub fn canceller(&self) -> Canceller {
-        Canceller { session: Arc::clone(&self.session), ticket: self.progress.ticket }
+        let shared =
+            self.resend.as_ref().map(|resend| resend.redirection.get_or_init(Arc::default));
+        Canceller { redirection: shared.cloned(), ..self.canceller_of_this_try() }
+    }
+
+    fn canceller_of_this_try(&self) -> Canceller {
+        Canceller { session: Arc::clone(&self.session), ticket: self.ticket(), redirection: None }
+    }
+
+    pub(crate) fn ticket(&self) -> Ticket {
+        self.progress.ticket
     }
 
     #[inline]
     fn next_by(&mut self, deadline: Deadline) -> Result<Option<&[u8]>> {
         while !self.advance()? {
-            let fetched = self.block(deadline, Progress::fetch)?;
+            let fetched = self.block(Wanted::Records, deadline, Progress::fetch)?;
             if !self.go_on(fetched)? {
                 return Ok(None);
             }
@@ -236,7 +257,7 @@ impl Call {
                 Err(self.fail(timed_out()))
             }
             Fetched::Records { .. } => Ok(true),
-            Fetched::Interrupted => Err(Error::new(Code::WouldBlock, "the wait was interrupted")),
+            Fetched::Interrupted => Err(interrupted()),
             Fetched::End { had_stream, error } => {
                 if had_stream {
                     self.stop_records();
@@ -247,7 +268,10 @@ impl Call {
     }
 
     #[inline]
-    fn block<T>(&mut self, deadline: Deadline, step: impl Step<T>) -> Result<T> {
+    fn block<T>(&mut self, wanted: Wanted, deadline: Deadline, step: impl Step<T>) -> Result<T> {
+        if self.resend.is_some() {
+            self.settle(wanted, deadline)?;
+        }
         self.check_usable()?;
         let check = |state: &mut State, waker: Option<&Waker>, wakeups: &mut Wakeups| {
             self.progress.poll(&step, state, waker, wakeups)
@@ -256,7 +280,10 @@ impl Call {
         value.ok_or_else(|| self.give_up(deadline))?.map_err(|failure| self.fail(failure))
     }
 
-    async fn until<T>(&mut self, step: impl Step<T>) -> Result<T> {
+    async fn until<T>(&mut self, wanted: Wanted, step: impl Step<T>) -> Result<T> {
+        if self.resend.is_some() {
+            Box::pin(self.settle_async(wanted)).await?;
+        }
         self.check_usable()?;
         self.keep_deadline();
         let progress = &mut self.progress;
@@ -303,7 +330,7 @@ impl Call {
             (slot.is_answered, slot.stream.is_some())
         });
         if !is_answered {
-            self.cancel();
+            self.session.cancel(ticket);
         }
         if !is_answered || has_stream {
             self.stop_records();
@@ -316,6 +343,10 @@ impl Call {
             state.table.release(ticket, wakeups);
         });
     }
+}
+
+fn interrupted() -> Error {
+    Error::new(Code::WouldBlock, "the wait was interrupted")
 }
 
 /// One of [`Progress`]'s looks at the call's slot.

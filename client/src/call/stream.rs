@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::Stream;
-use ringport_wire::Result;
 use ringport_wire::sync::{Wakeups, poll_cooperate};
+use ringport_wire::{Code, Result};
 
 use super::Call;
 use super::progress::Progress;
@@ -26,6 +26,13 @@ impl Stream for Call {
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         ready!(poll_cooperate(context.waker()));
+        // An error here is the call's own from then on, and the stream gives it below.
+        if self.resend.is_some()
+            && let Err(error) = ready!(self.poll_settle(context.waker()))
+            && error.code() == Code::WouldBlock
+        {
+            return Poll::Ready(Some(Err(error)));
+        }
         let mut stream = self.stream.take().unwrap_or_else(|| {
             let (session, wait) = (Arc::clone(&**self.session), AsyncWait::default());
             Box::new(StreamState { session, wait, has_failed: false })

@@ -3,7 +3,10 @@
 mod admission;
 mod cancelling;
 mod driver;
+mod event;
 mod future;
+mod health;
+mod news;
 mod notifier;
 mod peer_timer;
 mod reactor;
@@ -45,8 +48,10 @@ pub(crate) use self::admission::{Demand, Load};
 pub(crate) use self::cancelling::timed_out;
 use self::driver::Driver;
 pub(crate) use self::driver::TimerKey;
+pub(crate) use self::event::Event;
 #[cfg(feature = "tokio")]
 pub(crate) use self::future::AsyncWait;
+use self::news::News;
 use self::notifier::Notifier;
 use self::reactor::Attached;
 pub use self::reactor::Reactor;
@@ -65,13 +70,16 @@ pub(crate) struct Session {
     /// The protocol's own extensions that are in force.
     pub(crate) extensions: Extensions,
     pub(crate) outbox: Outbox,
+    pub(crate) news: Arc<News>,
     state: Mutex<State>,
     /// Each service's name and index, in alphabetical order.
     services: Vec<(String, u16)>,
     /// The place of the one that was called last. It is only a guess at the next.
     last_service: AtomicUsize,
     socket: Socket,
+    /// Present over TCP.
     keep_alive: Option<KeepAlive>,
+    has_stages: bool,
     /// Interrupts the leader's wait.
     pub(crate) alarm: Waker,
     notifier: OnceLock<Notifier>,
@@ -104,11 +112,12 @@ impl Handle {
         let Welcome { session: id, terms, services, .. } = welcome;
         let mut services: Vec<_> = services.into_iter().zip(0..=u16::MAX).collect();
         services.sort();
-        let alarm = waiter.waker();
+        let (alarm, news) = (waiter.waker(), Arc::<News>::default());
         let state = |session: &Weak<Session>| State {
             table: Table::new(
                 terms,
                 Admission::new(terms, extensions.memory, Weak::clone(session)),
+                Arc::clone(&news),
             ),
             turns: Turns::new(None),
             reactor: None,
@@ -121,10 +130,12 @@ impl Handle {
             extensions,
             outbox: Outbox::new(sender, alarm.clone()),
             state: Mutex::new(state(session)),
+            news: Arc::clone(&news),
             services,
             last_service: AtomicUsize::new(0),
             socket,
             keep_alive: waiter.keep_alive(),
+            has_stages: agreement.is_some(),
             alarm,
             notifier: OnceLock::new(),
             generation: Generation::current(),
@@ -224,6 +235,10 @@ impl Session {
         Ok(self.services[found].1)
     }
 
+    pub(crate) fn has_service(&self, service: &str) -> bool {
+        self.services.binary_search_by(|(name, _)| name.as_str().cmp(service)).is_ok()
+    }
+
     /// The names of the server's services, in alphabetical order, without ringport's own.
     pub(crate) fn services(&self) -> Vec<&str> {
         let names = self.services.iter().map(|(name, _)| name.as_str());
@@ -294,7 +309,7 @@ impl Session {
 
     /// Hangs up, which the server takes for a forceful shutdown.
     pub(crate) fn close(&self) {
-        self.fail(Error::lost("the client was closed"));
+        self.fail(closed_here());
         // A leader who spins is not watching the socket.
         self.alarm.wake_by_ref();
     }
@@ -302,11 +317,17 @@ impl Session {
     /// Ends the link, and with it every request that has no answer.
     #[cold]
     fn fail(&self, cause: Error) {
-        // `SYSTEM` would pass for the refusal of one request, which then has not run.
+        // This machine's `SYSTEM` would pass for the refusal of one request. A server's comes in `Closed`,
+        // which has ended the table already.
         let cause = if cause.code() == Code::System { Error::lost(cause.message()) } else { cause };
-        self.outbox.lock().close();
+        let mut outgoing = self.outbox.lock();
+        let mut not_run =
+            if self.extensions.refusals { outgoing.unread_requests() } else { Vec::new() };
+        outgoing.close();
+        not_run.append(&mut outgoing.take_unsent_requests());
+        drop(outgoing);
         self.with_state(|state, wakeups| {
-            state.table.finish(cause, wakeups);
+            state.table.finish(cause, &not_run, wakeups);
             (state.is_disconnected, state.turns.reader) = (true, None);
             state.turns.dismiss(wakeups);
             state.driver.wake(wakeups);
@@ -314,4 +335,9 @@ impl Session {
         let _ = self.socket.shutdown(Both);
         self.notifier.get().into_iter().for_each(|notifier| notifier.watch(Watch::Readable));
     }
+}
+
+/// The error of a client that its own user has closed.
+pub(crate) fn closed_here() -> Error {
+    Error::lost("the client was closed")
 }

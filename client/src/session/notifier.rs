@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex};
 use std::task::{Wake, Waker};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
-use nix::sys::eventfd::{EfdFlags, EventFd};
 use ringport_ipc::socket::{KeepAlive, Socket};
 use ringport_wire::Result;
 use ringport_wire::link::{Receiver, Watch};
 use ringport_wire::sync::lock;
 
+use super::Event;
 use super::peer_timer::PeerTimer;
 
 /// Readable when the link's socket has news, or another caller has read some on the loop's behalf.
@@ -23,15 +23,11 @@ pub(crate) struct Notifier {
     peer_timer: Option<PeerTimer>,
 }
 
-#[derive(Debug)]
-struct Event(EventFd);
-
 impl Notifier {
     /// A notifier that starts out readable, so that the loop's first turn arms the link.
     pub(crate) fn new(socket: Socket, keep_alive: Option<KeepAlive>) -> nix::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let event =
-            EventFd::from_value_and_flags(1, EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        let event = Event::new()?;
         epoll.add(&event, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
         epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
         let peer_timer = keep_alive.map(PeerTimer::new).transpose()?;
@@ -39,13 +35,7 @@ impl Notifier {
             epoll.add(timer, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
             timer.start();
         }
-        Ok(Self {
-            epoll,
-            socket,
-            event: Arc::new(Event(event)),
-            watch: Mutex::new(Watch::Readable),
-            peer_timer,
-        })
+        Ok(Self { epoll, socket, event, watch: Mutex::new(Watch::Readable), peer_timer })
     }
 
     /// Makes the descriptor readable.
@@ -54,7 +44,7 @@ impl Notifier {
     }
 
     pub(crate) fn clear(&self) {
-        let _ = self.event.0.read();
+        self.event.clear();
     }
 
     /// Something has been sent, so a TCP server has to be checked on.
@@ -106,15 +96,5 @@ impl Notifier {
 impl AsFd for Notifier {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.epoll.0.as_fd()
-    }
-}
-
-impl Wake for Event {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        let _ = self.0.write(1);
     }
 }

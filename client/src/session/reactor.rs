@@ -11,7 +11,8 @@ use std::{fmt, mem};
 use ringport_wire::link::{Receiver, Watch};
 use ringport_wire::sync::Wakeups;
 
-use super::{Pause, Session, State};
+use super::health::is_disconnected;
+use super::{Pause, Session};
 
 /// A runtime's hold on a session's link. Once it is dropped, the driver reads for every future.
 ///
@@ -32,11 +33,13 @@ pub(super) struct Attached {
 }
 
 impl Session {
-    /// `None` if the session has a reactor already.
+    /// `None` if the session has a reactor already, or needs a thread: for TCP's keep-alive checks,
+    /// or for the wake-ups of stages.
     pub(crate) fn attach_reactor(
         self: &Arc<Self>,
         is_current: Box<dyn Fn() -> bool + Send>,
     ) -> Option<Reactor> {
+        self.check_process().ok().filter(|()| self.keep_alive.is_none() && !self.has_stages)?;
         self.with_state(|state, _| {
             state.reactor.is_none().then(|| {
                 state.driver.serves_futures = true;
@@ -61,10 +64,7 @@ impl Reactor {
                     reactor.is_signalled |= is_readable;
                 }
             });
-            let is_gone = |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| {
-                state.is_disconnected.then_some(())
-            };
-            session.wait(Pause::Reactor, is_gone).is_none()
+            session.wait(Pause::None, is_disconnected()).is_none()
         }
     }
 }

@@ -7,7 +7,7 @@ use ringport_ipc::lane::LaneReader;
 use ringport_ipc::wait::Waiter;
 use ringport_wire::batch::Received;
 use ringport_wire::extension::Extensions;
-use ringport_wire::frame::{ABORTED, FREED, Header, Kind};
+use ringport_wire::frame::{ABORTED, FREED, Header, Kind, NOT_RUN, Notice};
 use ringport_wire::inbox::Inbox;
 use ringport_wire::limits::Terms;
 use ringport_wire::link::Receiver;
@@ -79,8 +79,20 @@ impl Reader {
     ) -> Result<()> {
         let Header { id, code, value, .. } = header;
         match header.kind {
-            Kind::Error => table
-                .deliver(id, wakeups, |slot| slot.set_answer(Err(Error::from_wire(code, body)))),
+            Kind::Error => {
+                let was_refused = self.extensions.refusals && header.flags & NOT_RUN != 0;
+                let error = Error::from_wire(code, body).with_may_have_run(!was_refused);
+                table.deliver(id, wakeups, |slot| slot.set_answer(Err(error)))
+            }
+            Kind::Notice if self.extensions.notices => {
+                // It came with a byte on the socket that nobody asked for.
+                self.inbox.link().disarm(true);
+                if let Some(notice) = Notice::ALL.into_iter().find(|&notice| notice as u16 == code)
+                {
+                    table.note(notice, wakeups);
+                }
+                Ok(())
+            }
             Kind::Lane => {
                 let memory = self.inbox.link().take_descriptor();
                 match memory.and_then(|memory| LaneReader::open(memory, self.window)) {
@@ -110,16 +122,19 @@ impl Reader {
                 table.unload(id, wakeups)
             }
             Kind::Credit => table.deliver(id, wakeups, |slot| {
+                slot.is_admitted = true;
                 slot.upload.as_mut().map_or(Ok(()), |window| window.refund(value))
             })?,
             Kind::Complete => table.deliver(id, wakeups, |slot| slot.upload = None),
             Kind::Blob | Kind::BlobData => self.blobs.accept(header, body, self.inbox.link()),
             Kind::Closed if code == 0 => {
-                table.finish(Error::session_closed(), wakeups);
+                table.finish(Error::session_closed().not_run(), &[], wakeups);
                 Ok(())
             }
             Kind::Closed => {
-                Err(Error::from_wire(code, body).context("the server ended the session"))
+                let cause = Error::from_wire(code, body).context("the server ended the session");
+                table.finish(cause.clone(), &[], wakeups);
+                Err(cause)
             }
             kind => Err(Error::protocol(format_args!("a server sent {kind:?}"))),
         }

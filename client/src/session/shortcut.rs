@@ -41,16 +41,20 @@ impl Session {
                     if header.kind == Kind::Reply
                         && header.id == ticket.id
                         && reader.has_no_blobs()
+                        && !state.table.slot(ticket).is_answered
                         && state.table.slot(ticket).failure.is_none() =>
                 {
                     state.table.slot(ticket).is_answered = true;
+                    state.table.unanswered -= 1;
                     state.table.release(ticket, &mut wakeups);
                     reply = Some(body);
                     Ok(())
                 }
                 Ok(Step::Whole(header)) => {
                     // An event loop may have started during the wait.
-                    self.notifier.get().into_iter().for_each(|n| wakeups.push(n.waker()));
+                    if let Some(notifier) = self.notifier.get() {
+                        wakeups.push(notifier.waker());
+                    }
                     reader.deliver(header, body, &mut state.table, &mut wakeups)
                 }
                 Ok(Step::Empty | Step::Partial) => Ok(()),

@@ -8,12 +8,13 @@ use std::task::Waker;
 use ringport_ipc::lane::LaneReader;
 use ringport_wire::batch::Received;
 use ringport_wire::flow::Window;
-use ringport_wire::frame::RequestId;
+use ringport_wire::frame::{Notice, RequestId};
 use ringport_wire::limits::Terms;
 use ringport_wire::sync::{Waiters, Wakeups};
 use ringport_wire::{Code, Error, Result};
 
 use super::admission::{Admission, Claim, Demand, Load};
+use super::news::News;
 use crate::Reply;
 
 /// Generations start so near the top that every session crosses the wrap.
@@ -36,6 +37,9 @@ pub(crate) struct Table {
     pub(super) admission: Admission,
     /// Slots in which somebody has left a waker.
     awaited: usize,
+    /// Requests that the server has not answered, those of callers who have gone included.
+    pub(super) unanswered: usize,
+    news: Arc<News>,
     /// This side has asked for a shutdown.
     pub(crate) is_closing: bool,
     /// Why the session ended. It is the outcome of every request that has no answer.
@@ -50,6 +54,8 @@ pub(crate) struct Slot {
     generation: u16,
     is_held: bool,
     is_cancelled: bool,
+    /// The link has ended without the server getting the request. A slot is never used again after that.
+    is_unsent: bool,
     /// See [`Demand::is_awaited`].
     is_awaited: bool,
     load: Load,
@@ -64,6 +70,8 @@ pub(crate) struct Slot {
     pub(crate) is_completed: bool,
     /// The next wait for a record is to end at once.
     pub(crate) is_interrupted: bool,
+    /// The server has given credit for the upload, and so has not refused the request.
+    pub(crate) is_admitted: bool,
     /// The upload's window, while the server takes records.
     pub(crate) upload: Option<Window>,
     waiters: Waiters,
@@ -90,9 +98,21 @@ pub(crate) enum End {
 }
 
 impl Table {
-    pub(super) fn new(terms: Terms, admission: Admission) -> Self {
+    pub(super) fn new(terms: Terms, admission: Admission, news: Arc<News>) -> Self {
         let (slots, free, last_serial, awaited, is_closing, end, end_waiters) = Default::default();
-        Self { terms, slots, free, last_serial, admission, awaited, is_closing, end, end_waiters }
+        Self {
+            terms,
+            slots,
+            free,
+            last_serial,
+            admission,
+            awaited,
+            unanswered: 0,
+            news,
+            is_closing,
+            end,
+            end_waiters,
+        }
     }
 
     /// Takes a slot for a new request, or gives `None` if that has to wait for running ones.
@@ -114,7 +134,8 @@ impl Table {
         slot.generation = slot.generation.wrapping_add(1);
         slot.ticket =
             Ticket { id: RequestId::new(index, slot.generation), serial: self.last_serial };
-        (slot.is_held, slot.is_interrupted) = (true, false);
+        (slot.is_held, slot.is_interrupted, slot.is_admitted) = (true, false, false);
+        self.unanswered += 1;
         (slot.is_answered, slot.is_cancelled, slot.is_completed) = (false, false, false);
         slot.upload = demand.has_upload.then(|| Window::new(self.terms.stream_window));
         slot.is_awaited = demand.is_awaited;
@@ -146,6 +167,7 @@ impl Table {
             generation: FIRST_GENERATION,
             is_held: false,
             is_cancelled: false,
+            is_unsent: false,
             is_awaited: false,
             load: Load::default(),
             failure: None,
@@ -154,6 +176,7 @@ impl Table {
             stream: None,
             is_completed: false,
             is_interrupted: false,
+            is_admitted: false,
             upload: None,
             waiters: Waiters::default(),
         });
@@ -211,6 +234,7 @@ impl Table {
             slot.ok_or_else(|| Error::protocol("a frame for a request that is not running"))?;
         let outcome = change(slot);
         if slot.is_answered {
+            self.unanswered -= 1;
             self.admission.make_room(&mut slot.load, wakeups);
         }
         if slot.is_answered && !slot.is_held {
@@ -228,12 +252,24 @@ impl Table {
         Ok(())
     }
 
-    /// The session is over. The first cause stands.
-    pub(crate) fn finish(&mut self, cause: Error, wakeups: &mut Wakeups) {
+    pub(super) fn note(&self, notice: Notice, wakeups: &mut Wakeups) {
+        self.news.note(notice, wakeups);
+    }
+
+    /// The session is over. The first cause stands. The server has not seen the requests `not_run`.
+    pub(crate) fn finish(&mut self, cause: Error, not_run: &[RequestId], wakeups: &mut Wakeups) {
         let cause = self.end.get_or_insert(cause);
+        self.news.note_end(wakeups);
+        self.unanswered = 0;
+        for id in not_run {
+            if let Some(slot) = self.slots.get_mut(id.slot()).filter(|slot| slot.ticket.id == *id) {
+                slot.is_unsent = true;
+            }
+        }
         for slot in &mut self.slots {
             if !slot.is_answered {
-                slot.set_answer(Err(cause.clone()));
+                let may_have_run = cause.may_have_run() && !slot.is_unsent;
+                slot.set_answer(Err(cause.clone().with_may_have_run(may_have_run)));
             }
         }
         self.wake_all(wakeups);
@@ -266,6 +302,13 @@ impl Slot {
     #[inline]
     pub(crate) fn set_answer(&mut self, answer: Result<Reply>) {
         (self.is_answered, self.answer, self.upload) = (true, Some(answer), None);
+    }
+
+    /// The request is not sent, because the link has ended. The session may have found that already.
+    #[cold]
+    pub(crate) fn mark_unsent(&mut self) {
+        self.is_unsent = true;
+        self.answer = self.answer.take().map(|answer| answer.map_err(Error::not_run));
     }
 
     /// Returns whether a cancel is worth sending, which is once and before the answer.

@@ -43,8 +43,10 @@ pub(crate) enum Pause<'a> {
     Poll(&'a Cell<Patience>),
     /// Reads the socket without waiting, because an event loop has found it ready.
     Event,
-    /// Nothing: the [reactor](super::reactor) is told of the next frame.
-    Reactor,
+    /// The same for the keeper of a client that reconnects. An event loop is told what it reads.
+    Keeper,
+    /// Nothing. A [reactor](super::reactor) is told of the next frame.
+    None,
 }
 
 /// A caller, as one of those who share the reader.
@@ -110,7 +112,7 @@ impl Session {
         check: &mut impl Check<State, T>,
     ) -> Option<T> {
         let leading = Leading(LED.replace(self));
-        if matches!(pause, Pause::Event) {
+        if matches!(pause, Pause::Event | Pause::Keeper) {
             reader.inbox.link().disarm(true);
         }
         let (mut has_paused, mut frames) = (false, 0u32);
@@ -178,7 +180,12 @@ impl Session {
                 reader.waiter.poll(link, &mut patience);
                 patience
             }),
-            Pause::Event | Pause::Reactor => {}
+            Pause::Keeper => {
+                // This empties the socket, and is how its end is noticed.
+                link.arm(false);
+                link.disarm(false);
+            }
+            Pause::Event | Pause::None => {}
         }
         Ok(())
     }

@@ -6,6 +6,7 @@ mod addresses;
 pub(crate) mod collector;
 mod door;
 mod hang_ups;
+mod opening;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
@@ -21,13 +22,15 @@ use mio::{Events, Interest, Poll, Token};
 use nix::libc;
 use ringport_ipc::socket::{self, Socket};
 use ringport_wire::Error;
-use ringport_wire::frame::Shutdown;
+use ringport_wire::frame::{Notice, Shutdown};
 use ringport_wire::link::LinkKind;
 
 use self::addresses::AddressKeeper;
 use self::collector::{Need, Remains};
 pub(crate) use self::door::Door;
+use self::door::Purpose;
 use self::hang_ups::HangUps;
+pub(crate) use self::opening::Opening;
 use crate::connection::{self, Connection};
 use crate::hub::{Ending, Hub, Note};
 use crate::pool::REVIEW_INTERVAL;
@@ -77,7 +80,11 @@ struct Client {
 }
 
 impl Listener {
-    pub(crate) fn new(hub: Arc<Hub>, mut doors: Vec<Door>) -> io::Result<Self> {
+    pub(crate) fn new(
+        hub: Arc<Hub>,
+        mut doors: Vec<Door>,
+        member: Option<u64>,
+    ) -> io::Result<Self> {
         let (poll, hang_ups) = (Poll::new()?, HangUps::new()?);
         watch(&poll, &hang_ups, HANG_UPS, Interest::READABLE)?;
         doors.iter().try_for_each(|door| watch(&poll, door, DOORS, Interest::READABLE))?;
@@ -97,7 +104,7 @@ impl Listener {
             accept_at,
             abandon_at,
             spare,
-            last_id: 0,
+            last_id: member.map_or(0, first_id_of_member),
             clients,
             visits,
         })
@@ -159,15 +166,30 @@ impl Listener {
             Note::Ended(id, ending) => self.take_over(id, ending, now),
             Note::Tend(id) => drop(self.visits.insert(id, now)),
             Note::Review => _ = self.review_at.get_or_insert(now + REVIEW_INTERVAL),
-            Note::Drain => {
-                for (id, _) in std::mem::take(&mut self.doors).into_iter().flat_map(|door| door.1) {
-                    if self.hub.session(id).is_none() {
-                        self.cut(id);
-                    }
-                }
-            }
+            Note::Drain => self.close_doors(),
             Note::AbandonAt(at, _seen) => _ = self.abandon_at.get_or_insert(at),
         }
+    }
+
+    fn close_doors(&mut self) {
+        // A member's own doors come last, and must close first: nobody answers there from now on.
+        for (door, handshakes) in std::mem::take(&mut self.doors).into_iter().rev() {
+            // A socket that lives on in another process would stay in the set.
+            let _ = self.poll.registry().deregister(&mut SourceFd(&door.as_fd().as_raw_fd()));
+            for (id, _) in handshakes {
+                if self.hub.session(id).is_none() {
+                    self.cut(id);
+                }
+            }
+        }
+    }
+
+    /// Gives a server that is joining the listening socket of `door`, and tells the clients.
+    fn welcome_member(&self, newcomer: &Socket, door: usize) {
+        self.doors[door].0.offer_to(newcomer);
+        socket::discard_input(newcomer);
+        let followers = self.hub.sessions().into_iter().filter(|it| it.identity.extensions.members);
+        followers.for_each(|session| session.announce(Notice::Members));
     }
 
     fn abandon(&mut self) {
@@ -185,9 +207,8 @@ impl Listener {
             if !self.make_way(door, now) {
                 return Some(now + RETRY);
             }
-            let link = self.doors[door].0.entry.link();
-            match self.doors[door].0.accept().and_then(|socket| self.start(socket, link)) {
-                Ok(id) => self.doors[door].1.push_back((id, now)),
+            match self.doors[door].0.accept().and_then(|socket| self.let_in(socket, door, now)) {
+                Ok(()) => {}
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return None,
                 Err(cause) if concerns_one_connection(&cause) => {}
                 Err(cause) if is_out_of_descriptors(&cause) && self.spare.is_some() => {
@@ -224,11 +245,27 @@ impl Listener {
         self.doors[door].1.len() < MAX_HANDSHAKES
     }
 
-    fn start(&mut self, socket: Socket, link: LinkKind) -> io::Result<u64> {
+    fn let_in(&mut self, socket: Socket, door: usize, now: Instant) -> io::Result<()> {
+        if let Purpose::Newcomers { shared_door } = self.doors[door].0.purpose {
+            self.welcome_member(&socket, shared_door);
+        } else {
+            let id = self.start(socket, door)?;
+            self.doors[door].1.push_back((id, now));
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, socket: Socket, door: usize) -> io::Result<u64> {
+        let (link, roster) = (self.doors[door].0.link(), self.doors[door].0.roster.clone());
         self.last_id += 1;
         let (id, notes) = (self.last_id, Arc::clone(&self.hub.notes));
-        let connection =
-            Connection { id, hub: Arc::clone(&self.hub), socket: Arc::clone(&socket), link };
+        let connection = Connection {
+            id,
+            hub: Arc::clone(&self.hub),
+            socket: Arc::clone(&socket),
+            link,
+            roster,
+        };
         let thread = self.hang_ups.watch(&socket, id).and_then(|()| {
             // A stage or a log subscriber may panic during the handshake.
             let serve = AssertUnwindSafe(move || connection.run());
@@ -253,12 +290,13 @@ impl Listener {
 
     /// Treats a client as gone. Whoever reads its link will find that out and do the rest.
     fn cut(&mut self, id: u64) {
-        // In this order: a session that is registered after the look cannot send its welcome.
-        if let Some(client) = self.clients.get(&id) {
-            let _ = client.socket.shutdown(Both);
-        }
-        if let Some(session) = self.hub.session(id) {
+        let Some(client) = self.clients.get(&id) else { return };
+        // In this order: a client that sees its link end counts on no further request being run.
+        if let Some(session) = self.hub.session_or_bar(id) {
+            session.stop_admitting(|| drop(client.socket.shutdown(Both)));
             session.shut_down(Shutdown::Forceful);
+        } else {
+            let _ = client.socket.shutdown(Both);
         }
     }
 
@@ -306,6 +344,11 @@ impl Listener {
         }
         self.hub.deregister(id);
     }
+}
+
+/// Members count their sessions from different millions, so that an admin can name any of them.
+fn first_id_of_member(member: u64) -> u64 {
+    (100_000 + member % 900_000) * 1_000_000
 }
 
 fn is_out_of_descriptors(cause: &io::Error) -> bool {

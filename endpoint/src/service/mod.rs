@@ -125,7 +125,7 @@ impl Services {
     #[inline]
     pub(crate) fn run(&self, Job { request, responder, has_waited }: Job) {
         if has_waited && responder.is_cancelled() {
-            return responder.error(Error::cancelled());
+            return responder.refuse(Error::cancelled());
         }
         origin::serve(responder.id(), || self[request.service].run(request, responder));
     }
@@ -159,7 +159,7 @@ impl Service {
 
 impl Job {
     pub(crate) fn refuse(self, error: Error) {
-        self.responder.error(error);
+        self.responder.refuse(error);
     }
 }
 

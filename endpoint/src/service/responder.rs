@@ -56,6 +56,12 @@ impl Responder {
         SubChannel::open(self.duty)
     }
 
+    /// Like [`Responder::error`], for a request that has had no effect and is safe to send again.
+    #[doc(hidden)]
+    pub fn refuse(mut self, error: Error) {
+        self.duty.send_error(error.not_run());
+    }
+
     pub(crate) fn id(&self) -> RequestId {
         self.duty.id
     }
@@ -90,7 +96,7 @@ impl<Phase> Responder<Phase> {
 
     /// Answers with an error. The client gets its code and up to 64 KiB of its message.
     pub fn error(mut self, error: Error) {
-        self.duty.fail(&error);
+        self.duty.fail(error);
     }
 
     /// Answers with whichever of the two `outcome` holds.
@@ -137,7 +143,7 @@ impl Duty {
         };
         match checked.and_then(send) {
             Ok(()) => self.is_done = true,
-            Err(error) => self.fail(&error),
+            Err(error) => self.fail(error),
         }
     }
 
@@ -174,12 +180,17 @@ impl Duty {
         }
     }
 
+    /// The error may be that of a call of the handler's own which did not run. This request did.
+    fn fail(&mut self, error: Error) {
+        self.send_error(error.with_may_have_run(true));
+    }
+
     #[inline(never)]
-    fn fail(&mut self, error: &Error) {
+    fn send_error(&mut self, error: Error) {
         self.is_done = true;
         let send = |error: &Error| self.send(Err(error), &[]);
         let brief = || Error::new(error.code(), truncate(error.message(), BRIEF).to_owned());
-        let _ = send(error).or_else(|_| send(&brief()));
+        let _ = send(&error).or_else(|_| send(&brief().with_may_have_run(error.may_have_run())));
     }
 
     #[cold]
@@ -187,7 +198,7 @@ impl Duty {
         let service = self.session.hub.services.name(self.service);
         let what = if thread::panicking() { "panicked" } else { "dropped a request unanswered" };
         tracing::error!(session = self.session.id, service, "a service {what}");
-        self.fail(&Error::new(Code::Unknown, format!("the service `{service}` {what}")));
+        self.fail(Error::new(Code::Unknown, format!("the service `{service}` {what}")));
     }
 }
 

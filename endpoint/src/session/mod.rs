@@ -3,6 +3,7 @@
 mod handle;
 mod memory;
 mod nested;
+mod notices;
 mod relief;
 mod role;
 mod table;
@@ -21,7 +22,7 @@ use ringport_ipc::board::{Count, Row};
 use ringport_ipc::wait::block_on;
 use ringport_wire::admin::{RequestInfo, SessionInfo};
 use ringport_wire::extension::Extensions;
-use ringport_wire::frame::{Header, Kind, RequestId, Shutdown};
+use ringport_wire::frame::{Header, Kind, NOT_RUN, Notice, RequestId, Shutdown};
 use ringport_wire::handshake::{Extension, Welcome};
 use ringport_wire::limits::SMALL_BLOB;
 use ringport_wire::link::Sender;
@@ -31,6 +32,7 @@ use ringport_wire::{Code, Deadline, Error, Result};
 
 pub use self::handle::Session;
 pub(crate) use self::memory::{Budget, Charge, memory_of_small};
+use self::notices::DueNotices;
 pub(crate) use self::relief::{Lends, Relief};
 pub(crate) use self::role::Role;
 use self::table::Table;
@@ -59,6 +61,7 @@ pub(crate) struct Core {
     /// Whether the table has reached `shutdown`, for the worker to check without a lock.
     /// Released in `update` and acquired in `has_shut_down`.
     has_shut_down: AtomicBool,
+    notices: DueNotices,
     started: Instant,
     /// Milliseconds from `started` to the last answer. Kept only if idle sessions expire.
     last_answer: AtomicU64,
@@ -86,6 +89,7 @@ impl Core {
             counted_jobs: AtomicUsize::new(0),
             table: Mutex::new(Table::new(limits.max_requests, worker)),
             has_shut_down: AtomicBool::new(false),
+            notices: DueNotices::default(),
             started: Instant::now(),
             last_answer: AtomicU64::new(0),
             values: Mutex::new(Some(Vec::new())),
@@ -97,14 +101,17 @@ impl Core {
     pub(crate) fn welcome(&self, mut extensions: Vec<Extension>) -> Welcome {
         let (agreed, limits) = (self.identity.extensions, &self.hub.settings.limits);
         let memory = agreed.memory.map(|_| limits.session_memory as u64);
-        Extensions { memory, ..agreed }.add_to(&mut extensions);
+        // `members` is among the given ones, with its parameters.
+        Extensions { memory, members: false, ..agreed }.add_to(&mut extensions);
         let (terms, services) = (self.hub.terms, self.hub.services.names());
         Welcome { session: self.id, terms, services, extensions }
     }
 
     /// Sends the last frame of a session that has shut down with its link whole.
     pub(crate) fn send_closed(&self) {
-        self.outbox.lock().signal(Header::new(Kind::Closed, RequestId::default()));
+        let mut outgoing = self.outbox.lock();
+        self.notices.send_last(&mut outgoing);
+        outgoing.signal(Header::new(Kind::Closed, RequestId::default()));
     }
 
     /// Runs `change` on the table, and then wakes whoever it concerns.
@@ -158,10 +165,19 @@ impl Core {
     }
 
     pub(crate) fn shut_down(&self, mode: Shutdown) {
+        self.announce(Notice::Draining);
         self.with_table(|table, wakeups| table.shut_down(mode, wakeups));
         if mode == Shutdown::Forceful && self.has_shut_down() {
             self.hub.notes.tell(Note::Tend(self.id));
         }
+    }
+
+    /// Runs `end_link` at a moment when no request is being admitted, and admits none afterwards.
+    pub(crate) fn stop_admitting(&self, end_link: impl FnOnce()) {
+        self.with_table(|table, wakeups| {
+            end_link();
+            table.shut_down(Shutdown::Forceful, wakeups);
+        });
     }
 
     /// Answers a request that is running, unless the client is so far behind that the session has
@@ -219,7 +235,11 @@ impl Core {
     #[cold]
     pub(crate) fn send_error(&self, outgoing: &mut Outgoing<'_>, id: RequestId, error: &Error) {
         self.row.add(Count::Errors, 1);
-        outgoing.send_error(Kind::Error, id, error);
+        // A client must know that the session is ending before it sees an error that is due to that.
+        self.notices.send(outgoing);
+        let flags =
+            if self.identity.extensions.refusals && !error.may_have_run() { NOT_RUN } else { 0 };
+        outgoing.send_error(Header { flags, ..Header::new(Kind::Error, id) }, error);
     }
 
     /// Tells the operator if it is the system, and not a limit of the server's, that refuses a request.

@@ -111,6 +111,10 @@ impl Table {
         self.state
     }
 
+    pub(crate) fn wake_worker(&self, wakeups: &mut Wakeups) {
+        wakeups.push(self.worker.clone());
+    }
+
     pub(crate) fn is_forced(&self) -> bool {
         self.forced
     }

@@ -85,6 +85,11 @@ impl Ledger {
     pub(super) fn check_error(&mut self, serial: usize, error: &Error, limits: &Limits) {
         let may_be_cancelled = self.may_be_cancelled(serial);
         let fate = &mut self.fates[serial];
+        assert!(
+            error.may_have_run() || !fate.has_run,
+            "request {serial} has run, despite {error:?}"
+        );
+        fate.was_refused |= !error.may_have_run();
         let has_reason = match (error.code(), &fate.answer) {
             (Code::TimedOut, _) => fate.is_overdue(),
             (Code::ConnectionLost, _) => self.is_forced,

@@ -99,9 +99,13 @@ impl Link {
     pub(super) fn rings(size: u32) -> (Self, [Halves; 2]) {
         let (sockets, (segment, memory)) = (socket_pair(), Segment::create(size).unwrap());
         socket::send_descriptor(&sockets[SERVER], memory.as_fd()).unwrap();
-        let server = shm::server(Arc::clone(&sockets[SERVER]), segment);
+        let server = shm::server(Arc::clone(&sockets[SERVER]), segment, true);
         let client = shm::client(Arc::clone(&sockets[CLIENT]), size, Deadline::Never).unwrap();
         (Self { kind: LinkKind::SharedMemory, sockets, network: None }, [server, client])
+    }
+
+    pub(super) fn is_rings(&self) -> bool {
+        self.network.is_none()
     }
 
     /// Wakes the sleepers whose frames have arrived.

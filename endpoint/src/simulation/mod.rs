@@ -13,6 +13,7 @@ mod handler;
 mod ledger;
 mod link;
 mod pair;
+mod restarts;
 mod scripted;
 mod threads;
 
@@ -189,19 +190,25 @@ fn seeds() -> Range<u64> {
     }
 }
 
-#[test]
-fn every_request_gets_its_own_outcome_and_every_session_ends_vacant() {
+/// Gives `run` each seed, and whether that is the only one. Between them, the default seeds must
+/// reach each word of `must_reach`.
+fn for_each_seed(must_reach: &str, run: impl Fn(u64, bool) -> BTreeSet<String>) {
     let (seeds, mut reached) = (seeds(), BTreeSet::new());
     let is_replay = seeds.end == seeds.start + 1;
     for seed in seeds.clone() {
         match catch_unwind(AssertUnwindSafe(|| run(seed, is_replay))) {
-            Ok((more, _)) => reached.extend(more),
+            Ok(more) => reached.extend(more),
             Err(_) => panic!("seed {seed} failed; replay it with RINGPORT_SEEDS={seed}"),
         }
     }
     let missed: Vec<_> =
-        MUST_REACH.split_whitespace().filter(|what| !reached.contains(*what)).collect();
+        must_reach.split_whitespace().filter(|what| !reached.contains(*what)).collect();
     assert!(seeds != DEFAULT_SEEDS || missed.is_empty(), "no seed reached {missed:?}");
+}
+
+#[test]
+fn every_request_gets_its_own_outcome_and_every_session_ends_vacant() {
+    for_each_seed(MUST_REACH, |seed, is_replay| run(seed, is_replay).0);
 }
 
 #[test]

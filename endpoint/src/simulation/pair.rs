@@ -9,6 +9,7 @@ use std::task::Waker;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use ringport_client::{Canceller, Client};
+use ringport_wire::extension::Extensions;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::handshake::Hello;
 use ringport_wire::link::Watch;
@@ -64,8 +65,10 @@ impl Pair {
         let (link, [near, far]) = Link::new(&mut world.dice, &world.limits);
         let (worker, times_freed) = (Arc::<Asleep>::default(), Arc::default());
         let waker = Waker::from(Arc::clone(&worker));
-        let (mut stepper, welcome) =
-            world.server.admit(Hello::default(), link.kind, near, waker).unwrap();
+        let mut hello = Hello::default();
+        Extensions { refusals: world.dice.one_in(2), ..Extensions::default() }
+            .add_to(&mut hello.extensions);
+        let (mut stepper, welcome) = world.server.admit(hello, link.kind, near, waker).unwrap();
         stepper.socket = Some(link.sockets[SERVER].clone());
         Session(Arc::clone(&stepper.session)).state_or(|| Tenant(Arc::clone(&times_freed)));
         let client = Client::over(link.kind, far, link.sockets[CLIENT].clone(), welcome).unwrap();
@@ -118,6 +121,10 @@ impl Pair {
         match world.dice.below(6) {
             0..3 => return self.shut_down(Shutdown::Graceful, world),
             3 => return self.shut_down(Shutdown::Forceful, world),
+            // Only the server's listener can end the real rings under a server that lives.
+            4 if self.link.is_rings() => {
+                self.stepper.session.stop_admitting(|| self.link.hang_up())
+            }
             4 => self.link.lose(&mut world.dice),
             _ => (self.client, self.callers, self.stale) = Default::default(),
         }

@@ -44,14 +44,14 @@ impl BlobMut {
     /// Makes the bytes immutable, for this process and every other, so that they can be sent.
     pub fn seal(self) -> Result<Blob> {
         let len = self.len();
-        let file = self.own_file()?;
-        match (self.0, file) {
-            (Draft::Small(bytes), _) => Ok(Blob::of(Memory::Small(bytes), None)),
-            (shared, Some(file)) => {
-                drop(shared);
-                seal_or_copy(file, len)
+        match self.0 {
+            Draft::Small(bytes) => Ok(Blob::of(Memory::Small(bytes), None)),
+            Draft::Shared(map, file) if file.get().is_some() => {
+                drop(map);
+                let closed = || Error::system("seal a blob", io::ErrorKind::NotFound);
+                seal_or_copy(file.into_inner().ok_or_else(closed)?, len)
             }
-            (other, None) => Self(other).snapshot(),
+            other => Self(other).snapshot(),
         }
     }
 

@@ -26,13 +26,14 @@ const TRIES: usize = 8;
 
 impl Board {
     /// A board for a server that listens on `entries` and has up to `sessions` sessions.
-    pub fn create(entries: &[&Entry], sessions: usize) -> Result<Arc<Self>> {
+    pub fn create(entries: &[&Entry], sessions: usize, is_shared: bool) -> Result<Arc<Self>> {
         for (path, _locked, is_alive) in boards() {
             if !is_alive {
                 let _ = fs::remove_file(path);
             }
         }
-        let mut tries = (0..TRIES).map(|_| Self::try_create(entries, FIRST_SESSION_ROW + sessions));
+        let mut tries =
+            (0..TRIES).map(|_| Self::try_create(entries, FIRST_SESSION_ROW + sessions, is_shared));
         let created =
             tries.find(|tried| !tried.as_ref().is_err_and(|e| e.kind() == io::ErrorKind::NotFound));
         let created = created.unwrap_or_else(|| Err(io::ErrorKind::NotFound.into()));
@@ -41,7 +42,7 @@ impl Board {
             .map_err(|cause| Error::system(format!("make a board in {FOLDER}"), cause))
     }
 
-    fn try_create(entries: &[&Entry], capacity: usize) -> io::Result<Self> {
+    fn try_create(entries: &[&Entry], capacity: usize, is_shared: bool) -> io::Result<Self> {
         let name = format!("{PREFIX}{:016x}", RandomState::new().hash_one(std::process::id()));
         let segment = ShmemConf::new().os_id(format!("/{name}")).size(capacity * ROW_BYTES);
         let _reserved = ReservedStdio::hold();
@@ -62,6 +63,7 @@ impl Board {
         board.file.write_all_at(keys.as_bytes(), ROW_BYTES as u64)?;
         let header = board.row(0);
         header[word::PID].store(std::process::id().into(), Relaxed);
+        header[word::IS_SHARED].store(is_shared.into(), Relaxed);
         header[word::STARTED].store(now_ms(), Relaxed);
         header[word::ROWS].store(FIRST_SESSION_ROW as u64, Relaxed);
         // Last, so that a reader who knows the format finds the rest.

@@ -61,6 +61,7 @@ mod word {
     pub(super) const OPENED: usize = 8;
     pub(super) const REFUSED: usize = 9;
     pub(super) const DROPPED: usize = 10;
+    pub(super) const IS_SHARED: usize = 11;
 }
 
 type Words = [AtomicU64; ROW_WORDS];

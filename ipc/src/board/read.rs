@@ -18,21 +18,26 @@ const MAX_ROWS: u64 = 1 << 21;
 /// What a board showed. The server does not pause for it, so counts may be a moment apart.
 #[derive(Clone, Debug)]
 pub struct Status {
-    /// The server's process, in its own pid namespace.
-    pub pid: u32,
-    /// How long it has been running.
+    /// The server's process, or that of each member of a shared address, in its own pid namespace.
+    pub pids: Vec<u32>,
+    /// How long the oldest has been running.
     pub uptime: Duration,
-    /// Its totals.
+    /// Their totals.
     pub stats: Stats,
-    /// Its sessions, oldest first, without their lists of requests.
-    pub sessions: Vec<SessionInfo>,
+    /// Their sessions, each with its server's process, and without their lists of requests.
+    pub sessions: Vec<(u32, SessionInfo)>,
 }
 
-/// Reads the board of the live server that listens on an entry of `address`.
+/// Reads the board of the live server that listens on an entry of `address`. If that shares the
+/// address, the boards of the other members are added.
 pub fn read(address: &str) -> Result<Status> {
     let wanted: Vec<_> = address::parse(address)?.iter().filter_map(key).collect();
-    let mut live = boards().filter(|(_, _, is_alive)| *is_alive);
-    live.find_map(|(_, file, _)| read_if_listed(&file, &wanted)).ok_or_else(|| {
+    let live = boards().filter(|(_, _, is_alive)| *is_alive);
+    let mut listed: Vec<_> =
+        live.filter_map(|(_, file, _)| read_if_listed(&file, &wanted)).collect();
+    listed.sort_by_key(|(is_shared, status)| (!is_shared, status.pids.clone()));
+    let members = listed.iter().filter(|(is_shared, _)| *is_shared).count();
+    listed.into_iter().take(members.max(1)).map(|(_, status)| status).reduce(add).ok_or_else(|| {
         let cause = format!(
             "no server on `{address}` has a status board that this user can read; it must be \
              running on this machine, with its board on"
@@ -41,7 +46,33 @@ pub fn read(address: &str) -> Result<Status> {
     })
 }
 
-fn read_if_listed(file: &File, wanted: &[String]) -> Option<Status> {
+fn add(mut all: Status, Status { pids, uptime, stats, sessions }: Status) -> Status {
+    all.pids.extend(pids);
+    all.sessions.extend(sessions);
+    all.uptime = all.uptime.max(uptime);
+    all.stats.count_traffic(stats.traffic);
+    let Stats {
+        sessions,
+        requests_running,
+        sessions_opened,
+        sessions_refused,
+        sessions_dropped,
+        ..
+    } = &mut all.stats;
+    let totals = [sessions, requests_running, sessions_opened, sessions_refused, sessions_dropped];
+    let more = [
+        stats.sessions,
+        stats.requests_running,
+        stats.sessions_opened,
+        stats.sessions_refused,
+        stats.sessions_dropped,
+    ];
+    totals.into_iter().zip(more).for_each(|(total, more)| *total = total.wrapping_add(more));
+    all
+}
+
+/// The board, and whether its server is shared.
+fn read_if_listed(file: &File, wanted: &[String]) -> Option<(bool, Status)> {
     let head = read_rows(file, 0, FIRST_SESSION_ROW)?;
     let (header, keys) = (head[0], text(head[1..].as_flattened()));
     if header[word::FORMAT] != FORMAT
@@ -61,8 +92,9 @@ fn read_if_listed(file: &File, wanted: &[String]) -> Option<Status> {
     stats.sessions_dropped = header[word::DROPPED];
     rows.iter().for_each(|row| stats.count_session(row[word::STATE] as u32, traffic(row)));
     let uptime = Duration::from_millis(now.saturating_sub(header[word::STARTED]));
-    let sessions = rows.iter().map(|row| session(row, now)).collect();
-    Some(Status { pid: header[word::PID] as u32, uptime, stats, sessions })
+    let pid = header[word::PID] as u32;
+    let sessions = rows.iter().map(|row| (pid, session(row, now))).collect();
+    Some((header[word::IS_SHARED] != 0, Status { pids: vec![pid], uptime, stats, sessions }))
 }
 
 fn read_rows(file: &File, first: usize, count: usize) -> Option<Vec<[u64; ROW_WORDS]>> {

@@ -55,6 +55,12 @@ impl ThreadSettings {
         Self { stack_size: bytes.or(self.stack_size), ..self }
     }
 
+    /// The same with the size of stack settled, so that starting a thread reads no variable. The
+    /// host may be changing its environment by then.
+    pub fn settled(self) -> Self {
+        Self { stack_size: Some(self.stack_size.unwrap_or_else(default_stack_size)), ..self }
+    }
+
     /// Starts a thread with every signal blocked.
     pub fn spawn(
         self,

@@ -206,6 +206,23 @@ impl Producer {
         }
     }
 
+    /// The headers of the frames from the consumer's cursor on, or none if the ring makes no sense.
+    pub(crate) fn unreleased(&self, memory: &impl Memory) -> Option<Vec<Header>> {
+        let (layout, mut headers) = (&self.layout, Vec::new());
+        let mut at = memory.load(layout.released, Acquire);
+        while at != self.position {
+            let (offset, left) = (layout.offset(at), self.position.wrapping_sub(at));
+            let is_frame = left <= layout.size as u64 && at.is_multiple_of(LINE as u64);
+            (is_frame && memory.load(offset, Relaxed) == stamp(at)).then_some(())?;
+            let header =
+                Header::from_words([8, 16].map(|word| memory.load(offset + word, Relaxed)));
+            let header = header.ok()?;
+            at = at.wrapping_add(footprint(header.len as usize));
+            headers.push(header);
+        }
+        Some(headers)
+    }
+
     /// Where the next frame will start.
     #[inline]
     pub(crate) fn next_offset(&self) -> usize {
@@ -252,6 +269,13 @@ impl Consumer {
         }
         self.position = self.position.wrapping_add(footprint(len));
         Ok(Some(header))
+    }
+
+    /// Publishes the cursor ahead of time. [`Consumer::release`] still says when to wake the producer.
+    #[inline]
+    pub(crate) fn show_position(&self, memory: &impl Memory) {
+        // Release, with the loads in `Producer::has_room` and `Producer::unreleased`.
+        memory.store(self.layout.released, self.position, Release);
     }
 
     /// Gives the room of what was read back to the producer, once it is an eighth of the ring,

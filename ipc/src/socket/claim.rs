@@ -2,7 +2,7 @@
 //!
 //! The path belongs to whoever holds the `flock` on a file beside it. The kernel releases that
 //! when its holder dies, so a crash needs no clean-up, and of two servers that start at the same
-//! instant exactly one gets it.
+//! instant exactly one gets it. Servers that share the path each hold a shared lock.
 
 use std::ffi::OsString;
 use std::fs::{self, File, TryLockError};
@@ -30,16 +30,41 @@ pub(super) fn inode_at(path: &Path) -> Option<Inode> {
 pub(super) struct Claim {
     file: Private<File>,
     path: PathBuf,
+    is_shared: bool,
     generation: Generation,
 }
 
 impl Claim {
     /// Gives `None` if another server has it.
     pub(super) fn take(socket: &Path) -> Result<Option<Self>> {
+        Self::take_as(socket, false)
+    }
+
+    /// Gives `None` if a server has it that does not share.
+    pub(super) fn share(socket: &Path) -> Result<Option<Self>> {
+        Self::take_as(socket, true)
+    }
+
+    /// Lets others share what has been taken.
+    pub(super) fn open_to_others(&mut self) {
+        self.is_shared = self.file.try_lock_shared().is_ok();
+    }
+
+    /// Gives a shared claim up. If no other server has one, `tidy` runs first, and the lock file goes.
+    pub(super) fn leave(&mut self, tidy: impl FnOnce()) {
+        if self.is_held() && self.file.try_lock().is_ok() {
+            tidy();
+            let _ = fs::remove_file(&self.path);
+        }
+        let _ = self.file.unlock();
+    }
+
+    fn take_as(socket: &Path, is_shared: bool) -> Result<Option<Self>> {
         let name = socket.file_name().unwrap_or_default();
         let path =
             socket.with_file_name(OsString::from_iter([".".as_ref(), name, ".lock".as_ref()]));
-        let taken = ReservedStdio::during(|| match Self::lock(&path) {
+        let taken = ReservedStdio::during(|| match Self::lock(&path, is_shared) {
+            Err(cause) if is_foreign(&path, &cause) && is_shared => Ok(None),
             Err(cause) if is_foreign(&path, &cause) => Self::replace(&path, socket),
             taken => taken,
         });
@@ -55,17 +80,18 @@ impl Claim {
         })
     }
 
-    fn lock(path: &Path) -> io::Result<Option<Self>> {
+    fn lock(path: &Path, is_shared: bool) -> io::Result<Option<Self>> {
         // Only its owner may open it, since whoever can do that can keep every server out.
         let mut options = File::options();
         options.write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
         loop {
             let file = Private::new(options.open(path)?);
-            if !try_lock(&file)? {
+            if !is_granted(if is_shared { file.try_lock_shared() } else { file.try_lock() })? {
                 return Ok(None);
             }
             // The last owner removes the file as it leaves, and a lock on that one is worthless.
-            let claim = Self { file, path: path.into(), generation: Generation::current() };
+            let claim =
+                Self { file, path: path.into(), is_shared, generation: Generation::current() };
             if claim.is_held() {
                 return Ok(Some(claim));
             }
@@ -77,14 +103,16 @@ impl Claim {
         // Of two servers that have both found that lock, the second must not remove the first's.
         let folder = Private::new(File::open(path.parent().unwrap_or(path))?);
         let answer = connect(socket, Deadline::Now);
-        if !try_lock(&folder)? || !answer.is_err_and(|error| error.code() == Code::Unreachable) {
+        if !is_granted(folder.try_lock())?
+            || !answer.is_err_and(|error| error.code() == Code::Unreachable)
+        {
             return Ok(None);
         }
-        match Self::lock(path) {
+        match Self::lock(path, false) {
             Err(cause) if is_foreign(path, &cause) => fs::remove_file(path)?,
             taken => return taken,
         }
-        Self::lock(path)
+        Self::lock(path, false)
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -102,8 +130,8 @@ fn is_foreign(path: &Path, cause: &io::Error) -> bool {
     cause.kind() == io::ErrorKind::PermissionDenied && inode_at(path).is_some()
 }
 
-fn try_lock(file: &File) -> io::Result<bool> {
-    match file.try_lock() {
+fn is_granted(lock: Result<(), TryLockError>) -> io::Result<bool> {
+    match lock {
         Ok(()) => Ok(true),
         Err(TryLockError::WouldBlock) => Ok(false),
         Err(TryLockError::Error(cause)) => Err(cause),
@@ -112,7 +140,7 @@ fn try_lock(file: &File) -> io::Result<bool> {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        if self.is_held() {
+        if !self.is_shared && self.is_held() {
             let _ = fs::remove_file(&self.path);
         }
     }

@@ -12,9 +12,11 @@ use nix::unistd::geteuid;
 use ringport_wire::{Code, Deadline, Error, Result};
 use socket2::{Domain, Type};
 
-use super::Socket;
 use super::claim::{Claim, Inode, inode_at};
 use super::place::{connect, with_address};
+use super::roster::Tidying;
+use super::sharing::Sharing;
+use super::{Socket, send_descriptor};
 use crate::fork::{Generation, Private};
 use crate::host::ReservedStdio;
 
@@ -22,52 +24,115 @@ use crate::host::ReservedStdio;
 /// descriptors. Descriptors in flight count against the server's own limit.
 const SEND_BUFFER: usize = 16 << 10;
 
-/// Listens on a path, and removes it when dropped.
+/// Anyone may connect. Who gets in is decided by credentials, with a refusal that says why.
+pub(super) const FOR_ALL: u32 = 0o666;
+
+/// Listens on a path, and removes it when dropped, unless other servers still share it.
 #[derive(Debug)]
 pub struct Listener {
     socket: Private<socket2::Socket>,
     path: PathBuf,
+    mode: u32,
     inode: Option<Inode>,
     claim: Claim,
+    sharing: Option<Sharing>,
+    turn: Option<Claim>,
     /// The folders above the path as they were found, outermost first.
     folders: Vec<(PathBuf, fs::Metadata)>,
     generation: Generation,
+    /// For a member's own socket. It comes after the claim, so that the lock file is gone by then.
+    pub(super) tidies: Option<Tidying>,
 }
 
 impl Listener {
     /// Takes over `path`, unless a live server or something that is not a socket has it.
     pub fn bind(path: &Path) -> Result<Self> {
-        // Absolute, so that it can still be found after a change of directory.
-        let path = std::path::absolute(path).map_err(|cause| cannot_make(path, cause))?;
+        Self::bind_with_mode(path, FOR_ALL)
+    }
+
+    pub(super) fn bind_with_mode(path: &Path, mode: u32) -> Result<Self> {
+        let path = absolute(path)?;
         let claim = Claim::take(&path)?.ok_or_else(|| taken(&path))?;
-        let socket = listen(&path)?;
+        Ok(Self::new(listen(&path, mode)?, path, mode, claim, None))
+    }
+
+    /// Listens on `path` as the member `id`, together with the other members. No other server can
+    /// join until [`Listener::finish_joining`].
+    pub fn join(path: &Path, id: u64) -> Result<Self> {
+        let path = absolute(path)?;
+        let sharing = Sharing::new(&path, id);
+        let turn = sharing.await_turn()?;
+        let (claim, is_alone) = sharing.claim()?;
+        let socket = if is_alone { listen(&path, FOR_ALL) } else { sharing.fetch_or_replace() }?;
+        let mut listener = Self::new(socket, path, FOR_ALL, claim, Some(sharing));
+        listener.claim.open_to_others();
+        listener.turn = Some(turn);
+        Ok(listener)
+    }
+
+    /// This member is on the [roster](super::Roster), where the next to join will find it.
+    pub fn finish_joining(&mut self) {
+        self.turn = None;
+    }
+
+    fn new(
+        socket: Private<socket2::Socket>,
+        path: PathBuf,
+        mode: u32,
+        claim: Claim,
+        sharing: Option<Sharing>,
+    ) -> Self {
         let found = |folder: &Path| Some((folder.into(), fs::metadata(folder).ok()?));
         let mut folders: Vec<_> = path.ancestors().skip(1).filter_map(found).collect();
         folders.reverse();
         let (inode, generation) = (inode_at(&path), Generation::current());
-        Ok(Self { socket, path, inode, claim, folders, generation })
+        Self {
+            socket,
+            path,
+            mode,
+            inode,
+            claim,
+            sharing,
+            turn: None,
+            folders,
+            generation,
+            tidies: None,
+        }
     }
 
     /// The next connection, or [`io::ErrorKind::WouldBlock`].
     pub fn accept(&self) -> io::Result<Socket> {
-        let flags = libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
-        let (socket, _) = ReservedStdio::during(|| self.socket.accept4(flags))?;
-        socket.set_send_buffer_size(SEND_BUFFER)?;
-        Ok(super::share(socket))
+        accept_local(&self.socket)
+    }
+
+    /// Passes the listening socket to `newcomer`, a server that is [joining](Listener::join).
+    pub fn offer_to(&self, newcomer: &Socket) {
+        if self.sharing.is_some() && self.is_reachable() {
+            let _ = send_descriptor(newcomer, self.socket.as_fd());
+        }
     }
 
     /// Makes the socket, its lock and its folders again, as far as they are gone. Returns whether
     /// this now has another descriptor.
     pub fn restore(&mut self) -> Result<bool> {
         let is_reachable = self.is_reachable();
-        if !is_reachable {
+        if is_reachable && self.claim.is_held() {
+            return Ok(false);
+        } else if !is_reachable {
             self.restore_folders()?;
         }
-        if !self.claim.is_held() {
-            self.claim = Claim::take(&self.path)?.ok_or_else(|| taken(&self.path))?;
+        let _turn = self.sharing.as_ref().map(Sharing::await_turn_briefly).transpose()?;
+        match &self.sharing {
+            _ if self.claim.is_held() => {}
+            None => self.claim = Claim::take(&self.path)?.ok_or_else(|| taken(&self.path))?,
+            Some(sharing) => {
+                self.claim = sharing.claim()?.0;
+                self.claim.open_to_others();
+            }
         }
         if !is_reachable {
-            self.socket = listen(&self.path)?;
+            let fetched = self.sharing.as_ref().and_then(Sharing::fetch);
+            self.socket = fetched.map_or_else(|| listen(&self.path, self.mode), Ok)?;
             self.inode = inode_at(&self.path);
         }
         Ok(!is_reachable)
@@ -99,12 +164,32 @@ impl Listener {
     }
 }
 
-/// Binds `path`, whose claim the caller holds, in place of a dead server's socket.
-fn listen(path: &Path) -> Result<Private<socket2::Socket>> {
-    if let Ok(found) = fs::symlink_metadata(path) {
-        if !found.file_type().is_socket() {
-            return Err(in_use(path, "exists and is not a socket; choose another address"));
+/// The next connection to a Unix `listener`, or [`io::ErrorKind::WouldBlock`].
+pub fn accept_local(listener: &socket2::Socket) -> io::Result<Socket> {
+    let flags = libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
+    let (socket, _) = ReservedStdio::during(|| listener.accept4(flags))?;
+    socket.set_send_buffer_size(SEND_BUFFER)?;
+    Ok(super::share(socket))
+}
+
+/// A path that can still be found after a change of directory.
+fn absolute(path: &Path) -> Result<PathBuf> {
+    std::path::absolute(path).map_err(|cause| cannot_make(path, cause))
+}
+
+/// The socket at `path`, if there is one. Any other file there is an error.
+pub(super) fn socket_at(path: &Path) -> Result<Option<fs::Metadata>> {
+    match fs::symlink_metadata(path) {
+        Ok(found) if !found.file_type().is_socket() => {
+            Err(in_use(path, "exists and is not a socket; choose another address"))
         }
+        found => Ok(found.ok()),
+    }
+}
+
+/// Binds `path`, whose claim the caller holds, in place of a dead server's socket.
+pub(super) fn listen(path: &Path, mode: u32) -> Result<Private<socket2::Socket>> {
+    if let Some(found) = socket_at(path)? {
         match connect(path, Deadline::Now) {
             Err(error) if error.code() == Code::Unreachable => {}
             Err(error) if error.code() == Code::System => return Err(error),
@@ -119,18 +204,17 @@ fn listen(path: &Path) -> Result<Private<socket2::Socket>> {
         let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
         let socket = Private::new(socket);
         with_address(path, |address| socket.bind(address))?;
-        // Who gets in is decided by credentials, with a refusal that says why.
-        fs::set_permissions(path, Permissions::from_mode(0o666))?;
+        fs::set_permissions(path, Permissions::from_mode(mode))?;
         socket.listen(i32::MAX).map(|()| socket)
     };
     ReservedStdio::during(bind).map_err(|cause| cannot_make(path, cause))
 }
 
-fn cannot_make(path: &Path, cause: io::Error) -> Error {
+pub(super) fn cannot_make(path: &Path, cause: io::Error) -> Error {
     Error::system(format_args!("make the socket {}", path.display()), cause)
 }
 
-fn in_use(path: &Path, how: &str) -> Error {
+pub(super) fn in_use(path: &Path, how: &str) -> Error {
     Error::new(Code::AddressInUse, format!("{} {how}", path.display()))
 }
 
@@ -146,8 +230,14 @@ impl AsFd for Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if self.generation.is_current() && self.is_reachable() {
-            let _ = fs::remove_file(&self.path);
+        if !self.generation.is_current() {
+            return;
+        }
+        self.finish_joining();
+        match &self.sharing {
+            Some(sharing) => sharing.leave(&mut self.claim),
+            None if self.is_reachable() => drop(fs::remove_file(&self.path)),
+            None => {}
         }
     }
 }

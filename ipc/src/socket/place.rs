@@ -15,23 +15,53 @@ use socket2::{Domain, SockAddr, Type};
 use super::Socket;
 use crate::host::ReservedStdio;
 
-/// The path of the socket called `name`: in `$RINGPORT_DIR`, else in
-/// `$XDG_RUNTIME_DIR/ringport`, else in `/tmp/ringport-UID`. A server asks to `create` the folder.
+/// Where a socket is, as the environment had it at one moment.
+#[derive(Clone, Debug)]
+pub struct Place {
+    path: PathBuf,
+    /// Its folder is in `/tmp`, and has to be checked before each use.
+    is_in_tmp: bool,
+}
+
+impl Place {
+    /// The socket at `path`.
+    pub fn at(path: PathBuf) -> Self {
+        Self { path, is_in_tmp: false }
+    }
+
+    /// The socket called `name`: in `$RINGPORT_DIR`, else in `$XDG_RUNTIME_DIR/ringport`, else in
+    /// `/tmp/ringport-UID`.
+    pub fn named(name: &str) -> Self {
+        let variable =
+            |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+        let chosen = variable("RINGPORT_DIR")
+            .or_else(|| variable("XDG_RUNTIME_DIR").map(|runtime| runtime.join("ringport")));
+        let is_in_tmp = chosen.is_none();
+        let folder = chosen.unwrap_or_else(|| format!("/tmp/ringport-{}", geteuid()).into());
+        Self { path: folder.join(name), is_in_tmp }
+    }
+
+    /// The same place, whatever the working directory is later.
+    pub fn absolute(self) -> Self {
+        Self { path: std::path::absolute(&self.path).unwrap_or(self.path), ..self }
+    }
+
+    /// The path, unless its folder cannot be trusted.
+    pub fn path(&self) -> Result<&Path> {
+        self.path.parent().filter(|_| self.is_in_tmp).map_or(Ok(()), check_private)?;
+        Ok(&self.path)
+    }
+}
+
+/// The path of the socket [called](Place::named) `name`. A server asks to `create` the folder.
 pub fn path_of(name: &str, create: bool) -> Result<PathBuf> {
-    let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    let chosen = variable("RINGPORT_DIR")
-        .or_else(|| variable("XDG_RUNTIME_DIR").map(|runtime| runtime.join("ringport")));
-    let is_shared_ground = chosen.is_none();
-    let folder = chosen.unwrap_or_else(|| format!("/tmp/ringport-{}", geteuid()).into());
-    if create {
-        DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(|cause| {
+    let place = Place::named(name);
+    if let Some(folder) = place.path.parent().filter(|_| create) {
+        DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(|cause| {
             Error::system(format_args!("create the folder {}", folder.display()), cause)
         })?;
     }
-    if is_shared_ground {
-        check_private(&folder)?;
-    }
-    Ok(folder.join(name))
+    place.path().map(Path::to_owned)
 }
 
 /// Anyone can create a folder in `/tmp`, and whoever owns it can pose as the server.

@@ -42,10 +42,10 @@ fn is_an_end(error: &Error) -> bool {
 }
 
 impl Channel {
-    /// Opens a first channel to `service`, whose function finds `body` in its request. It does not
-    /// wait for the server. The channel, and those that stem from it, keep the session open.
+    /// Opens a first channel to `service`, whose function finds `body` in its request. It waits
+    /// for the server only if the client reconnects. The channel, and those that stem from it, keep the session open.
     pub fn connect(client: &Client, service: &str, body: impl AsRef<[u8]>) -> Result<Self> {
-        client.request(service).duplex(body).map(|duplex| Self::over(client, duplex))
+        client.request(service).duplex(body).map(Self::over)
     }
 
     /// The async form of [`Channel::connect`].
@@ -54,15 +54,12 @@ impl Channel {
         service: &str,
         body: impl AsRef<[u8]>,
     ) -> Result<Self> {
-        client.request(service).duplex_async(body).await.map(|duplex| Self::over(client, duplex))
+        client.request(service).duplex_async(body).await.map(Self::over)
     }
 
-    fn over(client: &Client, (upload, call): (UploadWriter, Call)) -> Self {
-        let side = Side::Client(call.canceller());
+    fn over((upload, call): (UploadWriter, Call)) -> Self {
+        let (side, max_message) = (Side::Client(call.canceller()), upload.max_message());
         let (source, sink) = (Source::Client(call), Sink::Client(upload));
-        Self::new(
-            &Trunk::start(side, source, sink, client.max_message(), &Shared::default()),
-            FIRST,
-        )
+        Self::new(&Trunk::start(side, source, sink, max_message, &Shared::default()), FIRST)
     }
 }

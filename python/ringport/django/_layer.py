@@ -17,7 +17,7 @@ from channels.layers import BaseChannelLayer
 from .. import _native
 from .._errors import Code, Error
 from .._loop import finish
-from .._options import ClientOptions
+from .._options import SessionOptions
 from . import _config, _private
 
 if not hasattr(BaseChannelLayer, "require_valid_channel_name"):
@@ -59,7 +59,7 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
         *,
         evict_on_expiry: bool = False,
         reconnect_timeout: float | None = None,
-        **options: Unpack[ClientOptions],
+        **options: Unpack[SessionOptions],
     ) -> None:
         try:
             _config.refuse_redis_keys(options)

@@ -11,9 +11,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 
-use nix::sys::signal::Signal;
-use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::Pid;
 use ringport::{Blob, Call, Client, Request, Responder, ServerBuilder};
 
 pub(crate) use self::baseline::{Baseline, peak_resident_bytes};
@@ -106,13 +103,6 @@ pub(crate) fn stand_by(services: ServerBuilder, address: &str, parent: &Line) {
     let server = services.listen(address).unwrap();
     parent.send(server.address());
     parent.receive::<()>();
-}
-
-/// Sends `SIGSTOP`, and waits until every thread of the process has stopped.
-pub(crate) fn stop(process: &Process) {
-    process.signal(Signal::SIGSTOP);
-    let status = waitpid(Pid::from_raw(process.pid() as i32), Some(WaitPidFlag::WUNTRACED));
-    assert!(matches!(status, Ok(WaitStatus::Stopped(..))), "{status:?}");
 }
 
 /// An honest client in another process, which makes checked calls until it is dismissed.

@@ -11,6 +11,7 @@ on_both_links!(
     a_failing_stage_ends_the_session_with_its_name,
     the_cause_reaches_the_client_although_a_reply_is_held,
     a_stream_that_lost_a_record_in_a_stage_does_not_end_cleanly,
+    a_drain_that_lost_its_last_reply_in_a_stage_does_not_end_cleanly,
     a_client_killed_meanwhile_is_collected_and_its_stage_closed_after_its_work,
     a_reply_in_a_stage_outlives_its_server,
     a_forceful_shutdown_does_not_wait_for_a_stage,
@@ -63,6 +64,18 @@ fn a_stream_that_lost_a_record_in_a_stage_does_not_end_cleanly(link: LinkKind) {
         let _ = records.write(record);
     }
     records.answer(Ok(""));
+    client.join();
+}
+
+fn a_drain_that_lost_its_last_reply_in_a_stage_does_not_end_cleanly(link: LinkKind) {
+    let server = serve_probed(link);
+    let client = server.visitor(|address, _| {
+        let error = connect_probed(&address).call("manual", "").unwrap_err();
+        assert_eq!((error.code(), error.may_have_run()), (Code::Protocol, true));
+    });
+    let responder = server.next_responder();
+    server.start_shutdown(Shutdown::Graceful);
+    responder.body("fail server outgoing");
     client.join();
 }
 

@@ -1,11 +1,13 @@
 //! The soak test: a server and its clients, each in a process, and a supervisor that kills
-//! clients at random and then checks that nothing was lost or leaked.
+//! clients at random and then checks that nothing was lost or leaked. Beside them it drains
+//! and kills the members of two shared addresses, under clients that reconnect.
 //!
 //! The seed fixes what each client does and the order of the kills, but not their timing.
 
 mod client;
 mod load;
 mod message;
+mod restarts;
 mod server;
 mod supervisor;
 mod usage;
@@ -36,6 +38,10 @@ fn run(arguments: &[&str]) -> Outcome {
     let (seconds, seed) = match *arguments {
         ["--server", address] => return server::run(address),
         ["--client", address, seed] => return client::run(address, seed.parse()?),
+        ["--member", address, runs] => return restarts::member(address, runs),
+        ["--outliving", address, runs, end] => {
+            return restarts::clients(address, runs, end == "kill");
+        }
         [] => (60, fastrand::u32(..)),
         [seconds] => (number(seconds)?, fastrand::u32(..)),
         [seconds, seed] => (number(seconds)?, number(seed)?),

@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::io::{BufRead, BufReader};
 use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicU64;
@@ -26,6 +27,7 @@ const REPORT_EVERY: Duration = Duration::from_secs(5);
 
 static CALLS: AtomicU64 = AtomicU64::new(0);
 static KILLS: AtomicU64 = AtomicU64::new(0);
+static RESTARTS: AtomicU64 = AtomicU64::new(0);
 static LOSSES: AtomicU64 = AtomicU64::new(0);
 static TOKEN: LazyLock<String> = LazyLock::new(|| RandomState::new().hash_one(0).to_string());
 
@@ -39,14 +41,16 @@ pub(crate) fn run(time: Duration, seed: u64) -> Outcome {
     let (pid, server) = (child.id(), Process::watch(child, output));
     let (local, tcp) = address.trim_end().rsplit_once(',').ok_or("the server did not start")?;
 
-    let mut run =
-        Run { pid, links: [local, tcp], random: Rng::with_seed(seed), elapsed: Duration::ZERO };
+    let shared = [Shared::start(folder.path(), "drain")?, Shared::start(folder.path(), "kill")?];
+    let (links, random) = ([local, tcp], Rng::with_seed(seed));
+    let mut run = Run { pid, links, shared, random, elapsed: Duration::ZERO };
     let fresh = Usage::of(pid)?;
     run.load(time / 5)?;
     let warm = Usage::at_rest(pid, local, &fresh)?;
     run.load(time - time / 5)?;
     let last = Usage::at_rest(pid, local, &fresh)?;
     server.dismiss()?;
+    run.shared.into_iter().try_for_each(Shared::dismiss)?;
 
     let drift = last.drift(&fresh, &warm);
     println!("\n{}\nthe server at rest", score());
@@ -59,6 +63,7 @@ pub(crate) fn run(time: Duration, seed: u64) -> Outcome {
 struct Run<'a> {
     pid: u32,
     links: [&'a str; 2],
+    shared: [Shared; 2],
     random: Rng,
     /// Time under load so far.
     elapsed: Duration,
@@ -73,6 +78,7 @@ impl Run<'_> {
             thread::sleep(Duration::from_millis(self.random.u64(..LONGEST_BETWEEN_KILLS)));
             let victim = self.random.usize(SPARED..CLIENTS);
             std::mem::replace(&mut clients[victim], self.client(victim)?).kill()?;
+            self.shared[self.random.usize(..2)].replace_member()?;
             let usage = Usage::of(self.pid)?;
             if reported.elapsed() >= REPORT_EVERY {
                 let seconds = (self.elapsed + start.elapsed()).as_secs();
@@ -91,9 +97,55 @@ impl Run<'_> {
     }
 }
 
+/// A shared address with its one member, and the process of the clients that outlive that.
+struct Shared {
+    address: String,
+    runs: String,
+    is_killed: bool,
+    member: Process,
+    clients: Process,
+}
+
+impl Shared {
+    /// `end` is how a member is ended: `drain` or `kill`.
+    fn start(folder: &Path, end: &str) -> Outcome<Self> {
+        let name = folder.join(end).display().to_string();
+        let runs = format!("{name}.runs");
+        let (member, address) = Self::start_member(&format!("{name},tcp://127.0.0.1:0"), &runs)?;
+        let (child, output) = start(&["--outliving", &address, &runs, end])?;
+        Ok(Self {
+            address,
+            runs,
+            is_killed: end == "kill",
+            member,
+            clients: Process::watch(child, output),
+        })
+    }
+
+    fn start_member(address: &str, runs: &str) -> Outcome<(Process, String)> {
+        let ((child, mut output), mut address) =
+            (start(&["--member", address, runs])?, String::new());
+        output.read_line(&mut address)?;
+        Ok((Process::watch(child, output), address.trim_end().into()))
+    }
+
+    fn replace_member(&mut self) -> Outcome {
+        let old =
+            std::mem::replace(&mut self.member, Self::start_member(&self.address, &self.runs)?.0);
+        RESTARTS.fetch_add(1, Relaxed);
+        if self.is_killed { old.kill() } else { old.dismiss() }
+    }
+
+    fn dismiss(self) -> Outcome {
+        self.clients.dismiss()?;
+        self.member.dismiss()
+    }
+}
+
 fn score() -> String {
-    let [calls, kills, losses] = [&CALLS, &KILLS, &LOSSES].map(|count| count.load(Relaxed));
-    format!("{calls} calls, {kills} kills, {losses} losses")
+    let [calls, kills, restarts, losses] =
+        [&CALLS, &KILLS, &RESTARTS, &LOSSES].map(|it| it.load(Relaxed));
+    format!("{calls} calls, {kills} kills, {restarts} restarts, {losses} losses")
 }
 
 fn count_loss(what: &str) {

@@ -130,7 +130,7 @@ impl Receiver for TransformingReceiver {
     }
 
     fn refusal(&self) -> Option<Error> {
-        self.inbox.refusal()
+        self.conveyor.failure().cloned().or_else(|| self.inbox.refusal())
     }
 
     fn is_busy(&self) -> bool {

@@ -72,6 +72,11 @@ impl Backlog {
         self.queue.iter().filter(holds_one).count()
     }
 
+    /// A client's requests that have not left whole.
+    pub(super) fn requests(&self) -> impl Iterator<Item = RequestId> {
+        self.queue.iter().filter_map(Entry::request)
+    }
+
     /// Whether what waits is waiting for the transform, and not for the link.
     pub(super) fn awaits_transform(&self) -> bool {
         let first = self.queue.front().filter(|_| self.urgent.is_empty());
@@ -91,9 +96,10 @@ impl Backlog {
         }
         let is_metered =
             matches!(header.kind, Kind::Record | Kind::Placed | Kind::Blob | Kind::BlobData);
+        let is_abrupt_end = header.kind == Kind::Closed && header.code != 0;
         match &mut self.conveyor {
-            // What follows a lost message must not pass for all that there was.
-            Some(conveyor) if conveyor.failure().is_some() && header.kind != Kind::Closed => {
+            // What follows a lost message must not pass for all that there was, as a clean end would.
+            Some(conveyor) if conveyor.failure().is_some() && !is_abrupt_end => {
                 return link.flush().map(|done| !done);
             }
             Some(conveyor) if header.kind.has_body() => {
@@ -104,7 +110,7 @@ impl Backlog {
             }
             _ => self.flush(link)?,
         }
-        if header.kind == Kind::Closed && header.code != 0 && self.awaits_transform() {
+        if is_abrupt_end && self.awaits_transform() {
             // The link is about to be dropped, and the cause must not be dropped with it.
             self.drop_queue();
         }
@@ -152,10 +158,7 @@ impl Backlog {
     /// Queues an urgent frame as far ahead as it may go.
     fn jump_queue(&mut self, header: Header) {
         // A cancel that overtook its own request would be ignored.
-        let is_its_request = |Entry { header: earlier, is_metered, .. }: &Entry| {
-            let is_message = matches!(earlier.kind, Kind::Request | Kind::Piece);
-            earlier.id == header.id && is_message && !is_metered
-        };
+        let is_its_request = |entry: &Entry| entry.request() == Some(header.id);
         let find_request = || self.queue.iter().rposition(is_its_request);
         match (header.kind == Kind::Cancel).then(find_request).flatten() {
             Some(request) => {
@@ -227,6 +230,12 @@ impl Backlog {
 }
 
 impl Entry {
+    /// On a client, the request of which this is the whole or the rest.
+    fn request(&self) -> Option<RequestId> {
+        let is_message = matches!(self.header.kind, Kind::Request | Kind::Piece);
+        (is_message && !self.is_metered).then_some(self.header.id)
+    }
+
     fn weight(&self) -> usize {
         size_of::<Self>()
             + match &self.content {

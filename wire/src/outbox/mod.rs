@@ -66,6 +66,8 @@ struct State {
     is_direct: bool,
     /// Wakes the thread that reads the link, when the level changes.
     reader: Waker,
+    /// The requests that were in the backlog when the link ended.
+    unsent: Vec<RequestId>,
 }
 
 impl Outbox {
@@ -79,6 +81,7 @@ impl Outbox {
             level: Level::Clear,
             is_direct: true,
             reader,
+            unsent: Vec::new(),
         };
         let (waiting, awaits_transform, waiters) = Default::default();
         Self { state: Mutex::new(state), waiting, awaits_transform, waiters }
@@ -169,9 +172,32 @@ impl Outgoing<'_> {
         });
     }
 
-    /// Sends `error` as a frame of the kind [`Kind::Error`] or [`Kind::Closed`].
-    pub fn send_error(&mut self, kind: Kind, id: RequestId, error: &Error) {
-        let header = Header { code: error.code().number(), ..Header::new(kind, id) };
+    /// Whether the link has ended, so that messages are dropped.
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.state.link.is_none()
+    }
+
+    /// See [`Sender::nudge`].
+    pub fn nudge(&mut self) {
+        if let Some(link) = &mut self.state.link {
+            link.nudge();
+        }
+    }
+
+    /// See [`Sender::unread_requests`].
+    pub fn unread_requests(&self) -> Vec<RequestId> {
+        self.state.link.as_ref().map(|link| link.unread_requests()).unwrap_or_default()
+    }
+
+    /// The requests that were in the backlog when the link ended.
+    pub fn take_unsent_requests(&mut self) -> Vec<RequestId> {
+        std::mem::take(&mut self.state.unsent)
+    }
+
+    /// Sends `error` under a header of the kind [`Kind::Error`] or [`Kind::Closed`].
+    pub fn send_error(&mut self, header: Header, error: &Error) {
+        let header = Header { code: error.code().number(), ..header };
         self.send(header, text::truncate(error.message(), MAX_ERROR_MESSAGE).as_bytes());
     }
 
@@ -237,6 +263,7 @@ impl Outgoing<'_> {
     #[cold]
     pub fn close(&mut self) {
         let state = &mut *self.state;
+        state.unsent.extend(state.backlog.requests());
         (state.link, state.backlog, state.buffered) = Default::default();
         self.publish();
         self.state.reader = Waker::noop().clone();

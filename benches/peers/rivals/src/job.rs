@@ -19,6 +19,7 @@ pub enum Contestant {
     RingportTcpInline,
     RingportC,
     RingportBatches,
+    RingportReconnecting,
     TokioToDefault,
     TokioToDefaultCurrent,
     TokioToAsync,
@@ -73,6 +74,7 @@ impl Contestant {
             Self::RingportTcp => ("ringport_tcp", "ringport over TCP"),
             Self::RingportC => ("ringport_c", "ringport from C, inline"),
             Self::RingportBatches => ("ringport_batches", "ringport, in batches"),
+            Self::RingportReconnecting => ("ringport_reconnecting", "ringport, reconnecting"),
             Self::TokioToDefault => ("tokio_to_default", "ringport, tokio to default service"),
             Self::TokioToDefaultCurrent => {
                 ("tokio_to_default_current", "ringport, tokio to default service, current-thread")

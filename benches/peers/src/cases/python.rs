@@ -17,7 +17,7 @@ pub(super) fn calls(sheet: &mut Sheet) -> Result<()> {
     asyncio(sheet)
 }
 
-fn install(sheet: &Sheet) -> Result<()> {
+pub(super) fn install(sheet: &Sheet) -> Result<()> {
     if python::all().any(|contestant| sheet.track.admits(contestant)) {
         python::install()?;
     }

@@ -31,7 +31,8 @@ impl Client {
 
     /// Uses a session that was made with a token, TLS or other options.
     pub fn new(session: ringport_client::Client) -> Result<Self> {
-        if session.services().contains(&SERVICE) {
+        // One that reconnects may not have met its server yet.
+        if session.session_id() == 0 || session.services().contains(&SERVICE) {
             return Ok(Self(Arc::new(session)));
         }
         let message = format!(

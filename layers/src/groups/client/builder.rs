@@ -29,9 +29,9 @@ impl ClientBuilder {
         Self { session, namespace: "asgi".into(), on_unreachable: None, reconnect_timeout }
     }
 
-    /// The options of the session, such as its token.
+    /// The options of the session, such as its token. This client reconnects by itself, whatever they say.
     pub fn session(mut self, options: ringport_client::ClientBuilder) -> Self {
-        self.session = options;
+        self.session = options.reconnect(false).balance(false);
         self
     }
 

@@ -1,0 +1,130 @@
+//! One request's tries, and the rule for a further one.
+
+use std::sync::Arc;
+
+use ringport_wire::{Code, Deadline, Error, Result};
+
+use super::{Reconnector, Sessions};
+use crate::session::{Handle, Session};
+
+/// Times that an idempotent request is sent again when it may have run. It may be what kills the servers.
+const MAX_REPEATS: u8 = 3;
+/// Times that any request is sent again, in case every server ends each session at once.
+const MAX_RESENDS: u8 = 100;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Attempts {
+    deadline: Deadline,
+    is_idempotent: bool,
+    /// How many tries may have run.
+    repeats: u8,
+    /// How many there have been besides the first.
+    resends: u8,
+}
+
+impl Attempts {
+    #[inline]
+    pub(crate) fn new(deadline: Deadline, is_idempotent: bool) -> Self {
+        Self { deadline, is_idempotent, repeats: 0, resends: 0 }
+    }
+
+    /// The session for the next try. Unless it `may_wait` for one, this fails with `WOULD_BLOCK`.
+    #[inline]
+    pub(crate) fn session(
+        &mut self,
+        client: &Reconnector,
+        service: &str,
+        may_wait: bool,
+    ) -> Result<Arc<Handle>> {
+        let sessions = client.sessions()?;
+        match sessions.pick(service) {
+            Some(session) => Ok(session),
+            None => self.await_session(client, sessions, service, may_wait),
+        }
+    }
+
+    #[cold]
+    fn await_session(
+        &mut self,
+        client: &Reconnector,
+        sessions: &Sessions,
+        service: &str,
+        may_wait: bool,
+    ) -> Result<Arc<Handle>> {
+        let until = if may_wait { self.give_up(client) } else { Deadline::Now };
+        match sessions.wait_for(service, until) {
+            Ok(None) if !may_wait => {
+                Err(sessions.absence(Code::WouldBlock, "there is no session yet"))
+            }
+            found => self.or_absent(client, sessions, found),
+        }
+    }
+
+    /// The async form of [`Attempts::session`].
+    pub(crate) async fn session_async(
+        &mut self,
+        client: &Reconnector,
+        service: &str,
+    ) -> Result<Arc<Handle>> {
+        let sessions = client.sessions()?;
+        if let Some(session) = sessions.pick(service) {
+            return Ok(session);
+        }
+        let found = Box::pin(sessions.wait_for_async(service, self.give_up(client))).await;
+        self.or_absent(client, sessions, found)
+    }
+
+    /// A try on `session` has failed with `error`. Returns the request's error, unless it is to be
+    /// sent again. That is only ever because the session is ending.
+    #[cold]
+    pub(crate) fn judge(&mut self, session: &Session, error: Error) -> Result<()> {
+        let code = error.code();
+        let is_due_to_end = session.check_process().is_ok()
+            && session.news.is_retired()
+            && match error.may_have_run() {
+                true => matches!(code, Code::ConnectionLost | Code::Cancelled),
+                false => !matches!(code, Code::TimedOut | Code::WouldBlock | Code::WouldDeadlock),
+            };
+        let is_safe = !error.may_have_run() || (self.is_idempotent && self.repeats < MAX_REPEATS);
+        if !is_due_to_end || !is_safe || self.resends == MAX_RESENDS || self.deadline.has_passed() {
+            return Err(self.conclude(error));
+        }
+        self.resends += 1;
+        if error.may_have_run() {
+            self.repeats += 1;
+        }
+        Ok(())
+    }
+
+    /// `error` as the outcome of all the tries together.
+    pub(crate) fn conclude(&self, error: Error) -> Error {
+        let may_have_run = error.may_have_run() || self.repeats > 0;
+        error.with_may_have_run(may_have_run)
+    }
+
+    /// When to stop a wait for a server that starts now.
+    fn give_up(&self, client: &Reconnector) -> Deadline {
+        match self.deadline {
+            Deadline::Never => Deadline::after(client.dialer.options.reconnect_timeout),
+            deadline => deadline,
+        }
+    }
+
+    fn or_absent(
+        &self,
+        client: &Reconnector,
+        sessions: &Sessions,
+        found: Result<Option<Arc<Handle>>>,
+    ) -> Result<Arc<Handle>> {
+        let time = client.dialer.options.reconnect_timeout;
+        let absent = || match self.deadline {
+            Deadline::Never => sessions.absence(
+                Code::Unreachable,
+                format_args!("no server within the reconnect_timeout of {time:?}"),
+            ),
+            _ => sessions
+                .absence(Code::TimedOut, "the request timed out while it waited for a server"),
+        };
+        found.and_then(|session| session.ok_or_else(absent)).map_err(|error| self.conclude(error))
+    }
+}

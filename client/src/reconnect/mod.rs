@@ -1,0 +1,116 @@
+//! A client that outlives its sessions.
+//!
+//! A thread, the [keeper], opens the sessions that the [plan] asks for and watches them. A request takes
+//! one of them under a lock, and from then on is like any other client's. If its session ends first,
+//! its [`Attempts`] say whether it goes to another.
+
+mod attempts;
+mod backoff;
+mod event_set;
+mod keeper;
+mod plan;
+mod routes;
+mod sessions;
+mod waiting;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use ringport_ipc::fork::PerProcess;
+use ringport_ipc::host::ThreadSettings;
+use ringport_wire::{Deadline, Error, Result};
+
+pub(crate) use self::attempts::Attempts;
+pub(crate) use self::routes::Description;
+pub(crate) use self::sessions::Sessions;
+use crate::dial::Dialer;
+
+/// How long `connect` waits for its first dials. Any that are slower go on without it.
+const FIRST_DIALS: Duration = Duration::from_secs(1);
+
+/// The users' hold on a client that reconnects. When the last goes, it stops.
+#[derive(Debug)]
+pub(crate) struct Reconnector {
+    pub(crate) dialer: Arc<Dialer>,
+    threads: ThreadSettings,
+    sessions: PerProcess<Started>,
+    /// It has been closed or shut down, which a forked child inherits. It orders nothing.
+    has_stopped: AtomicBool,
+    /// What there is to say of a client that has no sessions in this process.
+    unconnected: Description,
+}
+
+/// Sessions whose keeper runs until this is dropped.
+#[derive(Debug)]
+struct Started(Arc<Sessions>);
+
+impl Reconnector {
+    /// Returns once the first dials have ended. It fails only if waiting would be of no use.
+    pub(crate) fn start(dialer: Dialer) -> Result<Arc<Self>> {
+        for entry in &dialer.entries {
+            dialer
+                .check(entry)
+                .map_err(|error| error.context(format_args!("cannot connect to `{entry}`")))?;
+        }
+        let reconnector = Self::new(dialer);
+        reconnector.sessions()?.await_first_dials(Deadline::after(FIRST_DIALS))?;
+        Ok(Arc::new(reconnector))
+    }
+
+    fn new(dialer: Dialer) -> Self {
+        let (threads, (sessions, has_stopped)) =
+            (ThreadSettings::inherited().settled(), Default::default());
+        let unconnected = Description { route: dialer.route(0), services: Vec::new() };
+        Self { dialer: Arc::new(dialer), threads, sessions, has_stopped, unconnected }
+    }
+
+    /// One with no keeper, for a test that takes its [turns](Sessions::turn_by_hand).
+    #[cfg(feature = "harness")]
+    pub(crate) fn without_keeper(dialer: Dialer) -> Result<Arc<Self>> {
+        let reconnector = Self::new(dialer);
+        reconnector.sessions.get_or_try_init(|| Sessions::new(&reconnector.dialer).map(Started))?;
+        Ok(Arc::new(reconnector))
+    }
+
+    /// This process's sessions. A forked child starts its own here.
+    #[inline]
+    pub(crate) fn sessions(&self) -> Result<&Arc<Sessions>> {
+        match self.sessions.get() {
+            Some(Started(sessions)) => Ok(sessions),
+            None => self.start_in_this_process().map_err(Error::not_run),
+        }
+    }
+
+    #[cold]
+    fn start_in_this_process(&self) -> Result<&Arc<Sessions>> {
+        let start = || {
+            if self.has_stopped.load(Relaxed) {
+                return Err(crate::session::closed_here());
+            }
+            let sessions = Sessions::new(&self.dialer)?;
+            keeper::start(&sessions, self.threads).map(|()| Started(sessions))
+        };
+        self.sessions.get_or_try_init(start).map(|Started(sessions)| sessions)
+    }
+
+    /// The way to the newest session that there has been, and its services.
+    pub(crate) fn description(&self) -> &Description {
+        let latest = self.sessions().ok().and_then(|sessions| sessions.description());
+        latest.unwrap_or(&self.unconnected)
+    }
+
+    /// Opens no more sessions, and has requests fail with `cause`. Gives the sessions that are left.
+    pub(crate) fn stop(&self, cause: Error) -> Vec<Arc<crate::session::Handle>> {
+        self.has_stopped.store(true, Relaxed);
+        self.sessions.get().map(|Started(sessions)| sessions.stop(cause)).unwrap_or_default()
+    }
+}
+
+impl Drop for Started {
+    fn drop(&mut self) {
+        self.0.stop(crate::session::closed_here());
+        self.0.let_go();
+    }
+}

@@ -1,0 +1,320 @@
+//! The sessions that a reconnecting client has in one process, and the choice among them.
+
+use std::collections::BTreeMap;
+use std::os::fd::BorrowedFd;
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::task::{Wake, Waker};
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use ringport_ipc::fork::Generation;
+use ringport_ipc::host::ReservedStdio;
+use ringport_wire::frame::Notice;
+use ringport_wire::sync::{Wakeups, lock};
+use ringport_wire::{Code, Error, Result};
+
+use super::event_set::EventSet;
+use super::plan::{Departure, Peer, Plan, Report, Target};
+use super::routes::{Description, Descriptions};
+use super::waiting::WaitKey;
+use crate::dial::{Dialer, Opened};
+use crate::session::{Event, Handle, Session};
+
+/// Its lock is taken before any session's.
+#[derive(Debug)]
+pub(crate) struct Sessions {
+    pub(super) dialer: Arc<Dialer>,
+    pub(super) state: Mutex<State>,
+    /// Wakes the keeper.
+    pub(super) alarm: Arc<Event>,
+    pub(super) generation: Generation,
+    descriptions: Descriptions,
+    events: OnceLock<EventSet>,
+}
+
+#[derive(Debug)]
+pub(super) struct State {
+    pub(super) plan: Plan,
+    /// The sessions of the plan's peers. Any other is kept open only by its calls.
+    pub(super) current: Vec<(Peer, Arc<Handle>)>,
+    /// Every session that may still be open.
+    all: Vec<Weak<Handle>>,
+    /// Where the last search for the least busy session began.
+    pub(super) cursor: usize,
+    /// A request has found no session since the keeper's last turn.
+    has_missed: bool,
+    /// Dials that have ended since the keeper's last turn.
+    pub(super) outcomes: Vec<(Target, Result<Opened>)>,
+    /// Those who wait for a session, by when they give up.
+    pub(super) waits: BTreeMap<WaitKey, Waker>,
+    pub(super) last_wait: u64,
+    /// Fire whenever there is a new session.
+    observers: Vec<Waker>,
+    /// The index of the newest session's description, its id and its `max_message`.
+    latest: Option<(usize, u64, usize)>,
+    /// [`Plan::is_settled`], as of the keeper's last turn.
+    pub(super) is_settled: bool,
+    /// Why the client takes no more requests.
+    pub(super) end: Option<Error>,
+    /// The sessions that were left then, which may be shutting down.
+    ending: Vec<Arc<Handle>>,
+    pub(super) keeper: Option<JoinHandle<()>>,
+    /// The keeper will look at `end` before it runs anybody else's code, so it can be waited for.
+    pub(super) is_keeper_asleep: bool,
+}
+
+/// What is left to do after a turn, without the lock.
+#[derive(Default)]
+pub(super) struct Turn {
+    pub(super) dials: Vec<Target>,
+    pub(super) reports: Vec<Report>,
+    pub(super) watched: Vec<Arc<Session>>,
+    pub(super) next: Option<Instant>,
+    pub(super) wakeups: Wakeups,
+    /// Dropping the last hold on a session waits for its thread.
+    pub(super) unused: Vec<Arc<Handle>>,
+}
+
+impl Sessions {
+    pub(super) fn new(dialer: &Arc<Dialer>) -> Result<Arc<Self>> {
+        let alarm = ReservedStdio::during(Event::new);
+        let alarm = alarm.map_err(|cause| Error::system("create an event descriptor", cause))?;
+        let state = State {
+            plan: Plan::new(&dialer.entries, dialer.options.balance),
+            current: Vec::new(),
+            all: Vec::new(),
+            cursor: 0,
+            has_missed: false,
+            outcomes: Vec::new(),
+            waits: BTreeMap::new(),
+            last_wait: 0,
+            observers: Vec::new(),
+            latest: None,
+            is_settled: false,
+            end: None,
+            ending: Vec::new(),
+            keeper: None,
+            is_keeper_asleep: false,
+        };
+        let (dialer, (descriptions, events)) = (Arc::clone(dialer), Default::default());
+        let (state, generation) = (Mutex::new(state), Generation::current());
+        Ok(Arc::new(Self { dialer, state, alarm, generation, descriptions, events }))
+    }
+
+    /// The session for a request to `service`, if there is one.
+    #[inline]
+    pub(crate) fn pick(&self, service: &str) -> Option<Arc<Handle>> {
+        let mut state = lock(&self.state);
+        if let ([(_, only)], false) = (&state.current[..], state.plan.is_dormant)
+            && !only.news.is_retired()
+        {
+            return Some(Arc::clone(only));
+        }
+        if std::mem::take(&mut state.plan.is_dormant) {
+            self.alarm.wake_by_ref();
+        }
+        let choice = state.least_busy(service);
+        state.has_missed |= choice.is_none();
+        let (chosen, passed_over) = choice?;
+        drop(state);
+        // It may only seem busy, with answers that nobody waits for and so nobody has read.
+        passed_over.inspect(|session| session.read_what_has_arrived());
+        Some(chosen)
+    }
+
+    /// Takes in what has happened, and says what to do. Returns `None` once the client has stopped.
+    pub(super) fn take_turn(&self, now: Instant) -> Option<Turn> {
+        let mut turn = Turn::default();
+        let state = &mut *lock(&self.state);
+        state.end.is_none().then_some(())?;
+        let has_changed = !state.outcomes.is_empty();
+        for (peer, session) in &state.current {
+            if session.news.is_retired() {
+                state.plan.departed(*peer, departure(session));
+            } else if session.news.take_new_members() {
+                state.plan.members_changed(*peer);
+            }
+        }
+        state.drop_departed(&mut turn);
+        for (target, outcome) in std::mem::take(&mut state.outcomes) {
+            match outcome {
+                Ok(opened) => self.adopt(state, target, opened, now, &mut turn),
+                Err(error) => state.plan.failed(target, error, now),
+            }
+        }
+        state.plan.is_dormant &= !std::mem::take(&mut state.has_missed) && state.waits.is_empty();
+        (turn.dials, turn.next) = state.plan.start_dials(now, !state.waits.is_empty());
+        let is_settled = state.plan.is_settled();
+        let has_settled = !std::mem::replace(&mut state.is_settled, is_settled) && is_settled;
+        // A waiter is not woken for each failed dial, or an outage would keep them all busy.
+        let is_news = has_changed && (!state.current.is_empty() || state.plan.is_refused());
+        let next_wait = state.wake_waits(now, is_news, has_settled, &mut turn.wakeups);
+        turn.next = turn.next.into_iter().chain(next_wait).min();
+        turn.reports = std::mem::take(&mut state.plan.reports);
+        turn.watched = state.current.iter().map(|(_, handle)| Arc::clone(&***handle)).collect();
+        Some(turn)
+    }
+
+    fn adopt(
+        &self,
+        state: &mut State,
+        target: Target,
+        opened: Opened,
+        now: Instant,
+        turn: &mut Turn,
+    ) {
+        let (mut route, member, session) = (opened.route, opened.member, Arc::new(opened.session));
+        // An event loop would never hear of the answers on a session that it cannot watch.
+        if let Some(Err(error)) = self.events.get().map(|events| events.add(&session)) {
+            state.plan.failed(target, error, now);
+            return turn.unused.push(session);
+        }
+        route.fallbacks = state.plan.fallbacks().into_iter().take(target.entry).collect();
+        let Some(peer) = state.plan.connected(target, member, now) else {
+            return turn.unused.push(session);
+        };
+        state.drop_departed(turn);
+        session.news.observe(Arc::clone(&self.alarm).into());
+        let services = session.services().into_iter().map(str::to_owned).collect();
+        let description = self.descriptions.intern(Description { route, services });
+        state.latest = Some((description, session.id, session.terms.max_message as usize));
+        state.all.retain(|known| known.strong_count() > 0);
+        state.all.push(Arc::downgrade(&session));
+        state.current.push((peer, session));
+        state.observers.iter().for_each(|observer| turn.wakeups.push(observer.clone()));
+    }
+
+    /// Plays the keeper once, with `dial` in place of the network. That is given the index of an
+    /// entry. Returns whether anything was dialled.
+    #[cfg(feature = "harness")]
+    pub(crate) fn turn_by_hand(&self, mut dial: impl FnMut(usize) -> Result<Opened>) -> bool {
+        let dials =
+            self.take_turn(ringport_wire::clock::now()).map(|turn| turn.dials).unwrap_or_default();
+        let outcomes: Vec<_> = dials.iter().map(|&target| (target, dial(target.entry))).collect();
+        lock(&self.state).outcomes.extend(outcomes);
+        !dials.is_empty()
+    }
+
+    /// The sessions that take requests.
+    pub(crate) fn current(&self) -> Vec<Arc<Handle>> {
+        let state = lock(&self.state);
+        let open = state.current.iter().filter(|(_, session)| !session.news.is_retired());
+        open.map(|(_, session)| Arc::clone(session)).collect()
+    }
+
+    pub(super) fn description(&self) -> Option<&Description> {
+        self.descriptions.get(lock(&self.state).latest?.0)
+    }
+
+    /// The id of the newest session, and its `max_message`.
+    pub(crate) fn latest(&self) -> Option<(u64, usize)> {
+        lock(&self.state).latest.map(|(_, id, max_message)| (id, max_message))
+    }
+
+    /// Has `waker` fire whenever there is a new session, and when the client stops.
+    pub(crate) fn observe(&self, waker: Waker) {
+        lock(&self.state).observers.push(waker);
+    }
+
+    pub(crate) fn has_stopped(&self) -> bool {
+        !self.generation.is_current() || lock(&self.state).end.is_some()
+    }
+
+    pub(crate) fn event_fd(&self) -> Result<BorrowedFd<'_>> {
+        let mut open = Vec::new();
+        let mut state = lock(&self.state);
+        if self.events.get().is_none() {
+            let created = EventSet::new()?;
+            open.extend(state.all.iter().filter_map(Weak::upgrade));
+            open.iter().try_for_each(|session| created.add(session))?;
+            state.observers.push(self.events.get_or_init(|| created).waker());
+        }
+        Ok(self.events.get().expect("it has just been set").descriptor())
+    }
+
+    /// Makes the event descriptor readable, if there is one.
+    pub(crate) fn event_waker(&self) -> Option<Waker> {
+        self.events.get().map(EventSet::waker)
+    }
+
+    /// Fails once the client has stopped and its last session has ended.
+    pub(crate) fn process_events(&self) -> Result<()> {
+        let has_sessions = self.events.get().is_some_and(EventSet::process);
+        if self.events.get().is_none() {
+            self.current().iter().for_each(|session| drop(session.process_events()));
+        }
+        lock(&self.state).end.clone().filter(|_| !has_sessions).map_or(Ok(()), Err)
+    }
+
+    /// See [`Reconnector::stop`](super::Reconnector::stop). The first cause stands.
+    pub(super) fn stop(&self, cause: Error) -> Vec<Arc<Handle>> {
+        let mut wakeups = Wakeups::default();
+        let state = &mut *lock(&self.state);
+        if state.end.is_none() {
+            state.end = Some(cause.not_run());
+            state.ending = state.all.iter().filter_map(Weak::upgrade).collect();
+            state.current.clear();
+            let waits = std::mem::take(&mut state.waits).into_values();
+            waits.chain(state.observers.drain(..)).for_each(|waker| wakeups.push(waker));
+            self.alarm.wake_by_ref();
+        }
+        // A session that was lost earlier is no part of this end.
+        state.ending.iter().filter(|session| !session.news.has_ended()).cloned().collect()
+    }
+
+    /// Leaves the sessions of a client that has stopped to their calls.
+    pub(super) fn let_go(&self) {
+        let mut state = lock(&self.state);
+        let is_asleep = state.is_keeper_asleep;
+        let keeper = state.keeper.take().filter(|_| is_asleep);
+        let _sessions = (std::mem::take(&mut state.ending), std::mem::take(&mut state.outcomes));
+        drop(state);
+        if let Some(keeper) = keeper {
+            let _ = keeper.join();
+        }
+    }
+}
+
+impl State {
+    /// The session with the fewest unanswered requests, among those whose servers have `service` if
+    /// any has. Equals take turns. Also gives the session whose turn it was, if that is another.
+    #[inline(never)]
+    fn least_busy(&mut self, service: &str) -> Option<(Arc<Handle>, Option<Arc<Handle>>)> {
+        self.cursor = self.cursor.wrapping_add(1);
+        let (before, after) = self.current.split_at(self.cursor.checked_rem(self.current.len())?);
+        let open = after.iter().chain(before).map(|(_, session)| session);
+        let open = open.filter(|session| !session.news.is_retired());
+        let first = open.clone().next()?;
+        let mut best = (first, usize::MAX);
+        for session in open.filter(|session| session.has_service(service)) {
+            match session.unanswered() {
+                0 => {
+                    return Some((
+                        Arc::clone(session),
+                        (!Arc::ptr_eq(session, first)).then(|| Arc::clone(first)),
+                    ));
+                }
+                load if load < best.1 => best = (session, load),
+                _ => {}
+            }
+        }
+        Some((Arc::clone(best.0), Some(Arc::clone(first))))
+    }
+
+    fn drop_departed(&mut self, turn: &mut Turn) {
+        let departed = self.current.extract_if(.., |(peer, _)| !self.plan.peers().contains(peer));
+        turn.unused.extend(departed.map(|(_, session)| session));
+    }
+}
+
+fn departure(session: &Session) -> Departure {
+    match session.with_state(|state, _| state.table.end(None).cloned()) {
+        _ if session.news.has(Notice::Idle) => Departure::Idle,
+        Some(cause)
+            if !session.news.has(Notice::Draining) && cause.code() != Code::SessionClosed =>
+        {
+            Departure::Lost(cause)
+        }
+        _ => Departure::Drained,
+    }
+}

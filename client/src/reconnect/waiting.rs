@@ -1,0 +1,138 @@
+//! Waiting for a session. The keeper keeps the time, so that this works under any runtime.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Poll, Wake, Waker};
+use std::time::Instant;
+
+use ringport_ipc::wait::block_on;
+use ringport_wire::sync::{Wakeups, lock};
+use ringport_wire::{Code, Deadline, Error, Result};
+
+use super::sessions::{Sessions, State};
+use crate::dial::no_session;
+use crate::session::Handle;
+
+/// When a wait gives up, and a number that tells it from others. That of `connect` is 0.
+pub(super) type WaitKey = (Deadline, u64);
+
+/// One caller's wait, which is on the list until this is dropped.
+struct Wait<'a> {
+    sessions: &'a Sessions,
+    deadline: Deadline,
+    key: Option<WaitKey>,
+}
+
+impl Sessions {
+    /// The session for a request to `service`, or `None` if there is none by `deadline`.
+    pub(crate) fn wait_for(
+        &self,
+        service: &str,
+        deadline: Deadline,
+    ) -> Result<Option<Arc<Handle>>> {
+        let mut wait = Wait { sessions: self, deadline, key: None };
+        block_on(deadline, |waker| wait.poll_session(service, waker)).unwrap_or(Ok(None))
+    }
+
+    /// The async form of [`Sessions::wait_for`].
+    pub(crate) async fn wait_for_async(
+        &self,
+        service: &str,
+        deadline: Deadline,
+    ) -> Result<Option<Arc<Handle>>> {
+        let mut wait = Wait { sessions: self, deadline, key: None };
+        poll_fn(|context| {
+            wait.poll_session(service, Some(context.waker())).map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+
+    /// Fails if the servers have refused the client for good.
+    pub(super) fn await_first_dials(&self, deadline: Deadline) -> Result<()> {
+        let mut wait = Wait { sessions: self, deadline, key: Some((deadline, 0)) };
+        let outcome = block_on(deadline, |waker| {
+            let state = &mut *lock(&self.state);
+            wait.enlist(state, waker);
+            state.refusal().map(Err).or(state.is_settled.then_some(Ok(())))
+        });
+        outcome.unwrap_or(Ok(()))
+    }
+
+    /// Why there has been no session in time, as an error with `code`.
+    #[cold]
+    pub(crate) fn absence(&self, code: Code, what: impl std::fmt::Display) -> Error {
+        let fallbacks = lock(&self.state).plan.fallbacks();
+        let error = match fallbacks.is_empty() {
+            true => Error::new(code, format!("`{}` does not answer", self.dialer.entries[0])),
+            false => Error::new(code, no_session(&fallbacks).message().to_owned()),
+        };
+        error.context(what).not_run()
+    }
+}
+
+impl Wait<'_> {
+    fn poll_session(
+        &mut self,
+        service: &str,
+        waker: Option<&Waker>,
+    ) -> Option<Result<Option<Arc<Handle>>>> {
+        if let Err(forked) = self.sessions.generation.check("request") {
+            return Some(Err(forked));
+        }
+        let mut state = lock(&self.sessions.state);
+        if let Some(error) = state.end.clone().or_else(|| state.refusal()) {
+            return Some(Err(error));
+        }
+        // The waker is there before the look, so that no new session falls between the two.
+        self.enlist(&mut state, waker);
+        drop(state);
+        let session = self.sessions.pick(service);
+        (session.is_some() || self.deadline.has_passed()).then_some(Ok(session))
+    }
+
+    fn enlist(&mut self, state: &mut State, waker: Option<&Waker>) {
+        let Some(waker) = waker else { return };
+        state.last_wait += 1;
+        let key = *self.key.get_or_insert((self.deadline, state.last_wait));
+        if state.waits.first_key_value().is_none_or(|(first, _)| key < *first) {
+            self.sessions.alarm.wake_by_ref();
+        }
+        state.waits.insert(key, waker.clone());
+    }
+}
+
+impl Drop for Wait<'_> {
+    fn drop(&mut self) {
+        if let Some(key) = self.key.filter(|_| self.sessions.generation.is_current()) {
+            let _waker = lock(&self.sessions.state).waits.remove(&key);
+        }
+    }
+}
+
+impl State {
+    fn refusal(&self) -> Option<Error> {
+        (self.current.is_empty() && self.plan.is_refused())
+            .then(|| no_session(&self.plan.fallbacks()))
+    }
+
+    /// Wakes those whose time has come, or all of them for `is_news`. Returns when the next one's comes.
+    pub(super) fn wake_waits(
+        &mut self,
+        now: Instant,
+        is_news: bool,
+        has_settled: bool,
+        wakeups: &mut Wakeups,
+    ) -> Option<Instant> {
+        self.waits.retain(|&(deadline, number), waker| {
+            let is_due = is_news || deadline <= Deadline::At(now) || (has_settled && number == 0);
+            if is_due {
+                wakeups.push(waker.clone());
+            }
+            !is_due
+        });
+        match self.waits.first_key_value()? {
+            ((Deadline::At(instant), _), _) => Some(*instant),
+            _ => None,
+        }
+    }
+}

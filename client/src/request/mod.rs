@@ -1,0 +1,217 @@
+//! Starting a request.
+
+mod parts;
+
+use std::time::Duration;
+
+use ringport_ipc::Blob;
+use ringport_wire::{Deadline, Error, Result, codec};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub(crate) use self::parts::{Form, Parts};
+use crate::call::Resend;
+use crate::client::Mode;
+use crate::reconnect::{Attempts, Reconnector};
+use crate::{Call, Reply, UploadWriter};
+
+/// A request with options. See [`Client::request`](crate::Client::request).
+///
+/// Starting a request waits, up to its deadline, if megabytes of earlier ones are still waiting for
+/// the link, or if this client's own running requests have used up one of the server's limits. It
+/// fails at once with `UNKNOWN_SERVICE`, `TOO_LARGE` or `SESSION_CLOSED`. It fails with `BUSY` if
+/// [`Call`]s, which only their holders can end, keep it from one of the session's `max_requests`.
+#[derive(Debug)]
+#[must_use = "nothing is sent until the request is called or submitted"]
+pub struct RequestBuilder<'a> {
+    client: &'a Mode,
+    service: &'a str,
+    deadline: Deadline,
+    blobs: Vec<Blob>,
+    is_idempotent: bool,
+}
+
+impl<'a> RequestBuilder<'a> {
+    #[inline]
+    pub(crate) fn new(client: &'a Mode, service: &'a str) -> Self {
+        Self { client, service, deadline: Deadline::Never, blobs: Vec::new(), is_idempotent: false }
+    }
+
+    /// Gives the whole request, streams included, this long from now. If it has no answer by then,
+    /// it is cancelled and fails with `TIMED_OUT`, whether or not anyone is waiting for it.
+    #[inline]
+    pub fn timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
+        self.deadline = Deadline::after(timeout);
+        self
+    }
+
+    /// Adds a blob to the request.
+    pub fn attach(mut self, blob: Blob) -> Self {
+        self.blobs.push(blob);
+        self
+    }
+
+    /// Whether it is safe to run the request more than once. If so, a client that
+    /// [reconnects](crate::ClientBuilder::reconnect) sends it again when its server goes while it
+    /// [may have run](Error::may_have_run), up to 3 times. It does not once a stream has begun.
+    #[inline]
+    pub fn idempotent(mut self, is_idempotent: bool) -> Self {
+        self.is_idempotent = is_idempotent;
+        self
+    }
+
+    /// Sends the request and waits for its reply. Any records are read and dropped.
+    #[inline]
+    pub fn call(self, body: impl AsRef<[u8]>) -> Result<Reply> {
+        let parts = self.parts(body.as_ref(), Form::Call);
+        match self.client {
+            Mode::Plain(session, _) => parts.start(session, self.deadline)?.wait(),
+            Mode::Reconnecting(client) => self.call_somewhere(client, &parts),
+        }
+    }
+
+    /// The async form of [`Self::call`]. Dropping the future cancels the request.
+    pub async fn call_async(self, body: impl AsRef<[u8]>) -> Result<Reply> {
+        match self.client {
+            Mode::Plain(session, _) => {
+                self.parts(body.as_ref(), Form::Call).start_async(session).await?.wait_async().await
+            }
+            Mode::Reconnecting(_) => self.call_with(body.as_ref(), Call::wait_async).await,
+        }
+    }
+
+    /// [`Self::call_async`], for a binding that has its own way to `wait` for each try.
+    #[doc(hidden)]
+    #[inline]
+    pub async fn call_with<T, Waiting: Future<Output = Result<T>>>(
+        self,
+        body: &[u8],
+        wait: impl Fn(Call) -> Waiting,
+    ) -> Result<T> {
+        let (parts, mut attempts) = (self.parts(body, Form::Call), self.attempts());
+        loop {
+            let (call, somewhere) = match self.client {
+                Mode::Plain(session, _) => (parts.start_async(session).await?, None),
+                Mode::Reconnecting(client) => {
+                    let call = parts.start_somewhere_async(client, &mut attempts).await?;
+                    let session = std::sync::Arc::clone(&call.session);
+                    (call, Some(session))
+                }
+            };
+            match (wait(call).await, somewhere) {
+                (Err(error), Some(session)) => attempts.judge(&session, error)?,
+                (outcome, _) => return outcome,
+            }
+        }
+    }
+
+    /// [`Self::call`] with serde types for the body and the reply.
+    pub fn call_typed<Output: DeserializeOwned>(
+        self,
+        input: &(impl Serialize + ?Sized),
+    ) -> Result<Output> {
+        self.call(codec::encode(input).map_err(Error::not_run)?)?.decode()
+    }
+
+    /// The async form of [`Self::call_typed`].
+    pub async fn call_typed_async<Output: DeserializeOwned>(
+        self,
+        input: &(impl Serialize + ?Sized),
+    ) -> Result<Output> {
+        self.call_async(codec::encode(input).map_err(Error::not_run)?).await?.decode()
+    }
+
+    /// Sends the request, and returns the [`Call`] from which to read its records and reply.
+    #[inline]
+    pub fn submit(self, body: impl AsRef<[u8]>) -> Result<Call> {
+        self.start_by(body.as_ref(), Form::Submit, self.deadline).map(leave)
+    }
+
+    /// Like [`Self::submit`], or fails with `WOULD_BLOCK`.
+    pub fn try_submit(self, body: impl AsRef<[u8]>) -> Result<Call> {
+        self.start_by(body.as_ref(), Form::Submit, Deadline::Now).map(leave)
+    }
+
+    /// The async form of [`Self::submit`].
+    pub async fn submit_async(self, body: impl AsRef<[u8]>) -> Result<Call> {
+        self.start_async(body.as_ref(), Form::Submit).await.map(leave)
+    }
+
+    /// Like [`Self::submit`], for a request that goes on with a stream of records to the server.
+    ///
+    /// A client that reconnects waits here until a server has admitted the request, and never sends
+    /// it again afterwards.
+    pub fn duplex(self, body: impl AsRef<[u8]>) -> Result<(UploadWriter, Call)> {
+        self.start_by(body.as_ref(), Form::Duplex, self.deadline).map(|call| self.split(call))
+    }
+
+    /// Like [`Self::duplex`], or fails with `WOULD_BLOCK`. It does not wait for the admission.
+    pub fn try_duplex(self, body: impl AsRef<[u8]>) -> Result<(UploadWriter, Call)> {
+        self.start_by(body.as_ref(), Form::Duplex, Deadline::Now).map(|call| self.split(call))
+    }
+
+    /// The async form of [`Self::duplex`].
+    pub async fn duplex_async(self, body: impl AsRef<[u8]>) -> Result<(UploadWriter, Call)> {
+        self.start_async(body.as_ref(), Form::Duplex).await.map(|call| self.split(call))
+    }
+
+    #[inline]
+    fn parts<'b>(&'b self, body: &'b [u8], form: Form) -> Parts<'b> {
+        Parts { service: self.service, body, blobs: &self.blobs, deadline: self.deadline, form }
+    }
+
+    #[inline]
+    fn attempts(&self) -> Attempts {
+        Attempts::new(self.deadline, self.is_idempotent)
+    }
+
+    #[inline(never)]
+    fn call_somewhere(&self, client: &Reconnector, parts: &Parts<'_>) -> Result<Reply> {
+        let mut attempts = self.attempts();
+        loop {
+            let mut call = parts.start_somewhere(client, &mut attempts, self.deadline)?;
+            match call.finish() {
+                Err(error) => attempts.judge(&call.session, error)?,
+                reply => return reply,
+            }
+        }
+    }
+
+    #[inline]
+    fn start_by(&self, body: &[u8], form: Form, until: Deadline) -> Result<Call> {
+        let (parts, mut attempts) = (self.parts(body, form), self.attempts());
+        match self.client {
+            Mode::Plain(session, _) => parts.start(session, until),
+            Mode::Reconnecting(client) => {
+                let mut call = parts.start_somewhere(client, &mut attempts, until)?;
+                call.resend = (form == Form::Submit).then(|| Resend::new(client, &parts, attempts));
+                Ok(call)
+            }
+        }
+    }
+
+    #[inline]
+    async fn start_async(&self, body: &[u8], form: Form) -> Result<Call> {
+        let (parts, mut attempts) = (self.parts(body, form), self.attempts());
+        match self.client {
+            Mode::Plain(session, _) => parts.start_async(session).await,
+            Mode::Reconnecting(client) => {
+                let mut call = parts.start_somewhere_async(client, &mut attempts).await?;
+                call.resend = (form == Form::Submit).then(|| Resend::new(client, &parts, attempts));
+                Ok(call)
+            }
+        }
+    }
+
+    fn split(&self, call: Call) -> (UploadWriter, Call) {
+        (UploadWriter::new(call.canceller(), self.deadline), leave(call))
+    }
+}
+
+/// Returns a call to a caller who may not wait for it soon.
+#[inline]
+fn leave(mut call: Call) -> Call {
+    call.keep_deadline();
+    call.session.see_to_backlog();
+    call
+}

@@ -1,0 +1,55 @@
+//! Finding out whether a session still takes requests, and how busy it is, without making one.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::task::Waker;
+
+use ringport_ipc::socket::has_hung_up;
+use ringport_wire::Deadline;
+use ringport_wire::sync::Wakeups;
+
+use super::{Check, Pause, Session, State};
+
+impl Session {
+    pub(crate) fn socket(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+
+    pub(crate) fn takes_requests(&self) -> bool {
+        let is_closing = self.with_state(|state, _| state.table.is_closing);
+        !is_closing && !self.news.is_retired() && !has_hung_up(&self.socket)
+    }
+
+    /// Whether the server has hung up a TCP link. A request that was sent now could not be told from
+    /// one that ran, since nothing shows how far a dead server has read, as a ring's cursor does.
+    #[inline]
+    pub(crate) fn is_unseen_end_of_tcp(&self) -> bool {
+        self.keep_alive.is_some() && has_hung_up(&self.socket)
+    }
+
+    pub(crate) fn unanswered(&self) -> usize {
+        self.with_state(|state, _| state.table.unanswered)
+    }
+
+    /// Does that with no system call, unless somebody else is reading.
+    pub(crate) fn read_what_has_arrived(&self) {
+        self.wait(Pause::None, is_disconnected());
+    }
+
+    /// The same, and reads the socket too.
+    pub(crate) fn look_at_socket(&self) {
+        self.wait(Pause::Keeper, is_disconnected());
+    }
+
+    /// Reads on after a hang-up, until the reason for it is known.
+    pub(crate) fn await_retirement(&self, deadline: Deadline) {
+        self.look_at_socket();
+        let is_retired = |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
+            (self.news.is_retired() || state.table.end(waker).is_some()).then_some(())
+        };
+        self.wait(Pause::Until(deadline), is_retired);
+    }
+}
+
+pub(super) fn is_disconnected() -> impl Check<State, ()> {
+    |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| state.is_disconnected.then_some(())
+}

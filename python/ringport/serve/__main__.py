@@ -1,0 +1,7 @@
+"""`python -m ringport.serve`."""
+
+import sys
+
+from . import main
+
+sys.exit(main())
