@@ -32,6 +32,12 @@
 //! An operation `x` that can wait also comes as `try_x`, `x_timeout` and `x_async`. The futures
 //! work under any runtime, and the feature `tokio` adds async services.
 
+#[cfg(feature = "groups")]
+pub mod groups;
+
+#[cfg(feature = "channel")]
+#[doc(inline)]
+pub use ringport_channel as channel;
 pub use ringport_client::{
     Call, Canceller, Client, ClientBuilder, Fallback, Reply, RequestBuilder, UploadWriter,
 };
@@ -41,15 +47,13 @@ pub use ringport_endpoint::{
     Fresh, Peer, Request, Responder, Server, ServerBuilder, Session, Signals, Streamed, SubChannel,
     SubChannelWriter, UploadReader, typed,
 };
-pub use ringport_ipc::{Blob, BlobMut};
-#[cfg(feature = "channel")]
-pub use ringport_layers::channel;
 #[cfg(feature = "graph")]
-pub use ringport_layers::graph;
-#[cfg(feature = "groups")]
-pub use ringport_layers::groups;
+#[doc(inline)]
+pub use ringport_graph as graph;
+pub use ringport_ipc::{Blob, BlobMut};
 #[cfg(feature = "pipeline")]
-pub use ringport_layers::pipeline;
+#[doc(inline)]
+pub use ringport_pipeline as pipeline;
 #[cfg(feature = "tls")]
 pub use ringport_tcp::{ClientTls, ServerTls};
 pub use ringport_wire::admin::{RequestInfo, SessionInfo, Stats, Traffic};

@@ -4,7 +4,7 @@
 //! Both sides are told to spin for as long as it takes, since a loaded machine would otherwise
 //! rightly put them to sleep. Everything else is as it is by default.
 
-mod support;
+use ringport_test_support as support;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::os::unix::process::ExitStatusExt;

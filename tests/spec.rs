@@ -1,8 +1,7 @@
 //! The specification is enough to talk to a real server: its golden bytes work as they are, and so
 //! does its example client, which shares no code with ringport.
 
-#[path = "../wire/tests/support/hex.rs"]
-mod hex;
+use ringport_golden as hex;
 
 use std::fs::{self, File};
 use std::io::{Read, Write};

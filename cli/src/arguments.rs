@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::error::ContextValue;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use ringport_wire::text::printable;
+use ringport_common::text::printable;
 
 use crate::failure::{Failure, Outcome};
 use crate::{bench, call, graph, groups, manual, own_server, serve, sessions, shutdown, top};

@@ -6,10 +6,10 @@ use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
 use ringport_client::{Call, Client, ClientBuilder};
-use ringport_layers::pipeline::{Kind, Stages, compression};
+use ringport_common::text::printable;
+use ringport_pipeline::{Kind, Stages, compression};
 use ringport_wire::admin::RESERVED_PREFIX;
 use ringport_wire::limits::MAX_MESSAGE_CEILING;
-use ringport_wire::text::printable;
 use ringport_wire::{Code, Deadline, Error};
 
 use crate::arguments::positive_duration;

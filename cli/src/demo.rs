@@ -4,8 +4,8 @@ use std::fmt::Display;
 use std::time::{Duration, Instant};
 
 use ringport_client::{Call, Client};
+use ringport_common::text::printable;
 use ringport_wire::frame::Shutdown;
-use ringport_wire::text::printable;
 use ringport_wire::{Code, Error, Result};
 
 use crate::Rerun;

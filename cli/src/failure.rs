@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ringport_wire::text::printable;
+use ringport_common::text::printable;
 use ringport_wire::{Code, Error};
 
 use crate::interrupt;

@@ -3,8 +3,8 @@
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 
+use ringport_common::sync::lock;
 use ringport_wire::Error;
-use ringport_wire::sync::lock;
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::{Handle, Signals};
 

@@ -3,14 +3,15 @@
 use std::env;
 use std::path::Path;
 
-use ringport_wire::{Error, Result, Token};
+use ringport_wire::{Code, Error, Result, Token};
 
 /// MiB in a file: far more than any setting needs, and a stop for a device named by mistake.
 const MAX_MEBIBYTES: u64 = 1;
 
 /// The text at `path`, whichever editor or shell saved it. `what` names it in errors.
 pub(crate) fn read(path: &Path, what: &str) -> Result<String> {
-    ringport_layers::text_file::read(path, what, MAX_MEBIBYTES)
+    ringport_common::text_file::read(path, what, MAX_MEBIBYTES)
+        .map_err(|why| Error::new(Code::Invalid, why))
 }
 
 /// The token at `path`.

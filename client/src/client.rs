@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
+use ringport_common::sync::Wakeups;
 use ringport_wire::admin::{self, SessionInfo, ShutdownSession};
 use ringport_wire::frame::{Header, Kind, RequestId, Shutdown};
 use ringport_wire::limits::Limits;
 use ringport_wire::link::LinkKind;
-use ringport_wire::sync::Wakeups;
 use ringport_wire::{Code, Deadline, Error, Result, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;

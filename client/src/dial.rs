@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+use ringport_common::text::{printable, truncate};
 use ringport_ipc::host::ReservedStdio;
 use ringport_ipc::socket::{self, Place, Roster, Socket};
 use ringport_ipc::wait::{Spinner, Waiter};
@@ -14,7 +15,6 @@ use ringport_wire::handshake::{self, Hello};
 use ringport_wire::hook::{Agreement, Proposal};
 use ringport_wire::limits::MAX_NAME;
 use ringport_wire::link::LinkKind;
-use ringport_wire::text::{printable, truncate};
 use ringport_wire::{Code, Deadline, Error, Result, Token};
 
 use crate::ClientBuilder;

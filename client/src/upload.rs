@@ -3,9 +3,9 @@
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use ringport_common::sync::Wakeups;
 use ringport_wire::batch::Packer;
 use ringport_wire::frame::{ABORTED, Header, Kind};
-use ringport_wire::sync::Wakeups;
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::Canceller;

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 use std::time::Duration;
 
+use ringport_common::text::printable;
 use ringport_ipc::socket::{self, Roster, Socket};
 use ringport_ipc::wait::{Spinner, Waiter};
 use ringport_ipc::{Segment, link as shm};
@@ -13,7 +14,6 @@ use ringport_wire::extension::{Extensions, Member};
 use ringport_wire::handshake;
 use ringport_wire::hook::{Agreement, Extension, Proposal};
 use ringport_wire::link::LinkKind;
-use ringport_wire::text::printable;
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::Peer;

@@ -13,13 +13,13 @@ use std::time::Instant;
 
 use crossbeam::queue::SegQueue;
 use nix::sys::epoll::EpollTimeout;
+use ringport_common::sync::lock;
 use ringport_ipc::socket::Socket;
 use ringport_wire::admin::SessionInfo;
 use ringport_wire::extension::Extensions;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::handshake::{Hello, Welcome};
-use ringport_wire::link::{Halves, LinkKind, Receiver, Watch};
-use ringport_wire::sync::lock;
+use ringport_wire::link::{Halves, LinkKind, Receiver, WaitFor};
 use ringport_wire::{Error, Result};
 
 use crate::access::Identity;
@@ -105,7 +105,7 @@ pub enum Next {
     /// At once.
     Now,
     /// When its waker fires or its socket is ready.
-    Sleep(Watch),
+    Sleep(WaitFor),
     /// When [`Stepper::has_reader`].
     Reader,
     /// When its waker fires. Its socket is to be shut down.
@@ -246,7 +246,7 @@ impl Stepper {
                     (Stage::Away, Next::Reader)
                 }
                 Ok(Step::Empty) => match reader.link().arm(session.outbox.wants_room()) {
-                    Watch::Nothing => (Stage::Serving(reader), Next::Now),
+                    WaitFor::Nothing => (Stage::Serving(reader), Next::Now),
                     watch => (Stage::Serving(reader), Next::Sleep(watch)),
                 },
                 Err(cause) => {

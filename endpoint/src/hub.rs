@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use crossbeam::queue::SegQueue;
+use ringport_common::sync::lock;
 use ringport_ipc::board::Board;
 use ringport_ipc::host::ThreadSettings;
 use ringport_tcp::Secure;
@@ -12,7 +13,6 @@ use ringport_wire::admin::Stats;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::hook::Hook;
 use ringport_wire::limits::{Limits, Terms};
-use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error, Result};
 
 use crate::access::{Access, Identity};

@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use ringport_common::sync::{Enlistment, Waiters, Wakeups, lock};
 use ringport_ipc::fork::Generation;
 use ringport_ipc::wait::block_on;
 use ringport_wire::admin::{SessionInfo, Stats};
 use ringport_wire::frame::Shutdown;
-use ringport_wire::sync::{Enlistment, Waiters, Wakeups, lock};
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::ServerBuilder;

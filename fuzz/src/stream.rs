@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use ringport_ipc::socket::{self, Socket};
 use ringport_tcp::Stream;
-use ringport_wire::sync::lock;
+use ringport_common::sync::lock;
 use socket2::{Domain, Type};
 
 /// A connection in memory, whose other end is the fuzzer.

@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicPtr, AtomicU32};
 use std::sync::{Mutex, MutexGuard, Once};
 
 use nix::libc;
-use ringport_wire::sync::lock;
+use ringport_common::sync::lock;
 use ringport_wire::{Code, Error, Result};
 
 use crate::host::{self, stdio};

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use ringport_wire::frame::{Header, Kind, Packed, RequestId};
-use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
+use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, WaitFor};
 use ringport_wire::{Bytes, Code, Deadline, Error, Result};
 
 use crate::cache::{Route, Router};
@@ -360,9 +360,9 @@ impl Receiver for RingReceiver {
         self.consumer.has_frame(&self.shared.segment) || (want_room && self.shared.has_new_room())
     }
 
-    fn arm(&mut self, want_room: bool) -> Watch {
+    fn arm(&mut self, want_room: bool) -> WaitFor {
         if self.is_ready(want_room) {
-            return Watch::Nothing;
+            return WaitFor::Nothing;
         }
         if std::mem::take(&mut self.signalled) || self.unread_rings >= self.max_unread_rings {
             self.unread_rings = 0;
@@ -373,17 +373,17 @@ impl Receiver for RingReceiver {
                 // what it has left.
                 Ok(len) if len == READ_SIZE || self.descriptors.len() > held => {
                     self.signalled = true;
-                    return Watch::Nothing;
+                    return WaitFor::Nothing;
                 }
                 Ok(_) => {}
             }
         }
         if !self.arm_bell(want_room) {
-            Watch::Nothing
+            WaitFor::Nothing
         } else if want_room && self.shared.socket_full.load(Relaxed) {
-            Watch::ReadableOrWritable
+            WaitFor::ReadableOrWritable
         } else {
-            Watch::Readable
+            WaitFor::Readable
         }
     }
 
@@ -399,7 +399,7 @@ impl Receiver for RingReceiver {
 
     fn arm_for_frame(&mut self) -> bool {
         if self.unread_rings > self.max_unread_rings {
-            return self.arm(false) != Watch::Nothing;
+            return self.arm(false) != WaitFor::Nothing;
         }
         !self.is_ready(false) && self.arm_bell(false)
     }

@@ -17,8 +17,8 @@ use std::time::Duration;
 use std::{fmt, io, mem};
 
 use nix::sys::pthread::pthread_self;
+use ringport_common::sync::lock;
 use ringport_wire::Deadline;
-use ringport_wire::sync::lock;
 
 use crate::host::{SignalMask, ThreadSettings};
 use crate::wait::Spinner;

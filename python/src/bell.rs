@@ -10,11 +10,11 @@ use nix::poll::{PollFd, PollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use pyo3::prelude::*;
 use ringport::Error;
+use ringport_common::sync::lock;
 use ringport_ipc::fork::Checked;
 use ringport_ipc::host::ReservedStdio;
 use ringport_ipc::wait::poll;
 use ringport_wire::Deadline;
-use ringport_wire::sync::lock;
 
 use crate::error::OrRaise;
 

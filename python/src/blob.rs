@@ -9,7 +9,7 @@ use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::{PyMemoryView, PyTuple};
 use ringport::{BlobMut, Result};
-use ringport_wire::sync::lock;
+use ringport_common::sync::lock;
 
 use crate::buffer::Buffer;
 use crate::error::{OrRaise, invalid};

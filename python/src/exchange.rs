@@ -6,8 +6,8 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyTuple};
 use ringport::channel;
 use ringport::{Code, Error, Peer, Request, Responder, Result, Signals, SubChannel, UploadReader};
+use ringport_common::sync::lock;
 use ringport_ipc::fork::Generation;
-use ringport_wire::sync::lock;
 
 use crate::blob::{self, Attachment};
 use crate::buffer::Buffer;

@@ -6,8 +6,8 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use ringport::groups::{Client, ClientBuilder, Message};
 use ringport::{Code, Error, Result};
+use ringport_common::sync::lock;
 use ringport_ipc::fork::Generation;
-use ringport_wire::sync::lock;
 
 use crate::buffer::Buffer;
 use crate::error::OrRaise;

@@ -5,8 +5,8 @@ use std::sync::Mutex;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::PyDict;
+use ringport_common::sync::lock;
 use ringport_ipc::host::{self, SignalMask};
-use ringport_wire::sync::lock;
 
 use crate::interpreter;
 

@@ -11,9 +11,9 @@ use std::task::{Poll, Waker};
 
 use pyo3::prelude::*;
 use ringport::{Code, Error};
+use ringport_common::sync::lock;
 use ringport_ipc::fork::Generation;
 use ringport_ipc::wait::{Patience, Spinner};
-use ringport_wire::sync::lock;
 
 use crate::bell::{Bell, Polled};
 use crate::exchange::{self, Exchange};

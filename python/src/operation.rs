@@ -13,8 +13,8 @@ use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use ringport::{Code, Result};
+use ringport_common::sync::lock;
 use ringport_wire::Deadline;
-use ringport_wire::sync::lock;
 
 use crate::bell::{Bell, Polled};
 use crate::error::{OrRaise, invalid, raise};

@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Mutex};
 
 use ringport::Result;
-use ringport_wire::sync::lock;
+use ringport_common::sync::lock;
 
 use crate::error::invalid;
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use ringport_wire::frame::{HEADER_LEN, Header, Kind, Packed};
 use ringport_wire::limits::MAX_FRAME;
-use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, Watch};
+use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, WaitFor};
 use ringport_wire::{Bytes, Code, Error, Result};
 use socket2::SockRef;
 
@@ -179,11 +179,11 @@ impl Receiver for FrameReader {
         self.readable || !matches!(self.peek(), Ok(None))
     }
 
-    fn arm(&mut self, want_room: bool) -> Watch {
+    fn arm(&mut self, want_room: bool) -> WaitFor {
         match (self.is_ready(want_room), want_room) {
-            (true, _) => Watch::Nothing,
-            (false, true) => Watch::ReadableOrWritable,
-            (false, false) => Watch::Readable,
+            (true, _) => WaitFor::Nothing,
+            (false, true) => WaitFor::ReadableOrWritable,
+            (false, false) => WaitFor::Readable,
         }
     }
 

@@ -1,7 +1,6 @@
 //! What a server and its clients do, on both links, with each in a process of its own.
 
-#[path = "../support/mod.rs"]
-mod support;
+use ringport_test_support as support;
 
 mod admin;
 mod admission;

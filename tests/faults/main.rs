@@ -1,7 +1,6 @@
 //! What a server and its clients do when the other side, or the machine, misbehaves.
 
-#[path = "../support/mod.rs"]
-mod support;
+use ringport_test_support as support;
 
 mod access;
 mod addresses;

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::{fmt, io};
 
-use crate::text::printable;
+use ringport_common::text::printable;
 
 /// The result of a ringport operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

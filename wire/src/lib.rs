@@ -23,8 +23,6 @@ pub mod inbox;
 pub mod limits;
 pub mod link;
 pub mod outbox;
-pub mod sync;
-pub mod text;
 mod token;
 
 pub use bytes::Bytes;

@@ -108,7 +108,7 @@ pub trait Sender: Send + fmt::Debug {
 
 /// What to wait for on a link's socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Watch {
+pub enum WaitFor {
     /// Nothing: there is work to do already.
     Nothing,
     /// That it is readable.
@@ -154,7 +154,7 @@ pub trait Receiver: Send + fmt::Debug {
 
     /// Prepares to sleep until a frame arrives, the link ends or, with `want_room`, there is
     /// room to send.
-    fn arm(&mut self, want_room: bool) -> Watch;
+    fn arm(&mut self, want_room: bool) -> WaitFor;
 
     /// Ends a sleep. `signalled` says whether the socket may have something to read.
     fn disarm(&mut self, signalled: bool);

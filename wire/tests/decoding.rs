@@ -7,13 +7,13 @@ use std::collections::BTreeMap;
 use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::sample::Index;
+use ringport_golden::examples;
 use ringport_wire::admin::SessionInfo;
 use ringport_wire::frame::Header;
 use ringport_wire::handshake::{self, Hello, VERSION};
 use ringport_wire::limits::{MAX_FRAME, MAX_HELLO};
 use ringport_wire::{Code, Token, codec};
 use serde::{Deserialize, Serialize};
-use support::hex::examples;
 use support::{Peer, seeded};
 
 const HANDSHAKE: &str = include_str!("../../spec/golden/handshake.hex");

@@ -5,6 +5,7 @@ mod support;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 
+use ringport_golden::examples;
 use ringport_wire::admin::{RequestInfo, SessionInfo, ShutdownSession};
 use ringport_wire::batch::Packer;
 use ringport_wire::extension::{Extensions, Member};
@@ -18,7 +19,6 @@ use ringport_wire::outbox::Outgoing;
 use ringport_wire::{Code, Error, Token, codec};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use support::hex::examples;
 use support::{Peer, Pipe, blob, drain};
 
 const PROTOCOL: &str = include_str!("../../spec/protocol.md");

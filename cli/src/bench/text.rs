@@ -1,6 +1,6 @@
 //! The figures of a run, for people.
 
-use ringport_wire::text::printable;
+use ringport_common::text::printable;
 
 use super::histogram;
 use super::report::{LinkReport, Report, RoundTrip};

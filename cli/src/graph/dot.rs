@@ -1,7 +1,7 @@
 //! Cells in the language of Graphviz.
 
-use ringport_layers::graph::{CellInfo, Role};
-use ringport_wire::text::printable;
+use ringport_common::text::printable;
+use ringport_graph::{CellInfo, Role};
 
 use super::listing::{State, detail};
 

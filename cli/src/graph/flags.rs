@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ringport_layers::graph::{Graph, GraphBuilder, GraphFile};
+use ringport_graph::{Graph, GraphBuilder, GraphFile};
 use ringport_wire::Result;
 
 use crate::arguments::{count, duration, size};

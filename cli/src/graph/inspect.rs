@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ringport_layers::graph::{CellInfo, Client, Graph};
+use ringport_graph::{CellInfo, Client, Graph};
 use ringport_wire::{Code, Result};
 
 use super::flags::{Settings, State};

@@ -1,6 +1,6 @@
 //! Cells as a table and as JSON, wherever their graph is.
 
-use ringport_layers::graph::{Cause, CellInfo, Content, Reason, Role, Status};
+use ringport_graph::{Cause, CellInfo, Content, Reason, Role, Status};
 use serde_json::json;
 
 use crate::failure::Outcome;

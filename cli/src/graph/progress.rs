@@ -6,9 +6,9 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use ringport_layers::graph::{Event, Graph, Notice, Stats};
+use ringport_common::sync::lock;
+use ringport_graph::{Event, Graph, Notice, Stats};
 use ringport_wire::Code;
-use ringport_wire::sync::lock;
 
 use crate::output::{note, units};
 

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
-use ringport_layers::graph::{Cell, Graph, GraphFile, Mount, Notice, Role, Value};
+use ringport_common::sync::lock;
+use ringport_graph::{Cell, Graph, GraphFile, Mount, Notice, Role, Value};
 use ringport_wire::Code;
-use ringport_wire::sync::lock;
 
 use super::flags::{Jobs, Settings, State};
 use super::progress::Progress;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use ringport_client::{Client, ClientBuilder};
-use ringport_layers::graph::{GraphBuilder, Redis};
+use ringport_graph::{GraphBuilder, Redis};
 use ringport_wire::{Code, Error, Result};
 
 use crate::{text_file, tls};

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 use std::{env, fmt, thread};
 
-use ringport_layers::graph::{Checksum, Content, GraphFile};
+use ringport_graph::{Checksum, Content, GraphFile};
 use ringport_wire::codec::{decode, encode};
 use serde::{Deserialize, Serialize};
 

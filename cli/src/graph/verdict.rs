@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ringport_layers::graph::{Cause, Graph, Reason, Role, Status};
+use ringport_graph::{Cause, Graph, Reason, Role, Status};
 use ringport_wire::Code;
 
 use super::listing::explain;

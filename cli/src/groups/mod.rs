@@ -4,7 +4,7 @@ mod list;
 mod receive;
 mod send;
 
-use ringport_layers::groups::Client;
+use ringport_groups::Client;
 
 use crate::connect::{Connection, refusal};
 use crate::failure::Outcome;

@@ -8,9 +8,9 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::libc::PIPE_BUF;
 use nix::poll::{PollFd, PollFlags, poll};
-use ringport_layers::groups::{Client, Message};
+use ringport_common::text::printable;
+use ringport_groups::{Client, Message};
 use ringport_wire::Code;
-use ringport_wire::text::printable;
 
 use super::Access;
 use crate::arguments::{count, duration};

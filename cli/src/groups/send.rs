@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
-use ringport_layers::groups::Client;
+use ringport_groups::Client;
 use ringport_wire::Code;
 
 use super::Access;

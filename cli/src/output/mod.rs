@@ -8,8 +8,8 @@ use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::fd::AsFd;
 
+use ringport_common::text::printable;
 use ringport_wire::Error;
-use ringport_wire::text::printable;
 use serde::Serialize;
 
 use crate::failure::{Failure, Outcome};

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use ringport_wire::text::printable;
+use ringport_common::text::printable;
 use unicode_width::UnicodeWidthStr;
 
 #[derive(Clone, Copy)]

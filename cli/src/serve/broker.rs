@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ringport_endpoint::ServerBuilder;
-use ringport_layers::groups::{Broker, Limits, RabbitMq, SERVICE};
+use ringport_groups::{Broker, Limits, SERVICE};
+use ringport_rabbitmq::RabbitMq;
 use ringport_wire::{Code, Error, Result};
 
 use crate::arguments::{duration, size};

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use ringport_endpoint::ServerBuilder;
-use ringport_layers::graph::{self, Event, Graph, Host, Mount};
+use ringport_graph::{self as graph, Event, Graph, Host, Mount};
 use ringport_wire::{Code, Error, Result};
 
 use crate::graph::flags::{Jobs, Settings, State};

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use ringport_wire::text::printable;
+use ringport_common::text::printable;
 use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
@@ -53,7 +53,7 @@ impl Log {
             Format::Json => lines.json().flatten_event(true).boxed(),
         };
         let wanted = Targets::new().with_default(self.level()).with_target(ALWAYS, Level::INFO);
-        let wanted = wanted.with_target(ringport_layers::graph::JOB_LOG, Level::INFO);
+        let wanted = wanted.with_target(ringport_graph::JOB_LOG, Level::INFO);
         // The broker reports what matters of these, which take an expected refusal for an error.
         let wanted = wanted.with_targets(AMQP_CRATES.map(|target| (target, LevelFilter::OFF)));
         // A launcher that has a subscriber of its own keeps it.

@@ -16,9 +16,9 @@ use std::thread;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use ringport_common::text::printable;
 use ringport_endpoint::Server;
 use ringport_wire::frame::Shutdown;
-use ringport_wire::text::printable;
 use ringport_wire::{Code, Error};
 use signal_hook::iterator::Signals;
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use clap::{ArgMatches, FromArgMatches};
 use ringport_endpoint::{Server, ServerBuilder};
-use ringport_layers::pipeline::compression;
+use ringport_pipeline::compression;
 use ringport_wire::Result;
 use ringport_wire::address::{self, Entry};
 

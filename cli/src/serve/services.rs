@@ -3,8 +3,8 @@
 use std::io::Write;
 use std::time::Duration;
 
+use ringport_common::text::truncate;
 use ringport_endpoint::{Request, Responder, ServerBuilder};
-use ringport_wire::text::truncate;
 use ringport_wire::{Code, Error};
 
 pub(crate) const ECHO: &str = "echo";

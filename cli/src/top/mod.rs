@@ -9,8 +9,8 @@ use std::io::{self, IsTerminal};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use ringport_common::text::printable;
 use ringport_ipc::board;
-use ringport_wire::text::printable;
 
 use self::watch::Watch;
 use crate::arguments::positive_duration;

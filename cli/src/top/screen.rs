@@ -7,8 +7,8 @@ use ratatui::layout::{Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{self, Block, BorderType, RenderDirection, Sparkline, Table};
+use ringport_common::text::printable;
 use ringport_wire::admin::Traffic;
-use ringport_wire::text::printable;
 
 use super::columns::{self, CALL_RATE, COLUMNS, LABEL, STATE};
 use super::watch::{Row, Watch};

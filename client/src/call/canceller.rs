@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::task::Waker;
 
-use ringport_wire::sync::lock;
+use ringport_common::sync::lock;
 
 use crate::session::{Handle, Ticket};
 

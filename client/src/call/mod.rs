@@ -11,9 +11,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
+use ringport_common::sync::Wakeups;
 use ringport_ipc::origin::{self, AbandonWatch};
 use ringport_wire::frame::{Header, Kind};
-use ringport_wire::sync::Wakeups;
 use ringport_wire::{Code, Deadline, Error, Result};
 
 pub use self::canceller::Canceller;

@@ -5,10 +5,10 @@ use std::mem;
 use std::sync::Arc;
 use std::task::Waker;
 
+use ringport_common::sync::Wakeups;
 use ringport_ipc::lane::LaneReader;
 use ringport_wire::flow::Receipts;
 use ringport_wire::frame::Header;
-use ringport_wire::sync::Wakeups;
 use ringport_wire::{Code, Error, Result};
 
 use super::Step;

@@ -7,9 +7,9 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::task::{Context, Poll, Waker, ready};
 
+use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::Blob;
 use ringport_ipc::wait::block_on;
-use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Deadline, Error, Result};
 
 use super::canceller::Redirection;

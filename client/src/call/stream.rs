@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::Stream;
-use ringport_wire::sync::{Wakeups, poll_cooperate};
+use ringport_common::sync::{Wakeups, poll_cooperate};
 use ringport_wire::{Code, Result};
 
 use super::Call;

@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex};
 use std::task::Waker;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use ringport_common::sync::lock;
 use ringport_ipc::host::ReservedStdio;
-use ringport_wire::sync::lock;
 use ringport_wire::{Error, Result};
 
 use crate::session::{Event, Session};

@@ -11,12 +11,12 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use ringport_common::sync::lock;
+use ringport_common::text::printable;
 use ringport_ipc::host::{ReservedStdio, ThreadSettings};
 use ringport_ipc::socket::HANG_UP;
 use ringport_ipc::spawn_background;
 use ringport_ipc::wait::poll;
-use ringport_wire::sync::lock;
-use ringport_wire::text::printable;
 use ringport_wire::{Deadline, Error, Result};
 
 use super::Sessions;

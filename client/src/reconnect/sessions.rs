@@ -7,10 +7,10 @@ use std::task::{Wake, Waker};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::fork::Generation;
 use ringport_ipc::host::ReservedStdio;
 use ringport_wire::frame::Notice;
-use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Code, Error, Result};
 
 use super::event_set::EventSet;

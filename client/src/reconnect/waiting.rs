@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
 use std::time::Instant;
 
+use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::wait::block_on;
-use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use super::sessions::{Sessions, State};

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::task::Waker;
 
+use ringport_common::sync::Wakeups;
 use ringport_ipc::Blob;
 use ringport_wire::frame::{Header, Kind, UPLOAD};
-use ringport_wire::sync::Wakeups;
 use ringport_wire::{Deadline, Error, Result};
 
 use crate::Call;

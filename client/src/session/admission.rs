@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Weak;
 use std::task::Waker;
 
+use ringport_common::sync::Wakeups;
 use ringport_ipc::Blob;
 use ringport_wire::limits::{SMALL_BLOB, SMALL_BODY, Terms};
-use ringport_wire::sync::Wakeups;
 
 use super::{Session, WhoeverReads};
 

@@ -5,9 +5,9 @@ use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 use std::time::Instant;
 
+use ringport_common::sync::Wakeups;
 use ringport_ipc::origin::AbandonWatch;
 use ringport_wire::frame::{ABANDONED, Header, Kind};
-use ringport_wire::sync::Wakeups;
 use ringport_wire::{Code, Deadline, Error};
 
 use super::driver::TimerKey;

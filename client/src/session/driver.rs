@@ -9,9 +9,9 @@ use std::task::Waker;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use ringport_common::sync::{Waiters, Wakeups};
 use ringport_ipc::spawn_background;
 use ringport_ipc::wait::block_on;
-use ringport_wire::sync::{Waiters, Wakeups};
 use ringport_wire::{Deadline, Result};
 
 use super::{Pause, Session, State};

@@ -8,8 +8,8 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
+use ringport_common::sync::{Enlistment, Wakeups};
 use ringport_ipc::wait::Patience;
-use ringport_wire::sync::{Enlistment, Wakeups};
 use ringport_wire::{Deadline, Result};
 
 use super::driver::TimerKey;

@@ -3,9 +3,9 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::task::Waker;
 
+use ringport_common::sync::Wakeups;
 use ringport_ipc::socket::has_hung_up;
 use ringport_wire::Deadline;
-use ringport_wire::sync::Wakeups;
 
 use super::{Check, Pause, Session, State};
 

@@ -26,6 +26,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::task::{Wake, Waker};
 
+pub(crate) use ringport_common::sync::cooperate;
+use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::fork::Generation;
 use ringport_ipc::host::ReservedStdio;
 use ringport_ipc::socket::{KeepAlive, Socket};
@@ -37,10 +39,8 @@ use ringport_wire::frame::Header;
 use ringport_wire::handshake::Welcome;
 use ringport_wire::hook::Agreement;
 use ringport_wire::limits::Terms;
-use ringport_wire::link::{Halves, Watch};
+use ringport_wire::link::{Halves, WaitFor};
 use ringport_wire::outbox::Outbox;
-pub(crate) use ringport_wire::sync::cooperate;
-use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Code, Error, Result};
 
 use self::admission::Admission;
@@ -333,7 +333,7 @@ impl Session {
             state.driver.wake(wakeups);
         });
         let _ = self.socket.shutdown(Both);
-        self.notifier.get().into_iter().for_each(|notifier| notifier.watch(Watch::Readable));
+        self.notifier.get().into_iter().for_each(|notifier| notifier.watch(WaitFor::Readable));
     }
 }
 

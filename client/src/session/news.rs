@@ -5,8 +5,8 @@ use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
+use ringport_common::sync::Wakeups;
 use ringport_wire::frame::Notice;
-use ringport_wire::sync::Wakeups;
 
 /// The session has ended. No notice has this bit.
 const HAS_ENDED: u8 = 1;

@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex};
 use std::task::{Wake, Waker};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use ringport_common::sync::lock;
 use ringport_ipc::socket::{KeepAlive, Socket};
 use ringport_wire::Result;
-use ringport_wire::link::{Receiver, Watch};
-use ringport_wire::sync::lock;
+use ringport_wire::link::{Receiver, WaitFor};
 
 use super::Event;
 use super::peer_timer::PeerTimer;
@@ -19,7 +19,7 @@ pub(crate) struct Notifier {
     epoll: Epoll,
     socket: Socket,
     event: Arc<Event>,
-    watch: Mutex<Watch>,
+    watch: Mutex<WaitFor>,
     peer_timer: Option<PeerTimer>,
 }
 
@@ -35,7 +35,7 @@ impl Notifier {
             epoll.add(timer, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
             timer.start();
         }
-        Ok(Self { epoll, socket, event, watch: Mutex::new(Watch::Readable), peer_timer })
+        Ok(Self { epoll, socket, event, watch: Mutex::new(WaitFor::Readable), peer_timer })
     }
 
     /// Makes the descriptor readable.
@@ -63,20 +63,20 @@ impl Notifier {
     #[inline(never)]
     pub(super) fn arm(&self, link: &mut dyn Receiver, want_room: bool) {
         match link.arm(want_room) {
-            Watch::Nothing => self.event.wake_by_ref(),
+            WaitFor::Nothing => self.event.wake_by_ref(),
             watch => self.watch(watch),
         }
     }
 
     /// Stops watching for room to send.
     pub(super) fn forget_room(&self) {
-        if *lock(&self.watch) == Watch::ReadableOrWritable {
-            self.watch(Watch::Readable);
+        if *lock(&self.watch) == WaitFor::ReadableOrWritable {
+            self.watch(WaitFor::Readable);
         }
     }
 
-    pub(super) fn watch(&self, watch: Watch) {
-        let extra = if watch == Watch::ReadableOrWritable {
+    pub(super) fn watch(&self, watch: WaitFor) {
+        let extra = if watch == WaitFor::ReadableOrWritable {
             EpollFlags::EPOLLOUT
         } else {
             EpollFlags::empty()
@@ -86,8 +86,8 @@ impl Notifier {
         let _ = match (std::mem::replace(&mut *current, watch), watch) {
             (before, now) if before == now => Ok(()),
             // A socket that stays in the set reports a hang-up, whatever it is asked for.
-            (_, Watch::Waker) => self.epoll.delete(&self.socket),
-            (Watch::Waker, _) => self.epoll.add(&self.socket, event),
+            (_, WaitFor::Waker) => self.epoll.delete(&self.socket),
+            (WaitFor::Waker, _) => self.epoll.add(&self.socket, event),
             _ => self.epoll.modify(&self.socket, &mut event),
         };
     }

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::{fmt, mem};
 
-use ringport_wire::link::{Receiver, Watch};
-use ringport_wire::sync::Wakeups;
+use ringport_common::sync::Wakeups;
+use ringport_wire::link::{Receiver, WaitFor};
 
 use super::health::is_disconnected;
 use super::{Pause, Session};
@@ -92,7 +92,7 @@ impl Attached {
         if self.is_signalled {
             link.disarm(true);
         }
-        self.is_armed = link.arm(false) != Watch::Nothing;
+        self.is_armed = link.arm(false) != WaitFor::Nothing;
         if self.is_armed {
             self.is_signalled = false;
         } else {

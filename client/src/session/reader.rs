@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ringport_common::sync::Wakeups;
 use ringport_ipc::blob::Arrivals;
 use ringport_ipc::lane::LaneReader;
 use ringport_ipc::wait::Waiter;
@@ -11,7 +12,6 @@ use ringport_wire::frame::{ABORTED, FREED, Header, Kind, NOT_RUN, Notice};
 use ringport_wire::inbox::Inbox;
 use ringport_wire::limits::Terms;
 use ringport_wire::link::Receiver;
-use ringport_wire::sync::Wakeups;
 use ringport_wire::{Bytes, Code, Error, Result};
 
 use super::table::{End, Record, Slot, Table};

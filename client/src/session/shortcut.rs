@@ -3,9 +3,9 @@
 //! This is the same as [`Session::wait`] would do in that case, less the trip of the reply through
 //! the table, which is a third of what the client spends on a small call.
 
+use ringport_common::sync::{Wakeups, lock};
 use ringport_wire::frame::Kind;
 use ringport_wire::inbox::Step;
-use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Bytes, Deadline};
 
 use super::{Session, Ticket};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use ringport_wire::sync::{Wakeups, lock};
+use ringport_common::sync::{Wakeups, lock};
 use ringport_wire::{Code, Deadline, Result};
 
 use super::admission::{Claim, Demand, Place};

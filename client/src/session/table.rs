@@ -5,12 +5,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::task::Waker;
 
+use ringport_common::sync::{Waiters, Wakeups};
 use ringport_ipc::lane::LaneReader;
 use ringport_wire::batch::Received;
 use ringport_wire::flow::Window;
 use ringport_wire::frame::{Notice, RequestId};
 use ringport_wire::limits::Terms;
-use ringport_wire::sync::{Waiters, Wakeups};
 use ringport_wire::{Code, Error, Result};
 
 use super::admission::{Admission, Claim, Demand, Load};

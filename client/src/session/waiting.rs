@@ -5,11 +5,11 @@ use std::ops::ControlFlow;
 use std::ptr;
 use std::sync::MutexGuard;
 
+use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::wait::{Check, Patience, SharedReader, Turns, wait_in_turn};
 use ringport_wire::frame::{Header, Kind};
 use ringport_wire::inbox::Step;
-use ringport_wire::link::Watch;
-use ringport_wire::sync::{Wakeups, lock};
+use ringport_wire::link::WaitFor;
 use ringport_wire::{Bytes, Code, Deadline, Error, Result};
 
 use super::reader::Reader;
@@ -172,7 +172,7 @@ impl Session {
                 }
                 if let Some(notifier) = self.notifier.get().filter(|_| link.is_busy()) {
                     // The socket may stay unread for a while, and would keep the loop turning.
-                    notifier.watch(Watch::Waker);
+                    notifier.watch(WaitFor::Waker);
                 }
                 return reader.waiter.wait(link, self.outbox.wants_room(), deadline);
             }

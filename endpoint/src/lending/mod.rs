@@ -24,7 +24,7 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use ringport_ipc::socket::Socket;
-use ringport_wire::link::{Receiver, Watch};
+use ringport_wire::link::{Receiver, WaitFor};
 
 pub(crate) use self::pace::Pace;
 use self::relay::{Call, Relay};
@@ -102,7 +102,7 @@ impl<Reader: ReadsLink> Lender<Reader> {
         let listen =
             |socket: &Socket| hub.standby.listen(*id, Arc::clone(socket), Arc::clone(self) as _);
         *is_listened_to =
-            reader.link().arm(false) != Watch::Nothing && reader.socket().is_some_and(listen);
+            reader.link().arm(false) != WaitFor::Nothing && reader.socket().is_some_and(listen);
         if !*is_listened_to {
             reader.link().disarm(false);
         }

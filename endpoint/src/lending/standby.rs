@@ -17,9 +17,9 @@ use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
+use ringport_common::sync::lock;
 use ringport_ipc::socket::Socket;
 use ringport_ipc::spawn_background;
-use ringport_wire::sync::lock;
 use ringport_wire::{Error, Result};
 
 use super::watchlist::Watchlist;

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use ringport_ipc::socket::{KeepAlive, Socket};
-use ringport_wire::link::Watch;
+use ringport_wire::link::WaitFor;
 use ringport_wire::{Error, Result};
 
 use crate::reader::{Reader, Step};
@@ -91,7 +91,7 @@ impl Remains {
             // A step that has sent the last of the backlog leaves the link to be finished.
             let outbox = &self.reader.session.outbox;
             let (wants_room, may_rest) = (outbox.wants_room(), is_sent || outbox.has_backlog());
-            if may_rest && self.reader.link().arm(wants_room) != Watch::Nothing {
+            if may_rest && self.reader.link().arm(wants_room) != WaitFor::Nothing {
                 return Ok(Need::Visit(None));
             }
         }

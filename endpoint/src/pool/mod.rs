@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::{fmt, io};
 
+use ringport_common::sync::lock;
 use ringport_ipc::threads::{self, Threads};
 use ringport_wire::frame::RequestId;
-use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error};
 
 pub(crate) use self::stalls::REVIEW_INTERVAL;

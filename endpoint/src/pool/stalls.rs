@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use ringport_wire::sync::lock;
+use ringport_common::sync::lock;
 use ringport_wire::{Code, Error};
 
 use super::Pool;

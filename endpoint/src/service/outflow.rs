@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Mutex, OnceLock};
 use std::task::Waker;
 
+use ringport_common::sync::{Waiters, Wakeups, lock};
 use ringport_ipc::board::Count;
 use ringport_ipc::lane::{self, LaneWriter};
 use ringport_wire::frame::{Header, Kind, RequestId};
 use ringport_wire::link::LinkKind;
 use ringport_wire::outbox::Outgoing;
-use ringport_wire::sync::{Waiters, Wakeups, lock};
 use ringport_wire::{Error, Result, flow};
 
 use crate::session::{Charge, Core};

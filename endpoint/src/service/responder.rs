@@ -4,9 +4,9 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::{fmt, thread};
 
+use ringport_common::text::truncate;
 use ringport_ipc::Blob;
 use ringport_wire::frame::RequestId;
-use ringport_wire::text::truncate;
 use ringport_wire::{Code, Deadline, Error, Result, codec};
 use serde::Serialize;
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::Duration;
 
-use ringport_wire::sync::{Enlistment, Waiters, Wakeups, lock};
+use ringport_common::sync::{Enlistment, Waiters, Wakeups, lock};
 use ringport_wire::{Code, Deadline, Result};
 
 use crate::session::Core;

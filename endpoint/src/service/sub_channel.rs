@@ -7,9 +7,9 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use std::{fmt, mem};
 
+use ringport_common::sync::{Enlistment, Wakeups, cooperate};
 use ringport_wire::batch::Packer;
 use ringport_wire::frame::{ABORTED, Header, Kind};
-use ringport_wire::sync::{Enlistment, Wakeups, cooperate};
 use ringport_wire::{Deadline, Result};
 
 use super::responder::Duty;

@@ -7,10 +7,10 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use std::{fmt, mem};
 
+use ringport_common::sync::{Waiters, Wakeups, lock};
 use ringport_wire::batch::Received;
 use ringport_wire::flow::{self, Receipts, Window};
 use ringport_wire::frame::{Header, Kind, RequestId};
-use ringport_wire::sync::{Waiters, Wakeups, lock};
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::session::{Charge, Core};

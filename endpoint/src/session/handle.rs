@@ -4,9 +4,9 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
+use ringport_common::sync::lock;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::link::LinkKind;
-use ringport_wire::sync::lock;
 
 use super::{Core, Role};
 use crate::Peer;

@@ -17,6 +17,7 @@ use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::Blob;
 use ringport_ipc::board::{Count, Row};
 use ringport_ipc::wait::block_on;
@@ -27,7 +28,6 @@ use ringport_wire::handshake::{Extension, Welcome};
 use ringport_wire::limits::SMALL_BLOB;
 use ringport_wire::link::Sender;
 use ringport_wire::outbox::{Outbox, Outgoing};
-use ringport_wire::sync::{Wakeups, lock};
 use ringport_wire::{Code, Deadline, Error, Result};
 
 pub use self::handle::Session;

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::task::Waker;
 
+use ringport_common::sync::Wakeups;
 use ringport_wire::frame::{RequestId, Shutdown};
-use ringport_wire::sync::Wakeups;
 use ringport_wire::{Code, Error, Result};
 
 use crate::service::{Flags, Inflow, Lane, Outflow, Signal};

@@ -7,12 +7,12 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use ringport_common::sync::lock;
 use ringport_ipc::socket::{self, Socket};
 use ringport_ipc::{Segment, link as shm};
 use ringport_wire::frame::{HEADER_LEN, Header, Packed};
 use ringport_wire::limits::{Limits, MAX_FRAME};
-use ringport_wire::link::{Broken, Halves, LinkKind, Receiver, Sender, Sent, Watch};
-use ringport_wire::sync::lock;
+use ringport_wire::link::{Broken, Halves, LinkKind, Receiver, Sender, Sent, WaitFor};
 use ringport_wire::{Bytes, Deadline, Error, Result, clock};
 use socket2::{Domain, Type};
 
@@ -243,17 +243,17 @@ impl Receiver for Inlet {
         lock(&self.0).is_ready(self.1, want_room)
     }
 
-    fn arm(&mut self, want_room: bool) -> Watch {
+    fn arm(&mut self, want_room: bool) -> WaitFor {
         let network = &mut *lock(&self.0);
         if network.is_ready(self.1, want_room) {
-            return Watch::Nothing;
+            return WaitFor::Nothing;
         }
         let pipe = &mut network.pipes[self.1];
         if std::mem::take(&mut pipe.has_rung) {
             let _ = socket::receive(&pipe.bell[0], &mut [0; 8]);
         }
         pipe.sleep = Some(want_room);
-        Watch::Readable
+        WaitFor::Readable
     }
 
     fn disarm(&mut self, _: bool) {
@@ -262,7 +262,7 @@ impl Receiver for Inlet {
 
     fn arm_for_frame(&mut self) -> bool {
         let is_local = lock(&self.0).is_local;
-        is_local && self.arm(false) != Watch::Nothing
+        is_local && self.arm(false) != WaitFor::Nothing
     }
 }
 

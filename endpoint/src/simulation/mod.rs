@@ -23,10 +23,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use ringport_common::sync::lock;
 use ringport_wire::clock;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::limits::{CONGESTED, Limits};
-use ringport_wire::sync::lock;
 
 use self::dice::Dice;
 use self::pair::Pair;

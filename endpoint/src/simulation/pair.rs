@@ -9,11 +9,11 @@ use std::task::Waker;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use ringport_client::{Canceller, Client};
+use ringport_common::sync::lock;
 use ringport_wire::extension::Extensions;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::handshake::Hello;
-use ringport_wire::link::Watch;
-use ringport_wire::sync::lock;
+use ringport_wire::link::WaitFor;
 use ringport_wire::{Code, clock};
 
 use super::World;
@@ -179,7 +179,7 @@ impl Pair {
 
     fn turn_event_loop(&mut self, world: &World) -> bool {
         let Some(client) = self.client.as_ref().filter(|_| !self.has_ended) else { return false };
-        if !is_ready(client.event_fd().unwrap(), Watch::Readable) {
+        if !is_ready(client.event_fd().unwrap(), WaitFor::Readable) {
             return false;
         }
         if let Err(end) = client.process_events() {
@@ -209,7 +209,7 @@ impl Pair {
             Next::Reader => has_reader,
             Next::Waker => is_woken,
             Next::Visit(at) => {
-                at.is_some_and(|at| at <= clock::now()) || is_ready(socket, Watch::Readable)
+                at.is_some_and(|at| at <= clock::now()) || is_ready(socket, WaitFor::Readable)
             }
             Next::Never => false,
         };
@@ -217,7 +217,7 @@ impl Pair {
             return false;
         }
         if let Next::Sleep(_) = self.next {
-            self.stepper.wake(is_ready(socket, Watch::Readable));
+            self.stepper.wake(is_ready(socket, WaitFor::Readable));
         }
         self.ticks_unread = 0;
         if !matches!(self.next, Next::Now | Next::Reader) {
@@ -225,7 +225,7 @@ impl Pair {
         }
         self.next = self.stepper.step(clock::now());
         if matches!(self.next, Next::Waker | Next::Never) {
-            self.has_hung_up = is_ready(self.link.sockets[CLIENT].as_fd(), Watch::Nothing);
+            self.has_hung_up = is_ready(self.link.sockets[CLIENT].as_fd(), WaitFor::Nothing);
             self.link.hang_up();
         }
         let thread = self.stepper.take_started();
@@ -326,11 +326,11 @@ impl Pair {
 }
 
 /// Whether `descriptor` is ready for `watch`, or has been shut down.
-pub(super) fn is_ready(descriptor: BorrowedFd<'_>, watch: Watch) -> bool {
+pub(super) fn is_ready(descriptor: BorrowedFd<'_>, watch: WaitFor) -> bool {
     let events = match watch {
-        Watch::ReadableOrWritable => PollFlags::POLLIN | PollFlags::POLLOUT,
-        Watch::Readable => PollFlags::POLLIN,
-        Watch::Nothing | Watch::Waker => PollFlags::empty(),
+        WaitFor::ReadableOrWritable => PollFlags::POLLIN | PollFlags::POLLOUT,
+        WaitFor::Readable => PollFlags::POLLIN,
+        WaitFor::Nothing | WaitFor::Waker => PollFlags::empty(),
     };
     poll(&mut [PollFd::new(descriptor, events)], PollTimeout::ZERO).unwrap() > 0
 }

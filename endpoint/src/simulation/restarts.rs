@@ -10,12 +10,12 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use ringport_client::{Call, Client, Reply};
+use ringport_common::sync::lock;
 use ringport_wire::extension::Extensions;
 use ringport_wire::frame::Shutdown;
 use ringport_wire::handshake::Hello;
 use ringport_wire::limits::Limits;
-use ringport_wire::link::Watch;
-use ringport_wire::sync::lock;
+use ringport_wire::link::WaitFor;
 use ringport_wire::{Code, Error, Result, clock};
 
 use super::dice::Dice;
@@ -91,7 +91,7 @@ impl Process {
     fn step(&mut self, dice: &mut Dice) {
         for (stepper, link, next) in &mut self.sessions {
             for _ in 0..dice.pick([0, 1, 20]) {
-                stepper.wake(is_ready(link.sockets[SERVER].as_fd(), Watch::Readable));
+                stepper.wake(is_ready(link.sockets[SERVER].as_fd(), WaitFor::Readable));
                 *next = stepper.step(clock::now());
                 if matches!(next, Next::Waker | Next::Never) {
                     link.hang_up();
@@ -166,7 +166,7 @@ impl World {
                 self.listening[entry].as_mut().ok_or_else(absent)?.admit(&mut self.dice)
             });
         }
-        if !self.dice.acts(3) || !is_ready(client.event_fd().unwrap(), Watch::Readable) {
+        if !self.dice.acts(3) || !is_ready(client.event_fd().unwrap(), WaitFor::Readable) {
             return;
         }
         client.process_events().unwrap();

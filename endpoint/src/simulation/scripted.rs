@@ -4,10 +4,10 @@ use std::sync::{Arc, Mutex};
 use std::task::Waker;
 
 use ringport_client::Client;
+use ringport_common::sync::lock;
 use ringport_wire::handshake::Hello;
 use ringport_wire::limits::CONGESTED;
-use ringport_wire::link::Watch;
-use ringport_wire::sync::lock;
+use ringport_wire::link::WaitFor;
 use ringport_wire::{Code, clock};
 
 use super::INLINE;
@@ -27,7 +27,7 @@ fn the_event_loop_hears_of_room_that_a_look_at_another_call_made() {
     let (mut stepper, welcome) =
         server.admit(Hello::default(), link.kind, near, Waker::noop().clone()).unwrap();
     let client = Client::over(link.kind, far, link.sockets[CLIENT].clone(), welcome).unwrap();
-    let has_event = || is_ready(client.event_fd().unwrap(), Watch::Readable);
+    let has_event = || is_ready(client.event_fd().unwrap(), WaitFor::Readable);
 
     assert!(has_event());
     let mut large = client.request(INLINE).try_submit(vec![0; 2 * CONGESTED]).unwrap();

@@ -5,10 +5,10 @@ use std::io::Write;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
+use ringport_common::sync::lock;
 use ringport_wire::frame::{DESCRIPTOR, Header, Kind, RequestId};
 use ringport_wire::limits::{SMALL_BLOB, Terms};
 use ringport_wire::link::Receiver;
-use ringport_wire::sync::lock;
 use ringport_wire::{Code, Error, Result};
 
 use super::{AlignedBytes, Blob, Memory, cannot_allocate, create};

@@ -9,8 +9,8 @@ use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::{Arc, Mutex};
 
+use ringport_common::text::truncate;
 use ringport_wire::address::Entry;
-use ringport_wire::text::truncate;
 use ringport_wire::{Error, Result};
 use shared_memory::{ShmemConf, ShmemError};
 

@@ -24,11 +24,11 @@ use std::time::SystemTime;
 use std::{fmt, io};
 
 use nix::fcntl::posix_fallocate;
+use ringport_common::sync::lock;
+use ringport_common::text::truncate;
 use ringport_wire::address::Entry;
 use ringport_wire::admin::{Stats, Traffic};
 use ringport_wire::link::LinkKind;
-use ringport_wire::sync::lock;
-use ringport_wire::text::truncate;
 
 pub use self::read::{Status, read};
 use crate::fork::Private;

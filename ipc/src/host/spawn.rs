@@ -13,7 +13,7 @@ use std::{env, io};
 
 use nix::libc;
 use nix::sys::signal::SigSet;
-use ringport_wire::sync::{Waiters, Wakeups, lock};
+use ringport_common::sync::{Waiters, Wakeups, lock};
 use ringport_wire::{Error, Result};
 
 use super::{SignalMask, is_own_thread, mark_own_thread};

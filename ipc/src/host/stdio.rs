@@ -11,7 +11,7 @@ use std::sync::Mutex;
 
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
-use ringport_wire::sync::lock;
+use ringport_common::sync::lock;
 
 const STREAMS: i32 = 3;
 

@@ -13,7 +13,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::epoll::EpollTimeout;
-use ringport_wire::link::{Receiver, Watch};
+use ringport_wire::link::{Receiver, WaitFor};
 use ringport_wire::{Deadline, Result};
 
 use self::alarm::{Alarm, Edge};
@@ -128,14 +128,14 @@ impl Waiter {
         deadline: Deadline,
     ) -> Result<()> {
         let events = match link.arm(want_room) {
-            Watch::Nothing => return Ok(()),
-            Watch::Waker => {
+            WaitFor::Nothing => return Ok(()),
+            WaitFor::Waker => {
                 self.alarm.sleep(None, deadline);
                 return Ok(());
             }
-            Watch::Readable if self.sleep_on_edges(link, deadline) => return Ok(()),
-            Watch::Readable => PollFlags::POLLIN,
-            Watch::ReadableOrWritable => PollFlags::POLLIN | PollFlags::POLLOUT,
+            WaitFor::Readable if self.sleep_on_edges(link, deadline) => return Ok(()),
+            WaitFor::Readable => PollFlags::POLLIN,
+            WaitFor::ReadableOrWritable => PollFlags::POLLIN | PollFlags::POLLOUT,
         };
         let check_up = Deadline::after(self.keep_alive.map(KeepAlive::interval));
         let socket = PollFd::new(self.socket.as_fd(), events);

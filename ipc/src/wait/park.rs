@@ -7,8 +7,8 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::{Wake, Waker};
 use std::time::Duration;
 
+use ringport_common::sync::lock;
 use ringport_wire::Deadline;
-use ringport_wire::sync::lock;
 
 use super::Spinner;
 use crate::host::SignalMask;

@@ -9,8 +9,8 @@ use std::collections::VecDeque;
 use std::ops::ControlFlow;
 use std::task::Waker;
 
+use ringport_common::sync::Wakeups;
 use ringport_wire::Deadline;
-use ringport_wire::sync::Wakeups;
 
 use super::with_parker;
 

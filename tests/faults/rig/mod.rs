@@ -1,7 +1,5 @@
 //! What the fault tests need besides the common harness.
 
-mod baseline;
-mod log;
 mod privileged;
 mod raw;
 mod seccomp;
@@ -13,8 +11,6 @@ use std::thread::{self, JoinHandle};
 
 use ringport::{Blob, Call, Client, Request, Responder, ServerBuilder};
 
-pub(crate) use self::baseline::{Baseline, peak_resident_bytes};
-pub(crate) use self::log::Log;
 pub(crate) use self::privileged::{
     as_root, become_user, ip, may_run, private_dev_shm, private_network, root_test,
 };

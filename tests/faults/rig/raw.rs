@@ -16,7 +16,7 @@ use ringport_wire::address::{self, Entry};
 use ringport_wire::frame::{DESCRIPTOR, Header, Kind, RequestId};
 use ringport_wire::handshake::{self, Hello, Welcome};
 use ringport_wire::inbox::{Inbox, Step};
-use ringport_wire::link::{Broken, Sender, Sent, Watch};
+use ringport_wire::link::{Broken, Sender, Sent, WaitFor};
 use ringport_wire::{Bytes, Deadline};
 
 use crate::support::{BRIEFLY, PATIENCE, token};
@@ -116,7 +116,7 @@ impl Raw {
                 Step::Whole(header) => return Ok((header, body)),
                 Step::Partial => {}
                 Step::Empty => {
-                    if self.inbox.link().arm(false) != Watch::Nothing {
+                    if self.inbox.link().arm(false) != WaitFor::Nothing {
                         let readable = PollFd::new(self.socket.as_fd(), PollFlags::POLLIN);
                         let _ = poll(&mut [readable], PollTimeout::NONE);
                     }

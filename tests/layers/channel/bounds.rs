@@ -5,7 +5,6 @@ use std::sync::{Arc, RwLock};
 use ringport::Error;
 use ringport::channel::State;
 
-use super::log::Log;
 use super::*;
 
 on_both_links!(

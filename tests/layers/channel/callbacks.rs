@@ -193,7 +193,7 @@ fn a_call_from_an_inline_callback_on_its_own_session_does_not_hang(link: LinkKin
 fn a_callback_can_drop_the_last_of_its_session(link: LinkKind) {
     let server = Rig::new(link);
     let client = server.visitor(|address, parent| {
-        let (_log, baseline) = (log::Log::capture(), baseline::Baseline::take());
+        let (_log, baseline) = (Log::capture(), Baseline::take());
         let channel = dial(&connect(&address), "hand");
         channel.set_inline_callback(drop).unwrap();
         drop(channel);

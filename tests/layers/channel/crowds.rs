@@ -7,7 +7,6 @@ use std::{fs, thread};
 
 use ringport::channel::Selector;
 
-use super::baseline::Baseline;
 use super::*;
 
 on_both_links!(

@@ -9,7 +9,6 @@ use nix::unistd::{ForkResult, Pid, fork};
 use ringport::Shutdown;
 use ringport::channel::{Selector, State};
 
-use super::baseline::Baseline;
 use super::*;
 
 on_both_links!(

@@ -5,7 +5,6 @@ use std::io::{self, BufRead, Read, Write};
 use ringport::Error;
 use ringport::channel::{Selector, State};
 
-use super::log::Log;
 use super::*;
 
 on_both_links!(

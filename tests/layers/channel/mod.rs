@@ -1,9 +1,5 @@
 //! Channels. The test's own process is the server, unless that is to be killed.
 
-#[path = "../../faults/rig/baseline.rs"]
-#[allow(dead_code, reason = "these tests use a part")]
-mod baseline;
-
 mod bounds;
 mod callbacks;
 mod crowds;
@@ -16,7 +12,6 @@ use std::sync::mpsc::{self, Receiver};
 use ringport::channel::{self, Channel, Event};
 use ringport::{Client, Code, Limits, LinkKind, Result, ServerBuilder};
 
-use crate::log;
 use crate::support::*;
 
 /// A server whose service `hand` gives the test each first channel.

@@ -9,7 +9,6 @@ use std::thread;
 use ringport::LinkKind;
 
 use super::*;
-use crate::log::Log;
 
 on_every_backend!(steady_members_see_no_gap_while_others_come_and_go);
 on_both_links!(

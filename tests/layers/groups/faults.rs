@@ -10,7 +10,6 @@ use nix::sys::signal::Signal;
 use ringport::{LinkKind, channel, groups};
 
 use super::*;
-use crate::log::Log;
 
 on_every_backend!(a_killed_process_loses_only_its_specific_memberships);
 on_both_links!(

@@ -10,7 +10,7 @@ use super::Conveyor;
 use crate::frame::{DESCRIPTOR, Header, Kind};
 use crate::inbox::{Inbox, Step};
 use crate::limits::{ATTACHMENT_WEIGHT, CONGESTED};
-use crate::link::{Receiver, Watch};
+use crate::link::{Receiver, WaitFor};
 use crate::{Bytes, Error, Result};
 
 /// Gives each message as one frame, whatever its length.
@@ -146,11 +146,11 @@ impl Receiver for TransformingReceiver {
         self.has_news() || (self.is_reading() && self.inbox.is_ready(want_room))
     }
 
-    fn arm(&mut self, want_room: bool) -> Watch {
+    fn arm(&mut self, want_room: bool) -> WaitFor {
         match (self.conveyor.take_ring() || self.has_news(), self.is_reading()) {
-            (true, _) => Watch::Nothing,
+            (true, _) => WaitFor::Nothing,
             (false, true) => self.inbox.link().arm(want_room),
-            (false, false) => Watch::Waker,
+            (false, false) => WaitFor::Waker,
         }
     }
 

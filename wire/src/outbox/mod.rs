@@ -15,12 +15,13 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 
 use self::backlog::Backlog;
+use crate::Error;
 use crate::frame::{DESCRIPTOR, Header, Kind, Packed, RequestId};
 use crate::hook::Conveyor;
 use crate::limits::{CONGESTED, MAX_ERROR_MESSAGE, SMALL_BLOB};
 use crate::link::{Broken, Sender, Sent};
-use crate::sync::{Waiters, Wakeups, lock};
-use crate::{Error, text};
+use ringport_common::sync::{Waiters, Wakeups, lock};
+use ringport_common::text;
 
 /// Sealed memory that crosses a link as a descriptor where it can, and as bytes where it cannot.
 pub trait Attachment: Send + Sync + fmt::Debug {

@@ -2,8 +2,6 @@
 
 #![allow(dead_code, reason = "each test uses a part")]
 
-pub(crate) mod hex;
-
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -14,7 +12,7 @@ use std::task::Waker;
 use proptest::test_runner::{Config, RngSeed};
 use ringport_wire::frame::{HEADER_LEN, Header, Packed};
 use ringport_wire::inbox::{Inbox, Step};
-use ringport_wire::link::{Broken, Receiver, Sender, Sent, Watch};
+use ringport_wire::link::{Broken, Receiver, Sender, Sent, WaitFor};
 use ringport_wire::outbox::{Attachment, Outbox};
 use ringport_wire::{Bytes, Result};
 
@@ -133,8 +131,8 @@ impl Receiver for Pipe {
         !self.state().delivered.is_empty()
     }
 
-    fn arm(&mut self, _: bool) -> Watch {
-        Watch::Nothing
+    fn arm(&mut self, _: bool) -> WaitFor {
+        WaitFor::Nothing
     }
 
     fn disarm(&mut self, _: bool) {}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringport_layers::graph::Status;
+use ringport_graph::Status;
 use ringport_wire::Code;
 
 use super::{connect, unless_late};

@@ -8,7 +8,7 @@ pub(super) mod watch;
 use std::path::Path;
 use std::time::Duration;
 
-use ringport_layers::graph::Client;
+use ringport_graph::Client;
 use ringport_wire::{Code, Error};
 
 use crate::connect::{Connection, refusal};

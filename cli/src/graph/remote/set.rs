@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::time::Duration;
 
-use ringport_layers::graph::{Checksum, Client, Content, Edit, Status, Type, Value};
+use ringport_graph::{Checksum, Client, Content, Edit, Status, Type, Value};
 use ringport_wire::{Code, Deadline, Error};
 
 use super::{connect, settle, unless_late};

@@ -1,8 +1,8 @@
 //! `ringport graph watch`.
 
-use ringport_layers::graph::{Cause, Status, Type, Value};
+use ringport_common::text::printable;
+use ringport_graph::{Cause, Status, Type, Value};
 use ringport_wire::Code;
-use ringport_wire::text::printable;
 use serde_json::json;
 
 use super::connect;

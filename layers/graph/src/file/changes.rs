@@ -1,0 +1,218 @@
+//! Learning that a path has changed, and waiting for that with no polling.
+//!
+//! Folders are watched, never files: an editor that saves by rename replaces the file.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::task::{Wake, Waker};
+use std::time::Instant;
+use std::{fs, io, mem};
+
+use notify::event::{AccessKind, AccessMode, ModifyKind};
+use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
+use ringport_common::sync::lock;
+use ringport_ipc::host::{ReservedStdio, SignalMask};
+use ringport_wire::{Code, Error, Result};
+
+use super::inputs::overlapping;
+use crate::limits::{MOUNT_PATIENCE, MOUNT_QUIET, MOUNT_WRITING};
+
+/// What has happened since the last look. Each set is bounded by what is followed.
+#[derive(Default)]
+pub(super) struct News {
+    pub(super) paths: BTreeSet<PathBuf>,
+    pub(super) cells: BTreeSet<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    state: Mutex<State>,
+    bell: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// Each place where a change can be seen, and the followed paths that lead there.
+    places: BTreeMap<PathBuf, BTreeSet<PathBuf>>,
+    news: News,
+    /// When the first of the paths changed, and when they are to be handed over.
+    burst: Option<(Instant, Instant)>,
+    is_closed: bool,
+}
+
+impl Inbox {
+    /// Waits for news, or gives `None` once it is closed. Paths come when their saves seem whole.
+    pub(super) fn wait(&self) -> Option<News> {
+        let mut state = lock(&self.state);
+        while !state.is_closed {
+            let left = state.burst.map(|(_, due)| due.saturating_duration_since(Instant::now()));
+            if left.is_some_and(|left| left.is_zero()) {
+                state.burst = None;
+                return Some(mem::take(&mut state.news));
+            }
+            if !state.news.cells.is_empty() {
+                return Some(News { cells: mem::take(&mut state.news.cells), ..News::default() });
+            }
+            state = match left {
+                Some(left) => {
+                    self.bell.wait_timeout(state, left).unwrap_or_else(PoisonError::into_inner).0
+                }
+                None => self.bell.wait(state).unwrap_or_else(PoisonError::into_inner),
+            };
+        }
+        None
+    }
+
+    pub(super) fn close(&self) {
+        lock(&self.state).is_closed = true;
+        self.bell.notify_one();
+    }
+
+    /// A waker that makes `cell` news.
+    pub(super) fn waker(self: &Arc<Self>, cell: &str) -> Waker {
+        Arc::new(CellWaker(Arc::clone(self), cell.into())).into()
+    }
+
+    fn receive(&self, event: notify::Result<Event>) {
+        let quiet = match event.as_ref().map(|event| event.kind) {
+            Ok(EventKind::Access(AccessKind::Close(AccessMode::Write))) => MOUNT_QUIET,
+            Ok(EventKind::Access(_)) => return,
+            Ok(EventKind::Modify(ModifyKind::Data(_))) => MOUNT_WRITING,
+            _ => MOUNT_QUIET,
+        };
+        let state = &mut *lock(&self.state);
+        let changed: Vec<_> = match &event {
+            Ok(event) if !event.need_rescan() => {
+                let places = event.paths.iter().flat_map(|path| overlapping(&state.places, path));
+                places.flat_map(|place| place.1).collect()
+            }
+            // Events were lost, so anything may have changed.
+            _ => state.places.values().flatten().collect(),
+        };
+        if !changed.is_empty() {
+            state.news.paths.extend(changed.into_iter().cloned());
+            let now = Instant::now();
+            let start = state.burst.map_or(now, |burst| burst.0);
+            state.burst = Some((start, (now + quiet).min(start + MOUNT_PATIENCE)));
+            self.bell.notify_one();
+        }
+    }
+}
+
+struct CellWaker(Arc<Inbox>, String);
+
+impl Wake for CellWaker {
+    fn wake(self: Arc<Self>) {
+        lock(&self.0.state).news.cells.insert(self.1.clone());
+        self.0.bell.notify_one();
+    }
+}
+
+/// The system's watches.
+pub(super) struct Changes {
+    watcher: RecommendedWatcher,
+    inbox: Arc<Inbox>,
+    /// Below this, every folder on the way to a path is watched, since it may be replaced.
+    home: PathBuf,
+    /// Each path that is followed, and the folders that are watched for it.
+    followed: BTreeMap<PathBuf, BTreeSet<PathBuf>>,
+}
+
+impl Changes {
+    pub(super) fn new(inbox: &Arc<Inbox>, home: &Path) -> Result<Self> {
+        let receiver = Arc::clone(inbox);
+        // The watcher opens descriptors, and starts a thread that inherits the mask.
+        let (_reserved, _blocked) = (ReservedStdio::hold(), SignalMask::block_all());
+        let watcher = notify::recommended_watcher(move |event| receiver.receive(event))
+            .map_err(|cause| refusal(home, &cause))?;
+        Ok(Self { watcher, inbox: Arc::clone(inbox), home: home.into(), followed: BTreeMap::new() })
+    }
+
+    /// Follows these paths and no others. A new one is news, since it was read before it was watched.
+    pub(super) fn follow(&mut self, paths: BTreeSet<PathBuf>) -> Result<()> {
+        let mut unused = BTreeSet::new();
+        self.followed.retain(|path, folders| {
+            if !paths.contains(path) {
+                unused.append(folders);
+            }
+            paths.contains(path)
+        });
+        self.followed.values().flatten().for_each(|folder| _ = unused.remove(folder));
+        unused.iter().for_each(|folder| _ = self.watcher.unwatch(folder));
+        lock(&self.inbox.state).places.retain(|_, leading| {
+            leading.retain(|path| paths.contains(path));
+            !leading.is_empty()
+        });
+
+        let new = paths.into_iter().filter(|path| !self.followed.contains_key(path)).collect();
+        let renewed = self.renew(&new);
+        let mut state = lock(&self.inbox.state);
+        if !new.is_empty() {
+            state.news.paths.extend(new);
+            state.burst.get_or_insert((Instant::now(), Instant::now()));
+        }
+        renewed
+    }
+
+    /// Watches whichever folders are now around and in these paths. Call it before reading them.
+    pub(super) fn renew(&mut self, paths: &BTreeSet<PathBuf>) -> Result<()> {
+        let (mut watched, mut outcome) = (BTreeSet::new(), Ok(()));
+        for path in paths {
+            let (mut folders, mut places) = (BTreeSet::new(), vec![path.clone()]);
+            places.extend(real(path).filter(|real| real != path));
+            let mut watch = |folder: &Path| {
+                folders.insert(folder.to_owned());
+                if watched.insert(folder.to_owned())
+                    && let Err(cause) = self.watcher.watch(folder, RecursiveMode::NonRecursive)
+                    && folder.is_dir()
+                {
+                    outcome = Err(refusal(folder, &cause));
+                }
+            };
+            for place in &places {
+                lock(&self.inbox.state)
+                    .places
+                    .entry(place.clone())
+                    .or_default()
+                    .insert(path.clone());
+                // From the top down, so that a folder which appears meanwhile is seen.
+                let above: Vec<_> = place.ancestors().skip(1).collect();
+                let top = above.iter().position(|it| *it == self.home);
+                let top = top.or_else(|| above.iter().position(|it| it.is_dir())).unwrap_or(0);
+                above.iter().take(top + 1).rev().filter(|it| is_real(it)).for_each(|it| watch(it));
+            }
+            let mut inside: Vec<_> = places.pop().filter(|it| it.is_dir()).into_iter().collect();
+            while let Some(folder) = inside.pop() {
+                watch(&folder);
+                inside.extend(subfolders(&folder).unwrap_or_default());
+            }
+            self.followed.insert(path.clone(), folders);
+        }
+        outcome
+    }
+}
+
+/// Where `path` leads, or will when it exists.
+fn real(path: &Path) -> Option<PathBuf> {
+    path.ancestors().find_map(|above| {
+        let (real, rest) = (above.canonicalize().ok()?, path.strip_prefix(above).ok()?);
+        Some(real.components().chain(rest.components()).collect())
+    })
+}
+
+/// A folder that is watched under two names reports under only one, so each has its real name.
+fn is_real(folder: &Path) -> bool {
+    folder.canonicalize().is_ok_and(|real| real == folder)
+}
+
+fn subfolders(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let entries = fs::read_dir(folder)?.flatten();
+    let folders = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+    Ok(folders.map(|entry| entry.path()).collect())
+}
+
+fn refusal(folder: &Path, cause: &notify::Error) -> Error {
+    let cure = "check its permissions, and the limits in /proc/sys/fs/inotify";
+    Error::new(Code::System, format!("cannot watch `{}`: {cause}; {cure}", folder.display()))
+}

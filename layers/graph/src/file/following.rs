@@ -1,0 +1,193 @@
+//! The thread of a mount.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use ringport_wire::{Error, Result};
+
+use super::changes::{Changes, Inbox, News};
+use super::outputs::{Output, state_folder};
+use super::{GraphFile, Notice};
+use crate::data::invalid;
+use crate::handle::{Graph, Watch};
+use crate::plan::Plan;
+
+pub(super) struct Follower {
+    graph: Graph,
+    file: GraphFile,
+    inbox: Arc<Inbox>,
+    changes: Changes,
+    /// By cell. One with no watch is written as soon as it is ready, changed or not.
+    outputs: BTreeMap<String, (Output, Option<Watch>)>,
+    /// Files that only the edited graph file names, while that has a mistake. It may be in them.
+    awaited: BTreeSet<PathBuf>,
+    /// The last trouble with each path, which is not told again.
+    troubles: BTreeMap<PathBuf, String>,
+    observer: Box<dyn Fn(Notice<'_>) + Send>,
+}
+
+impl Follower {
+    pub(super) fn new(
+        graph: Graph,
+        file: GraphFile,
+        inbox: Arc<Inbox>,
+        observer: Box<dyn Fn(Notice<'_>) + Send>,
+    ) -> Result<Self> {
+        check_state(&graph, &file)?;
+        let mut changes = Changes::new(&inbox, &file.files.folder)?;
+        changes.follow(file.files.paths().collect())?;
+        graph.replace(file.plan())?;
+        let (outputs, awaited, troubles) = Default::default();
+        let mut follower =
+            Self { graph, file, inbox, changes, outputs, awaited, troubles, observer };
+        follower.renew_outputs();
+        // A journal may have restored a value that is older than an edit made since the last run.
+        for (cell, (output, _)) in &mut follower.outputs {
+            if follower.file.files.is_two_way(cell) && !follower.graph.starts_with_echo(cell) {
+                let known = output.ledger.load()?;
+                if !known.is_empty() && known != follower.file.files.inputs[cell].sums {
+                    reset(&follower.graph, &follower.file, cell)?;
+                }
+            }
+        }
+        Ok(follower)
+    }
+
+    pub(super) fn run(mut self) {
+        while let Some(News { paths, mut cells }) = self.inbox.wait() {
+            if !paths.is_empty() {
+                self.read(&paths);
+            }
+            for cell in paths.iter().filter_map(|path| self.file.files.outputs.get(path)) {
+                self.outputs.entry(cell.clone()).and_modify(|output| output.1 = None);
+                cells.insert(cell.clone());
+            }
+            cells.iter().for_each(|cell| self.write(cell));
+        }
+    }
+
+    /// Takes everything that has changed as one change to the graph.
+    fn read(&mut self, paths: &BTreeSet<PathBuf>) {
+        let home = self.file.files.folder.clone();
+        let renewed = self.changes.renew(paths);
+        self.tell(&home, renewed.err());
+
+        let (mut edited, mut taken) = (Vec::new(), BTreeSet::new());
+        for path in paths {
+            for cell in self.file.files.cells_reading(path) {
+                let refreshed = self.file.refresh(&cell);
+                if let Ok(Some(is_as_first)) = refreshed {
+                    edited.push((cell.clone(), is_as_first));
+                    taken.insert(path.clone());
+                }
+                let kept = format!("`{cell}` keeps its value");
+                self.tell(path, refreshed.err().map(|error| error.context(kept)));
+            }
+        }
+        let is_part = |path| self.file.files.parts.contains(path) || self.awaited.contains(path);
+        if paths.iter().any(is_part) && self.reload() {
+            taken.insert(self.file.files.graph_file.clone());
+        }
+        if !edited.is_empty() {
+            let applied = self.apply(&edited);
+            self.tell(&home, applied.err());
+        }
+        taken
+            .iter()
+            .for_each(|it| (self.observer)(Notice::Read { path: self.file.files.shorten(it) }));
+    }
+
+    fn apply(&self, edited: &[(String, bool)]) -> Result<()> {
+        let mut plan = Plan::new();
+        let mut items = edited.iter().filter_map(|(cell, _)| self.file.plan.get(cell));
+        items.try_for_each(|item| plan.insert(item.clone()))?;
+        self.graph.apply(plan)?;
+        // To go back to the first value is no change to the plan, but the cell may have moved on.
+        let mut returned = edited.iter().filter(|(_, is_as_first)| *is_as_first);
+        returned.try_for_each(|(cell, _)| reset(&self.graph, &self.file, cell))
+    }
+
+    /// Returns whether the graph is another now.
+    fn reload(&mut self) -> bool {
+        let (reread, named) = self.file.reread();
+        let taken = reread.and_then(|file| {
+            check_state(&self.graph, &file)?;
+            let has_changed = !file.is_like(&self.file);
+            if has_changed {
+                self.graph.replace(file.plan())?;
+            }
+            self.file = file;
+            Ok(has_changed)
+        });
+        let followed: BTreeSet<_> = self.file.files.paths().collect();
+        self.awaited = named.difference(&followed).cloned().collect();
+        self.troubles.retain(|path, _| followed.contains(path));
+        let watched = self.changes.follow(&followed | &self.awaited);
+        let has_changed = matches!(taken, Ok(true));
+        if has_changed {
+            self.renew_outputs();
+        }
+        let mistake = taken.err().map(|error| error.context("the last good graph goes on"));
+        self.tell(&self.file.files.graph_file.clone(), mistake.or(watched.err()));
+        has_changed
+    }
+
+    fn renew_outputs(&mut self) {
+        let mut old = std::mem::take(&mut self.outputs);
+        for new in self.file.outputs(&self.graph) {
+            let old = old.remove(&new.cell).map(|it| it.0).filter(|old| old.path == new.path);
+            self.inbox.waker(&new.cell).wake();
+            self.outputs.insert(new.cell.clone(), (old.unwrap_or(new), None));
+        }
+    }
+
+    /// Writes the newest state of `cell`, or has it made news again when there is one.
+    fn write(&mut self, cell: &str) {
+        let Some((output, watch)) = self.outputs.get_mut(cell) else { return };
+        if watch.is_none() {
+            *watch = self.graph.watch(cell).ok();
+        }
+        let waker = self.inbox.waker(cell);
+        let polled = watch.as_mut().map(|it| it.poll_next_value(&Context::from_waker(&waker)));
+        let Some(Poll::Ready(state)) = polled else { return };
+        // Only a poll that finds nothing leaves the waker in place.
+        waker.wake();
+        if let Ok(value) = state {
+            let is_two_way = self.file.files.is_two_way(cell);
+            let noted = if is_two_way { self.graph.echo(cell, value.content()) } else { Ok(()) };
+            let written =
+                noted.and_then(|()| self.file.write(&self.graph, output, &value, &self.observer));
+            // A two-way file has its own troubles as an input.
+            let subject = output.path.join(cell);
+            self.tell(&subject, written.unwrap_or_else(Some));
+        }
+    }
+
+    fn tell(&mut self, subject: &Path, trouble: Option<Error>) {
+        let Some(error) = trouble else { return drop(self.troubles.remove(subject)) };
+        let last = self.troubles.insert(subject.into(), error.message().into());
+        if last.as_deref() != Some(error.message()) {
+            (self.observer)(Notice::Trouble(&error));
+        }
+    }
+}
+
+/// Sets `cell` to its first value.
+fn reset(graph: &Graph, file: &GraphFile, cell: &str) -> Result<()> {
+    let first = file.plan.get(cell).and_then(|item| item.definition.first_value());
+    first.map_or(Ok(()), |value| graph.set(cell, value.clone()))
+}
+
+/// Every job would change such an input, and so start another.
+fn check_state(graph: &Graph, file: &GraphFile) -> Result<()> {
+    let Some(state) = state_folder(graph) else { return Ok(()) };
+    match file.files.inputs.iter().find(|(_, input)| state.starts_with(&input.path)) {
+        Some((cell, _)) => Err(invalid(format!(
+            "the state folder `{}` is in the folder that `{cell}` reads; put it elsewhere",
+            state.display()
+        ))),
+        None => Ok(()),
+    }
+}

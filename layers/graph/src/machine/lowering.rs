@@ -1,0 +1,205 @@
+//! The nodes that each kind of item is made of.
+//!
+//! Every connection is an accessor: a node that evaluates an expression on what it reads. One that
+//! reads a path in a structured cell is wired past that cell's value, to the parts that overlap the
+//! path. That is why one field can be computed from another with no cycle among the nodes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Machine;
+use super::catalog::EntryId;
+use super::node::{NodeId, Rule};
+use super::reactors::Live;
+use crate::data::{Content, Path, Type};
+use crate::operation::{Action, Join, Operation, Read};
+use crate::plan::{Definition, Expansion, Source, Structure, Transformation, Wire};
+
+/// The parts of a structured cell.
+pub(super) struct Joint {
+    pub(super) authored: Option<NodeId>,
+    inchannels: BTreeMap<Path, NodeId>,
+    schema: Option<NodeId>,
+    is_deep: bool,
+}
+
+impl Joint {
+    /// What bears on `path`.
+    fn join(&self, path: &Path) -> (Join, Vec<NodeId>) {
+        let overlapping = Structure::overlapping(&self.inchannels, path);
+        let (inchannels, nodes): (Vec<_>, Vec<_>) =
+            overlapping.map(|(at, &node)| (at.clone(), node)).unzip();
+        let is_covered = inchannels.first().is_some_and(|at| at.len() <= path.len());
+        let authored = self.authored.filter(|_| !is_covered);
+        let (has_authored, has_schema) = (authored.is_some(), self.schema.is_some());
+        let inputs = authored.into_iter().chain(nodes).chain(self.schema).collect();
+        (Join { has_authored, inchannels, has_schema, is_deep: self.is_deep }, inputs)
+    }
+}
+
+impl Machine {
+    /// What a cell that can be set starts with under a new definition. It keeps what it was set to,
+    /// unless it is the first value that has changed.
+    pub(super) fn carry_over(&mut self, id: EntryId, new: &Definition) -> Option<Content> {
+        let (_, initial) = new.authority()?;
+        if self.entries[id].definition.as_ref().and_then(Definition::authority) == new.authority() {
+            return self.given(self.authored_node(id)?);
+        }
+        new.first_value().into_iter().for_each(|value| self.memory.keep(value, false));
+        initial
+    }
+
+    /// Makes the parts that other items may be wired to.
+    pub(super) fn prepare(&mut self, id: EntryId) {
+        let Some(Definition::Structured(cell)) = &self.entries[id].definition else { return };
+        let cell = Arc::clone(cell);
+        let joint = Joint {
+            authored: cell.authored.as_ref().map(|_| self.new_part(id)),
+            inchannels: cell
+                .inchannels
+                .keys()
+                .map(|path| (path.clone(), self.new_part(id)))
+                .collect(),
+            schema: cell.schema.as_ref().map(|_| self.new_part(id)),
+            is_deep: cell.kind == Type::Deep,
+        };
+        self.entries[id].joint = Some(Box::new(joint));
+    }
+
+    pub(super) fn lower(&mut self, id: EntryId, given: Option<Content>, parent: Option<EntryId>) {
+        let node = self.entries[id].node;
+        let Some(definition) = self.entries[id].definition.take() else { return };
+        match &definition {
+            Definition::Source { .. } => self.grant(node, given),
+            Definition::Copy(wire) => {
+                let accessor = self.connect(id, wire, false);
+                self.wire(node, Rule::Pass, &[accessor]);
+            }
+            Definition::Structured(cell) => self.lower_structured(id, cell, given),
+            Definition::Transformer(worker) => self.lower_transformer(id, node, worker),
+            Definition::Reactor(reaction) => {
+                let pin = |(wire, &is_edit): (&Wire, &bool)| match &wire.source {
+                    Source::Cell(cell, _) if is_edit => self.entries[self.names[cell]].node,
+                    _ => self.connect(id, wire, true),
+                };
+                let pins: Vec<_> = reaction.wires.iter().zip(&reaction.is_edit).map(pin).collect();
+                self.wire(node, Rule::React(Box::new(Live::new(Arc::clone(reaction)))), &pins);
+            }
+            Definition::Macro(expansion) => self.lower_macro(id, expansion),
+            // It waits for the expansion, so that an old subgraph never runs on new inputs.
+            Definition::Pin(index) => {
+                let parent = parent.expect("only a subgraph has pins");
+                let inputs = [self.entries[parent].parts[*index], self.expansion(parent)];
+                self.wire(node, Rule::Pass, &inputs);
+            }
+        }
+        self.entries[id].definition = Some(definition);
+    }
+
+    fn lower_structured(&mut self, id: EntryId, cell: &Structure, given: Option<Content>) {
+        let joint = self.entries[id].joint.as_ref().expect("it has been prepared");
+        let accessors: Vec<_> = joint.inchannels.values().copied().chain(joint.schema).collect();
+        joint.authored.into_iter().for_each(|authored| self.grant(authored, given));
+        for (accessor, wire) in
+            accessors.into_iter().zip(cell.inchannels.values().chain(&cell.schema))
+        {
+            self.bind(accessor, wire, false);
+        }
+        self.wire_join(self.entries[id].node, id, Read::default());
+    }
+
+    fn lower_transformer(&mut self, id: EntryId, node: NodeId, worker: &Transformation) {
+        let pins: Vec<_> = worker.wires.iter().map(|wire| self.connect(id, wire, true)).collect();
+        self.wire(node, Rule::Work(Arc::clone(&worker.operation)), &pins);
+    }
+
+    fn lower_macro(&mut self, id: EntryId, expansion: &Arc<Expansion>) {
+        let pins: Vec<_> = expansion.wires.iter().map(|_| self.new_part(id)).collect();
+        let expander = self.new_part(id);
+        for (index, (&pin, wire)) in pins.iter().zip(&expansion.wires).enumerate() {
+            self.bind(pin, wire, index < expansion.inputs);
+        }
+        let mut inputs = pins[..expansion.inputs].to_vec();
+        if let Some(script) = &expansion.script {
+            inputs = vec![self.new_part(id)];
+            self.lower_transformer(id, inputs[0], script);
+        }
+        self.wire(expander, Rule::Expand(Arc::clone(expansion)), &inputs);
+        self.wire(self.entries[id].node, Rule::Pass, &[expander]);
+    }
+
+    fn new_part(&mut self, owner: EntryId) -> NodeId {
+        let node = self.new_node(owner);
+        self.entries[owner].parts.push(node);
+        node
+    }
+
+    /// A new accessor. A pin's is canonical, so that a job's key is made of semantic checksums.
+    fn connect(&mut self, owner: EntryId, wire: &Wire, is_canonical: bool) -> NodeId {
+        let accessor = self.new_part(owner);
+        self.bind(accessor, wire, is_canonical);
+        accessor
+    }
+
+    fn bind(&mut self, accessor: NodeId, wire: &Wire, is_canonical: bool) {
+        let read = Read { to: wire.to, is_canonical, ..Read::default() };
+        match &wire.source {
+            Source::Cell(cell, path) => {
+                self.bind_to(accessor, self.names[cell], Read { path: path.clone(), ..read });
+            }
+            Source::Constant(value) => {
+                let constant = self.new_part(self.nodes[accessor].owner);
+                self.memory.keep(value, false);
+                self.grant(constant, Some(value.content()));
+                self.wire(accessor, self.reading(read), &[constant]);
+            }
+        }
+    }
+
+    pub(super) fn bind_to(&mut self, accessor: NodeId, target: EntryId, read: Read) {
+        self.nodes[accessor].target = Some(target);
+        let entry = &mut self.entries[target];
+        if !read.path.is_empty() {
+            entry.path_readers.insert(accessor);
+            if entry.joint.is_some() {
+                return self.wire_join(accessor, target, read);
+            }
+        }
+        let whole = entry.node;
+        self.wire(accessor, self.reading(read), &[whole]);
+    }
+
+    pub(super) fn unbind(&mut self, node: NodeId) {
+        self.unwire(node);
+        if let Some(target) = self.nodes[node].target.take() {
+            self.entries[target].path_readers.remove(&node);
+        }
+    }
+
+    /// Wires the readers of paths in an entry to what it is made of now.
+    pub(super) fn rebind_readers(&mut self, id: EntryId) {
+        for accessor in self.entries[id].path_readers.clone() {
+            if let Rule::Read(operation) = &self.nodes[accessor].rule
+                && let Action::Read(Read { path, to, is_canonical, .. }) = &operation.action
+            {
+                let read =
+                    Read { path: path.clone(), to: *to, is_canonical: *is_canonical, join: None };
+                self.bind_to(accessor, id, read);
+            }
+        }
+    }
+
+    fn wire_join(&mut self, node: NodeId, cell: EntryId, read: Read) {
+        let joint = self.entries[cell].joint.as_ref().expect("the cell is structured");
+        let (join, inputs) = joint.join(&read.path);
+        self.wire(node, Rule::Read(Operation::read(Read { join: Some(join), ..read })), &inputs);
+    }
+
+    fn reading(&self, read: Read) -> Rule {
+        match (read.path.is_empty() && read.to.is_none(), read.is_canonical) {
+            (true, false) => Rule::Pass,
+            (true, true) => Rule::Read(Arc::clone(&self.canonical)),
+            (false, _) => Rule::Read(Operation::read(read)),
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! What the graph can reach.
+
+use super::Machine;
+use super::memory::Mark;
+use super::node::{Node, Rule};
+use crate::data::{Buffer, ByChecksum, Checksum, Content, Value};
+
+impl Machine {
+    /// The bytes of `checksum`, if they are in memory.
+    pub(crate) fn buffer(&self, checksum: &Checksum) -> Option<Buffer> {
+        self.memory.buffer(checksum)
+    }
+
+    /// Offers `value` to the cache.
+    pub(crate) fn keep(&mut self, value: &Value, is_saved: bool) {
+        self.memory.keep(value, is_saved);
+        self.sweep_if_due();
+    }
+
+    /// Holds the bytes of `checksum` as `buffer` from now on, if it holds them.
+    pub(crate) fn exchange(&mut self, checksum: &Checksum, buffer: Buffer) {
+        self.memory.exchange(checksum, buffer);
+    }
+
+    /// The values and the keys that are in use, for a store outside memory to keep.
+    pub(crate) fn roots(&self) -> (Vec<Content>, Vec<Checksum>) {
+        let nodes = || self.nodes.iter().map(|(_, node)| node);
+        let inputs = self.roster.tickets().iter().flat_map(|ticket| ticket.inputs.iter().copied());
+        (
+            nodes().flat_map(held).chain(inputs).collect(),
+            nodes().filter_map(|node| node.key).collect(),
+        )
+    }
+
+    pub(super) fn sweep_if_due(&mut self) {
+        if self.memory.is_due() {
+            self.sweep();
+        }
+    }
+
+    pub(super) fn sweep(&mut self) {
+        let mut deep = ByChecksum::default();
+        for (_, node) in self.nodes.iter() {
+            let mark = if matches!(node.rule, Rule::Load) { Mark::Pinned } else { Mark::Reached };
+            held(node).for_each(|content| self.memory.mark(content, mark, &mut deep));
+            node.key.iter().for_each(|key| self.memory.mark_result(key));
+        }
+        for &input in self.roster.tickets().iter().flat_map(|ticket| &ticket.inputs) {
+            self.memory.mark(input, Mark::Reached, &mut deep);
+        }
+        self.memory.sweep(self.nodes.len());
+    }
+}
+
+/// A pending node holds its last value too: most turn out to keep it.
+fn held(node: &Node) -> impl Iterator<Item = Content> {
+    let own = match &node.rule {
+        Rule::Given(given) => given.as_deref().copied(),
+        Rule::React(live) => live.outputs(),
+        _ => None,
+    };
+    node.last.iter().flatten().copied().chain(own)
+}

@@ -1,0 +1,152 @@
+//! Cells that run no code.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ringport_wire::Result;
+
+use super::definition::Initial;
+use super::{Definition, Input, Item, Structure};
+use crate::data::{Content, Path, Type, Value, invalid};
+
+/// A cell that is set from outside, or that follows another.
+#[derive(Clone, Debug)]
+pub struct Cell(Item);
+
+impl Cell {
+    /// A cell of this type, which is void until it is set.
+    pub fn new(kind: Type) -> Self {
+        Self(Item(Ok(Definition::Source { kind, initial: None, is_writable: false })))
+    }
+
+    /// A cell that starts with `value`, and keeps its type.
+    pub fn with(value: impl Into<Value>) -> Self {
+        let value = value.into();
+        let (checked, kind) = (value.check_size(), value.kind());
+        Self(Item(checked.map(|()| Definition::Source {
+            kind,
+            initial: Some(Box::new(value.into())),
+            is_writable: false,
+        })))
+    }
+
+    /// A cell that starts with bytes that a store has. They are not loaded until they are needed.
+    pub fn stored(content: Content) -> Self {
+        let initial = Some(Box::new(Initial { content, value: None }));
+        Self(Item(Ok(Definition::Source { kind: content.kind, initial, is_writable: false })))
+    }
+
+    /// A cell that follows `input`, and so cannot be set.
+    pub fn reading(input: impl Into<Input>) -> Self {
+        Self(Item(input.into().check().map(Definition::Copy)))
+    }
+
+    /// Lets any client of a served graph set it. Otherwise only an admin can.
+    #[must_use]
+    pub fn writable(mut self) -> Self {
+        match &mut self.0.0 {
+            Ok(Definition::Source { is_writable, .. }) => *is_writable = true,
+            Ok(_) => self.0.0 = Err(invalid("a cell that follows another cannot be writable")),
+            Err(_) => {}
+        }
+        self
+    }
+}
+
+impl From<Cell> for Item {
+    fn from(cell: Cell) -> Self {
+        cell.0
+    }
+}
+
+/// A cell that is joined from an authored part, which can be set, and from inchannels, which put
+/// other cells' values at paths in it.
+///
+/// Whoever reads a path in it depends only on what overlaps that path. So an edit elsewhere does
+/// not disturb them, and one field can be computed from another.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Structured {
+    kind: Type,
+    authored: Option<Value>,
+    has_authority: bool,
+    is_writable: bool,
+    inchannels: Vec<(String, Input)>,
+    schema: Option<Input>,
+}
+
+impl Structured {
+    /// A `json` cell, whose authored part starts as `{}`.
+    pub fn json() -> Self {
+        Self::of(Type::Json)
+    }
+
+    /// A `deep` cell. Its inchannels are members, and are joined without being loaded.
+    pub fn deep() -> Self {
+        Self::of(Type::Deep)
+    }
+
+    fn of(kind: Type) -> Self {
+        let (authored, inchannels, schema) = Default::default();
+        Self { kind, authored, has_authority: true, is_writable: false, inchannels, schema }
+    }
+
+    /// The first value of the authored part.
+    pub fn value(self, value: impl Into<Value>) -> Self {
+        Self { authored: Some(value.into()), ..self }
+    }
+
+    /// Leaves the authored part out: the cell is its inchannels, and cannot be set.
+    pub fn zero_authority(self) -> Self {
+        Self { has_authority: false, ..self }
+    }
+
+    /// As [`Cell::writable`], for the authored part.
+    pub fn writable(self) -> Self {
+        Self { is_writable: true, ..self }
+    }
+
+    /// Puts `input` at `path`, over anything that is authored there.
+    pub fn inchannel(mut self, path: &str, input: impl Into<Input>) -> Self {
+        self.inchannels.push((path.into(), input.into()));
+        self
+    }
+
+    /// The JSON Schema that the joined value must meet, or else the cell is void.
+    pub fn schema(self, schema: impl Into<Input>) -> Self {
+        Self { schema: Some(schema.into()), ..self }
+    }
+
+    fn check(self) -> Result<Definition> {
+        let authored = match (self.has_authority, self.authored) {
+            (true, Some(value)) => {
+                Some(value.check_size().and_then(|()| value.convert(self.kind))?)
+            }
+            (true, None) => Some(Value::of(self.kind, &b"{}"[..])),
+            (false, None) if !self.is_writable => None,
+            (false, _) => return Err(invalid("with zero authority, nothing in it can be set")),
+        };
+        let mut inchannels = BTreeMap::new();
+        for (text, input) in self.inchannels {
+            let path = Path::parse(&text)?;
+            if let Some((other, _)) = Structure::overlapping(&inchannels, &path).next() {
+                return Err(invalid(format!("the inchannels `{other}` and `{path}` overlap")));
+            }
+            if self.kind == Type::Deep && path.len() > 1 {
+                let cure = format!(r#"quote a name that has dots: ["{text}"]"#);
+                return Err(invalid(format!("an inchannel of a deep cell is one member; {cure}")));
+            }
+            inchannels.insert(path, input.check()?);
+        }
+        let schema = self.schema.map(|schema| schema.to(Type::Json).check()).transpose()?;
+        let (kind, is_writable) = (self.kind, self.is_writable);
+        let structure = Structure { kind, authored, inchannels, schema, is_writable };
+        Ok(Definition::Structured(Arc::new(structure)))
+    }
+}
+
+impl From<Structured> for Item {
+    fn from(cell: Structured) -> Self {
+        Self(cell.check())
+    }
+}

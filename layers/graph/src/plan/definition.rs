@@ -1,0 +1,190 @@
+//! An item that has been checked. Two that are equal behave the same.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Plan, React, Wire};
+use crate::data::{Content, Path, Type, Value};
+use crate::operation::{Body, Identity, Operation};
+use crate::status::Role;
+
+#[derive(Clone, PartialEq)]
+pub(crate) enum Definition {
+    Source {
+        kind: Type,
+        initial: Option<Box<Initial>>,
+        is_writable: bool,
+    },
+    Copy(Wire),
+    Structured(Arc<Structure>),
+    Transformer(Transformation),
+    Reactor(Arc<Reaction>),
+    Macro(Arc<Expansion>),
+    /// Inside a macro, the value of its pin with this index.
+    Pin(usize),
+}
+
+/// What a plain cell starts with.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Initial {
+    pub(crate) content: Content,
+    /// The bytes, unless a store has them.
+    pub(crate) value: Option<Value>,
+}
+
+impl From<Value> for Initial {
+    fn from(value: Value) -> Self {
+        Self { content: value.content(), value: Some(value) }
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Structure {
+    pub(crate) kind: Type,
+    /// The first value of the authored part, if the cell has one.
+    pub(crate) authored: Option<Value>,
+    /// No two overlap.
+    pub(crate) inchannels: BTreeMap<Path, Wire>,
+    pub(crate) schema: Option<Wire>,
+    pub(crate) is_writable: bool,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Transformation {
+    pub(crate) operation: Arc<Operation>,
+    pub(crate) wires: Vec<Wire>,
+}
+
+/// A closure, which is compared by its identity.
+#[derive(Clone)]
+pub(crate) struct Closure<F> {
+    pub(crate) identity: Identity,
+    pub(crate) call: F,
+}
+
+impl<F> PartialEq for Closure<F> {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity == other.identity
+    }
+}
+
+pub(super) type Maker = Arc<dyn Fn() -> Box<dyn React> + Send + Sync>;
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Reaction {
+    pub(crate) make: Closure<Maker>,
+    pub(crate) pins: Box<[String]>,
+    pub(crate) wires: Vec<Wire>,
+    pub(crate) is_edit: Vec<bool>,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Expansion {
+    pub(crate) build: Closure<Body<Plan>>,
+    /// Runs on the inputs first. `build` then has one pin, which is the result.
+    pub(crate) script: Option<Transformation>,
+    /// The inputs and then the imports.
+    pub(crate) pins: Box<[String]>,
+    pub(crate) wires: Vec<Wire>,
+    pub(crate) inputs: usize,
+}
+
+impl Structure {
+    /// The inchannels that overlap `path`: one at or above it, or any number below.
+    pub(crate) fn overlapping<'a, T>(
+        inchannels: &'a BTreeMap<Path, T>,
+        path: &'a Path,
+    ) -> impl Iterator<Item = (&'a Path, &'a T)> {
+        let above = inchannels.range(..path).next_back().filter(|(other, _)| other.overlaps(path));
+        above
+            .into_iter()
+            .chain(inchannels.range(path..).take_while(|(other, _)| other.overlaps(path)))
+    }
+}
+
+impl Definition {
+    pub(crate) fn role(&self) -> Role {
+        match self {
+            Self::Source { .. } => Role::Source,
+            Self::Copy(_) | Self::Pin(_) => Role::Copy,
+            Self::Structured(_) => Role::Structured,
+            Self::Transformer(_) => Role::Transformer,
+            Self::Reactor(_) => Role::Reactor,
+            Self::Macro(_) => Role::Macro,
+        }
+    }
+
+    /// The type and the first content of what can be set.
+    pub(crate) fn authority(&self) -> Option<(Type, Option<Content>)> {
+        match self {
+            Self::Source { kind, initial, .. } => {
+                Some((*kind, initial.as_ref().map(|initial| initial.content)))
+            }
+            Self::Structured(cell) => Some((cell.kind, Some(cell.authored.as_ref()?.content()))),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        match self {
+            Self::Source { is_writable, .. } => *is_writable,
+            Self::Structured(cell) => cell.is_writable,
+            _ => false,
+        }
+    }
+
+    /// The bytes of that content, unless they are left to a store.
+    pub(crate) fn first_value(&self) -> Option<&Value> {
+        match self {
+            Self::Source { initial, .. } => initial.as_ref()?.value.as_ref(),
+            Self::Structured(cell) => cell.authored.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Replaces the first value of what can be set.
+    pub(crate) fn start_with(&mut self, value: Value) {
+        match self {
+            Self::Source { kind, initial, .. } => {
+                (*kind, *initial) = (value.kind(), Some(Box::new(value.into())));
+            }
+            Self::Structured(cell) => Arc::make_mut(cell).authored = Some(value),
+            _ => unreachable!("the caller has checked its authority"),
+        }
+    }
+
+    /// What the value at `path` depends on.
+    pub(crate) fn wires<'a>(&'a self, path: &'a Path) -> Vec<&'a Wire> {
+        match self {
+            Self::Source { .. } | Self::Pin(_) => Vec::new(),
+            Self::Copy(wire) => vec![wire],
+            Self::Structured(cell) => {
+                let inchannels =
+                    Structure::overlapping(&cell.inchannels, path).map(|(_, wire)| wire);
+                inchannels.chain(&cell.schema).collect()
+            }
+            Self::Transformer(worker) => worker.wires.iter().collect(),
+            Self::Reactor(worker) => worker.wires.iter().collect(),
+            Self::Macro(worker) => {
+                worker.wires.iter().chain(worker.script.iter().flat_map(|it| &it.wires)).collect()
+            }
+        }
+    }
+
+    pub(super) fn wires_mut(&mut self) -> Vec<&mut Wire> {
+        match self {
+            Self::Source { .. } | Self::Pin(_) => Vec::new(),
+            Self::Copy(wire) => vec![wire],
+            Self::Structured(cell) => {
+                let cell = Arc::make_mut(cell);
+                cell.inchannels.values_mut().chain(&mut cell.schema).collect()
+            }
+            Self::Transformer(worker) => worker.wires.iter_mut().collect(),
+            Self::Reactor(worker) => Arc::make_mut(worker).wires.iter_mut().collect(),
+            Self::Macro(worker) => {
+                let Expansion { wires, script, .. } = Arc::make_mut(worker);
+                wires.iter_mut().chain(script.iter_mut().flat_map(|it| &mut it.wires)).collect()
+            }
+        }
+    }
+}

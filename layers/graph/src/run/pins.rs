@@ -1,0 +1,110 @@
+//! What a job's code sees of the graph.
+
+use std::fmt;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use ringport_common::sync::lock;
+use ringport_wire::{Code, Error, Result};
+use serde::de::DeserializeOwned;
+
+use super::Cancel;
+use super::fetch::Fetcher;
+use super::log::Log;
+use crate::data::{Content, Manifest, Value};
+
+/// The inputs of a transformer, a reactor or a macro, for one run of its code.
+///
+/// JSON and YAML come without their layout and comments, since those must not affect the result.
+pub struct Pins<'a> {
+    names: &'a [String],
+    pub(super) fetcher: &'a Fetcher<'a>,
+    pub(super) cancel: &'a Cancel,
+    pub(super) log: Mutex<Log>,
+    /// By pin, so that reading every member of a deep value parses it once.
+    manifests: OnceLock<Box<[OnceLock<Result<Manifest>>]>>,
+}
+
+impl<'a> Pins<'a> {
+    pub(super) fn new(names: &'a [String], fetcher: &'a Fetcher<'a>, cancel: &'a Cancel) -> Self {
+        Self { names, fetcher, cancel, log: Mutex::default(), manifests: OnceLock::new() }
+    }
+
+    /// The names of the pins, in order.
+    pub fn names(&self) -> &[String] {
+        self.names
+    }
+
+    /// The value of `pin`. A deep one comes without its members.
+    pub fn value(&self, pin: &str) -> Result<Value> {
+        self.fetcher.input(self.index(pin)?)
+    }
+
+    /// The value of `pin` as a Rust type, as by [`Value::decode`]. A deep one loads every member.
+    pub fn get<T: DeserializeOwned>(&self, pin: &str) -> Result<T> {
+        let decoded = self.value(pin)?.decode_with(&|member| self.fetcher.load(member));
+        decoded.map_err(|error| error.context(format!("the pin `{pin}`")))
+    }
+
+    /// Loads one member of the deep value of `pin`.
+    pub fn member(&self, pin: &str, name: &str) -> Result<Value> {
+        let member = self.manifest(self.index(pin)?)?.get(name).ok_or_else(|| {
+            Error::new(Code::NotFound, format!("the pin `{pin}` has no member `{name}`"))
+        })?;
+        self.load(member)
+    }
+
+    /// Adds a line to the job's log.
+    pub fn log(&self, line: impl fmt::Display) {
+        self.write_log(format!("{line}\n").as_bytes());
+    }
+
+    /// Whether nobody needs this job any more. Long code should look now and then, and return:
+    /// whatever it returns then is dropped.
+    pub fn is_cancelled(&self) -> bool {
+        self.cancel.is_set()
+    }
+
+    pub(super) fn index(&self, pin: &str) -> Result<usize> {
+        let index = self.names.binary_search_by(|name| name.as_str().cmp(pin));
+        index.map_err(|_| Error::new(Code::NotFound, format!("no pin is named `{pin}`")))
+    }
+
+    pub(crate) fn write_log(&self, bytes: &[u8]) {
+        lock(&self.log).write(bytes);
+    }
+
+    pub(crate) fn cancel(&self) -> &Cancel {
+        self.cancel
+    }
+
+    /// Of every input, which for a script includes its text.
+    pub(crate) fn contents(&self) -> impl Iterator<Item = Content> {
+        self.fetcher.inputs.iter().map(|input| input.content)
+    }
+
+    /// Likewise.
+    pub(crate) fn values(&self) -> Result<Vec<Value>> {
+        (0..self.fetcher.inputs.len()).map(|index| self.fetcher.input(index)).collect()
+    }
+
+    pub(crate) fn load(&self, content: Content) -> Result<Value> {
+        self.fetcher.load(content)
+    }
+
+    pub(super) fn into_log(self) -> Option<Arc<str>> {
+        self.log.into_inner().unwrap_or_else(PoisonError::into_inner).finish()
+    }
+
+    fn manifest(&self, index: usize) -> Result<&Manifest> {
+        let all =
+            self.manifests.get_or_init(|| self.names.iter().map(|_| OnceLock::new()).collect());
+        let parse = || Manifest::of(&self.fetcher.input(index)?);
+        all[index].get_or_init(parse).as_ref().map_err(Error::clone)
+    }
+}
+
+impl fmt::Debug for Pins<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pins").field(&self.names).finish()
+    }
+}

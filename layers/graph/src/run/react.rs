@@ -1,0 +1,94 @@
+//! One update of a reactor.
+
+use std::mem;
+
+use ringport_wire::Result;
+
+use super::{Pins, Run, fault, guard};
+use crate::data::{Manifest, Value, canonical, convert, invalid};
+use crate::job::{Outcome, Reacted, Turn};
+use crate::plan::{React, Update};
+use crate::status::{Fault, Reason};
+
+impl Run<'_> {
+    pub(super) fn react(&self, mut turn: Turn) -> Reacted {
+        let untouched =
+            |turn: Turn, outcome| Reacted { instance: turn.instance, edits: Vec::new(), outcome };
+        if self.runner.is_dry {
+            return untouched(
+                turn,
+                Outcome::Failed(Fault::new(Reason::NotRun, "it has not run yet")),
+            );
+        }
+        let _ = self.fetcher.preload();
+        if let Some(interruption) = self.interruption() {
+            return untouched(turn, interruption);
+        }
+        let reaction = turn.reaction.clone();
+        let pins = Pins::new(&reaction.pins, &self.fetcher, self.cancel);
+        let written =
+            guard(|| update(&mut turn, &pins).and_then(|update| collect(&turn, update, &pins)));
+        let outcome = match (self.interruption(), written) {
+            (None, Ok((outputs, edits))) => {
+                return Reacted {
+                    instance: turn.instance,
+                    edits,
+                    outcome: Outcome::Made(outputs.into()),
+                };
+            }
+            (None, Err(error)) => Outcome::Failed(fault(&error, pins.into_log())),
+            (Some(interruption), _) => interruption,
+        };
+        // Its state may be half updated.
+        turn.instance.take().into_iter().for_each(stop);
+        untouched(turn, outcome)
+    }
+}
+
+fn update(turn: &mut Turn, pins: &Pins<'_>) -> Result<Update> {
+    let instance = match &mut turn.instance {
+        Some(instance) => instance,
+        empty => {
+            let mut instance = (turn.reaction.make.call)();
+            instance.start(pins)?;
+            empty.insert(instance)
+        }
+    };
+    let mut update = Update { changed: mem::take(&mut turn.changed), ..Update::default() };
+    instance.update(pins, &mut update)?;
+    Ok(update)
+}
+
+/// All the outputs so far, and the last edit of each pin in the type of its cell.
+fn collect(turn: &Turn, update: Update, pins: &Pins<'_>) -> Result<(Value, Vec<(usize, Value)>)> {
+    let mut manifest = turn.outputs.as_ref().map(Manifest::of).transpose()?.unwrap_or_default();
+    for (name, value) in &update.outputs {
+        value.check_size()?;
+        manifest.insert(name.clone(), value.content())?;
+    }
+    let mut edits: Vec<(usize, Value)> = Vec::new();
+    for (pin, value) in update.edits {
+        let index = pins.index(&pin).ok().filter(|&index| turn.reaction.is_edit[index]);
+        let index = index.ok_or_else(|| invalid(format!("`{pin}` is not an edit pin")))?;
+        let old = pins.fetcher.input(index)?;
+        let load = |member| value.carried(member).or_else(|_| pins.load(member));
+        let new = value.check_size().and_then(|()| convert(&value, old.kind(), &load));
+        let new = new.map_err(|error| error.context(format!("the edit of `{pin}`")))?;
+        edits.retain(|edit| edit.0 != index);
+        // Writing the same in another layout is no edit, or two reactors could never agree.
+        if canonical(new.clone())? != canonical(old)? {
+            edits.push((index, new));
+        }
+    }
+    Ok((manifest.to_value().carrying(update.outputs.into_iter().map(|output| output.1)), edits))
+}
+
+pub(super) fn stop(mut instance: Box<dyn React>) {
+    let stopped = guard(move || {
+        instance.stop();
+        Ok(())
+    });
+    if let Err(error) = stopped {
+        tracing::warn!(%error, "a reactor failed to stop");
+    }
+}

@@ -1,0 +1,100 @@
+//! A reactor made of scripts. Its state is its folder, which lasts from start to stop.
+
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use ringport_common::text::printable;
+use ringport_wire::{Error, Result};
+
+use super::files::{self, Scratch};
+use super::{RESULT, command, lay_out, process, variables};
+use crate::data::{Digest, Value};
+use crate::operation::{Environment, Identity};
+use crate::plan::{React, Update};
+use crate::run::log::Log;
+use crate::run::{Cancel, Pins};
+
+const EDIT: &str = "EDIT";
+/// How long the script `stop` may take, since others wait for it.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Default)]
+pub(crate) struct Scripts {
+    pub(crate) start: Option<String>,
+    pub(crate) update: String,
+    pub(crate) stop: Option<String>,
+    pub(crate) environment: Environment,
+}
+
+impl Scripts {
+    pub(crate) fn identity(&self) -> Identity {
+        let mut digest = Digest::new("reactor");
+        let scripts = [self.start.as_deref(), Some(&*self.update), self.stop.as_deref()];
+        scripts.into_iter().for_each(|script| _ = digest.add(script.unwrap_or_default()));
+        self.environment.iter().for_each(|(name, value)| _ = digest.add(name).add(value));
+        Identity::Named(digest.finish())
+    }
+}
+
+pub(crate) struct Reactor {
+    scripts: Scripts,
+    folder: Result<Scratch>,
+}
+
+impl Reactor {
+    pub(crate) fn new(scripts: Scripts) -> Self {
+        Self { scripts, folder: Scratch::new() }
+    }
+
+    /// Runs `script` on fresh copies of all the pins, beside an empty `RESULT` and `EDIT`.
+    fn run(&self, script: &str, pins: &Pins<'_>, changed: &[String]) -> Result<&Scratch> {
+        let folder = self.folder.as_ref().map_err(Error::clone)?;
+        let mut stale = pins.names().iter().map(String::as_str).chain([RESULT, EDIT]);
+        stale
+            .try_for_each(|name| files::remove(&folder.join(name)))
+            .and_then(|()| {
+                [RESULT, EDIT].iter().try_for_each(|it| std::fs::create_dir(folder.join(it)))
+            })
+            .map_err(|cause| Error::system("prepare the reactor's folder", cause))?;
+        lay_out(folder, pins)?;
+        let mut command = command(script.as_bytes(), folder, &self.scripts.environment)?;
+        command.envs(variables(pins)?).env("CHANGED", changed.join(" "));
+        process::run(&mut command, pins.cancel, &pins.log, None).map(|()| folder)
+    }
+}
+
+impl React for Reactor {
+    fn start(&mut self, pins: &Pins<'_>) -> Result<()> {
+        self.scripts.start.iter().try_for_each(|script| self.run(script, pins, &[]).map(drop))
+    }
+
+    fn update(&mut self, pins: &Pins<'_>, update: &mut Update) -> Result<()> {
+        let folder = self.run(&self.scripts.update, pins, update.changed())?;
+        update.outputs = files::read_members(&folder.join(RESULT))?;
+        let edits = std::fs::read_dir(folder.join(EDIT))
+            .map_err(|cause| Error::system("read EDIT", cause))?;
+        for entry in edits.flatten() {
+            let value: Option<Value> = files::read(&entry.path())?;
+            update
+                .edits
+                .extend(value.map(|value| (entry.file_name().to_string_lossy().into(), value)));
+        }
+        Ok(())
+    }
+
+    fn stop(&mut self) {
+        let (Some(script), Ok(folder)) = (&self.scripts.stop, &self.folder) else { return };
+        let log = Mutex::<Log>::default();
+        let stopped = command(script.as_bytes(), folder, &self.scripts.environment).and_then(
+            |mut command| process::run(&mut command, &Cancel::default(), &log, Some(STOP_PATIENCE)),
+        );
+        if let Err(error) = stopped {
+            let log = log
+                .into_inner()
+                .unwrap_or_else(PoisonError::into_inner)
+                .finish()
+                .unwrap_or_default();
+            tracing::warn!(%error, log = %printable(&log), "a reactor failed to stop");
+        }
+    }
+}

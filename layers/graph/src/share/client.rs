@@ -1,0 +1,255 @@
+//! A graph in another process.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use ringport_client::{Call, Reply};
+use ringport_wire::codec::decode;
+use ringport_wire::{Code, Deadline, Error, Result};
+use serde::de::DeserializeOwned;
+
+use super::SERVICE;
+use super::parcel::{Parcel, gather, unpack};
+use super::protocol::{Order, Setting, Sight};
+use crate::data::{Buffer, Change, Checksum, Value};
+use crate::handle::{Edit, Watch};
+use crate::status::{Cause, CellInfo, Status};
+
+/// A session with a served graph. Its methods are those of [`Graph`](crate::Graph).
+///
+/// A clone shares the session. A large value arrives as the server's own pages, with no copy, if
+/// the link is shared memory.
+#[derive(Clone, Debug)]
+pub struct Client(Arc<ringport_client::Client>);
+
+impl Client {
+    /// Connects to the server at `address`.
+    pub fn connect(address: &str) -> Result<Self> {
+        Self::new(ringport_client::Client::connect(address)?)
+    }
+
+    /// Uses a session that was made with a token, TLS or other options.
+    pub fn new(session: ringport_client::Client) -> Result<Self> {
+        // One that reconnects may not have met its server yet.
+        if session.session_id() == 0 || session.services().contains(&SERVICE) {
+            return Ok(Self(Arc::new(session)));
+        }
+        let message = format!(
+            "the server at `{}` has no graph; start it with --graph FILE",
+            session.address()
+        );
+        Err(Error::new(Code::UnknownService, message))
+    }
+
+    /// The session, which says what link it has and can be closed from any thread.
+    pub fn session(&self) -> &ringport_client::Client {
+        &self.0
+    }
+
+    /// Waits until `accessor` is not pending, and returns its value, or [`Code::Void`].
+    pub fn get(&self, accessor: &str) -> Result<Value> {
+        self.watch(accessor).next_value()
+    }
+
+    /// The same, but for at most `timeout`.
+    pub fn get_timeout(&self, accessor: &str, timeout: Duration) -> Result<Value> {
+        self.watch(accessor).next_value_timeout(timeout)
+    }
+
+    /// The same, as a future.
+    pub async fn get_async(&self, accessor: &str) -> Result<Value> {
+        self.watch(accessor).next_value_async().await
+    }
+
+    /// Follows `accessor` from its present state on. A wrong one fails at the first read.
+    ///
+    /// After a read that has timed out or would block, the next gives the state that would have
+    /// ended it, and the one after that the newest.
+    pub fn watch(&self, accessor: &str) -> Watch {
+        Watch::remote(accessor, Poller { client: self.clone(), call: None, mark: None })
+    }
+
+    /// Sets a cell, or a path in one. Unless the cell is writable, that takes an admin.
+    pub fn set(&self, accessor: &str, value: impl Into<Value>) -> Result<()> {
+        self.commit(Edit::new().set(accessor, value))
+    }
+
+    /// Makes a cell void, or takes away what is at a path in it.
+    pub fn unset(&self, accessor: &str) -> Result<()> {
+        self.commit(Edit::new().unset(accessor))
+    }
+
+    /// Makes an edit. If the graph has a journal, the edit is on disk when this returns.
+    pub fn commit(&self, edit: Edit) -> Result<()> {
+        let (order, buffers) = commit(edit)?;
+        self.ask(&order, &buffers, None).map(head)
+    }
+
+    /// The same, but for at most `timeout`, after which the edit may or may not have been made.
+    pub fn commit_timeout(&self, edit: Edit, timeout: Duration) -> Result<()> {
+        let (order, buffers) = commit(edit)?;
+        self.ask(&order, &buffers, Some(timeout)).map(head)
+    }
+
+    /// The same, as a future. If it is dropped, the edit may or may not be made.
+    pub async fn commit_async(&self, edit: Edit) -> Result<()> {
+        let (order, buffers) = commit(edit)?;
+        self.ask_async(&order, &buffers).await.map(head)
+    }
+
+    /// Waits until no cell is pending.
+    pub fn settle(&self) -> Result<()> {
+        self.ask(&Order::Settle, &[], None).map(head)
+    }
+
+    /// The same, but for at most `timeout`.
+    pub fn settle_timeout(&self, timeout: Duration) -> Result<()> {
+        self.ask(&Order::Settle, &[], Some(timeout)).map(head)
+    }
+
+    /// The same, as a future.
+    pub async fn settle_async(&self) -> Result<()> {
+        self.ask_async(&Order::Settle, &[]).await.map(head)
+    }
+
+    /// The state of a cell now.
+    pub fn status(&self, cell: &str) -> Result<Status> {
+        self.ask(&Order::Status { cell: cell.into() }, &[], None).map(head)
+    }
+
+    /// The same, as a future.
+    pub async fn status_async(&self, cell: &str) -> Result<Status> {
+        self.ask_async(&Order::Status { cell: cell.into() }, &[]).await.map(head)
+    }
+
+    /// What the job that gave a cell its value or its failure printed. It is not escaped.
+    pub fn log(&self, cell: &str) -> Result<String> {
+        self.ask(&Order::Log { cell: cell.into() }, &[], None).map(head)
+    }
+
+    /// The same, as a future.
+    pub async fn log_async(&self, cell: &str) -> Result<String> {
+        self.ask_async(&Order::Log { cell: cell.into() }, &[]).await.map(head)
+    }
+
+    /// Every cell, in the order of the names.
+    pub fn cells(&self) -> Result<Vec<CellInfo>> {
+        listing(self.ask(&Order::List, &[], None)?)
+    }
+
+    /// The same, as a future.
+    pub async fn cells_async(&self) -> Result<Vec<CellInfo>> {
+        listing(self.ask_async(&Order::List, &[]).await?)
+    }
+
+    /// Clears the failures that make `cell` void, and returns how many. It takes an admin.
+    pub fn retry(&self, cell: &str) -> Result<usize> {
+        self.ask(&Order::Retry { cell: cell.into() }, &[], None).map(head)
+    }
+
+    /// The same, as a future.
+    pub async fn retry_async(&self, cell: &str) -> Result<usize> {
+        self.ask_async(&Order::Retry { cell: cell.into() }, &[]).await.map(head)
+    }
+
+    pub(super) fn ask<T: DeserializeOwned>(
+        &self,
+        order: &Order,
+        buffers: &[Buffer],
+        timeout: Option<Duration>,
+    ) -> Result<(T, Vec<Buffer>)> {
+        let (request, body) = Parcel::order(&self.0, order, buffers)?;
+        let reply = request.timeout(timeout).call(body)?;
+        unpack(&reply, reply.blobs())
+    }
+
+    pub(super) async fn ask_async<T: DeserializeOwned>(
+        &self,
+        order: &Order,
+        buffers: &[Buffer],
+    ) -> Result<(T, Vec<Buffer>)> {
+        let (request, body) = Parcel::order(&self.0, order, buffers)?;
+        let reply = request.call_async(body).await?;
+        unpack(&reply, reply.blobs())
+    }
+}
+
+fn head<T>((head, _): (T, Vec<Buffer>)) -> T {
+    head
+}
+
+fn listing(((), buffers): ((), Vec<Buffer>)) -> Result<Vec<CellInfo>> {
+    decode(buffers.first().map_or(&[], |buffer| buffer))
+}
+
+fn commit(Edit { changes, conditions }: Edit) -> Result<(Order, Vec<Buffer>)> {
+    let mut values = Vec::new();
+    let setting = |(accessor, change)| match change {
+        Change::Value(value) => {
+            let content = value.content();
+            values.push(value);
+            (accessor, Setting::Value(content))
+        }
+        Change::Checksum(checksum) => (accessor, Setting::Checksum(checksum)),
+        Change::Unset => (accessor, Setting::Unset),
+    };
+    let changes = changes.into_iter().map(setting).collect();
+    let buffers = gather(&values, &Value::not_carried)?;
+    Ok((Order::Commit { changes, conditions }, buffers))
+}
+
+/// A watch from afar. It asks for the next state only when its user does, so a slow one costs the
+/// server nothing, and gets the newest state and not a backlog.
+pub(crate) struct Poller {
+    client: Client,
+    call: Option<Call>,
+    mark: Option<Checksum>,
+}
+
+type Seen = (Status, Result<Value>);
+
+impl Poller {
+    pub(crate) fn wait(&mut self, accessor: &str, deadline: Deadline) -> Result<Seen> {
+        let reply = match (self.call(accessor)?, deadline.remaining()) {
+            (call, _) if deadline == Deadline::Now => call.try_wait(),
+            (call, left) => call.wait_timeout(left.unwrap_or(Duration::MAX)),
+        };
+        match reply {
+            Err(error) if matches!(error.code(), Code::WouldBlock | Code::TimedOut) => Err(error),
+            reply => self.read(accessor, reply),
+        }
+    }
+
+    pub(crate) fn poll(&mut self, accessor: &str, context: &Context<'_>) -> Poll<Result<Seen>> {
+        let call = self.call(accessor)?;
+        // No record comes, so this is ready when the reply is.
+        let reply = ready!(call.poll_next_record(context)).map(drop).and_then(|()| call.try_wait());
+        Poll::Ready(self.read(accessor, reply))
+    }
+
+    fn call(&mut self, accessor: &str) -> Result<&mut Call> {
+        let call = match self.call.take() {
+            Some(call) => call,
+            None => {
+                let order = Order::Get { accessor: accessor.into(), unless: self.mark };
+                let (request, body) = Parcel::order(&self.client.0, &order, &[])?;
+                request.submit(body)?
+            }
+        };
+        Ok(self.call.insert(call))
+    }
+
+    fn read(&mut self, accessor: &str, reply: Result<Reply>) -> Result<Seen> {
+        self.call = None;
+        let reply = reply?;
+        let (Sight { status, mark }, mut buffers) = unpack(&reply, reply.blobs())?;
+        self.mark = Some(mark);
+        let value = match (&status, buffers.pop()) {
+            (Status::Ready(content), Some(buffer)) => Ok(Value::known(*content, buffer)),
+            (Status::Void(causes), _) => Err(Cause::error(accessor, causes)),
+            _ => return Err(Error::protocol("the graph answered with no value")),
+        };
+        Ok((status, value))
+    }
+}

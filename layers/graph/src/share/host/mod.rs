@@ -1,0 +1,199 @@
+//! The service that offers a graph.
+
+mod edits;
+mod jobs;
+mod waiting;
+
+use std::fmt;
+use std::pin::pin;
+use std::task::{Context, Waker};
+
+use ringport_endpoint::{Request, Responder, Session};
+use ringport_wire::codec::encode;
+use ringport_wire::{Code, Error, Result};
+use serde::Serialize;
+
+use super::parcel::{Arrivals, Parcel, fit_log, fit_status, unpack};
+use super::protocol::{Ending, Order, Report, Setting};
+use crate::data::{Buffer, Checksum};
+use crate::handle::{Edit, Graph, Terms};
+use crate::limits::{MAX_ACCESSOR, MAX_CHANGES, MAX_CONDITIONS};
+
+/// Offers a [`Graph`] to [`Client`](super::Client)s, as a service that may block.
+///
+/// Any client may read every cell, and set those that are marked writable. Only an admin may set
+/// another cell or one that holds a script, retry a job, register a worker or send a job.
+///
+/// ```
+/// use ringport_graph::{self as graph, Cell, Graph, Host};
+/// # use ringport_endpoint::Server;
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("graph").display().to_string();
+/// let graph = Graph::new();
+/// graph.add("n", Cell::with(3).writable())?;
+/// let server = Server::builder().service(graph::SERVICE, Host::new(&graph).handler()).listen(address)?;
+///
+/// graph::Client::connect(server.address())?.set("n", 4)?;
+/// assert_eq!(graph.get("n")?, 4.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Host {
+    graph: Graph,
+    allows_jobs: bool,
+}
+
+impl Host {
+    /// A host for `graph`, which it keeps running.
+    pub fn new(graph: &Graph) -> Self {
+        Self { graph: graph.clone(), allows_jobs: false }
+    }
+
+    /// Runs the jobs that admins' graphs send, and gives them the bytes in this one's store.
+    /// That lets an admin run any command as this process's user.
+    pub fn allow_jobs(self, allows_jobs: bool) -> Self {
+        Self { allows_jobs, ..self }
+    }
+
+    /// The handler, for the name [`SERVICE`](super::SERVICE).
+    pub fn handler(self) -> impl Fn(Request, Responder) + Send + Sync + 'static {
+        move |request, responder| {
+            let session = request.session().clone();
+            let admitted = unpack(request.body(), request.blobs()).and_then(|(order, buffers)| {
+                check_size(&order)
+                    .and_then(|()| self.admit(order, &session))
+                    .map(|it| (it, buffers))
+            });
+            match admitted {
+                Ok((order, buffers)) => self.serve(request, order, buffers, responder),
+                Err(error) => responder.error(error),
+            }
+        }
+    }
+
+    fn admit(&self, order: Order, session: &Session) -> Result<Order> {
+        let what = match &order {
+            Order::Propose { .. } | Order::Run(_) | Order::Fetch { .. } if !self.allows_jobs => {
+                let message = "this server runs no jobs for peers; start it with --allow-jobs";
+                return Err(Error::new(Code::Denied, message));
+            }
+            _ if session.is_admin() => return Ok(order),
+            Order::Propose { .. } | Order::Run(_) | Order::Fetch { .. } => "send jobs",
+            Order::Register { .. } | Order::Claim { .. } | Order::Deliver { .. } => {
+                "register a worker"
+            }
+            Order::Retry { .. } => "retry a job",
+            Order::Get { .. } | Order::Commit { .. } | Order::Settle => return Ok(order),
+            Order::Status { .. } | Order::Log { .. } | Order::List => return Ok(order),
+        };
+        Err(Error::new(Code::Denied, format!("only an admin may {what}; use the admin token")))
+    }
+
+    fn serve(&self, request: Request, order: Order, buffers: Vec<Buffer>, responder: Responder) {
+        let session = &request.session().clone();
+        // An edit may wait with its bytes in hand, and they count against its session meanwhile.
+        let charge = matches!(order, Order::Commit { .. }).then_some(request);
+        let (graph, workers) = (&self.graph, &self.graph.core().runner.workers);
+        let parcel = match order {
+            Order::Get { accessor, unless } => {
+                return self.get(accessor, unless, session, responder);
+            }
+            Order::Settle => return self.settle(session, responder),
+            Order::Register { name, version } => {
+                return self.register(name, version, session, responder);
+            }
+            Order::Commit { changes, conditions } => {
+                answer(session, self.commit(changes, conditions, buffers, session, &responder))
+            }
+            Order::Status { cell } => {
+                answer(session, graph.status(&cell).map(|it| fit_status(it, session.max_message())))
+            }
+            Order::Log { cell } => {
+                answer(session, graph.log(&cell).map(|it| fit_log(&it, session.max_message())))
+            }
+            Order::List => {
+                encode(&graph.cells()).and_then(|list| pack(session, &(), &[list.into()]))
+            }
+            Order::Retry { cell } => answer(session, graph.retry(&cell)),
+            Order::Propose { inputs } => answer(session, Ok(self.offer(&inputs))),
+            Order::Run(errand) => self
+                .run(errand, buffers, session, responder.signals())
+                .and_then(|(report, buffers)| pack(session, &report, &buffers)),
+            Order::Fetch { checksum } => pack(session, &(), self.fetch(&checksum).as_slice()),
+            Order::Claim { ticket } => workers
+                .claim(session.id(), ticket)
+                .and_then(|(pins, buffers)| pack(session, &pins, &buffers)),
+            Order::Deliver { ticket, report: Report { ending, log } } => {
+                let result = match ending {
+                    Ending::Made(content) => Arrivals::new(buffers).value(content),
+                    Ending::Failed(message) => Err(Error::failed(message)),
+                    Ending::Interrupted(message) => Err(Error::new(Code::Cancelled, message)),
+                };
+                answer(session, workers.deliver(session.id(), ticket, result, log))
+            }
+        };
+        drop(charge);
+        Parcel::answer(responder, parcel);
+    }
+
+    fn commit(
+        &self,
+        changes: Vec<(String, Setting)>,
+        conditions: Vec<(String, Option<Checksum>)>,
+        buffers: Vec<Buffer>,
+        session: &Session,
+        responder: &Responder,
+    ) -> Result<()> {
+        let edit =
+            Edit { changes: edits::changes(changes, buffers, session.is_admin())?, conditions };
+        let signals = responder.signals();
+        let mut stopping = pin!(signals.stopping());
+        let mut gives_up = |waker: &Waker| {
+            let is_stopping = stopping.as_mut().poll(&mut Context::from_waker(waker)).is_ready();
+            is_stopping.then(waiting::shutting_down)
+        };
+        self.graph
+            .commit_under(&edit, Terms { is_admin: session.is_admin(), gives_up: &mut gives_up })
+    }
+}
+
+fn check_size(order: &Order) -> Result<()> {
+    let at_most = |limit, count, what| match count <= limit {
+        true => Ok(()),
+        false => Err(Error::new(Code::TooLarge, format!("the limit is {limit} {what}"))),
+    };
+    let check = |accessor: &String| at_most(MAX_ACCESSOR, accessor.len(), "bytes in an accessor");
+    match order {
+        Order::Get { accessor, .. } => check(accessor),
+        Order::Status { cell } | Order::Log { cell } | Order::Retry { cell } => check(cell),
+        Order::Commit { changes, conditions } => {
+            at_most(MAX_CHANGES, changes.len(), "changes in an edit")?;
+            at_most(MAX_CONDITIONS, conditions.len(), "conditions in an edit")?;
+            changes
+                .iter()
+                .map(|it| &it.0)
+                .chain(conditions.iter().map(|it| &it.0))
+                .try_for_each(check)
+        }
+        _ => Ok(()),
+    }
+}
+
+fn pack(session: &Session, head: &impl Serialize, buffers: &[Buffer]) -> Result<Parcel> {
+    Parcel::pack(head, buffers, session.max_message())
+}
+
+fn answer(session: &Session, head: Result<impl Serialize>) -> Result<Parcel> {
+    pack(session, &head?, &[])
+}
+
+impl fmt::Debug for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Host")
+            .field("graph", &self.graph)
+            .field("allows_jobs", &self.allows_jobs)
+            .finish()
+    }
+}

@@ -1,0 +1,114 @@
+//! Requests that wait for the graph. Each is a future, run by whichever thread wakes it, so a
+//! thousand watchers take no thread, and a change is sent by the thread that made it.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+
+use ringport_common::sync::lock;
+use ringport_endpoint::{Responder, Session, Signals};
+use ringport_ipc::Blob;
+use ringport_wire::codec::encode;
+use ringport_wire::{Code, Error, Result};
+
+use super::{Host, answer, pack};
+use crate::data::{Buffer, Checksum, Value};
+use crate::handle::Graph;
+use crate::limits::MAX_INLINE;
+use crate::share::parcel::{Parcel, fit_status};
+use crate::share::protocol::Sight;
+use crate::status::Reason;
+use ringport_common::task;
+
+impl Host {
+    pub(super) fn get(
+        &self,
+        accessor: String,
+        unless: Option<Checksum>,
+        session: &Session,
+        responder: Responder,
+    ) {
+        let (graph, session) = (self.graph.clone(), session.clone());
+        task::spawn(async move {
+            let seen = until_stopping(responder.signals(), look(&graph, &accessor, unless)).await;
+            let parcel = seen.and_then(|(Sight { status, mark }, value)| {
+                let sight = Sight { status: fit_status(status, session.max_message()), mark };
+                let buffer = value.map(|value| shared(&graph, &value)).transpose()?;
+                pack(&session, &sight, buffer.as_slice())
+            });
+            Parcel::try_answer(responder, parcel);
+        });
+    }
+
+    pub(super) fn settle(&self, session: &Session, responder: Responder) {
+        let (graph, session) = (self.graph.clone(), session.clone());
+        task::spawn(async move {
+            let settled = async {
+                graph.settle_async().await;
+                Ok(())
+            };
+            let outcome = until_stopping(responder.signals(), settled).await;
+            Parcel::try_answer(responder, answer(&session, outcome));
+        });
+    }
+
+    pub(super) fn register(
+        &self,
+        name: String,
+        version: String,
+        session: &Session,
+        responder: Responder,
+    ) {
+        let (core, stream) = (Arc::clone(self.graph.core()), responder.open());
+        let id = match core.runner.workers.add(name, version, session.id(), stream.writer()) {
+            Ok(id) => id,
+            Err(error) => return stream.answer(Err::<&str, _>(error)),
+        };
+        let _ = core.act(|state| state.machine.retry(None, |reason| reason == Reason::Interrupted));
+        task::spawn(async move {
+            stream.signals().stopping().await;
+            core.runner.workers.remove(id);
+            stream.close().body([]);
+        });
+    }
+}
+
+async fn look(
+    graph: &Graph,
+    accessor: &str,
+    unless: Option<Checksum>,
+) -> Result<(Sight, Option<Value>)> {
+    let mut watch = graph.watch_async(accessor).await?;
+    loop {
+        let value = watch.next_value_async().await.ok();
+        let mark = Checksum::of(&encode(watch.status())?);
+        if unless != Some(mark) {
+            return Ok((Sight { status: watch.status().clone(), mark }, value));
+        }
+    }
+}
+
+/// A long value moves into a blob the first time that it is sent, and stays there for all clients.
+fn shared(graph: &Graph, value: &Value) -> Result<Buffer> {
+    if matches!(value.buffer(), Buffer::Shared(_)) || value.as_bytes().len() <= MAX_INLINE {
+        return Ok(value.buffer().clone());
+    }
+    let buffer = Buffer::Shared(Blob::copy_from(value.as_bytes())?);
+    lock(&graph.core().state).machine.exchange(&value.checksum(), buffer.clone());
+    Ok(buffer)
+}
+
+/// What is ready at once is answered even during a shutdown.
+async fn until_stopping<T>(signals: Signals, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let (mut work, mut stopping) = (pin!(work), pin!(signals.stopping()));
+    poll_fn(|context| match work.as_mut().poll(context) {
+        Poll::Pending => stopping.as_mut().poll(context).map(|()| Err(shutting_down())),
+        ready => ready,
+    })
+    .await
+}
+
+pub(super) fn shutting_down() -> Error {
+    Error::new(Code::SessionClosed, "the session is shutting down")
+}

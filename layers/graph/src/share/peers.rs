@@ -1,0 +1,279 @@
+//! Other servers that run this graph's jobs, and that may have bytes which it lacks.
+//!
+//! A peer is only an address. Each job asks the peers in turn, and the first that has room gets it.
+//! Whatever goes wrong there, short of the script itself failing, sends the job on to the next.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Instant;
+
+use ringport_client::{Client, ClientBuilder};
+use ringport_common::sync::lock;
+use ringport_common::text::printable;
+use ringport_wire::{Code, Error, Result};
+use serde::de::DeserializeOwned;
+
+use super::parcel::{Arrivals, Parcel, members, unpack};
+use super::protocol::{Ending, Errand, Offer, Order, Portable, Report};
+use crate::data::{Buffer, Checksum, Content, Value};
+use crate::limits::{FETCH_PATIENCE, MAX_JOBS, MAX_ROUTE, REMOTE_PATIENCE};
+use crate::operation::{Program, Work};
+use crate::run::{Cancel, Pins};
+use crate::store::Outage;
+
+pub(crate) struct Peers {
+    /// What stands for this graph in a route.
+    pub(super) id: u64,
+    peers: Vec<Peer>,
+    /// Where the next job starts to ask.
+    turn: AtomicUsize,
+    /// Called when [`Peers::places`] has changed.
+    on_resize: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    /// What that was at the last call.
+    announced: AtomicUsize,
+}
+
+struct Peer {
+    address: String,
+    builder: ClientBuilder,
+    session: Mutex<Option<Arc<Client>>>,
+    outage: Outage,
+    /// How many jobs it runs at once, as far as is known.
+    places: AtomicUsize,
+}
+
+/// A job, as it is offered to one peer after another.
+pub(crate) struct Offered<'a> {
+    pub(crate) cell: &'a str,
+    pub(crate) work: &'a Work,
+    pub(crate) pins: &'a Pins<'a>,
+    pub(crate) is_retry: bool,
+    /// The graphs that it has come through.
+    pub(crate) route: &'a [u64],
+}
+
+impl Default for Peers {
+    fn default() -> Self {
+        Self::new(Vec::new())
+    }
+}
+
+impl Peers {
+    pub(crate) fn new(peers: Vec<(String, ClientBuilder)>) -> Self {
+        let peer = |(address, builder): (String, ClientBuilder)| {
+            let (session, outage) = Default::default();
+            Peer { address, builder: builder.admin(true), session, outage, places: 1.into() }
+        };
+        let id = RandomState::new().hash_one(std::process::id());
+        let (announced, (turn, on_resize)) = (peers.len().into(), Default::default());
+        Self { id, peers: peers.into_iter().map(peer).collect(), turn, on_resize, announced }
+    }
+
+    pub(crate) fn on_resize(&self, hook: impl Fn() + Send + Sync + 'static) {
+        let _ = self.on_resize.set(Box::new(hook));
+    }
+
+    fn announce(&self) {
+        let places = self.places();
+        if self.announced.swap(places, Relaxed) != places {
+            self.on_resize.get().into_iter().for_each(|hook| hook());
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.peers.is_empty()
+    }
+
+    /// How many jobs they run at once together.
+    pub(crate) fn places(&self) -> usize {
+        self.peers.iter().map(|peer| peer.places.load(Relaxed)).sum()
+    }
+
+    pub(crate) fn fetch(&self, checksum: &Checksum) -> Option<Buffer> {
+        self.peers.iter().find_map(|peer| {
+            peer.attempt(|client| {
+                let (request, body) =
+                    Parcel::order(client, &Order::Fetch { checksum: *checksum }, &[])?;
+                let reply = request.timeout(FETCH_PATIENCE).call(body)?;
+                let ((), buffers) = unpack(&reply, reply.blobs())?;
+                match (buffers.is_empty(), Arrivals::new(buffers).0.remove(checksum)) {
+                    (false, None) => {
+                        Err(Error::protocol("it sent other bytes than were asked for"))
+                    }
+                    (_, found) => Ok(found),
+                }
+            })
+        })
+    }
+
+    /// The result or the failure of `job`, if some peer has run it to its end.
+    pub(crate) fn run(&self, job: &Offered<'_>) -> Option<Result<Value>> {
+        let route = [job.route, &[self.id]].concat();
+        if self.is_empty() || route.len() > MAX_ROUTE {
+            return None;
+        }
+        let inputs = inputs(job.pins).ok()?;
+        let first = self.turn.fetch_add(1, Relaxed) % self.peers.len();
+        let peers = self.peers[first..].iter().chain(&self.peers[..first]);
+        let on = |peer: &Peer, client: &Client| {
+            let Some(offer) = peer.propose(client, &inputs, job.pins.cancel())? else {
+                return Ok(None);
+            };
+            self.announce();
+            peer.run(client, job, offer, &inputs, &route)
+        };
+        let mut peers = peers.take_while(|_| !job.pins.is_cancelled());
+        let outcome = peers.find_map(|peer| peer.attempt(|client| on(peer, client)));
+        self.announce();
+        outcome
+    }
+}
+
+/// Every input, and every member of one.
+fn inputs(pins: &Pins<'_>) -> Result<Vec<Content>> {
+    let mut all = Vec::new();
+    for value in pins.values()? {
+        all.push(value.content());
+        all.extend(members(&value)?);
+    }
+    all.sort_by_key(|content| content.checksum);
+    all.dedup_by_key(|content| content.checksum);
+    Ok(all)
+}
+
+impl Peer {
+    /// After a fault the peer is left alone for a while, and then gets a new session.
+    fn attempt<T>(&self, action: impl Fn(&Client) -> Result<Option<T>>) -> Option<T> {
+        let mut session = lock(&self.session);
+        let attempted = self.outage.attempt()?;
+        let mut is_old = session.is_some();
+        loop {
+            if session.is_none() {
+                let connected = self.builder.connect(&self.address);
+                *session = Some(connected.inspect_err(|error| self.fail(error)).ok()?.into());
+            }
+            let client = session.clone()?;
+            drop(session);
+            let error = match action(&client) {
+                Ok(outcome) => {
+                    self.outage.end(attempted);
+                    return outcome;
+                }
+                Err(error) => error,
+            };
+            // Other jobs that are running there keep the session open.
+            session = lock(&self.session);
+            session.take_if(|current| Arc::ptr_eq(current, &client));
+            // The peer may have been restarted since the session was last used.
+            let has_ended = matches!(error.code(), Code::ConnectionLost | Code::SessionClosed);
+            if !(std::mem::take(&mut is_old) && has_ended) {
+                self.fail(&error);
+                return None;
+            }
+        }
+    }
+
+    fn fail(&self, error: &Error) {
+        self.places.store(1, Relaxed);
+        if self.outage.begin(error.code() == Code::TimedOut) {
+            let peer = printable(&self.address);
+            tracing::warn!(%peer, %error, "cannot use a peer; its jobs run elsewhere");
+        }
+    }
+
+    fn propose(
+        &self,
+        client: &Client,
+        inputs: &[Content],
+        cancel: &Cancel,
+    ) -> Result<Option<Offer>> {
+        let proposal = Order::Propose { inputs: inputs.iter().map(|it| it.checksum).collect() };
+        let attempted = Instant::now();
+        let offer = ask::<Offer>(client, &proposal, &[], cancel)?.map(|it| it.0);
+        Ok(offer.inspect(|offer| {
+            // The job may take long, and others need not wait for its end to come here too.
+            self.outage.end(attempted);
+            self.places.store((offer.places as usize).clamp(1, MAX_JOBS), Relaxed);
+        }))
+    }
+
+    fn run(
+        &self,
+        client: &Client,
+        job: &Offered<'_>,
+        offer: Offer,
+        inputs: &[Content],
+        route: &[u64],
+    ) -> Result<Option<Result<Value>>> {
+        let (pins, cancel) = (job.pins, job.pins.cancel());
+        let program = match &job.work.code {
+            _ if route.contains(&offer.id) => return Ok(None),
+            Program::Shell(environment) if offer.has_room => {
+                Portable::Shell { environment: environment.clone() }
+            }
+            Program::Worker(name, version) => {
+                Portable::Worker { name: name.clone(), version: version.clone() }
+            }
+            _ => return Ok(None),
+        };
+        let mut lacks = offer.lacks;
+        lacks.sort_unstable();
+        lacks.dedup();
+        let lacking = lacks.iter().filter_map(|&index| inputs.get(index as usize));
+        let Ok(buffers) =
+            lacking.map(|&it| Ok(pins.load(it)?.buffer().clone())).collect::<Result<Vec<_>>>()
+        else {
+            return Ok(None);
+        };
+        let errand = Errand {
+            cell: job.cell.into(),
+            program,
+            pins: job.work.pins.to_vec(),
+            inputs: pins.contents().collect(),
+            result: job.work.result,
+            is_retry: job.is_retry,
+            route: route.into(),
+        };
+        let Some((Report { ending, log }, buffers)) =
+            ask(client, &Order::Run(errand), &buffers, cancel)?
+        else {
+            return Ok(None);
+        };
+        let result = match ending {
+            Ending::Made(content) => Ok(Arrivals::new(buffers).value(content)?),
+            Ending::Failed(message) => Err(Error::failed(message)),
+            Ending::Interrupted(why) => {
+                tracing::debug!(peer = self.address, why = %printable(&why), "a peer gave a job back");
+                return Ok(None);
+            }
+        };
+        pins.write_log(log.as_bytes());
+        Ok(Some(result))
+    }
+}
+
+/// `None` if the job is cancelled meanwhile, or is too large for this peer.
+fn ask<T: DeserializeOwned>(
+    client: &Client,
+    order: &Order,
+    buffers: &[Buffer],
+    cancel: &Cancel,
+) -> Result<Option<(T, Vec<Buffer>)>> {
+    let exchange = || {
+        let (request, body) = Parcel::order(client, order, buffers)?;
+        let timeout = matches!(order, Order::Propose { .. }).then_some(REMOTE_PATIENCE);
+        let mut call = request.timeout(timeout).submit(body)?;
+        // Dropping the call cancels it, with no wait for a peer that may have stalled.
+        let canceller = call.canceller();
+        let _armed = cancel.arm(move || canceller.interrupt());
+        while call.next_record()?.is_some() {}
+        let reply = call.wait()?;
+        unpack(&reply, reply.blobs())
+    };
+    match exchange() {
+        Err(error) if cancel.is_set() || error.code() == Code::TooLarge => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}

@@ -1,0 +1,65 @@
+//! The outcome of a computation, as it is stored.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::data::{Checksum, Content};
+use crate::limits::{LOG_HEAD, LOG_TAIL, MAX_MESSAGE};
+use crate::status::{Fault, Reason};
+
+/// Bytes in a record. JSON writes a control character as six.
+pub(super) const MAX_RECORD: usize = 6 * (LOG_HEAD + LOG_TAIL + MAX_MESSAGE) + 1024;
+
+pub(crate) enum Record {
+    /// With the job's log.
+    Made(Content, Option<Arc<str>>),
+    Failed(Arc<Fault>),
+}
+
+/// Fields that a later release adds are ignored.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Fields<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    result: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    failure: Option<(Reason, Cow<'a, str>)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    log: Option<Cow<'a, str>>,
+}
+
+impl Record {
+    /// Two lines: a checksum of the second, keyed with `key`, and a JSON object.
+    pub(super) fn encode(&self, key: &Checksum) -> Vec<u8> {
+        let fields = match self {
+            Self::Made(content, log) => Fields {
+                result: Some(content.to_string()),
+                failure: None,
+                log: log.as_deref().map(Cow::from),
+            },
+            Self::Failed(fault) => Fields {
+                result: None,
+                failure: Some((fault.reason, fault.message.as_str().into())),
+                log: fault.log.as_deref().map(Cow::from),
+            },
+        };
+        let body = serde_json::to_string(&fields).expect("there are no maps") + "\n";
+        format!("{}\n{body}", key.keyed(body.as_bytes())).into_bytes()
+    }
+
+    /// `None` if it is damaged, or is that of another key.
+    pub(super) fn decode(key: &Checksum, bytes: &[u8]) -> Option<Self> {
+        let (seal, body) = str::from_utf8(bytes).ok()?.split_once('\n')?;
+        (seal.parse() == Ok(key.keyed(body.as_bytes()))).then_some(())?;
+        let Fields { result, failure, log } = serde_json::from_str(body).ok()?;
+        let log = log.map(Arc::from);
+        match (result, failure) {
+            (Some(content), _) => Some(Self::Made(content.parse().ok()?, log)),
+            (_, failure) => {
+                failure.map(|(reason, text)| Self::Failed(Fault::with_log(reason, text, log)))
+            }
+        }
+    }
+}

@@ -1,0 +1,253 @@
+//! What a client and its broker say to each other, as the items of one channel.
+//!
+//! An item is an encoded [`Order`] or [`Notice`], and then the body of the message if it has one.
+//! Variants and fields keep their places: `spec/groups.md` gives the bytes.
+
+use std::time::Duration;
+
+use ringport_wire::{Code, Error, Result, codec};
+use serde::{Deserialize, Serialize};
+
+use super::limits::{ENTRY_WEIGHT, ENVELOPE, MAX_EXPIRY, MAX_LISTED};
+
+pub const VERSION: u16 = 1;
+
+/// Pairs an order with its answer. 0 asks for none.
+pub type Ticket = u64;
+pub type MessageId = u64;
+
+/// The body of the request that opens the channel.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Hello {
+    /// The newest that the client speaks.
+    pub version: u16,
+    pub namespace: String,
+    /// The client's own process. An earlier session that said the same is ended.
+    pub process: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Order {
+    /// Something that has an answer.
+    Ask { ticket: Ticket, action: Action },
+    /// Send one message from each of these, when there is one. Naming a process-specific queue
+    /// instead claims its process, and all of that one's messages are sent from then on.
+    Want { queues: Vec<String> },
+    /// Takes a `Want` back. A message that crosses this has to be released.
+    Unwant { queues: Vec<String> },
+    /// The message has been received, and its place is free.
+    Ack { message: MessageId, queue: String },
+    /// The message will not be received here, and is to go to somebody else.
+    Release { message: MessageId, queue: String },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Action {
+    Send {
+        queue: String,
+        capacity: u32,
+        life: Life,
+    },
+    GroupSend {
+        group: String,
+        life: Life,
+    },
+    /// With `restores`, the client repeats what the broker of that epoch once told it.
+    GroupAdd {
+        membership: Membership,
+        restores: Option<u64>,
+    },
+    GroupDiscard {
+        group: String,
+        queue: String,
+    },
+    Flush,
+    List,
+    /// Nothing. Its answer comes after whatever earlier orders caused.
+    Sync,
+}
+
+/// How long a message lives, and whether its expiry takes its queue out of every group.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Life {
+    pub expiry: Millis,
+    pub evicts: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Membership {
+    pub group: String,
+    pub queue: String,
+    /// That of the queue, for broadcasts.
+    pub capacity: u32,
+    pub expiry: Millis,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Notice {
+    /// The first notice. The epoch tells this run of the broker from others.
+    Welcome {
+        version: u16,
+        epoch: u64,
+    },
+    Answer {
+        ticket: Ticket,
+        answer: Answer,
+    },
+    /// One message, for each of these queues.
+    Deliver {
+        message: MessageId,
+        expiry: Millis,
+        queues: Vec<String>,
+    },
+    /// A membership for this client to restore if the broker loses it.
+    Joined(Membership),
+    /// One that it is to forget.
+    Left {
+        group: String,
+        queue: String,
+    },
+    /// The namespace has been emptied, and the client is to forget its messages and memberships.
+    Flushed,
+    /// A `Want` for this queue cannot be met.
+    Refused {
+        queue: String,
+        code: u16,
+        message: String,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    Done,
+    Failed { code: u16, message: String },
+    Tally(Tally),
+    Listing(Listing),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Millis(u64);
+
+/// What became of a broadcast.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Tally {
+    /// Members whose queues took it.
+    pub queued: u64,
+    /// Members whose queues were full.
+    pub dropped: u64,
+}
+
+/// What is in a namespace, in alphabetical order.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Listing {
+    /// The queues that have a message, a membership or a receiver.
+    pub queues: Vec<QueueInfo>,
+    /// The groups that have a member.
+    pub groups: Vec<GroupInfo>,
+    /// Whether there were more than could be listed.
+    pub is_partial: bool,
+    /// Bytes that count against [`Limits::memory`](super::Limits::memory), in all namespaces.
+    pub memory: u64,
+    /// Messages that met a full queue since the broker started, in all namespaces.
+    pub dropped: u64,
+    /// Messages that expired since the broker started, in all namespaces.
+    pub expired: u64,
+}
+
+/// A queue in a [`Listing`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct QueueInfo {
+    /// Its name.
+    pub name: String,
+    /// Messages that have not been received.
+    pub depth: u64,
+    /// Messages that it was too full for.
+    pub dropped: u64,
+}
+
+/// A group in a [`Listing`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GroupInfo {
+    /// Its name.
+    pub name: String,
+    /// How many queues are in it.
+    pub members: u64,
+    /// Times that a member was too full for a broadcast.
+    pub dropped: u64,
+}
+
+/// For backends, which cannot write these structs out.
+pub fn tally(queued: u64, dropped: u64) -> Tally {
+    Tally { queued, dropped }
+}
+
+/// See [`tally`].
+pub fn queue_info(name: String, depth: u64) -> QueueInfo {
+    QueueInfo { name, depth, dropped: 0 }
+}
+
+/// See [`tally`].
+pub fn empty_group(name: String) -> GroupInfo {
+    GroupInfo { name, members: 0, dropped: 0 }
+}
+
+/// The item for `head` and `body`.
+pub fn item(head: &impl Serialize, body: &[u8]) -> Vec<u8> {
+    let mut item = codec::encode(head).expect("the protocol's types can all be encoded");
+    item.extend_from_slice(body);
+    item
+}
+
+/// Refuses a body that would not fit in an item of `max_item` bytes, whichever way it goes.
+pub fn check_body(body: &[u8], max_item: usize) -> Result<()> {
+    let (len, limit) = (body.len(), max_item.saturating_sub(ENVELOPE));
+    if len <= limit {
+        return Ok(());
+    }
+    let cause =
+        format!("message too large: {len} bytes, and the broker's max_message allows {limit}");
+    Err(Error::new(Code::TooLarge, cause))
+}
+
+/// How many queues, and how many groups, a listing in an item of `max_item` bytes may have.
+pub fn max_listed(max_item: usize) -> usize {
+    MAX_LISTED.min(max_item / (3 * ENTRY_WEIGHT))
+}
+
+impl Notice {
+    pub fn refusal(queue: &str, error: &Error) -> Self {
+        let (code, message) = (error.code().number(), error.message().into());
+        Self::Refused { queue: queue.into(), code, message }
+    }
+}
+
+impl Answer {
+    pub fn into_result(self) -> Result<Self> {
+        match self {
+            Self::Failed { code, message } => Err(Error::new(Code::from_number(code), message)),
+            answer => Ok(answer),
+        }
+    }
+}
+
+impl From<Duration> for Millis {
+    fn from(time: Duration) -> Self {
+        Self(time.min(MAX_EXPIRY).as_micros().div_ceil(1000) as u64)
+    }
+}
+
+impl From<Millis> for Duration {
+    fn from(Millis(time): Millis) -> Self {
+        Self::from_millis(time).min(MAX_EXPIRY)
+    }
+}
+
+impl From<Error> for Answer {
+    fn from(error: Error) -> Self {
+        Self::Failed { code: error.code().number(), message: error.message().to_owned() }
+    }
+}
