@@ -47,7 +47,7 @@ pub use ringport_endpoint::{
     Fresh, Peer, Request, Responder, Server, ServerBuilder, Session, Signals, Streamed, SubChannel,
     SubChannelWriter, UploadReader, typed,
 };
-#[cfg(feature = "graph")]
+#[cfg(feature = "graph-core")]
 #[doc(inline)]
 pub use ringport_graph as graph;
 pub use ringport_ipc::{Blob, BlobMut};

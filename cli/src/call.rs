@@ -1,22 +1,22 @@
 //! `ringport call`: one request.
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
 use ringport_client::{Call, Client, ClientBuilder};
 use ringport_common::text::printable;
+#[cfg(feature = "compression")]
 use ringport_pipeline::{Kind, Stages, compression};
 use ringport_wire::admin::RESERVED_PREFIX;
-use ringport_wire::limits::MAX_MESSAGE_CEILING;
-use ringport_wire::{Code, Deadline, Error};
+use ringport_wire::{Code, Deadline};
 
-use crate::arguments::positive_duration;
 use crate::connect::{Connection, link_name, refusal};
 use crate::failure::{Failure, Outcome};
+use crate::input::read_stdin;
 use crate::interrupt::Interrupt;
 use crate::output::{Stdout, note};
+use crate::values::positive_duration;
 
 /// How long an entry of the address gets, so that a long timeout does not hold up the fallback.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -55,6 +55,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "TIME", value_parser = positive_duration)]
     wait: Option<Duration>,
 
+    #[cfg(feature = "compression")]
     /// Compress messages if the server agrees: zstd, or deflate with --compress=deflate
     #[arg(long, value_name = "NAME", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "zstd", value_parser = compression::by_name)]
@@ -65,10 +66,11 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: Options) -> Outcome {
-    let Options { address, service, text, verbose, timeout, wait, compress, connection } = options;
+    let Options { address, service, text, verbose, timeout, wait, connection, .. } = options;
     let patience = timeout.map_or(CONNECT_TIMEOUT, |timeout| timeout.min(CONNECT_TIMEOUT));
     let builder = connection.builder("call")?.connect_timeout(patience);
-    let builder = builder.stages(Stages::from_iter(compress));
+    #[cfg(feature = "compression")]
+    let builder = builder.stages(Stages::from_iter(options.compress));
     let client = match wait {
         Some(time) => connect_within(time, builder, &address)?,
         None => builder.connect(&address).map_err(refusal)?,
@@ -126,20 +128,6 @@ fn describe_route(client: &Client) {
 
 fn may_offer(client: &Client, service: &str) -> bool {
     service.starts_with(RESERVED_PREFIX) || client.services().contains(&service)
-}
-
-pub(crate) fn read_stdin() -> Outcome<Vec<u8>> {
-    let (stdin, mut body) = (io::stdin(), Vec::new());
-    if stdin.is_terminal() {
-        note("type the body, and end it with Ctrl-D");
-    }
-    stdin.take(MAX_MESSAGE_CEILING as u64 + 1).read_to_end(&mut body).map_err(|cause| {
-        Failure::with_cure(&Error::system("read stdin", cause), "give a file, a pipe or TEXT")
-    })?;
-    if body.len() > MAX_MESSAGE_CEILING {
-        return Err(Error::new(Code::TooLarge, "stdin is over 1 GiB, which no server takes").into());
-    }
-    Ok(body)
 }
 
 /// Copies the records and the reply. Nothing stays in the buffer during a wait.

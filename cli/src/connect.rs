@@ -8,7 +8,7 @@ use ringport_wire::{Code, Error};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::note;
-use crate::{text_file, tls};
+use crate::text_file;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -42,9 +42,14 @@ impl Connection {
         if let Some(path) = &self.token_file {
             builder = builder.token(text_file::token(path)?);
         }
+        #[cfg(not(feature = "tls"))]
+        if self.tls_ca.is_some() {
+            return Err(crate::left_out::needs("TLS", "tls").into());
+        }
+        #[cfg(feature = "tls")]
         if let Some(authority) = &self.tls_ca {
             let identity = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
-            builder = builder.tls(tls::client(authority, identity)?);
+            builder = builder.tls(crate::tls::client(authority, identity)?);
         }
         Ok(builder)
     }

@@ -15,7 +15,7 @@ use crate::interrupt::Interrupt;
 use crate::measure::{Load, Meter, SMALL, Tally, expect};
 use crate::output::{line, units};
 use crate::own_server::OwnServer;
-use crate::serve::services::{COUNT, ECHO, SLEEP};
+use crate::services::{COUNT, ECHO, SLEEP};
 
 /// How long to time each kind of round trip on each link.
 const CALLING_TIME: Duration = Duration::from_millis(500);

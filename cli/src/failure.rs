@@ -2,11 +2,9 @@
 
 use std::io;
 
+use clap::error::ContextValue;
 use ringport_common::text::printable;
 use ringport_wire::{Code, Error};
-
-use crate::interrupt;
-use crate::output::note;
 
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 
@@ -39,17 +37,20 @@ impl Failure {
         }
     }
 
-    /// Tells the user, and returns the exit code.
-    pub(crate) fn report(self) -> u8 {
-        let (line, code) = match self {
+    /// The line for stderr and the exit code, unless this is no fault.
+    pub(crate) fn describe(self) -> Option<(String, u8)> {
+        Some(match self {
             Self::Error(error) => (format!("{error} [{}]", error.code()), 1),
             Self::Usage(mistake) => (printable(&mistake).to_string(), 2),
-            Self::Interrupted(signal) => ("interrupted".into(), interrupt::exit_code(signal)),
-            Self::OutputClosed => return 0,
-        };
-        note(format_args!("ringport: {line}"));
-        code
+            Self::Interrupted(signal) => ("interrupted".into(), exit_code(signal)),
+            Self::OutputClosed => return None,
+        })
     }
+}
+
+/// What a shell reports for a process that `signal` ended.
+pub(crate) fn exit_code(signal: i32) -> u8 {
+    128 + signal as u8
 }
 
 /// Adds a cure to the kinds of error whose own message has none.
@@ -65,4 +66,26 @@ impl From<Error> for Failure {
         };
         Self::with_cure(&error, cure)
     }
+}
+
+/// Clap's cause and tips, without its usage.
+pub(crate) fn one_line(mut mistake: clap::Error) -> String {
+    // Once the user's own line breaks are escaped, those that remain are clap's.
+    let escape = |text: &dyn ToString| printable(&text.to_string()).to_string();
+    let escaped = mistake.context().filter_map(|(kind, value)| match value {
+        ContextValue::String(text) => Some((kind, ContextValue::String(escape(text)))),
+        ContextValue::StyledStrs(tips) => {
+            Some((kind, ContextValue::StyledStrs(tips.iter().map(|t| escape(t).into()).collect())))
+        }
+        _ => None,
+    });
+    for (kind, value) in escaped.collect::<Vec<_>>() {
+        mistake.insert(kind, value);
+    }
+    let text = mistake.to_string();
+    let lines = text.trim_start_matches("error: ").lines().map(str::trim);
+    let lines =
+        lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let words = lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ");
+    words.replace(" tip: ", "; ")
 }

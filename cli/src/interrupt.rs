@@ -8,7 +8,7 @@ use ringport_wire::Error;
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::{Handle, Signals};
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Outcome, exit_code};
 
 /// From now on, both signals are queued instead of ending the process.
 pub(crate) fn catch() -> Outcome<Signals> {
@@ -19,11 +19,6 @@ pub(crate) fn catch() -> Outcome<Signals> {
 pub(crate) fn survive_file_size_limit() {
     // Caught rather than ignored, which the scripts of a graph would inherit.
     let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
-}
-
-/// What a shell reports for a process that `signal` ended.
-pub(crate) fn exit_code(signal: i32) -> u8 {
-    128 + signal as u8
 }
 
 /// Lets a client command wind up after the first signal. The second ends the process at once.

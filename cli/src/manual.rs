@@ -6,7 +6,6 @@ use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use crate::arguments;
 use crate::failure::{Failure, Outcome};
 use crate::output::Stdout;
 
@@ -23,16 +22,16 @@ pub(crate) struct Completions {
     shell: Shell,
 }
 
-pub(crate) fn completions(options: &Completions) -> Outcome {
+pub(crate) fn completions(options: &Completions, mut command: Command) -> Outcome {
     // The generator panics if it cannot write, so it is given no pipe.
     let mut script = Vec::new();
-    clap_complete::generate(options.shell, &mut arguments::definition(), "ringport", &mut script);
+    clap_complete::generate(options.shell, &mut command, "ringport", &mut script);
     print(&script)
 }
 
 /// One page, with a section for each command.
-pub(crate) fn man() -> Outcome {
-    let mut command = arguments::definition().disable_help_subcommand(true);
+pub(crate) fn man(command: Command) -> Outcome {
+    let mut command = command.disable_help_subcommand(true);
     command.build();
     let (man, mut page) = (Man::new(command.clone()), Vec::new());
     man.render_title(&mut page)

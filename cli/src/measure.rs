@@ -11,7 +11,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::failure::{Failure, Outcome};
 use crate::interrupt::Interrupt;
-use crate::serve::services::{ASYNC_ECHO, COUNT, ECHO, SLEEP};
+use crate::services::{ASYNC_ECHO, COUNT, ECHO, SLEEP};
 
 /// Bytes in the body of a small call.
 pub(crate) const SMALL: usize = 32;

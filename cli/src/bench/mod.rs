@@ -12,14 +12,14 @@ use ringport_wire::{Code, Error, address};
 
 use self::report::{LinkReport, Report, Skipped};
 use crate::Rerun;
-use crate::arguments::positive_duration;
 use crate::connect::{Connection, refusal};
 use crate::failure::{Failure, Outcome};
 use crate::interrupt::Interrupt;
 use crate::measure::{Load, Meter, SMALL, Tally};
 use crate::output;
 use crate::own_server::OwnServer;
-use crate::serve::services::{COUNT, ECHO, SLEEP};
+use crate::services::{COUNT, ECHO, SLEEP};
+use crate::values::positive_duration;
 
 const LOADS: [Load; 9] = [
     Load::RoundTrip(SMALL),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ringport_graph::{Graph, GraphBuilder, GraphFile};
 use ringport_wire::Result;
 
-use crate::arguments::{count, duration, size};
+use crate::values::{count, duration, size};
 
 /// Where results are kept.
 #[derive(Debug, Default, clap::Args)]

@@ -8,10 +8,10 @@ use ringport_wire::{Code, Result};
 
 use super::flags::{Settings, State};
 use super::{listing, remote};
-use crate::arguments::positive_duration;
 use crate::connect::Connection;
 use crate::failure::{Failure, Outcome};
 use crate::output;
+use crate::values::positive_duration;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Status {

@@ -50,7 +50,7 @@ enum Action {
 }
 
 pub(crate) fn run(options: Options) -> Outcome {
-    crate::serve::log::Log::default().start();
+    crate::log::Log::default().start();
     match options.action {
         Action::Run(options) => run::run(&options),
         Action::Status(options) => inspect::status(&options),

@@ -3,11 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use ringport_client::{Client, ClientBuilder};
-use ringport_graph::{GraphBuilder, Redis};
+use ringport_graph::GraphBuilder;
+#[cfg(feature = "redis")]
+use ringport_graph::Redis;
 use ringport_wire::{Code, Error, Result};
 
-use crate::{text_file, tls};
+use crate::text_file;
 
+#[cfg(feature = "redis")]
 const PASSWORD_VARIABLE: &str = "RINGPORT_CACHE_PASSWORD";
 
 #[derive(Debug, Default, clap::Args)]
@@ -15,10 +18,12 @@ const PASSWORD_VARIABLE: &str = "RINGPORT_CACHE_PASSWORD";
 pub(crate) struct Sharing {
     /// Share results through the Redis at redis[s]://USER@HOST:PORT/DATABASE
     // It is parsed later, since clap would quote a bad one, password and all.
+    #[cfg(feature = "redis")]
     #[arg(long, value_name = "URL")]
     cache: Option<String>,
 
     /// Read Redis's password from FILE [default: $RINGPORT_CACHE_PASSWORD, else the URL's]
+    #[cfg(feature = "redis")]
     #[arg(long, value_name = "FILE")]
     cache_password_file: Option<PathBuf>,
 
@@ -50,15 +55,13 @@ pub(crate) struct Sharing {
 
 impl Sharing {
     pub(crate) fn is_given(&self) -> bool {
-        let files = [
-            &self.cache_password_file,
-            &self.peer_token_file,
-            &self.peer_tls_ca,
-            &self.peer_tls_cert,
-            &self.peer_tls_key,
-        ];
-        self.cache.is_some()
-            || !self.peer.is_empty()
+        #[cfg(feature = "redis")]
+        if self.cache.is_some() || self.cache_password_file.is_some() {
+            return true;
+        }
+        let files =
+            [&self.peer_token_file, &self.peer_tls_ca, &self.peer_tls_cert, &self.peer_tls_key];
+        !self.peer.is_empty()
             || self.peer_insecure == Some(true)
             || files.iter().any(|file| file.is_some())
     }
@@ -69,18 +72,31 @@ impl Sharing {
         builder: GraphBuilder,
         spare_token: Option<&Path>,
     ) -> Result<GraphBuilder> {
-        let builder = self.redis()?.into_iter().fold(builder, GraphBuilder::cache);
+        #[cfg(feature = "redis")]
+        let builder = match self.redis()? {
+            Some(redis) => builder.cache(redis),
+            None => builder,
+        };
         let session = self.session(spare_token)?;
         Ok(self.peer.iter().fold(builder, |builder, peer| builder.peer(peer, session.clone())))
     }
 
+    #[cfg(feature = "redis")]
     fn redis(&self) -> Result<Option<Redis>> {
         let Some(url) = &self.cache else {
             let mistake = "--cache-password-file is for Redis; add --cache redis://...";
-            return self.cache_password_file.iter().try_fold(None, |_, _| Err(invalid(mistake)));
+            return if self.cache_password_file.is_some() {
+                Err(invalid(mistake))
+            } else {
+                Ok(None)
+            };
         };
         let password = text_file::password(self.cache_password_file.as_deref(), PASSWORD_VARIABLE)?;
-        Ok(Some(password.iter().fold(Redis::new(url)?, |redis, it| redis.password(it))))
+        let redis = Redis::new(url)?;
+        Ok(Some(match password {
+            Some(password) => redis.password(&password),
+            None => redis,
+        }))
     }
 
     fn session(&self, spare_token: Option<&Path>) -> Result<ClientBuilder> {
@@ -94,9 +110,12 @@ impl Sharing {
                 Err(invalid("a tls:// peer needs --peer-tls-ca, the authority that has signed it"))
             }
             (None, None, None) => Ok(session),
+            #[cfg(feature = "tls")]
             (Some(authority), certificate, key) if certificate.is_some() == key.is_some() => {
-                Ok(session.tls(tls::client(authority, certificate.zip(key))?))
+                Ok(session.tls(crate::tls::client(authority, certificate.zip(key))?))
             }
+            #[cfg(not(feature = "tls"))]
+            (Some(_), ..) => Err(crate::left_out::needs("TLS", "tls")),
             _ => Err(invalid(
                 "--peer-tls-cert and --peer-tls-key need each other, and --peer-tls-ca",
             )),

@@ -13,9 +13,9 @@ use ringport_groups::{Client, Message};
 use ringport_wire::Code;
 
 use super::Access;
-use crate::arguments::{count, duration};
 use crate::failure::{Failure, Outcome};
 use crate::interrupt::Interrupt;
+use crate::values::{count, duration};
 
 /// Milliseconds between looks for a signal while stdout is full.
 const STALL_PAUSE: u8 = 50;

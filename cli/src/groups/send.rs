@@ -8,9 +8,9 @@ use ringport_groups::Client;
 use ringport_wire::Code;
 
 use super::Access;
-use crate::arguments::{count, positive_duration};
 use crate::failure::{Failure, Outcome};
-use crate::{call, output};
+use crate::values::{count, positive_duration};
+use crate::{input, output};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Send {
@@ -76,7 +76,7 @@ pub(super) fn broadcast(options: Broadcast) -> Outcome {
 impl Message {
     fn prepare(self, address: &str) -> Outcome<(Client, Vec<u8>)> {
         let client = self.access.connect(address)?;
-        let body = self.text.map_or_else(call::read_stdin, |text| Ok(text.into_vec()))?;
+        let body = self.text.map_or_else(input::read_stdin, |text| Ok(text.into_vec()))?;
         Ok((client.with_expiry(self.expiry).with_eviction(self.evict), body))
     }
 }

@@ -8,7 +8,7 @@ use ringport_endpoint::Server;
 use ringport_wire::{Code, Error};
 
 use crate::failure::{Failure, Outcome};
-use crate::serve::{READY, services};
+use crate::services::{self, READY};
 use crate::{interrupt, measure, output};
 
 /// Unlike any other command, so that no typing mistake has it suggested.

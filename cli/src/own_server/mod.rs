@@ -17,7 +17,7 @@ use ringport_wire::{Code, Error, Token};
 
 use crate::Rerun;
 use crate::failure::{Failure, Outcome};
-use crate::serve::READY;
+use crate::services::READY;
 
 /// A server that listens on both links. Dropping it stops it.
 pub(crate) struct OwnServer {

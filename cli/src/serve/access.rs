@@ -6,7 +6,7 @@ use nix::unistd::{Group, User};
 use ringport_endpoint::ServerBuilder;
 use ringport_wire::{Code, Error, Result};
 
-use crate::{text_file, tls};
+use crate::text_file;
 
 #[derive(Debug, Default, clap::Args)]
 #[command(next_help_heading = "Access")]
@@ -84,8 +84,13 @@ impl Access {
         if let Some(path) = &self.admin_token_file {
             builder = builder.admin_token(text_file::token(path)?);
         }
+        #[cfg(not(feature = "tls"))]
+        if self.tls_cert.is_some() {
+            return Err(crate::left_out::needs("TLS", "tls"));
+        }
+        #[cfg(feature = "tls")]
         if let Some(identity) = self.tls_cert.as_deref().zip(self.tls_key.as_deref()) {
-            builder = builder.tls(tls::server(identity, self.tls_client_ca.as_deref())?);
+            builder = builder.tls(crate::tls::server(identity, self.tls_client_ca.as_deref())?);
         }
         let (users, groups) = self.ids()?;
         builder = users.into_iter().fold(builder, ServerBuilder::allow_uid);

@@ -1,42 +1,17 @@
 //! The broker of queues and groups that `serve` hosts.
 
-use std::path::PathBuf;
-use std::time::Duration;
-
 use ringport_endpoint::ServerBuilder;
 use ringport_groups::{Broker, Limits, SERVICE};
-use ringport_rabbitmq::RabbitMq;
 use ringport_wire::{Code, Error, Result};
 
-use crate::arguments::{duration, size};
-use crate::text_file;
-
-const EMBEDDED: &str = "embedded";
-const PASSWORD_VARIABLE: &str = "RINGPORT_GROUPS_PASSWORD";
+use crate::values::size;
 
 #[derive(Debug, Default, clap::Args)]
 #[command(next_help_heading = "Queues and groups")]
 pub(super) struct BrokerOptions {
-    /// Span machines through the RabbitMQ at amqp[s]://USER@HOST:PORT/VHOST [default: embedded]
-    // It is parsed later, since clap would quote a bad one, password and all.
-    #[arg(long, value_name = "URL")]
-    groups: Option<String>,
-
-    /// Read RabbitMQ's password from FILE [default: $RINGPORT_GROUPS_PASSWORD, else the URL's]
-    #[arg(long, value_name = "FILE")]
-    groups_password_file: Option<PathBuf>,
-
-    /// For amqps, trust the certificate authorities in this PEM file
-    #[arg(long, value_name = "FILE")]
-    groups_tls_ca: Option<PathBuf>,
-
-    /// Start every name in RabbitMQ with this [default: ringport]
-    #[arg(long, value_name = "NAME")]
-    groups_prefix: Option<String>,
-
-    /// How long RabbitMQ keeps an unused queue; the same on every machine [default: 2m]
-    #[arg(long, value_name = "TIME", value_parser = duration)]
-    groups_linger: Option<Duration>,
+    #[cfg(feature = "amqp")]
+    #[command(flatten)]
+    rabbitmq: super::rabbitmq::RabbitMqOptions,
 
     /// Messages, memberships and names together [default: 1GiB]
     #[arg(long, value_name = "SIZE", value_parser = size)]
@@ -50,71 +25,20 @@ pub(super) struct BrokerOptions {
 impl BrokerOptions {
     /// Adds the service `groups`. A broker in one member's memory would reach only some of the clients.
     pub(super) fn offer(&self, builder: ServerBuilder, is_shared: bool) -> Result<ServerBuilder> {
-        let broker = self.start()?;
-        if !is_shared || self.groups.as_deref().is_some_and(|url| url != EMBEDDED) {
+        let mut limits = Limits::default();
+        limits.memory = self.groups_memory.unwrap_or(limits.memory);
+        limits.process_memory = self.groups_process_memory.unwrap_or(limits.process_memory);
+        #[cfg(feature = "amqp")]
+        if let Some(broker) = self.rabbitmq.start(limits.clone())? {
             return Ok(builder.inline_service(SERVICE, broker.handler()));
+        }
+        if !is_shared {
+            return Ok(builder.inline_service(SERVICE, Broker::new(limits)?.handler()));
         }
         let cause = "the members of a shared address have no queues in common; give them --groups \
                      amqp://..., or run the broker without --shared";
         Ok(builder.inline_service(SERVICE, move |_, responder| {
             responder.error(Error::new(Code::Invalid, cause))
         }))
-    }
-
-    fn start(&self) -> Result<Broker> {
-        let mut limits = Limits::default();
-        limits.memory = self.groups_memory.unwrap_or(limits.memory);
-        limits.process_memory = self.groups_process_memory.unwrap_or(limits.process_memory);
-        if let Some(flag) = self.flag_for_rabbitmq().filter(|_| self.groups.is_none()) {
-            let cause = format!("{flag} is for RabbitMQ; add --groups amqp://..., or leave it out");
-            return Err(Error::new(Code::Invalid, cause));
-        }
-        let Some(url) = self.groups.as_deref().filter(|url| *url != EMBEDDED) else {
-            return Broker::new(limits);
-        };
-        self.rabbitmq(url).and_then(|it| Broker::with_rabbitmq(limits, it)).map_err(|error| {
-            let cure = match error.code() {
-                _ if error.message().contains("'x-expires'") => {
-                    "give every machine the same --groups-linger"
-                }
-                Code::Unreachable => {
-                    "check that it runs, and --groups, the password and --groups-tls-ca"
-                }
-                _ if url.starts_with("amqps:") && self.groups_tls_ca.is_none() => {
-                    "name the authority with --groups-tls-ca"
-                }
-                _ => "see the --groups options in `ringport serve --help`",
-            };
-            Error::new(error.code(), format!("{}; {cure}", error.message().trim_end_matches('.')))
-        })
-    }
-
-    /// One that has been given. Without `--groups` this machine would be cut off, and nobody told.
-    fn flag_for_rabbitmq(&self) -> Option<&'static str> {
-        let flags = [
-            self.groups_password_file.as_ref().and(Some("--groups-password-file")),
-            self.groups_tls_ca.as_ref().and(Some("--groups-tls-ca")),
-            self.groups_prefix.as_ref().and(Some("--groups-prefix")),
-            self.groups_linger.and(Some("--groups-linger")),
-        ];
-        flags.into_iter().flatten().next()
-    }
-
-    fn rabbitmq(&self, url: &str) -> Result<RabbitMq> {
-        let mut rabbitmq = RabbitMq::new(url)?;
-        let file = self.groups_password_file.as_deref();
-        if let Some(password) = text_file::password(file, PASSWORD_VARIABLE)? {
-            rabbitmq = rabbitmq.password(password);
-        }
-        if let Some(path) = &self.groups_tls_ca {
-            rabbitmq = rabbitmq.authorities(text_file::read(path, "PEM CA certificate")?);
-        }
-        if let Some(prefix) = &self.groups_prefix {
-            rabbitmq = rabbitmq.prefix(prefix);
-        }
-        if let Some(linger) = self.groups_linger {
-            rabbitmq = rabbitmq.linger(linger);
-        }
-        Ok(rabbitmq)
     }
 }

@@ -13,7 +13,7 @@ use ringport_wire::{Code, Error, Result};
 use toml::de::{DeTable, DeValue};
 
 use super::Options;
-use crate::arguments::one_line;
+use crate::failure::one_line;
 use crate::text_file;
 
 const ADDRESS: &str = "address";
@@ -63,6 +63,9 @@ fn flag_for<'a>(flags: &'a Command, written: &str) -> Result<&'a Arg, String> {
     let key = written.replace('_', "-");
     if key == "verbose" {
         return Err(r#"`verbose` is only short for a level; write log-level = "info""#.into());
+    }
+    if let Some(error) = crate::left_out::explain(&format!("--{key}")) {
+        return Err(error.message().into());
     }
     let known = flags.get_arguments().filter(|flag| !matches!(key_of(flag), "config" | "verbose"));
     let likeness = |flag: &Arg| strsim::jaro_winkler(key_of(flag), &key.to_lowercase());

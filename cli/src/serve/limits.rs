@@ -6,7 +6,7 @@ use ringport_endpoint::ServerBuilder;
 use ringport_wire::Result;
 use ringport_wire::limits::Limits;
 
-use crate::arguments::{count, duration, positive_duration, size};
+use crate::values::{count, duration, positive_duration, size};
 
 #[derive(Debug, Default, clap::Args)]
 #[command(next_help_heading = "Times")]

@@ -1,15 +1,17 @@
 //! `ringport serve`: a server, from its ready line to its last session.
 
 mod access;
+#[cfg(feature = "groups")]
 mod broker;
 mod config;
+#[cfg(feature = "graph")]
 mod graph;
 mod idle;
 mod limits;
-pub(crate) mod log;
 mod metrics;
 mod options;
-pub(crate) mod services;
+#[cfg(feature = "amqp")]
+mod rabbitmq;
 mod systemd;
 
 use std::thread;
@@ -25,14 +27,13 @@ use signal_hook::iterator::Signals;
 use self::metrics::Exporter;
 pub(crate) use self::options::Options;
 use crate::failure::{Failure, Outcome};
+use crate::services::{self, READY};
 use crate::{interrupt, output};
-
-/// The ready line is this and the address.
-pub(crate) const READY: &str = "listening on ";
 
 pub(crate) fn run(mut options: Options) -> Outcome {
     options.log.start();
     options.default_to(systemd::passed_address());
+    #[cfg(feature = "graph")]
     if options.is_shared() && options.graph.hosts_a_graph() {
         let mistake =
             "--shared does not go with --graph: each member would have a graph of its own";
@@ -42,9 +43,12 @@ pub(crate) fn run(mut options: Options) -> Outcome {
     raise_descriptor_limit();
     let mut signals = interrupt::catch()?;
     let builder = services::add(options.builder()?);
+    #[cfg(feature = "groups")]
     let builder = options.broker.offer(builder, options.is_shared())?;
     let exporter = options.metrics().map(Exporter::bind).transpose()?;
+    #[cfg(feature = "graph")]
     let graph = options.graph.start(options.spare_token())?;
+    #[cfg(feature = "graph")]
     let builder = graph.iter().fold(builder, |builder, graph| graph.offer(builder));
     let server = builder.listen(options.address()).map_err(refusal)?;
     thread::scope(|scope| {
@@ -107,7 +111,7 @@ fn drain(server: &Server, mut signals: Signals, timeout: Duration) {
         if let Err(cause) = thread::Builder::new().spawn_scoped(scope, force_on_signal) {
             tracing::warn!(%cause, "cannot watch for a second signal");
         }
-        if !wait_aloud(server, timeout) {
+        if !wait_and_report(server, timeout) {
             let sessions = server.sessions().len();
             tracing::warn!(sessions, "the drain timeout has passed; cancelling what still runs");
         }
@@ -116,7 +120,7 @@ fn drain(server: &Server, mut signals: Signals, timeout: Duration) {
 }
 
 /// Waits for the server to stop, and says what it waits for if that takes noticeably long.
-fn wait_aloud(server: &Server, timeout: Duration) -> bool {
+fn wait_and_report(server: &Server, timeout: Duration) -> bool {
     let moment = timeout.min(Duration::from_millis(500));
     if server.wait_timeout(moment).is_ok() {
         return true;

@@ -9,18 +9,20 @@ use std::time::Duration;
 
 use clap::{ArgMatches, FromArgMatches};
 use ringport_endpoint::{Server, ServerBuilder};
-use ringport_pipeline::compression;
 use ringport_wire::Result;
 use ringport_wire::address::{self, Entry};
 
 use super::access::Access;
+#[cfg(feature = "groups")]
 use super::broker::BrokerOptions;
+#[cfg(feature = "graph")]
 use super::graph::GraphOptions;
 use super::limits::{LimitOptions, Times};
-use super::log::Log;
 use super::{config, metrics};
-use crate::arguments::{duration, one_line};
+use crate::failure::one_line;
 use crate::failure::{Failure, Outcome};
+use crate::log::Log;
+use crate::values::duration;
 
 const DEFAULT_ADDRESS: &str = "default";
 const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -90,9 +92,11 @@ pub(crate) struct Options {
     #[command(flatten)]
     limits: LimitOptions,
 
+    #[cfg(feature = "groups")]
     #[command(flatten)]
     pub(super) broker: BrokerOptions,
 
+    #[cfg(feature = "graph")]
     #[command(flatten)]
     pub(super) graph: GraphOptions,
 }
@@ -152,11 +156,14 @@ impl Options {
 
     /// A server with these settings and no services.
     pub(super) fn builder(&self) -> Result<ServerBuilder> {
-        let mut builder =
-            Server::builder().shared(self.is_shared()).status_board(self.no_board != Some(true));
-        if self.no_compression != Some(true) {
-            builder = builder.stages(compression::all());
-        }
+        let builder = Server::builder().shared(self.is_shared());
+        #[cfg(feature = "board")]
+        let builder = builder.status_board(self.no_board != Some(true));
+        #[cfg(feature = "compression")]
+        let builder = match self.no_compression {
+            Some(true) => builder,
+            _ => builder.stages(ringport_pipeline::compression::all()),
+        };
         self.access.apply(self.times.apply(builder.limits(self.limits.resolve())))
     }
 }

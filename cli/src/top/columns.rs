@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::time::Duration;
 
-use super::watch::{Row, Watch};
+use super::readings::{Readings, Row};
 use crate::output::table::Align::{self, Left, Right};
 use crate::output::units::{age, short_amount, size};
 
@@ -65,13 +65,14 @@ pub(super) static COLUMNS: [Column; 12] = [
 ];
 
 /// The columns that have something to say. The last is only for several members.
-pub(super) fn shown(watch: &Watch) -> &'static [Column] {
-    &COLUMNS[..COLUMNS.len() - usize::from(watch.pids.len() < 2)]
+pub(super) fn shown(readings: &Readings) -> &'static [Column] {
+    &COLUMNS[..COLUMNS.len() - usize::from(readings.pids.len() < 2)]
 }
 
 /// The cells that a column takes on the screen. The sessions of a shared server have long ids.
-pub(super) fn width(index: usize, watch: &Watch) -> u16 {
-    let longest_id = watch.rows.iter().map(|row| row.session.id.max(1).ilog10() as u16 + 1).max();
+pub(super) fn width(index: usize, readings: &Readings) -> u16 {
+    let longest_id =
+        readings.rows.iter().map(|row| row.session.id.max(1).ilog10() as u16 + 1).max();
     COLUMNS[index].width.max(longest_id.filter(|_| index == ID).unwrap_or(0))
 }
 
@@ -81,8 +82,9 @@ fn busyness(row: &Row) -> (u32, bool) {
     (state.get(1..).and_then(|running| running.parse().ok()).unwrap_or(0), state != "idle")
 }
 
-pub(super) fn process(watch: &Watch) -> String {
-    let (pids, up) = (watch.pids.iter().map(u32::to_string).collect::<Vec<_>>(), age(watch.uptime));
+pub(super) fn process(readings: &Readings) -> String {
+    let (pids, up) =
+        (readings.pids.iter().map(u32::to_string).collect::<Vec<_>>(), age(readings.uptime));
     match &pids[..] {
         [pid] => format!("pid {pid}, up {up}"),
         _ => format!("{} members, the oldest up {up}, pids {}", pids.len(), pids.join(" ")),
@@ -90,8 +92,8 @@ pub(super) fn process(watch: &Watch) -> String {
 }
 
 /// Lines of totals: a name, and figures that each have a value and its meaning.
-pub(super) fn totals(watch: &Watch) -> [(&'static str, [(String, &'static str); 4]); 3] {
-    let (stats, total, rate) = (watch.stats, watch.stats.traffic, watch.rate());
+pub(super) fn totals(readings: &Readings) -> [(&'static str, [(String, &'static str); 4]); 3] {
+    let (stats, total, rate) = (readings.stats, readings.stats.traffic, readings.rate());
     let sessions = [
         (stats.sessions.to_string(), "open"),
         (short_amount(stats.sessions_opened), "in all"),

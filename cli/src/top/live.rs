@@ -11,8 +11,8 @@ use ringport_ipc::board;
 use ringport_wire::Error;
 
 use super::FIRST_INTERVAL;
+use super::readings::Readings;
 use super::screen::Screen;
-use super::watch::Watch;
 use crate::failure::{Failure, Outcome};
 use crate::interrupt::Interrupt;
 
@@ -23,14 +23,14 @@ type Input = Option<io::Result<Event>>;
 /// panics if the terminal has hung up.
 struct Terminal(ManuallyDrop<DefaultTerminal>);
 
-pub(super) fn run(address: &str, watch: Watch, interval: Duration) -> Outcome {
+pub(super) fn run(address: &str, readings: Readings, interval: Duration) -> Outcome {
     let (interrupt, (sender, inputs)) = (Interrupt::watch()?, mpsc::channel());
     let on_signal = sender.clone();
     interrupt.then(move || drop(on_signal.send(None)));
     let mut terminal = Terminal(ManuallyDrop::new(ratatui::try_init().map_err(unusable)?));
     thread::Builder::new().spawn(move || read_events(&sender)).map_err(unusable)?;
 
-    let mut screen = Screen::new(address, watch);
+    let mut screen = Screen::new(address, readings);
     let (mut read_at, mut pause) = (Instant::now(), interval.min(FIRST_INTERVAL));
     loop {
         terminal.0.draw(|frame| screen.draw(frame)).map_err(unusable)?;
@@ -47,8 +47,8 @@ pub(super) fn run(address: &str, watch: Watch, interval: Duration) -> Outcome {
             let status = board::read(address);
             (read_at, pause) = (Instant::now(), interval);
             match status {
-                Ok(status) => screen.watch.update(status, read_at),
-                Err(_) => screen.watch.is_gone = true,
+                Ok(status) => screen.readings.update(status, read_at),
+                Err(_) => screen.readings.is_gone = true,
             }
         }
     }

@@ -2,8 +2,8 @@
 
 mod columns;
 mod live;
+mod readings;
 mod screen;
-mod watch;
 
 use std::io::{self, IsTerminal};
 use std::thread;
@@ -12,10 +12,10 @@ use std::time::{Duration, Instant};
 use ringport_common::text::printable;
 use ringport_ipc::board;
 
-use self::watch::Watch;
-use crate::arguments::positive_duration;
+use self::readings::Readings;
 use crate::failure::Outcome;
 use crate::output::{self, table::Table};
+use crate::values::positive_duration;
 
 /// The time over which the first rates are taken.
 const FIRST_INTERVAL: Duration = Duration::from_millis(250);
@@ -47,23 +47,23 @@ pub(crate) struct Options {
 
 pub(crate) fn run(options: &Options) -> Outcome {
     let Options { address, once, interval } = options;
-    let mut watch = Watch::new(board::read(address)?, Instant::now());
+    let mut readings = Readings::new(board::read(address)?, Instant::now());
     if !once && io::stdout().is_terminal() {
-        return live::run(address, watch, *interval);
+        return live::run(address, readings, *interval);
     }
     thread::sleep(FIRST_INTERVAL);
-    watch.update(board::read(address)?, Instant::now());
-    output::line(snapshot(address, &watch))
+    readings.update(board::read(address)?, Instant::now());
+    output::line(snapshot(address, &readings))
 }
 
-fn snapshot(address: &str, watch: &Watch) -> String {
-    let totals = columns::totals(watch).map(|(name, figures)| {
+fn snapshot(address: &str, readings: &Readings) -> String {
+    let totals = columns::totals(readings).map(|(name, figures)| {
         let figures: Vec<_> =
             figures.iter().map(|(value, unit)| format!("{value} {unit}")).collect();
         format!("{name:<10}{}\n", figures.join(", "))
     });
-    let shown = columns::shown(watch);
+    let shown = columns::shown(readings);
     let mut table = Table::new(shown.iter().map(|column| (column.heading, column.align)));
-    watch.rows.iter().for_each(|row| table.row(shown.iter().map(|column| (column.text)(row))));
-    format!("{}: {}\n{}\n{table}", printable(address), columns::process(watch), totals.concat())
+    readings.rows.iter().for_each(|row| table.row(shown.iter().map(|column| (column.text)(row))));
+    format!("{}: {}\n{}\n{table}", printable(address), columns::process(readings), totals.concat())
 }

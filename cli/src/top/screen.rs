@@ -11,12 +11,12 @@ use ringport_common::text::printable;
 use ringport_wire::admin::Traffic;
 
 use super::columns::{self, CALL_RATE, COLUMNS, LABEL, STATE};
-use super::watch::{Row, Watch};
+use super::readings::{Readings, Row};
 use crate::output::table::Align;
 use crate::output::units::{short_amount, size};
 
 pub(super) struct Screen {
-    pub(super) watch: Watch,
+    pub(super) readings: Readings,
     address: String,
     sorted_by: usize,
     is_reversed: bool,
@@ -28,9 +28,17 @@ pub(super) struct Screen {
 }
 
 impl Screen {
-    pub(super) fn new(address: &str, watch: Watch) -> Self {
+    pub(super) fn new(address: &str, readings: Readings) -> Self {
         let (address, shown) = (printable(address).to_string(), Vec::new());
-        Self { watch, address, sorted_by: CALL_RATE, is_reversed: false, first: 0, page: 0, shown }
+        Self {
+            readings,
+            address,
+            sorted_by: CALL_RATE,
+            is_reversed: false,
+            first: 0,
+            page: 0,
+            shown,
+        }
     }
 
     pub(super) fn press(&mut self, key: KeyCode) {
@@ -40,7 +48,7 @@ impl Screen {
             KeyCode::PageUp => self.first = self.first.saturating_sub(self.page),
             KeyCode::PageDown | KeyCode::Char(' ') => self.first += self.page,
             KeyCode::Home | KeyCode::Char('g') => self.first = 0,
-            KeyCode::End | KeyCode::Char('G') => self.first = self.watch.rows.len(),
+            KeyCode::End | KeyCode::Char('G') => self.first = self.readings.rows.len(),
             KeyCode::Left | KeyCode::Char('h') => self.move_sort(-1),
             KeyCode::Right | KeyCode::Char('l') => self.move_sort(1),
             KeyCode::Char('r') => (self.is_reversed, self.first) = (!self.is_reversed, 0),
@@ -67,7 +75,7 @@ impl Screen {
         self.draw_graphs(frame, graphs);
         self.draw_table(frame, table);
         self.draw_keys(frame, keys);
-        if self.watch.is_gone {
+        if self.readings.is_gone {
             let stale = totals.union(table);
             frame.buffer_mut().set_style(stale, Style::new().fg(Color::Reset).not_bold().dim());
         }
@@ -76,13 +84,13 @@ impl Screen {
     fn title(&self) -> Line<'_> {
         let name = " ringport top ".bold().cyan().reversed();
         let address = format!(" {} ", self.address).bold();
-        Line::from(match self.watch.is_gone {
+        Line::from(match self.readings.is_gone {
             true => vec![
                 " the server is gone ".bold().red().reversed(),
                 address,
                 " waiting for it".red(),
             ],
-            false => vec![name, address, format!(" {}", columns::process(&self.watch)).dim()],
+            false => vec![name, address, format!(" {}", columns::process(&self.readings)).dim()],
         })
     }
 
@@ -101,14 +109,14 @@ impl Screen {
             43.. => 3,
             _ => 2,
         };
-        let table = Table::new(columns::totals(&self.watch).map(line), &widths[..fitting]);
+        let table = Table::new(columns::totals(&self.readings).map(line), &widths[..fitting]);
         frame.render_widget(table, area);
     }
 
     fn draw_graphs(&self, frame: &mut Frame<'_>, area: Rect) {
         let mut draw =
             |area: Rect, name, colour, pick: fn(&Traffic) -> u64, text: fn(u64) -> String| {
-                let rates = self.watch.rates.iter().take(area.width.saturating_sub(2).into());
+                let rates = self.readings.rates.iter().take(area.width.saturating_sub(2).into());
                 let rates: Vec<_> = rates.map(pick).collect();
                 let peak = format!(" peak {} ", text(rates.iter().copied().max().unwrap_or(0)));
                 let block = Block::bordered()
@@ -127,13 +135,13 @@ impl Screen {
 
     fn draw_table(&mut self, frame: &mut Frame<'_>, area: Rect) {
         let (order, is_reversed) = (COLUMNS[self.sorted_by].order, self.is_reversed);
-        self.watch.rows.sort_unstable_by(|a, b| {
+        self.readings.rows.sort_unstable_by(|a, b| {
             let order = order(a, b).then(a.session.id.cmp(&b.session.id));
             if is_reversed { order.reverse() } else { order }
         });
-        self.shown = columns_within(area.width, &self.watch);
+        self.shown = columns_within(area.width, &self.readings);
         self.page = area.height.saturating_sub(1).into();
-        self.first = self.first.min(self.watch.rows.len().saturating_sub(self.page));
+        self.first = self.first.min(self.readings.rows.len().saturating_sub(self.page));
 
         let heading = |&index: &usize| {
             let (name, mark) = (COLUMNS[index].heading, if is_reversed { '▴' } else { '▾' });
@@ -143,21 +151,21 @@ impl Screen {
             }
         };
         let header = widgets::Row::new(self.shown.iter().map(heading)).bold().reversed();
-        let rows = self.watch.rows.iter().skip(self.first).take(self.page);
+        let rows = self.readings.rows.iter().skip(self.first).take(self.page);
         let rows = rows.map(|row| widgets::Row::new(self.shown.iter().map(|&i| cell(i, row))));
         let widths = self.shown.iter().map(|&index| match index {
             LABEL => Min(COLUMNS[index].width),
-            _ => Length(columns::width(index, &self.watch)),
+            _ => Length(columns::width(index, &self.readings)),
         });
         frame.render_widget(Table::new(rows, widths).header(header), area);
-        if self.watch.rows.is_empty() {
+        if self.readings.rows.is_empty() {
             let [_, middle] = Layout::vertical([Length(2), Fill(1)]).areas(area);
             frame.render_widget(Line::from("no sessions").dim().centered(), middle);
         }
     }
 
     fn draw_keys(&self, frame: &mut Frame<'_>, area: Rect) {
-        let count = self.watch.rows.len();
+        let count = self.readings.rows.len();
         let place = match count > self.page {
             true => format!(" {}-{} of {count} ", self.first + 1, self.first + self.page),
             false => String::new(),
@@ -171,11 +179,12 @@ impl Screen {
 }
 
 /// The most wanted columns that fit in `width`, and never none.
-fn columns_within(width: u16, watch: &Watch) -> Vec<usize> {
-    let up_to =
-        |rank| (0..columns::shown(watch).len()).filter(move |&index| COLUMNS[index].rank <= rank);
+fn columns_within(width: u16, readings: &Readings) -> Vec<usize> {
+    let up_to = |rank| {
+        (0..columns::shown(readings).len()).filter(move |&index| COLUMNS[index].rank <= rank)
+    };
     let fits =
-        |&rank: &u8| up_to(rank).map(|i| columns::width(i, watch) + 1).sum::<u16>() - 1 <= width;
+        |&rank: &u8| up_to(rank).map(|i| columns::width(i, readings) + 1).sum::<u16>() - 1 <= width;
     up_to((0..COLUMNS.len() as u8).rev().find(fits).unwrap_or(0)).collect()
 }
 
@@ -205,14 +214,14 @@ mod tests {
     use ratatui::backend::TestBackend;
 
     use super::*;
-    use crate::top::watch::tests::status;
+    use crate::top::readings::tests::status;
 
     /// Session N makes N calls a second.
     fn screen(sessions: u64) -> Screen {
         let (start, sessions) = (Instant::now(), Vec::from_iter((1..=sessions).map(|id| (id, id))));
-        let mut watch = Watch::new(status(1, &[]), start);
-        watch.update(status(2, &sessions), start + Duration::from_secs(1));
-        Screen::new("db", watch)
+        let mut readings = Readings::new(status(1, &[]), start);
+        readings.update(status(2, &sessions), start + Duration::from_secs(1));
+        Screen::new("db", readings)
     }
 
     fn lines(screen: &mut Screen, width: u16, height: u16) -> Vec<String> {

@@ -39,7 +39,7 @@ fn child() -> Result<()> {
 /// A process that fills `folder`, after the shell commands `setup`.
 fn spawn(folder: &Path, setup: &str) -> Child {
     let mut command = Command::new("bash");
-    command.arg("-c").arg(format!(r#"{setup} exec "$0" --ignored --exact crashes::child"#));
+    command.arg("-c").arg(format!(r#"{setup} exec "$0" --ignored --exact graph::crashes::child"#));
     command.arg(env::current_exe().unwrap()).env(FOLDER, folder);
     command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
 }

@@ -6,11 +6,11 @@ use ringport_graph::Status;
 use ringport_wire::Code;
 
 use super::{connect, unless_late};
-use crate::arguments::positive_duration;
 use crate::connect::Connection;
 use crate::failure::{Failure, Outcome};
 use crate::graph::listing::explain;
 use crate::output::{self, note};
+use crate::values::positive_duration;
 
 #[derive(Debug, clap::Args)]
 pub(in crate::graph) struct Options {

@@ -8,10 +8,10 @@ use ringport_graph::{Checksum, Client, Content, Edit, Status, Type, Value};
 use ringport_wire::{Code, Deadline, Error};
 
 use super::{connect, settle, unless_late};
-use crate::arguments::positive_duration;
 use crate::connect::Connection;
 use crate::failure::{Failure, Outcome};
 use crate::graph::flags::assignment;
+use crate::values::positive_duration;
 
 const STDIN: &str = "-";
 /// Bytes that are read of a file: all that a value can have.

@@ -6,11 +6,11 @@ use ringport_wire::Code;
 use serde_json::json;
 
 use super::connect;
-use crate::arguments::count;
 use crate::connect::Connection;
 use crate::failure::Outcome;
 use crate::graph::listing::cause_to_json;
 use crate::output;
+use crate::values::count;
 
 #[derive(Debug, clap::Args)]
 pub(in crate::graph) struct Options {

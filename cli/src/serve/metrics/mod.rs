@@ -2,6 +2,9 @@
 //!
 //! One thread serves every connection and waits on none, so a client that is slow, silent or not
 //! speaking HTTP costs one of a few places for a few seconds, and holds nothing up.
+//!
+//! `httparse` reads the requests. The servers that need no runtime, such as `tiny_http`, give each
+//! connection a thread, which a slow client then keeps.
 
 mod page;
 
@@ -16,8 +19,8 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use ringport_endpoint::Server;
 use ringport_wire::Error;
 
-use super::log;
 use crate::failure::{Failure, Outcome};
+use crate::log;
 
 /// In place of `HOST:PORT`, so that a flag can undo a config file.
 pub(super) const OFF: &str = "off";

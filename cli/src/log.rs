@@ -1,4 +1,4 @@
-//! The log of `serve`: one line on stderr for each event, whatever a peer has put in it.
+//! The log of `serve` and `graph`: one line on stderr for each event, whatever a peer has put in it.
 
 use std::io::{self, Write};
 
@@ -10,7 +10,7 @@ use tracing_subscriber::prelude::*;
 use crate::output;
 
 /// The target of events that are logged at every level.
-pub(super) const ALWAYS: &str = "ringport::always";
+pub(crate) const ALWAYS: &str = "ringport::always";
 const AMQP_CRATES: [&str; 2] = ["lapin", "amq_protocol"];
 
 #[derive(Debug, Default, clap::Args)]
@@ -53,6 +53,7 @@ impl Log {
             Format::Json => lines.json().flatten_event(true).boxed(),
         };
         let wanted = Targets::new().with_default(self.level()).with_target(ALWAYS, Level::INFO);
+        #[cfg(feature = "graph")]
         let wanted = wanted.with_target(ringport_graph::JOB_LOG, Level::INFO);
         // The broker reports what matters of these, which take an expected refusal for an error.
         let wanted = wanted.with_targets(AMQP_CRATES.map(|target| (target, LevelFilter::OFF)));

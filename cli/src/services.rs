@@ -1,4 +1,4 @@
-//! The diagnostic services.
+//! The diagnostic services, which every server of the command has.
 
 use std::io::Write;
 use std::time::Duration;
@@ -6,6 +6,9 @@ use std::time::Duration;
 use ringport_common::text::truncate;
 use ringport_endpoint::{Request, Responder, ServerBuilder};
 use ringport_wire::{Code, Error};
+
+/// A server's ready line is this and its address.
+pub(crate) const READY: &str = "listening on ";
 
 pub(crate) const ECHO: &str = "echo";
 /// Only the server that `demo` and `bench` start has this one.

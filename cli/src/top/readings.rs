@@ -10,7 +10,7 @@ use ringport_wire::admin::{SessionInfo, Stats, Traffic};
 const HISTORY: usize = 512;
 
 /// What is known of one run of a server, or of one set of members.
-pub(super) struct Watch {
+pub(super) struct Readings {
     pub(super) pids: Vec<u32>,
     pub(super) uptime: Duration,
     pub(super) stats: Stats,
@@ -30,7 +30,7 @@ pub(super) struct Row {
     pub(super) rate: Traffic,
 }
 
-impl Watch {
+impl Readings {
     pub(super) fn new(status: Status, read_at: Instant) -> Self {
         let Status { pids, uptime, stats, sessions } = status;
         let rows = sessions.into_iter().map(|(member, session)| Row {
@@ -101,13 +101,13 @@ pub(super) mod tests {
     }
 
     /// The rates of requests, in all and by session, after readings two seconds apart.
-    fn rates(readings: &[Status]) -> (u64, Vec<u64>) {
+    fn rates(statuses: &[Status]) -> (u64, Vec<u64>) {
         let start = Instant::now();
-        let mut watch = Watch::new(readings[0].clone(), start);
-        for (turn, status) in (1..).zip(&readings[1..]) {
-            watch.update(status.clone(), start + Duration::from_secs(2 * turn));
+        let mut readings = Readings::new(statuses[0].clone(), start);
+        for (turn, status) in (1..).zip(&statuses[1..]) {
+            readings.update(status.clone(), start + Duration::from_secs(2 * turn));
         }
-        (watch.rate().requests, watch.rows.iter().map(|row| row.rate.requests).collect())
+        (readings.rate().requests, readings.rows.iter().map(|row| row.rate.requests).collect())
     }
 
     #[test]
