@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 
 use crate::dial::{Opened, Route};
 use crate::reconnect::{Reconnector, Sessions};
-use crate::session::{Handle, Pause, State, closed_here};
+use crate::session::{Pause, SessionHandle, State, client_closed_error};
 use crate::{Call, ClientBuilder, Fallback, Reactors, Reply, RequestBuilder};
 
 /// A session with a server. Clones share it, and any number of threads and tasks may use it at
@@ -35,7 +35,7 @@ pub struct Client(pub(crate) Mode);
 
 #[derive(Clone, Debug)]
 pub(crate) enum Mode {
-    Plain(Arc<Handle>, Arc<Route>),
+    Plain(Arc<SessionHandle>, Arc<Route>),
     Reconnecting(Arc<Reconnector>),
 }
 
@@ -197,7 +197,7 @@ impl Client {
     /// Like [`Client::shutdown`], or fails with `TIMED_OUT`, after which the shutdown goes on.
     pub fn shutdown_timeout(&self, mode: Shutdown, timeout: Duration) -> Result<()> {
         let deadline = Deadline::after(timeout);
-        let await_end = |session: &Arc<Handle>| {
+        let await_end = |session: &Arc<SessionHandle>| {
             session
                 .wait(Pause::Until(deadline), has_ended)
                 .ok_or_else(|| session.missed(deadline))?
@@ -209,8 +209,8 @@ impl Client {
     pub async fn shutdown_async(&self, mode: Shutdown) -> Result<()> {
         let mut outcome = Ok(());
         for session in self.shut_sessions_down(mode)? {
-            outcome =
-                outcome.and(session.until(Deadline::Never, has_ended).await?.unwrap_or(Ok(())));
+            outcome = outcome
+                .and(session.wait_async(Deadline::Never, has_ended).await?.unwrap_or(Ok(())));
         }
         outcome
     }
@@ -218,7 +218,7 @@ impl Client {
     /// Closes the link now, as dropping the last handle would. Whatever waits on the session, in
     /// any thread, fails with `CONNECTION_LOST`. After this or a shutdown, a client reconnects no more.
     pub fn close(&self) {
-        self.stop(closed_here()).iter().flatten().for_each(|session| session.close());
+        self.stop(client_closed_error()).iter().flatten().for_each(|session| session.close());
     }
 
     /// A descriptor for `poll`, `epoll` or any event loop. Whenever it is readable, call
@@ -295,7 +295,7 @@ impl Client {
         }
     }
 
-    fn current_sessions(&self) -> Result<Vec<Arc<Handle>>> {
+    fn current_sessions(&self) -> Result<Vec<Arc<SessionHandle>>> {
         match &self.0 {
             Mode::Plain(session, _) => session.check_process().map(|()| vec![Arc::clone(session)]),
             Mode::Reconnecting(client) => Ok(client.sessions()?.current()),
@@ -319,14 +319,14 @@ impl Client {
     }
 
     /// The sessions that are left to end. A client that reconnects has requests fail with `cause`.
-    fn stop(&self, cause: Error) -> Result<Vec<Arc<Handle>>> {
+    fn stop(&self, cause: Error) -> Result<Vec<Arc<SessionHandle>>> {
         match &self.0 {
             Mode::Plain(..) => self.current_sessions(),
             Mode::Reconnecting(client) => Ok(client.stop(cause)),
         }
     }
 
-    fn shut_sessions_down(&self, mode: Shutdown) -> Result<Vec<Arc<Handle>>> {
+    fn shut_sessions_down(&self, mode: Shutdown) -> Result<Vec<Arc<SessionHandle>>> {
         let sessions = self.stop(Error::session_closed())?;
         for session in &sessions {
             session.with_state(|state, _| state.table.is_closing = true);
@@ -340,7 +340,7 @@ impl Client {
 }
 
 fn no_server_in_time(sessions: &Sessions) -> Error {
-    sessions.absence(Code::TimedOut, "timed out waiting for a server")
+    sessions.no_session_error(Code::TimedOut, "timed out waiting for a server")
 }
 
 fn has_ended(state: &mut State, waker: Option<&Waker>, _: &mut Wakeups) -> Option<Result<()>> {

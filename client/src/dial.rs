@@ -18,7 +18,7 @@ use ringport_wire::link::LinkKind;
 use ringport_wire::{Code, Deadline, Error, Result, Token};
 
 use crate::ClientBuilder;
-use crate::session::Handle;
+use crate::session::SessionHandle;
 
 /// Tries at a shared TCP port, for each member, in which all of them come up but for a chance of
 /// about one in a million. The kernel picks a member at random.
@@ -46,7 +46,7 @@ pub(crate) struct Route {
 /// A session that has just been opened.
 #[derive(Debug)]
 pub(crate) struct Opened {
-    pub(crate) session: Handle,
+    pub(crate) session: SessionHandle,
     pub(crate) route: Route,
     /// `None` unless the server was asked, and is new enough to say.
     pub(crate) member: Option<Member>,
@@ -71,19 +71,19 @@ impl Dialer {
         asks_for_members: bool,
     ) -> Result<Self> {
         options.label.as_deref().map_or(Ok(()), handshake::check_label)?;
-        let (entries, is_lasting) = (address::parse(address)?, options.reconnects());
+        let (entries, reconnects) = (address::parse(address)?, options.reconnects());
         let place = |entry: &Entry| match entry {
             Entry::Name(name) => Some(Place::named(name)),
             Entry::Path(path) => Some(Place::at(path.clone())),
             Entry::Tcp(_) | Entry::Tls(_) => None,
         };
-        let fix = |place: Place| if is_lasting { place.absolute() } else { place };
+        let fix = |place: Place| if reconnects { place.absolute() } else { place };
         Ok(Self {
             places: entries.iter().map(|entry| place(entry).map(fix)).collect(),
             entries,
             label: options.label.clone().unwrap_or_else(program_name),
             token: options.token.clone().map_or_else(Token::from_env, |token| Ok(Some(token))),
-            offer: Extensions { notices: is_lasting, members: asks_for_members, ..Extensions::ALL },
+            offer: Extensions { notices: reconnects, members: asks_for_members, ..Extensions::ALL },
             options: options.clone(),
         })
     }
@@ -169,7 +169,14 @@ impl Dialer {
         let stages = agreement.as_ref().map(Agreement::names).unwrap_or_default();
         let extensions = accepted.beside_transform(agreement.is_some());
         let waiter = if is_local && agreement.is_none() { waiter.on_edges() } else { waiter };
-        let session = Handle::new(welcome, extensions, socket, link, waiter.eager(), agreement);
+        let session = SessionHandle::new(
+            welcome,
+            extensions,
+            socket,
+            link,
+            waiter.polling_socket(),
+            agreement,
+        );
         Ok(Opened { session, route: Route { stages, ..self.route(index) }, member })
     }
 

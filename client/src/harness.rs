@@ -12,7 +12,7 @@ use ringport_wire::link::{Halves, LinkKind};
 use crate::client::Mode;
 use crate::dial::{Dialer, Opened, Route};
 use crate::reconnect::Reconnector;
-use crate::session::Handle;
+use crate::session::SessionHandle;
 use crate::{Client, ClientBuilder};
 
 impl Client {
@@ -28,7 +28,7 @@ impl Client {
         let route =
             Route { link, address: String::new(), fallbacks: Vec::new(), stages: Vec::new() };
         let extensions = Extensions::take_from(&mut welcome.extensions);
-        let session = Handle::new(welcome, extensions, socket, halves, waiter, None);
+        let session = SessionHandle::new(welcome, extensions, socket, halves, waiter, None);
         session.disable_driver();
         Ok(Self::plain(Opened { session, route, member: None }))
     }
@@ -51,6 +51,6 @@ impl Client {
             }
             Mode::Reconnecting(_) => panic!("a dial gives a plain client"),
         };
-        client.sessions().is_ok_and(|sessions| sessions.turn_by_hand(open))
+        client.sessions().is_ok_and(|sessions| sessions.run_keeper_once(open))
     }
 }

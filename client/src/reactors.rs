@@ -6,7 +6,7 @@ use std::task::Waker;
 use crate::Reactor;
 use crate::client::Mode;
 use crate::reconnect::Sessions;
-use crate::session::Handle;
+use crate::session::SessionHandle;
 
 /// A runtime's view of a client's sessions. It does not keep the client open.
 #[derive(Debug)]
@@ -14,7 +14,7 @@ pub struct Reactors(Source);
 
 #[derive(Debug)]
 enum Source {
-    Plain(Weak<Handle>),
+    Plain(Weak<SessionHandle>),
     Reconnecting(Weak<Sessions>),
 }
 
@@ -49,7 +49,8 @@ impl Reactors {
                 self.live_sessions().map(|it| it.current()).unwrap_or_default()
             }
         };
-        let open = sessions.iter().filter(|session: &&Arc<Handle>| !session.news.has_ended());
+        let open =
+            sessions.iter().filter(|session: &&Arc<SessionHandle>| !session.status.has_ended());
         open.filter_map(|session| session.attach_reactor(Box::new(is_current.clone()))).collect()
     }
 

@@ -104,62 +104,62 @@ impl UploadWriter {
     async fn write_when_room(&mut self, flags: u8, record: &[u8]) -> Result<()> {
         cooperate().await;
         self.check(record)?;
-        let has_room = self.request.session.until(self.deadline, self.has_room()).await?;
-        has_room.ok_or_else(|| self.give_up(Deadline::Never))?;
+        let has_room = self.request.session.wait_async(self.deadline, self.has_room()).await?;
+        has_room.ok_or_else(|| self.handle_timeout(Deadline::Never))?;
         self.send(flags, record)
     }
 
     fn write_by(&mut self, flags: u8, record: &[u8], deadline: Deadline) -> Result<()> {
         self.check(record)?;
         let pause = Pause::Until(deadline.min(self.deadline));
-        self.request.session.wait(pause, self.has_room()).ok_or_else(|| self.give_up(deadline))?;
+        self.request
+            .session
+            .wait(pause, self.has_room())
+            .ok_or_else(|| self.handle_timeout(deadline))?;
         self.send(flags, record)
     }
 
     fn check(&self, record: &[u8]) -> Result<()> {
         self.request.session.check_process()?;
         self.request.session.terms.check_message("record", record.len())?;
-        if self.deadline.has_passed() { Err(self.give_up(Deadline::Never)) } else { Ok(()) }
+        if self.deadline.has_passed() { Err(self.handle_timeout(Deadline::Never)) } else { Ok(()) }
     }
 
     /// Holds when a record can be sent, and when none ever can.
     fn has_room(&self) -> impl Check<State, ()> + use<'_> {
-        let Canceller { session, ticket, .. } = &self.request;
+        let Canceller { session, key, .. } = &self.request;
         |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
-            let window = state.table.find(*ticket).and_then(|slot| slot.upload);
+            let window = state.table.find(*key).and_then(|slot| slot.upload);
             if window.is_none_or(|window| window.is_open() && session.has_room(waker)) {
                 return Some(());
             }
-            state.table.watch(*ticket, waker);
+            state.table.register_waker(*key, waker);
             None
         }
     }
 
     fn send(&self, flags: u8, record: &[u8]) -> Result<()> {
-        self.send_frame(
-            Header { flags, ..Header::new(Kind::Record, self.request.ticket.id) },
-            record,
-        )
+        self.send_frame(Header { flags, ..Header::new(Kind::Record, self.request.key.id) }, record)
     }
 
     fn send_frame(&self, header: Header, record: &[u8]) -> Result<()> {
-        let Canceller { session, ticket, .. } = &self.request;
+        let Canceller { session, key, .. } = &self.request;
         // While the outbox is held, no later request in the same slot can get ahead of this.
         let mut outgoing = session.outbox.lock();
         session.with_state(|state, _| {
             let closed = || Error::new(Code::StreamClosed, "the service wants no more records");
-            let slot = state.table.find(*ticket).ok_or_else(closed)?;
+            let slot = state.table.find(*key).ok_or_else(closed)?;
             let spent = slot.upload.as_mut().map(|window| window.spend(record.len()));
             spent.ok_or_else(|| slot.error().unwrap_or_else(closed))
         })?;
         outgoing.send(header, record);
         drop(outgoing);
-        session.see_to_backlog();
+        session.schedule_flush();
         Ok(())
     }
 
     #[cold]
-    fn give_up(&self, deadline: Deadline) -> Error {
+    fn handle_timeout(&self, deadline: Deadline) -> Error {
         if !self.deadline.has_passed() {
             return self.request.session.missed(deadline);
         }
@@ -172,7 +172,7 @@ impl Drop for UploadWriter {
     fn drop(&mut self) {
         if self.request.session.check_process().is_ok() {
             let end =
-                Header { flags: self.end_flags, ..Header::new(Kind::End, self.request.ticket.id) };
+                Header { flags: self.end_flags, ..Header::new(Kind::End, self.request.key.id) };
             let _ = self.send_frame(end, &[]);
         }
     }

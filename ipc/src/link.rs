@@ -12,7 +12,7 @@ use ringport_wire::frame::{Header, Kind, Packed, RequestId};
 use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, WaitFor};
 use ringport_wire::{Bytes, Code, Deadline, Error, Result};
 
-use crate::cache::{Route, Router};
+use crate::cache::{CopyMethod, CopyMethodChooser};
 use crate::ring::{Bell, Consumer, FRAMES, Layout, Memory, Producer, ROOM, SMALL};
 use crate::segment::{Segment, Side};
 use crate::socket::{self, Socket};
@@ -28,7 +28,7 @@ const MAX_DESCRIPTOR_READS: usize = 64;
 ///
 /// A server reads each. The byte might carry the client's own end of the socket, which would then
 /// stay open after the client's death.
-const MAX_UNREAD_RINGS: u32 = 4;
+const MAX_UNREAD_WAKE_UPS: u32 = 4;
 /// Bytes in one read of the socket.
 const READ_SIZE: usize = 512;
 /// Small frames in a row, with no wait between them, that show a writer who has more to come.
@@ -69,7 +69,7 @@ fn halves(socket: Socket, segment: Segment, side: Side, shows_requests: bool) ->
         shared: Arc::clone(&shared),
         producer: Producer::new(outbound),
         side,
-        router: Router::default(),
+        chooser: CopyMethodChooser::default(),
         spinner: Spinner::default(),
     };
     let receiver = RingReceiver {
@@ -81,8 +81,8 @@ fn halves(socket: Socket, segment: Segment, side: Side, shows_requests: bool) ->
         is_streaming: false,
         signalled: false,
         is_armed: false,
-        unread_rings: 0,
-        max_unread_rings: if side == Side::Client { MAX_UNREAD_RINGS } else { 1 },
+        unread_wake_ups: 0,
+        max_unread_wake_ups: if side == Side::Client { MAX_UNREAD_WAKE_UPS } else { 1 },
         descriptors: VecDeque::new(),
     };
     (Box::new(sender), Box::new(receiver))
@@ -144,7 +144,7 @@ struct RingSender {
     shared: Arc<Shared>,
     producer: Producer,
     side: Side,
-    router: Router,
+    chooser: CopyMethodChooser,
     spinner: Spinner,
 }
 
@@ -162,11 +162,11 @@ impl RingSender {
     #[inline(always)]
     fn publish(&mut self, header: Packed, payload: &[u8]) -> Sent {
         let Shared { segment, outbound, next_line, .. } = &*self.shared;
-        if payload.len() < Router::THRESHOLD {
-            self.producer.push(segment, header, payload, Route::Cache);
+        if payload.len() < CopyMethodChooser::THRESHOLD {
+            self.producer.push(segment, header, payload, CopyMethod::Cache);
         } else {
-            let push = |route| self.producer.push(segment, header, payload, route);
-            self.router.send(payload.len(), outbound.size(), push);
+            let push = |method| self.producer.push(segment, header, payload, method);
+            self.chooser.send(payload.len(), outbound.size(), push);
         }
         next_line.store(self.producer.next_offset(), Relaxed);
         self.shared.notify(FRAMES);
@@ -219,7 +219,7 @@ impl Sender for RingSender {
         self.shared.fail(cause)
     }
 
-    fn linger(&mut self) -> bool {
+    fn spin_for_room(&mut self) -> bool {
         self.spinner.spin(Deadline::Never, || self.shared.has_new_room())
     }
 
@@ -250,8 +250,8 @@ struct RingReceiver {
     signalled: bool,
     is_armed: bool,
     /// At least as many as the wake-up bytes that have come since the socket was last read.
-    unread_rings: u32,
-    max_unread_rings: u32,
+    unread_wake_ups: u32,
+    max_unread_wake_ups: u32,
     descriptors: VecDeque<Result<OwnedFd>>,
 }
 
@@ -264,7 +264,7 @@ impl RingReceiver {
         self.is_armed = shared.end.get().is_none()
             && self.bell.arm(&shared.segment, events, || self.is_ready(want_room));
         // The peer may have seen an announcement that was taken back at once.
-        self.unread_rings += u32::from(!self.is_armed);
+        self.unread_wake_ups += u32::from(!self.is_armed);
         self.is_armed
     }
 
@@ -273,7 +273,7 @@ impl RingReceiver {
     fn disarm_bell(&mut self) -> bool {
         let was_rung =
             std::mem::take(&mut self.is_armed) && !self.bell.disarm(&self.shared.segment);
-        self.unread_rings += u32::from(was_rung);
+        self.unread_wake_ups += u32::from(was_rung);
         was_rung
     }
 
@@ -318,7 +318,7 @@ impl Receiver for RingReceiver {
                 if is_small && matches!(header.kind, Kind::Request | Kind::Reply) {
                     // An answer or the next request is likely to follow within the time that it
                     // takes to fetch its line.
-                    shared.segment.claim(shared.next_line.load(Relaxed));
+                    shared.segment.prefetch_for_write(shared.next_line.load(Relaxed));
                 }
                 if header.kind == Kind::Request && self.shows_requests {
                     self.consumer.show_position(&shared.segment);
@@ -364,8 +364,8 @@ impl Receiver for RingReceiver {
         if self.is_ready(want_room) {
             return WaitFor::Nothing;
         }
-        if std::mem::take(&mut self.signalled) || self.unread_rings >= self.max_unread_rings {
-            self.unread_rings = 0;
+        if std::mem::take(&mut self.signalled) || self.unread_wake_ups >= self.max_unread_wake_ups {
+            self.unread_wake_ups = 0;
             let held = self.descriptors.len();
             match self.read_socket() {
                 Err(cause) => _ = self.shared.end.get_or_init(|| cause),
@@ -398,7 +398,7 @@ impl Receiver for RingReceiver {
     }
 
     fn arm_for_frame(&mut self) -> bool {
-        if self.unread_rings > self.max_unread_rings {
+        if self.unread_wake_ups > self.max_unread_wake_ups {
             return self.arm(false) != WaitFor::Nothing;
         }
         !self.is_ready(false) && self.arm_bell(false)

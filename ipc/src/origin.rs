@@ -46,14 +46,14 @@ pub fn is_serving() -> bool {
 }
 
 /// Keeps a waker with a request until it is dropped.
-pub struct AbandonWatch {
+pub struct AbandonSubscription {
     session: Weak<dyn Origin>,
     generation: Generation,
     id: RequestId,
     waker: Waker,
 }
 
-impl AbandonWatch {
+impl AbandonSubscription {
     /// Has `waker` fire when the request that this thread serves is abandoned.
     pub fn new(waker: Waker) -> Option<Self> {
         let (id, (session, generation)) = (REQUEST.get()?, SESSION.with_borrow(Clone::clone)?);
@@ -62,7 +62,7 @@ impl AbandonWatch {
     }
 }
 
-impl Drop for AbandonWatch {
+impl Drop for AbandonSubscription {
     fn drop(&mut self) {
         if let Some(session) = self.session.upgrade().filter(|_| self.generation.is_current()) {
             session.unwatch(self.id, &self.waker);
@@ -70,8 +70,8 @@ impl Drop for AbandonWatch {
     }
 }
 
-impl fmt::Debug for AbandonWatch {
+impl fmt::Debug for AbandonSubscription {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "AbandonWatch({})", self.id.0)
+        write!(f, "AbandonSubscription({})", self.id.0)
     }
 }

@@ -17,7 +17,7 @@ use std::sync::atomic::{self, AtomicU64, Ordering};
 use memmap2::{MmapOptions, MmapRaw};
 use ringport_wire::{Bytes, Error, Result};
 
-use crate::cache::{self, Route};
+use crate::cache::{self, CopyMethod};
 use crate::memfd::{self, FIXED_SIZE};
 use crate::ring::{Layout, Memory};
 
@@ -134,20 +134,20 @@ impl Memory for Segment {
     }
 
     #[inline]
-    fn write_lines(&self, offset: usize, bytes: &[u8], route: Route) {
-        if route == Route::Cache {
+    fn write_lines(&self, offset: usize, bytes: &[u8], method: CopyMethod) {
+        if method == CopyMethod::Cache {
             return self.write(offset, bytes);
         }
         let (lines, rest) = bytes.as_chunks::<64>();
         assert!(offset.is_multiple_of(64));
         // SAFETY: the offset is aligned, `at` checked the range, and as in `write`.
-        unsafe { cache::copy_past(lines, self.at(offset, size_of_val(lines))) };
+        unsafe { cache::copy_non_temporal(lines, self.at(offset, size_of_val(lines))) };
         self.write(offset + size_of_val(lines), rest);
     }
 
     #[inline]
-    fn claim(&self, offset: usize) {
-        cache::claim(self.map.as_ptr().wrapping_add(offset));
+    fn prefetch_for_write(&self, offset: usize) {
+        cache::prefetch_for_write(self.map.as_ptr().wrapping_add(offset));
     }
 
     #[inline]

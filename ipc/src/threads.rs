@@ -24,7 +24,7 @@ use crate::host::{SignalMask, ThreadSettings};
 use crate::wait::Spinner;
 
 /// How long a thread stays without work.
-const RETIREMENT: Duration = Duration::from_secs(2);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Work for [`Threads`].
 pub trait Job: Send + 'static {
@@ -103,8 +103,8 @@ impl<J: Job> Threads<J> {
     /// Has `job` run soon. No other job runs on this thread, even if the system has none to give.
     pub fn submit(self: &Arc<Self>, job: J) {
         let mut state = lock(&self.state);
-        let recruit = match self.recruit(&mut state) {
-            Ok(recruit) => recruit,
+        let idle_thread = match self.ensure_searcher(&mut state) {
+            Ok(idle_thread) => idle_thread,
             Err(cause) => {
                 drop(state);
                 return job.run_without_thread(&cause);
@@ -114,8 +114,8 @@ impl<J: Job> Threads<J> {
         drop(state);
         // Set after the unlock, so that the searcher does not run into the lock.
         self.has_job.store(true, Relaxed);
-        if let Some(recruit) = recruit {
-            recruit.notify_one();
+        if let Some(idle_thread) = idle_thread {
+            idle_thread.notify_one();
         }
     }
 
@@ -137,7 +137,7 @@ impl<J: Job> Threads<J> {
     }
 
     /// Makes sure of a searcher. Returns the idle thread to notify, if that is who it will be.
-    fn recruit(self: &Arc<Self>, state: &mut State<J>) -> io::Result<Option<Arc<Condvar>>> {
+    fn ensure_searcher(self: &Arc<Self>, state: &mut State<J>) -> io::Result<Option<Arc<Condvar>>> {
         if state.searching > 0 {
             return Ok(None);
         }
@@ -176,12 +176,12 @@ impl<J: Job> Threads<J> {
             state.searching -= 1;
             let Some(job) = state.jobs.pop_front() else {
                 let _asleep = SignalMask::for_sleep();
-                let Some(recruited) = Self::rest(state, &me) else { return };
-                state = recruited;
+                let Some(relocked) = Self::sleep_until_needed(state, &me) else { return };
+                state = relocked;
                 spinner.woke();
                 continue;
             };
-            self.see_to_remaining_jobs(state);
+            self.dispatch_remaining_jobs(state);
             let _ = catch_unwind(AssertUnwindSafe(|| job.run()));
             if self.has_job.load(Relaxed) {
                 spinner.share_core();
@@ -191,15 +191,15 @@ impl<J: Job> Threads<J> {
         }
     }
 
-    fn see_to_remaining_jobs(self: &Arc<Self>, mut state: MutexGuard<'_, State<J>>) {
+    fn dispatch_remaining_jobs(self: &Arc<Self>, mut state: MutexGuard<'_, State<J>>) {
         if state.jobs.is_empty() {
             return self.has_job.store(false, Relaxed);
         }
-        match self.recruit(&mut state) {
+        match self.ensure_searcher(&mut state) {
             Ok(None) => {}
-            Ok(Some(recruit)) => {
+            Ok(Some(idle_thread)) => {
                 drop(state);
-                recruit.notify_one();
+                idle_thread.notify_one();
             }
             Err(cause) => {
                 let jobs = mem::take(&mut state.jobs);
@@ -210,14 +210,14 @@ impl<J: Job> Threads<J> {
     }
 
     /// Sleeps until recruited, or returns `None` to retire.
-    fn rest<'a>(
+    fn sleep_until_needed<'a>(
         mut state: MutexGuard<'a, State<J>>,
         me: &Arc<Condvar>,
     ) -> Option<MutexGuard<'a, State<J>>> {
         let place = |state: &State<J>| state.idle.iter().rposition(|idle| Arc::ptr_eq(idle, me));
         state.idle.push(Arc::clone(me));
         let is_idle = |state: &mut State<J>| !state.is_stopped && place(state).is_some();
-        let waited = me.wait_timeout_while(state, RETIREMENT, is_idle);
+        let waited = me.wait_timeout_while(state, IDLE_TIMEOUT, is_idle);
         let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
         let Some(place) = place(&state) else { return Some(state) };
         state.idle.remove(place);

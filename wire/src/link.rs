@@ -81,7 +81,7 @@ pub trait Sender: Send + fmt::Debug {
 
     /// After [`Sent::Full`], spins for some microseconds in the hope that the peer is reading.
     /// Returns whether it made room.
-    fn linger(&mut self) -> bool {
+    fn spin_for_room(&mut self) -> bool {
         false
     }
 

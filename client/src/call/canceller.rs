@@ -6,20 +6,20 @@ use std::task::Waker;
 
 use ringport_common::sync::lock;
 
-use crate::session::{Handle, Ticket};
+use crate::session::{RequestKey, SessionHandle};
 
 /// Cancels one request. Once that has been answered, it does nothing. It keeps its session open.
 #[derive(Clone)]
 pub struct Canceller {
-    pub(crate) session: Arc<Handle>,
-    pub(crate) ticket: Ticket,
+    pub(crate) session: Arc<SessionHandle>,
+    pub(crate) key: RequestKey,
     /// Present if the request may be [sent again](super::resend).
-    pub(super) redirection: Option<Arc<Mutex<Redirection>>>,
+    pub(super) cancel_state: Option<Arc<Mutex<CancelState>>>,
 }
 
 /// What a call that may be sent again shares with its cancellers.
 #[derive(Default)]
-pub(super) struct Redirection {
+pub(super) struct CancelState {
     pub(super) is_cancelled: bool,
     /// That of the latest try, unless that is the first.
     latest: Option<Canceller>,
@@ -30,17 +30,17 @@ pub(super) struct Redirection {
 impl Canceller {
     /// The same as [`Call::cancel`](crate::Call::cancel).
     pub fn cancel(&self) {
-        self.on_latest_try(true, |Self { session, ticket, .. }| session.cancel(*ticket));
+        self.on_latest_try(true, |Self { session, key, .. }| session.cancel(*key));
     }
 
     /// Makes the call's current wait for a record, or else its next, fail with `WOULD_BLOCK`. The
     /// request goes on. This is for a reader who has something else to watch too.
     pub fn interrupt(&self) {
-        self.on_latest_try(false, |Self { session, ticket, .. }| {
+        self.on_latest_try(false, |Self { session, key, .. }| {
             session.with_state(|state, wakeups| {
-                let Some(slot) = state.table.find(*ticket) else { return };
+                let Some(slot) = state.table.find(*key) else { return };
                 slot.is_interrupted = true;
-                state.table.wake(ticket.id, wakeups);
+                state.table.wake(key.id, wakeups);
                 wakeups.push(session.alarm.clone());
             });
         });
@@ -50,7 +50,7 @@ impl Canceller {
         if self.session.check_process().is_err() {
             return;
         }
-        let Some(shared) = &self.redirection else { return act(self) };
+        let Some(shared) = &self.cancel_state else { return act(self) };
         let mut latest = self.clone();
         // First of all, or the answer to the cancel could pass for a reason to send the request again.
         lock(shared).is_cancelled |= cancels;
@@ -58,36 +58,43 @@ impl Canceller {
         loop {
             act(&latest);
             let mut shared = lock(shared);
-            match shared.latest.clone().filter(|now| !Arc::ptr_eq(&now.session, &latest.session)) {
-                Some(now) => latest = now,
+            match shared
+                .latest
+                .clone()
+                .filter(|newer| !Arc::ptr_eq(&newer.session, &latest.session))
+            {
+                Some(newer) => latest = newer,
                 None => {
                     let waiter = shared.waiter.take();
                     drop(shared);
-                    return waiter.into_iter().for_each(Waker::wake);
+                    if let Some(waiter) = waiter {
+                        waiter.wake();
+                    }
+                    return;
                 }
             }
         }
     }
 }
 
-impl Redirection {
-    /// The request of `before` has been sent again as that of `now`.
-    pub(super) fn move_to(shared: &Mutex<Self>, before: &Canceller, now: Canceller) {
+impl CancelState {
+    /// The request of `older` has been sent again as that of `newer`.
+    pub(super) fn move_to(shared: &Mutex<Self>, older: &Canceller, newer: Canceller) {
         let mut shared = lock(shared);
-        let (_earlier, is_cancelled) = (shared.latest.replace(now.clone()), shared.is_cancelled);
+        let (_earlier, is_cancelled) = (shared.latest.replace(newer.clone()), shared.is_cancelled);
         drop(shared);
         if is_cancelled {
-            now.cancel();
+            newer.cancel();
         }
-        if before.session.with_state(|state, _| state.table.slot(before.ticket).is_interrupted) {
-            now.interrupt();
+        if older.session.with_state(|state, _| state.table.slot(older.key).is_interrupted) {
+            newer.interrupt();
         }
     }
 }
 
 impl fmt::Debug for Canceller {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let id = self.ticket.id.0;
+        let id = self.key.id.0;
         f.debug_struct("Canceller").field("session", &self.session.id).field("id", &id).finish()
     }
 }

@@ -12,7 +12,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use ringport_common::sync::Wakeups;
-use ringport_ipc::origin::{self, AbandonWatch};
+use ringport_ipc::origin::{self, AbandonSubscription};
 use ringport_wire::frame::{Header, Kind};
 use ringport_wire::{Code, Deadline, Error, Result};
 
@@ -21,19 +21,19 @@ use self::progress::{Fetched, Progress};
 pub(crate) use self::resend::Resend;
 use self::resend::Wanted;
 use crate::Reply;
-use crate::session::{Handle, Pause, State, Ticket, TimerKey, cooperate, timed_out};
+use crate::session::{Pause, RequestKey, SessionHandle, State, TimerKey, cooperate, timed_out};
 
 /// A request in flight: first its records, if the service streams any, and then its reply.
 ///
 /// Dropping it before the answer cancels the request. It keeps its session open.
 #[must_use = "dropping a call cancels it"]
 pub struct Call {
-    pub(crate) session: Arc<Handle>,
+    pub(crate) session: Arc<SessionHandle>,
     progress: Progress,
     deadline: Deadline,
     /// The request failed on this side and was cancelled, so whatever else arrives is too late.
     failure: Option<Error>,
-    watches: Option<Box<Watches>>,
+    cancel_triggers: Option<Box<CancelTriggers>>,
     pub(crate) resend: Option<Box<Resend>>,
     #[cfg(feature = "tokio")]
     stream: Option<Box<stream::StreamState>>,
@@ -41,20 +41,21 @@ pub struct Call {
 
 /// What acts on a request while its caller may be elsewhere.
 #[derive(Default)]
-struct Watches {
+struct CancelTriggers {
     expiry: Option<TimerKey>,
-    _origin: Option<AbandonWatch>,
+    _origin: Option<AbandonSubscription>,
 }
 
 impl Call {
     /// The request has been sent.
     #[inline]
-    pub(crate) fn new(session: Arc<Handle>, ticket: Ticket, deadline: Deadline) -> Self {
-        let watch = || Box::new(Watches { expiry: None, _origin: session.watch_origin(ticket) });
+    pub(crate) fn new(session: Arc<SessionHandle>, key: RequestKey, deadline: Deadline) -> Self {
+        let triggers =
+            || Box::new(CancelTriggers { expiry: None, _origin: session.subscribe_to_origin(key) });
         Self {
-            watches: origin::is_serving().then(watch),
+            cancel_triggers: origin::is_serving().then(triggers),
             session,
-            progress: Progress::new(ticket),
+            progress: Progress::new(key),
             deadline,
             failure: None,
             resend: None,
@@ -65,11 +66,11 @@ impl Call {
 
     /// Has the request cancelled at its deadline, even if nobody is waiting for it then.
     #[inline]
-    pub(crate) fn keep_deadline(&mut self) {
+    pub(crate) fn start_deadline_timer(&mut self) {
         if let Deadline::At(instant) = self.deadline {
-            let watches = self.watches.get_or_insert_default();
-            if watches.expiry.is_none() {
-                watches.expiry = self.session.expire_at(self.progress.ticket, instant);
+            let cancel_triggers = self.cancel_triggers.get_or_insert_default();
+            if cancel_triggers.expiry.is_none() {
+                cancel_triggers.expiry = self.session.expire_at(self.progress.key, instant);
             }
         }
     }
@@ -99,8 +100,8 @@ impl Call {
     pub async fn next_record_async(&mut self) -> Result<Option<&[u8]>> {
         cooperate().await;
         while !self.advance()? {
-            let fetched = self.until(Wanted::Records, Progress::fetch).await?;
-            if !self.go_on(fetched)? {
+            let fetched = self.wait_for_step_async(Wanted::Records, Progress::fetch).await?;
+            if !self.handle_fetched(fetched)? {
                 return Ok(None);
             }
         }
@@ -110,13 +111,13 @@ impl Call {
     /// The next record, or `Pending`, for a hand-written future.
     pub fn poll_next_record(&mut self, context: &Context<'_>) -> Poll<Result<Option<&[u8]>>> {
         while !self.advance()? {
-            ready!(self.poll_settle(context.waker()))?;
+            ready!(self.poll_finish_resending(context.waker()))?;
             let check = |state: &mut State, waker: Option<&Waker>, wakeups: &mut Wakeups| {
                 self.progress.poll(&Progress::fetch, state, waker, wakeups)
             };
             let fetched = ready!(self.session.poll(context, check))?;
             let fetched = fetched.map_err(|failure| self.fail(failure))?;
-            if !self.go_on(fetched)? {
+            if !self.handle_fetched(fetched)? {
                 return Poll::Ready(Ok(None));
             }
         }
@@ -133,21 +134,25 @@ impl Call {
     #[inline]
     pub(crate) fn finish(&mut self) -> Result<Reply> {
         self.check_usable()?;
-        match self.session.expect_reply(self.progress.ticket, self.deadline) {
+        match self.session.read_reply_directly(self.progress.key, self.deadline) {
             Some(body) => {
                 self.progress.is_released = true;
                 Ok(Reply { body, blobs: Vec::new() })
             }
-            None => self.wait_in_turn(),
+            None => self.wait_slow_path(),
         }
     }
 
     #[inline(never)]
-    fn wait_in_turn(&mut self) -> Result<Reply> {
+    fn wait_slow_path(&mut self) -> Result<Reply> {
         loop {
-            match self.block(Wanted::Answer, Deadline::Never, Progress::conclude)? {
+            match self.wait_for_step(
+                Wanted::Answer,
+                Deadline::Never,
+                Progress::take_answer_and_release,
+            )? {
                 Some(answer) => return answer,
-                None => self.skip_records().or_else(|error| self.unless_ended(error))?,
+                None => self.skip_records().or_else(|error| self.ignore_stream_error(error))?,
             }
         }
     }
@@ -155,22 +160,26 @@ impl Call {
     /// The reply, or `WOULD_BLOCK`. Records are kept, to be read before or after it; but a service
     /// that is a window ahead of them will not get as far as answering.
     pub fn try_wait(&mut self) -> Result<Reply> {
-        self.block(Wanted::Answer, Deadline::Now, Progress::take_answer)?
+        self.wait_for_step(Wanted::Answer, Deadline::Now, Progress::take_answer)?
     }
 
     /// Like [`Call::try_wait`], or fails with `TIMED_OUT`, after which the request goes on.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply> {
-        self.block(Wanted::Answer, Deadline::after(timeout), Progress::take_answer)?
+        self.wait_for_step(Wanted::Answer, Deadline::after(timeout), Progress::take_answer)?
     }
 
     /// The async form of [`Call::wait`]. Dropping the future cancels the request.
     pub async fn wait_async(mut self) -> Result<Reply> {
         loop {
-            match self.until(Wanted::Answer, Progress::conclude).await? {
+            match self
+                .wait_for_step_async(Wanted::Answer, Progress::take_answer_and_release)
+                .await?
+            {
                 Some(answer) => return answer,
-                None => {
-                    self.skip_records_async().await.or_else(|error| self.unless_ended(error))?
-                }
+                None => self
+                    .skip_records_async()
+                    .await
+                    .or_else(|error| self.ignore_stream_error(error))?,
             }
         }
     }
@@ -180,7 +189,7 @@ impl Call {
     pub fn stop_records(&mut self) {
         if self.session.check_process().is_ok() && !self.progress.is_completed {
             self.session.with_state(|state, _| self.progress.complete(state));
-            self.session.signal(Header::new(Kind::Complete, self.progress.ticket.id));
+            self.session.signal(Header::new(Kind::Complete, self.progress.key.id));
         }
     }
 
@@ -193,23 +202,23 @@ impl Call {
     /// A handle with which another thread can cancel the request.
     pub fn canceller(&self) -> Canceller {
         let shared =
-            self.resend.as_ref().map(|resend| resend.redirection.get_or_init(Arc::default));
-        Canceller { redirection: shared.cloned(), ..self.canceller_of_this_try() }
+            self.resend.as_ref().map(|resend| resend.cancel_state.get_or_init(Arc::default));
+        Canceller { cancel_state: shared.cloned(), ..self.canceller_of_this_try() }
     }
 
     fn canceller_of_this_try(&self) -> Canceller {
-        Canceller { session: Arc::clone(&self.session), ticket: self.ticket(), redirection: None }
+        Canceller { session: Arc::clone(&self.session), key: self.key(), cancel_state: None }
     }
 
-    pub(crate) fn ticket(&self) -> Ticket {
-        self.progress.ticket
+    pub(crate) fn key(&self) -> RequestKey {
+        self.progress.key
     }
 
     #[inline]
     fn next_by(&mut self, deadline: Deadline) -> Result<Option<&[u8]>> {
         while !self.advance()? {
-            let fetched = self.block(Wanted::Records, deadline, Progress::fetch)?;
-            if !self.go_on(fetched)? {
+            let fetched = self.wait_for_step(Wanted::Records, deadline, Progress::fetch)?;
+            if !self.handle_fetched(fetched)? {
                 return Ok(None);
             }
         }
@@ -228,7 +237,7 @@ impl Call {
     }
 
     /// How a stream ended does not matter to a caller who waits for the answer.
-    fn unless_ended(&self, error: Error) -> Result<()> {
+    fn ignore_stream_error(&self, error: Error) -> Result<()> {
         match self.progress.is_completed || error.code() == Code::WouldBlock {
             true => Ok(()),
             false => Err(error),
@@ -243,14 +252,14 @@ impl Call {
         if self.progress.advance_in_message() {
             return Ok(true);
         }
-        if let Some(credit) = self.progress.retire(self.session.terms.stream_window) {
+        if let Some(credit) = self.progress.release_record(self.session.terms.stream_window) {
             self.session.signal(credit);
         }
         Ok(self.progress.advance())
     }
 
     /// Returns whether there are records to read.
-    fn go_on(&mut self, fetched: Fetched) -> Result<bool> {
+    fn handle_fetched(&mut self, fetched: Fetched) -> Result<bool> {
         match fetched {
             // A stream that always has more would otherwise never meet its deadline.
             Fetched::Records { is_answered: false } if self.deadline.has_passed() => {
@@ -268,29 +277,34 @@ impl Call {
     }
 
     #[inline]
-    fn block<T>(&mut self, wanted: Wanted, deadline: Deadline, step: impl Step<T>) -> Result<T> {
+    fn wait_for_step<T>(
+        &mut self,
+        wanted: Wanted,
+        deadline: Deadline,
+        step: impl Step<T>,
+    ) -> Result<T> {
         if self.resend.is_some() {
-            self.settle(wanted, deadline)?;
+            self.finish_resending(wanted, deadline)?;
         }
         self.check_usable()?;
         let check = |state: &mut State, waker: Option<&Waker>, wakeups: &mut Wakeups| {
             self.progress.poll(&step, state, waker, wakeups)
         };
         let value = self.session.wait(Pause::Until(deadline.min(self.deadline)), check);
-        value.ok_or_else(|| self.give_up(deadline))?.map_err(|failure| self.fail(failure))
+        value.ok_or_else(|| self.handle_timeout(deadline))?.map_err(|failure| self.fail(failure))
     }
 
-    async fn until<T>(&mut self, wanted: Wanted, step: impl Step<T>) -> Result<T> {
+    async fn wait_for_step_async<T>(&mut self, wanted: Wanted, step: impl Step<T>) -> Result<T> {
         if self.resend.is_some() {
-            Box::pin(self.settle_async(wanted)).await?;
+            Box::pin(self.finish_resending_async(wanted)).await?;
         }
         self.check_usable()?;
-        self.keep_deadline();
+        self.start_deadline_timer();
         let progress = &mut self.progress;
         let check = move |state: &mut State, waker: Option<&Waker>, wakeups: &mut Wakeups| {
             progress.poll(&step, state, waker, wakeups)
         };
-        let value = self.session.until(self.deadline, check).await?;
+        let value = self.session.wait_async(self.deadline, check).await?;
         value.unwrap_or_else(|| Err(timed_out())).map_err(|failure| self.fail(failure))
     }
 
@@ -303,11 +317,11 @@ impl Call {
     }
 
     #[cold]
-    fn give_up(&mut self, deadline: Deadline) -> Error {
+    fn handle_timeout(&mut self, deadline: Deadline) -> Error {
         if self.deadline.has_passed() {
             return self.fail(timed_out());
         }
-        self.session.hand_over_backlog();
+        self.session.schedule_flush_after_timeout();
         self.session.missed(deadline)
     }
 
@@ -324,23 +338,23 @@ impl Call {
         if self.session.check_process().is_err() {
             return;
         }
-        let ticket = self.progress.ticket;
+        let key = self.progress.key;
         let (is_answered, has_stream) = self.session.with_state(|state, _| {
-            let slot = state.table.slot(ticket);
+            let slot = state.table.slot(key);
             (slot.is_answered, slot.stream.is_some())
         });
         if !is_answered {
-            self.session.cancel(ticket);
+            self.session.cancel(key);
         }
         if !is_answered || has_stream {
             self.stop_records();
         }
         self.session.with_state(|state, wakeups| {
             // A writer that waits as the leader has left no waker in the slot.
-            if state.table.slot(ticket).upload.is_some() {
+            if state.table.slot(key).upload.is_some() {
                 wakeups.push(self.session.alarm.clone());
             }
-            state.table.release(ticket, wakeups);
+            state.table.release(key, wakeups);
         });
     }
 }
@@ -356,8 +370,10 @@ impl<T, F: Fn(&mut Progress, &mut State, &mut Wakeups) -> Option<T>> Step<T> for
 impl Drop for Call {
     #[inline]
     fn drop(&mut self) {
-        if let Some(key) = self.watches.as_ref().and_then(|watches| watches.expiry) {
-            self.session.cancel_expiry(key);
+        if let Some(timer) =
+            self.cancel_triggers.as_ref().and_then(|cancel_triggers| cancel_triggers.expiry)
+        {
+            self.session.cancel_expiry(timer);
         }
         if !self.progress.is_released {
             self.abandon();
@@ -367,7 +383,7 @@ impl Drop for Call {
 
 impl fmt::Debug for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let id = self.progress.ticket.id.0;
+        let id = self.progress.key.id.0;
         f.debug_struct("Call").field("session", &self.session.id).field("id", &id).finish()
     }
 }

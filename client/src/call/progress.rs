@@ -13,11 +13,11 @@ use ringport_wire::{Code, Error, Result};
 
 use super::Step;
 use crate::Reply;
-use crate::session::{End, Record, Slot, State, Ticket};
+use crate::session::{End, Record, RequestKey, Slot, State};
 
 pub(super) struct Progress {
-    pub(super) ticket: Ticket,
-    taken: Option<Box<Taken>>,
+    pub(super) key: RequestKey,
+    taken: Option<Box<TakenRecords>>,
     /// The server has been told that no more records are wanted.
     pub(super) is_completed: bool,
     /// The slot has been given up.
@@ -26,7 +26,7 @@ pub(super) struct Progress {
 
 /// Records that have been taken from the table at one go, to be read without its lock.
 #[derive(Default)]
-struct Taken {
+struct TakenRecords {
     records: VecDeque<Record>,
     /// The first of them is lent to the caller.
     is_lent: bool,
@@ -42,8 +42,8 @@ pub(super) enum Fetched {
 
 impl Progress {
     #[inline]
-    pub(super) fn new(ticket: Ticket) -> Self {
-        Self { ticket, taken: None, is_completed: false, is_released: false }
+    pub(super) fn new(key: RequestKey) -> Self {
+        Self { key, taken: None, is_completed: false, is_released: false }
     }
 
     /// Takes `step`, or has `waker` fire when it is worth taking again. An error is the request's
@@ -56,12 +56,12 @@ impl Progress {
         waker: Option<&Waker>,
         wakeups: &mut Wakeups,
     ) -> Option<Result<T>> {
-        if let Some(failure) = &state.table.slot(self.ticket).failure {
+        if let Some(failure) = &state.table.slot(self.key).failure {
             return Some(Err(failure.clone()));
         }
         let value = step(self, state, wakeups).map(Ok);
         if value.is_none() {
-            state.table.watch(self.ticket, waker);
+            state.table.register_waker(self.key, waker);
         }
         value
     }
@@ -78,14 +78,14 @@ impl Progress {
 
     /// Drops the record that was lent, and returns the credit frame if one is due.
     #[inline]
-    pub(super) fn retire(&mut self, window: u32) -> Option<Header> {
+    pub(super) fn release_record(&mut self, window: u32) -> Option<Header> {
         let taken = self.taken.as_mut().filter(|taken| taken.is_lent)?;
         taken.is_lent = false;
         let len = match taken.records.pop_front()? {
             Record::Copied(bytes) => bytes.size(),
             Record::Placed(range) => range.len(),
         };
-        taken.receipts.get_or_insert_with(|| Receipts::new(window)).consume(self.ticket.id, len)
+        taken.receipts.get_or_insert_with(|| Receipts::new(window)).consume(self.key.id, len)
     }
 
     /// Lends the next record of those taken, if there is one.
@@ -109,7 +109,7 @@ impl Progress {
 
     /// Takes the next records, once the last are used up, or finds the end of the records.
     pub(super) fn fetch(&mut self, state: &mut State, _: &mut Wakeups) -> Option<Fetched> {
-        let slot = state.table.slot(self.ticket);
+        let slot = state.table.slot(self.key);
         let (had_stream, is_answered) = (slot.stream.is_some(), slot.is_answered);
         if let Some(stream) = slot.stream.as_mut().filter(|stream| !stream.records.is_empty()) {
             let taken = self.taken.get_or_insert_default();
@@ -137,7 +137,7 @@ impl Progress {
 
     /// Drops the records, now and as they arrive. How the stream ended is kept, if it has.
     pub(super) fn complete(&mut self, state: &mut State) {
-        let slot = state.table.slot(self.ticket);
+        let slot = state.table.slot(self.key);
         (self.is_completed, slot.is_completed, self.taken) = (true, true, None);
         let is_cut_short = slot.is_answered && slot.error().is_some();
         if let Some(stream) = &mut slot.stream {
@@ -151,30 +151,30 @@ impl Progress {
         state: &mut State,
         _: &mut Wakeups,
     ) -> Option<Result<Reply>> {
-        let slot = state.table.slot(self.ticket);
-        slot.is_answered.then(|| take(slot))
+        let slot = state.table.slot(self.key);
+        slot.is_answered.then(|| take_reply(slot))
     }
 
     /// Takes the answer and gives the slot up, or gives `Some(None)` if records are in the way.
     #[inline]
-    pub(super) fn conclude(
+    pub(super) fn take_answer_and_release(
         &mut self,
         state: &mut State,
         wakeups: &mut Wakeups,
     ) -> Option<Option<Result<Reply>>> {
-        let slot = state.table.slot(self.ticket);
+        let slot = state.table.slot(self.key);
         if slot.stream.is_some() && !self.is_completed {
             return Some(None);
         }
-        let answer = slot.is_answered.then(|| take(slot))?;
-        state.table.release(self.ticket, wakeups);
+        let answer = slot.is_answered.then(|| take_reply(slot))?;
+        state.table.release(self.key, wakeups);
         self.is_released = true;
         Some(Some(answer))
     }
 }
 
 #[inline]
-fn take(slot: &mut Slot) -> Result<Reply> {
+fn take_reply(slot: &mut Slot) -> Result<Reply> {
     match slot.answer.take_if(|answer| answer.is_ok()) {
         Some(reply) => reply,
         None => Err(slot

@@ -28,7 +28,7 @@ impl Stream for Call {
         ready!(poll_cooperate(context.waker()));
         // An error here is the call's own from then on, and the stream gives it below.
         if self.resend.is_some()
-            && let Err(error) = ready!(self.poll_settle(context.waker()))
+            && let Err(error) = ready!(self.poll_finish_resending(context.waker()))
             && error.code() == Code::WouldBlock
         {
             return Poll::Ready(Some(Err(error)));
@@ -64,7 +64,7 @@ impl Call {
             self.session.end_wait(wait);
             let fetched = fetched?.unwrap_or_else(|| Err(timed_out()));
             let fetched = fetched.map_err(|failure| self.fail(failure))?;
-            if !self.go_on(fetched)? {
+            if !self.handle_fetched(fetched)? {
                 return Poll::Ready(Ok(None));
             }
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use super::{Reconnector, Sessions};
-use crate::session::{Handle, Session};
+use crate::session::{Session, SessionHandle};
 
 /// Times that an idempotent request is sent again when it may have run. It may be what kills the servers.
 const MAX_REPEATS: u8 = 3;
@@ -35,7 +35,7 @@ impl Attempts {
         client: &Reconnector,
         service: &str,
         may_wait: bool,
-    ) -> Result<Arc<Handle>> {
+    ) -> Result<Arc<SessionHandle>> {
         let sessions = client.sessions()?;
         match sessions.pick(service) {
             Some(session) => Ok(session),
@@ -50,13 +50,13 @@ impl Attempts {
         sessions: &Sessions,
         service: &str,
         may_wait: bool,
-    ) -> Result<Arc<Handle>> {
-        let until = if may_wait { self.give_up(client) } else { Deadline::Now };
+    ) -> Result<Arc<SessionHandle>> {
+        let until = if may_wait { self.server_wait_deadline(client) } else { Deadline::Now };
         match sessions.wait_for(service, until) {
             Ok(None) if !may_wait => {
-                Err(sessions.absence(Code::WouldBlock, "there is no session yet"))
+                Err(sessions.no_session_error(Code::WouldBlock, "there is no session yet"))
             }
-            found => self.or_absent(client, sessions, found),
+            found => self.session_or_error(client, sessions, found),
         }
     }
 
@@ -65,29 +65,30 @@ impl Attempts {
         &mut self,
         client: &Reconnector,
         service: &str,
-    ) -> Result<Arc<Handle>> {
+    ) -> Result<Arc<SessionHandle>> {
         let sessions = client.sessions()?;
         if let Some(session) = sessions.pick(service) {
             return Ok(session);
         }
-        let found = Box::pin(sessions.wait_for_async(service, self.give_up(client))).await;
-        self.or_absent(client, sessions, found)
+        let found =
+            Box::pin(sessions.wait_for_async(service, self.server_wait_deadline(client))).await;
+        self.session_or_error(client, sessions, found)
     }
 
     /// A try on `session` has failed with `error`. Returns the request's error, unless it is to be
     /// sent again. That is only ever because the session is ending.
     #[cold]
-    pub(crate) fn judge(&mut self, session: &Session, error: Error) -> Result<()> {
+    pub(crate) fn retry_or_fail(&mut self, session: &Session, error: Error) -> Result<()> {
         let code = error.code();
         let is_due_to_end = session.check_process().is_ok()
-            && session.news.is_retired()
+            && session.status.refuses_requests()
             && match error.may_have_run() {
                 true => matches!(code, Code::ConnectionLost | Code::Cancelled),
                 false => !matches!(code, Code::TimedOut | Code::WouldBlock | Code::WouldDeadlock),
             };
         let is_safe = !error.may_have_run() || (self.is_idempotent && self.repeats < MAX_REPEATS);
         if !is_due_to_end || !is_safe || self.resends == MAX_RESENDS || self.deadline.has_passed() {
-            return Err(self.conclude(error));
+            return Err(self.final_error(error));
         }
         self.resends += 1;
         if error.may_have_run() {
@@ -97,34 +98,38 @@ impl Attempts {
     }
 
     /// `error` as the outcome of all the tries together.
-    pub(crate) fn conclude(&self, error: Error) -> Error {
+    pub(crate) fn final_error(&self, error: Error) -> Error {
         let may_have_run = error.may_have_run() || self.repeats > 0;
         error.with_may_have_run(may_have_run)
     }
 
     /// When to stop a wait for a server that starts now.
-    fn give_up(&self, client: &Reconnector) -> Deadline {
+    fn server_wait_deadline(&self, client: &Reconnector) -> Deadline {
         match self.deadline {
             Deadline::Never => Deadline::after(client.dialer.options.reconnect_timeout),
             deadline => deadline,
         }
     }
 
-    fn or_absent(
+    fn session_or_error(
         &self,
         client: &Reconnector,
         sessions: &Sessions,
-        found: Result<Option<Arc<Handle>>>,
-    ) -> Result<Arc<Handle>> {
+        found: Result<Option<Arc<SessionHandle>>>,
+    ) -> Result<Arc<SessionHandle>> {
         let time = client.dialer.options.reconnect_timeout;
         let absent = || match self.deadline {
-            Deadline::Never => sessions.absence(
+            Deadline::Never => sessions.no_session_error(
                 Code::Unreachable,
                 format_args!("no server within the reconnect_timeout of {time:?}"),
             ),
-            _ => sessions
-                .absence(Code::TimedOut, "the request timed out while it waited for a server"),
+            _ => sessions.no_session_error(
+                Code::TimedOut,
+                "the request timed out while it waited for a server",
+            ),
         };
-        found.and_then(|session| session.ok_or_else(absent)).map_err(|error| self.conclude(error))
+        found
+            .and_then(|session| session.ok_or_else(absent))
+            .map_err(|error| self.final_error(error))
     }
 }

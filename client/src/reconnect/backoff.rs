@@ -14,7 +14,7 @@ const LONG_OUTAGE: Duration = Duration::from_secs(10);
 /// The pause after reaching a server that was just leaving. Another member is probably there.
 const RETRY_AT_ONCE: Duration = Duration::from_millis(1);
 /// How often in a row that is taken for bad luck.
-const MAX_NEAR_MISSES: u32 = 3;
+const MAX_QUICK_RETRIES: u32 = 3;
 
 /// The dials of one socket or port.
 #[derive(Debug, Default)]
@@ -24,7 +24,7 @@ pub(super) struct Backoff {
     failure: Option<(Error, Instant)>,
     /// Dials in a row that a server has refused for a reason that will not pass by itself.
     refusals: u32,
-    near_misses: u32,
+    quick_retries: u32,
     /// When the last dial ended, and the pause that it asks for.
     pause: Option<(Instant, Duration)>,
 }
@@ -32,7 +32,7 @@ pub(super) struct Backoff {
 impl Backoff {
     /// When the next dial may start, unless that is now. A dial `is_cheap` if it stays on this machine
     /// or a call waits for it.
-    pub(super) fn resting_until(&self, now: Instant, is_cheap: bool) -> Option<Instant> {
+    pub(super) fn paused_until(&self, now: Instant, is_cheap: bool) -> Option<Instant> {
         let is_long = self.failure.as_ref().is_some_and(|(_, since)| now - *since >= LONG_OUTAGE);
         let (ended, pause) = self.pause?;
         Some(ended + if is_long && !is_cheap { RETRY_SLOWLY } else { pause })
@@ -46,11 +46,11 @@ impl Backoff {
     pub(super) fn fail(&mut self, error: Error, now: Instant) {
         self.is_dialing = false;
         let was_leaving = matches!(error.code(), Code::SessionClosed | Code::ConnectionLost);
-        if was_leaving && self.failure.is_none() && self.near_misses < MAX_NEAR_MISSES {
-            (self.near_misses, self.pause) = (self.near_misses + 1, Some((now, RETRY_AT_ONCE)));
+        if was_leaving && self.failure.is_none() && self.quick_retries < MAX_QUICK_RETRIES {
+            (self.quick_retries, self.pause) = (self.quick_retries + 1, Some((now, RETRY_AT_ONCE)));
             return;
         }
-        self.refusals = if is_lasting(&error) { self.refusals.saturating_add(1) } else { 0 };
+        self.refusals = if is_permanent(&error) { self.refusals.saturating_add(1) } else { 0 };
         let pause = match error.code() {
             _ if self.is_refused() => RETRY_SLOWLY,
             Code::Busy | Code::System => RETRY_FULL,
@@ -78,11 +78,11 @@ impl Backoff {
     }
 
     /// Whether the next dial will settle [`Backoff::is_refused`].
-    pub(super) fn is_in_doubt(&self) -> bool {
+    pub(super) fn was_refused_once(&self) -> bool {
         self.refusals == 1
     }
 }
 
-fn is_lasting(error: &Error) -> bool {
+fn is_permanent(error: &Error) -> bool {
     matches!(error.code(), Code::Denied | Code::Invalid | Code::Protocol | Code::Version)
 }

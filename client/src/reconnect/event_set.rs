@@ -9,12 +9,12 @@ use ringport_common::sync::lock;
 use ringport_ipc::host::ReservedStdio;
 use ringport_wire::{Error, Result};
 
-use crate::session::{Event, Session};
+use crate::session::{EventFdWaker, Session};
 
 #[derive(Debug)]
 pub(super) struct EventSet {
     epoll: Epoll,
-    event: Arc<Event>,
+    event: Arc<EventFdWaker>,
     /// The sessions whose own event descriptors are in the set, until they end.
     sessions: Mutex<Vec<Arc<Session>>>,
 }
@@ -22,7 +22,8 @@ pub(super) struct EventSet {
 impl EventSet {
     pub(super) fn new() -> Result<Self> {
         let create = || {
-            let (epoll, event) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, Event::new()?);
+            let (epoll, event) =
+                (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, EventFdWaker::new()?);
             epoll.add(&event, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
             nix::Result::Ok(Self { epoll, event, sessions: Mutex::default() })
         };

@@ -21,11 +21,11 @@ use ringport_wire::{Deadline, Error, Result};
 
 use super::Sessions;
 use super::plan::{Report, Target};
-use super::sessions::Turn;
+use super::sessions::KeeperActions;
 use crate::session::Session;
 
 /// How long bytes on the sockets are ignored after a look.
-const REST: Duration = Duration::from_millis(100);
+const QUIET_PERIOD: Duration = Duration::from_millis(100);
 /// How long a caller who is reading a link gets to find that it has ended.
 const TIME_TO_END: Duration = Duration::from_millis(10);
 
@@ -36,14 +36,14 @@ struct Keeper {
     watched: Vec<Arc<Session>>,
     /// When the rest ends, with one more look. The first may have found a caller reading, who need not
     /// have read as far as the notice.
-    rest_until: Option<Instant>,
+    quiet_until: Option<Instant>,
 }
 
 pub(super) fn start(sessions: &Arc<Sessions>, threads: ThreadSettings) -> Result<()> {
     let arrivals = ReservedStdio::during(|| Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC));
     let arrivals = arrivals.map_err(|cause| Error::system("create an epoll set", cause))?;
     let keeper =
-        Keeper { sessions: Arc::clone(sessions), arrivals, watched: Vec::new(), rest_until: None };
+        Keeper { sessions: Arc::clone(sessions), arrivals, watched: Vec::new(), quiet_until: None };
     // Many clients that start at once should not all begin with the same server.
     lock(&sessions.state).cursor = std::process::id() as usize;
     let thread = threads.spawn("ringport-keeper", move || keeper.run());
@@ -56,8 +56,8 @@ impl Keeper {
     fn run(mut self) {
         loop {
             self.sessions.alarm.clear();
-            let Some(turn) = self.sessions.take_turn(Instant::now()) else { return };
-            let Turn { dials, reports, watched, next, wakeups, unused } = turn;
+            let Some(actions) = self.sessions.update_plan(Instant::now()) else { return };
+            let KeeperActions { dials, reports, watched, next, wakeups, unused } = actions;
             drop(wakeups);
             dials.into_iter().for_each(|target| self.dial(target));
             self.watch(watched);
@@ -112,7 +112,7 @@ impl Keeper {
     /// client has stopped.
     fn sleep(&mut self, next: Option<Instant>) -> Option<()> {
         let arrival =
-            if self.rest_until.is_none() { PollFlags::POLLIN } else { PollFlags::empty() };
+            if self.quiet_until.is_none() { PollFlags::POLLIN } else { PollFlags::empty() };
         let own = [
             PollFd::new(self.arrivals.0.as_fd(), arrival),
             PollFd::new(self.sessions.alarm.as_fd(), PollFlags::POLLIN),
@@ -122,7 +122,7 @@ impl Keeper {
         self.set_asleep(true)?;
         poll(
             &mut descriptors,
-            next.into_iter().chain(self.rest_until).min().map_or(Deadline::Never, Deadline::At),
+            next.into_iter().chain(self.quiet_until).min().map_or(Deadline::Never, Deadline::At),
         );
         self.set_asleep(false)?;
 
@@ -130,10 +130,10 @@ impl Keeper {
         for (session, _) in
             self.watched.iter().zip(&descriptors[2..]).filter(|(_, socket)| is_ready(socket))
         {
-            session.await_retirement(Deadline::after(TIME_TO_END));
+            session.read_after_hang_up(Deadline::after(TIME_TO_END));
         }
         let (now, has_arrival) = (Instant::now(), is_ready(&descriptors[0]));
-        if self.rest_until.map_or(has_arrival, |until| until <= now) {
+        if self.quiet_until.map_or(has_arrival, |until| until <= now) {
             let mut has_bytes = has_arrival;
             while self
                 .arrivals
@@ -142,8 +142,8 @@ impl Keeper {
             {
                 has_bytes = true;
             }
-            self.watched.iter().for_each(|session| session.look_at_socket());
-            self.rest_until = has_bytes.then(|| now + REST);
+            self.watched.iter().for_each(|session| session.read_link_and_socket());
+            self.quiet_until = has_bytes.then(|| now + QUIET_PERIOD);
         }
         Some(())
     }

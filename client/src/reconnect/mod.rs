@@ -6,10 +6,10 @@
 
 mod attempts;
 mod backoff;
+mod descriptions;
 mod event_set;
 mod keeper;
 mod plan;
-mod routes;
 mod sessions;
 mod waiting;
 
@@ -23,7 +23,7 @@ use ringport_ipc::host::ThreadSettings;
 use ringport_wire::{Deadline, Error, Result};
 
 pub(crate) use self::attempts::Attempts;
-pub(crate) use self::routes::Description;
+pub(crate) use self::descriptions::Description;
 pub(crate) use self::sessions::Sessions;
 use crate::dial::Dialer;
 
@@ -35,7 +35,7 @@ const FIRST_DIALS: Duration = Duration::from_secs(1);
 pub(crate) struct Reconnector {
     pub(crate) dialer: Arc<Dialer>,
     threads: ThreadSettings,
-    sessions: PerProcess<Started>,
+    sessions: PerProcess<StopOnDrop>,
     /// It has been closed or shut down, which a forked child inherits. It orders nothing.
     has_stopped: AtomicBool,
     /// What there is to say of a client that has no sessions in this process.
@@ -44,7 +44,7 @@ pub(crate) struct Reconnector {
 
 /// Sessions whose keeper runs until this is dropped.
 #[derive(Debug)]
-struct Started(Arc<Sessions>);
+struct StopOnDrop(Arc<Sessions>);
 
 impl Reconnector {
     /// Returns once the first dials have ended. It fails only if waiting would be of no use.
@@ -66,11 +66,13 @@ impl Reconnector {
         Self { dialer: Arc::new(dialer), threads, sessions, has_stopped, unconnected }
     }
 
-    /// One with no keeper, for a test that takes its [turns](Sessions::turn_by_hand).
+    /// One with no keeper, for a test that takes its [turns](Sessions::run_keeper_once).
     #[cfg(feature = "harness")]
     pub(crate) fn without_keeper(dialer: Dialer) -> Result<Arc<Self>> {
         let reconnector = Self::new(dialer);
-        reconnector.sessions.get_or_try_init(|| Sessions::new(&reconnector.dialer).map(Started))?;
+        reconnector
+            .sessions
+            .get_or_try_init(|| Sessions::new(&reconnector.dialer).map(StopOnDrop))?;
         Ok(Arc::new(reconnector))
     }
 
@@ -78,7 +80,7 @@ impl Reconnector {
     #[inline]
     pub(crate) fn sessions(&self) -> Result<&Arc<Sessions>> {
         match self.sessions.get() {
-            Some(Started(sessions)) => Ok(sessions),
+            Some(StopOnDrop(sessions)) => Ok(sessions),
             None => self.start_in_this_process().map_err(Error::not_run),
         }
     }
@@ -87,12 +89,12 @@ impl Reconnector {
     fn start_in_this_process(&self) -> Result<&Arc<Sessions>> {
         let start = || {
             if self.has_stopped.load(Relaxed) {
-                return Err(crate::session::closed_here());
+                return Err(crate::session::client_closed_error());
             }
             let sessions = Sessions::new(&self.dialer)?;
-            keeper::start(&sessions, self.threads).map(|()| Started(sessions))
+            keeper::start(&sessions, self.threads).map(|()| StopOnDrop(sessions))
         };
-        self.sessions.get_or_try_init(start).map(|Started(sessions)| sessions)
+        self.sessions.get_or_try_init(start).map(|StopOnDrop(sessions)| sessions)
     }
 
     /// The way to the newest session that there has been, and its services.
@@ -102,15 +104,15 @@ impl Reconnector {
     }
 
     /// Opens no more sessions, and has requests fail with `cause`. Gives the sessions that are left.
-    pub(crate) fn stop(&self, cause: Error) -> Vec<Arc<crate::session::Handle>> {
+    pub(crate) fn stop(&self, cause: Error) -> Vec<Arc<crate::session::SessionHandle>> {
         self.has_stopped.store(true, Relaxed);
-        self.sessions.get().map(|Started(sessions)| sessions.stop(cause)).unwrap_or_default()
+        self.sessions.get().map(|StopOnDrop(sessions)| sessions.stop(cause)).unwrap_or_default()
     }
 }
 
-impl Drop for Started {
+impl Drop for StopOnDrop {
     fn drop(&mut self) {
-        self.0.stop(crate::session::closed_here());
-        self.0.let_go();
+        self.0.stop(crate::session::client_closed_error());
+        self.0.release_and_join_keeper();
     }
 }

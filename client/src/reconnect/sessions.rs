@@ -13,12 +13,12 @@ use ringport_ipc::host::ReservedStdio;
 use ringport_wire::frame::Notice;
 use ringport_wire::{Code, Error, Result};
 
+use super::descriptions::{Description, Descriptions};
 use super::event_set::EventSet;
-use super::plan::{Departure, Peer, Plan, Report, Target};
-use super::routes::{Description, Descriptions};
+use super::plan::{EndReason, Plan, PlannedSession, Report, Target};
 use super::waiting::WaitKey;
 use crate::dial::{Dialer, Opened};
-use crate::session::{Event, Handle, Session};
+use crate::session::{EventFdWaker, Session, SessionHandle};
 
 /// Its lock is taken before any session's.
 #[derive(Debug)]
@@ -26,7 +26,7 @@ pub(crate) struct Sessions {
     pub(super) dialer: Arc<Dialer>,
     pub(super) state: Mutex<State>,
     /// Wakes the keeper.
-    pub(super) alarm: Arc<Event>,
+    pub(super) alarm: Arc<EventFdWaker>,
     pub(super) generation: Generation,
     descriptions: Descriptions,
     events: OnceLock<EventSet>,
@@ -36,13 +36,13 @@ pub(crate) struct Sessions {
 pub(super) struct State {
     pub(super) plan: Plan,
     /// The sessions of the plan's peers. Any other is kept open only by its calls.
-    pub(super) current: Vec<(Peer, Arc<Handle>)>,
+    pub(super) current: Vec<(PlannedSession, Arc<SessionHandle>)>,
     /// Every session that may still be open.
-    all: Vec<Weak<Handle>>,
+    all: Vec<Weak<SessionHandle>>,
     /// Where the last search for the least busy session began.
     pub(super) cursor: usize,
     /// A request has found no session since the keeper's last turn.
-    has_missed: bool,
+    has_unserved_request: bool,
     /// Dials that have ended since the keeper's last turn.
     pub(super) outcomes: Vec<(Target, Result<Opened>)>,
     /// Those who wait for a session, by when they give up.
@@ -57,7 +57,7 @@ pub(super) struct State {
     /// Why the client takes no more requests.
     pub(super) end: Option<Error>,
     /// The sessions that were left then, which may be shutting down.
-    ending: Vec<Arc<Handle>>,
+    ending: Vec<Arc<SessionHandle>>,
     pub(super) keeper: Option<JoinHandle<()>>,
     /// The keeper will look at `end` before it runs anybody else's code, so it can be waited for.
     pub(super) is_keeper_asleep: bool,
@@ -65,26 +65,26 @@ pub(super) struct State {
 
 /// What is left to do after a turn, without the lock.
 #[derive(Default)]
-pub(super) struct Turn {
+pub(super) struct KeeperActions {
     pub(super) dials: Vec<Target>,
     pub(super) reports: Vec<Report>,
     pub(super) watched: Vec<Arc<Session>>,
     pub(super) next: Option<Instant>,
     pub(super) wakeups: Wakeups,
     /// Dropping the last hold on a session waits for its thread.
-    pub(super) unused: Vec<Arc<Handle>>,
+    pub(super) unused: Vec<Arc<SessionHandle>>,
 }
 
 impl Sessions {
     pub(super) fn new(dialer: &Arc<Dialer>) -> Result<Arc<Self>> {
-        let alarm = ReservedStdio::during(Event::new);
+        let alarm = ReservedStdio::during(EventFdWaker::new);
         let alarm = alarm.map_err(|cause| Error::system("create an event descriptor", cause))?;
         let state = State {
             plan: Plan::new(&dialer.entries, dialer.options.balance),
             current: Vec::new(),
             all: Vec::new(),
             cursor: 0,
-            has_missed: false,
+            has_unserved_request: false,
             outcomes: Vec::new(),
             waits: BTreeMap::new(),
             last_wait: 0,
@@ -103,10 +103,10 @@ impl Sessions {
 
     /// The session for a request to `service`, if there is one.
     #[inline]
-    pub(crate) fn pick(&self, service: &str) -> Option<Arc<Handle>> {
+    pub(crate) fn pick(&self, service: &str) -> Option<Arc<SessionHandle>> {
         let mut state = lock(&self.state);
         if let ([(_, only)], false) = (&state.current[..], state.plan.is_dormant)
-            && !only.news.is_retired()
+            && !only.status.refuses_requests()
         {
             return Some(Arc::clone(only));
         }
@@ -114,91 +114,96 @@ impl Sessions {
             self.alarm.wake_by_ref();
         }
         let choice = state.least_busy(service);
-        state.has_missed |= choice.is_none();
+        state.has_unserved_request |= choice.is_none();
         let (chosen, passed_over) = choice?;
         drop(state);
         // It may only seem busy, with answers that nobody waits for and so nobody has read.
-        passed_over.inspect(|session| session.read_what_has_arrived());
+        if let Some(session) = passed_over {
+            session.read_what_has_arrived();
+        }
         Some(chosen)
     }
 
     /// Takes in what has happened, and says what to do. Returns `None` once the client has stopped.
-    pub(super) fn take_turn(&self, now: Instant) -> Option<Turn> {
-        let mut turn = Turn::default();
+    pub(super) fn update_plan(&self, now: Instant) -> Option<KeeperActions> {
+        let mut actions = KeeperActions::default();
         let state = &mut *lock(&self.state);
         state.end.is_none().then_some(())?;
         let has_changed = !state.outcomes.is_empty();
-        for (peer, session) in &state.current {
-            if session.news.is_retired() {
-                state.plan.departed(*peer, departure(session));
-            } else if session.news.take_new_members() {
-                state.plan.members_changed(*peer);
+        for (planned, session) in &state.current {
+            if session.status.refuses_requests() {
+                state.plan.session_ended(*planned, end_reason(session));
+            } else if session.status.take_new_members() {
+                state.plan.members_changed(*planned);
             }
         }
-        state.drop_departed(&mut turn);
+        state.drop_unplanned(&mut actions);
         for (target, outcome) in std::mem::take(&mut state.outcomes) {
             match outcome {
-                Ok(opened) => self.adopt(state, target, opened, now, &mut turn),
+                Ok(opened) => self.add_session(state, target, opened, now, &mut actions),
                 Err(error) => state.plan.failed(target, error, now),
             }
         }
-        state.plan.is_dormant &= !std::mem::take(&mut state.has_missed) && state.waits.is_empty();
-        (turn.dials, turn.next) = state.plan.start_dials(now, !state.waits.is_empty());
+        state.plan.is_dormant &=
+            !std::mem::take(&mut state.has_unserved_request) && state.waits.is_empty();
+        (actions.dials, actions.next) = state.plan.start_dials(now, !state.waits.is_empty());
         let is_settled = state.plan.is_settled();
         let has_settled = !std::mem::replace(&mut state.is_settled, is_settled) && is_settled;
         // A waiter is not woken for each failed dial, or an outage would keep them all busy.
-        let is_news = has_changed && (!state.current.is_empty() || state.plan.is_refused());
-        let next_wait = state.wake_waits(now, is_news, has_settled, &mut turn.wakeups);
-        turn.next = turn.next.into_iter().chain(next_wait).min();
-        turn.reports = std::mem::take(&mut state.plan.reports);
-        turn.watched = state.current.iter().map(|(_, handle)| Arc::clone(&***handle)).collect();
-        Some(turn)
+        let wakes_all = has_changed && (!state.current.is_empty() || state.plan.is_refused());
+        let next_wait = state.wake_waits(now, wakes_all, has_settled, &mut actions.wakeups);
+        actions.next = actions.next.into_iter().chain(next_wait).min();
+        actions.reports = std::mem::take(&mut state.plan.reports);
+        actions.watched = state.current.iter().map(|(_, handle)| Arc::clone(&***handle)).collect();
+        Some(actions)
     }
 
-    fn adopt(
+    fn add_session(
         &self,
         state: &mut State,
         target: Target,
         opened: Opened,
         now: Instant,
-        turn: &mut Turn,
+        actions: &mut KeeperActions,
     ) {
         let (mut route, member, session) = (opened.route, opened.member, Arc::new(opened.session));
         // An event loop would never hear of the answers on a session that it cannot watch.
         if let Some(Err(error)) = self.events.get().map(|events| events.add(&session)) {
             state.plan.failed(target, error, now);
-            return turn.unused.push(session);
+            return actions.unused.push(session);
         }
         route.fallbacks = state.plan.fallbacks().into_iter().take(target.entry).collect();
-        let Some(peer) = state.plan.connected(target, member, now) else {
-            return turn.unused.push(session);
+        let Some(planned) = state.plan.connected(target, member, now) else {
+            return actions.unused.push(session);
         };
-        state.drop_departed(turn);
-        session.news.observe(Arc::clone(&self.alarm).into());
+        state.drop_unplanned(actions);
+        session.status.observe(Arc::clone(&self.alarm).into());
         let services = session.services().into_iter().map(str::to_owned).collect();
         let description = self.descriptions.intern(Description { route, services });
         state.latest = Some((description, session.id, session.terms.max_message as usize));
         state.all.retain(|known| known.strong_count() > 0);
         state.all.push(Arc::downgrade(&session));
-        state.current.push((peer, session));
-        state.observers.iter().for_each(|observer| turn.wakeups.push(observer.clone()));
+        state.current.push((planned, session));
+        state.observers.iter().for_each(|observer| actions.wakeups.push(observer.clone()));
     }
 
     /// Plays the keeper once, with `dial` in place of the network. That is given the index of an
     /// entry. Returns whether anything was dialled.
     #[cfg(feature = "harness")]
-    pub(crate) fn turn_by_hand(&self, mut dial: impl FnMut(usize) -> Result<Opened>) -> bool {
-        let dials =
-            self.take_turn(ringport_wire::clock::now()).map(|turn| turn.dials).unwrap_or_default();
+    pub(crate) fn run_keeper_once(&self, mut dial: impl FnMut(usize) -> Result<Opened>) -> bool {
+        let dials = self
+            .update_plan(ringport_wire::clock::now())
+            .map(|actions| actions.dials)
+            .unwrap_or_default();
         let outcomes: Vec<_> = dials.iter().map(|&target| (target, dial(target.entry))).collect();
         lock(&self.state).outcomes.extend(outcomes);
         !dials.is_empty()
     }
 
     /// The sessions that take requests.
-    pub(crate) fn current(&self) -> Vec<Arc<Handle>> {
+    pub(crate) fn current(&self) -> Vec<Arc<SessionHandle>> {
         let state = lock(&self.state);
-        let open = state.current.iter().filter(|(_, session)| !session.news.is_retired());
+        let open = state.current.iter().filter(|(_, session)| !session.status.refuses_requests());
         open.map(|(_, session)| Arc::clone(session)).collect()
     }
 
@@ -247,7 +252,7 @@ impl Sessions {
     }
 
     /// See [`Reconnector::stop`](super::Reconnector::stop). The first cause stands.
-    pub(super) fn stop(&self, cause: Error) -> Vec<Arc<Handle>> {
+    pub(super) fn stop(&self, cause: Error) -> Vec<Arc<SessionHandle>> {
         let mut wakeups = Wakeups::default();
         let state = &mut *lock(&self.state);
         if state.end.is_none() {
@@ -259,11 +264,11 @@ impl Sessions {
             self.alarm.wake_by_ref();
         }
         // A session that was lost earlier is no part of this end.
-        state.ending.iter().filter(|session| !session.news.has_ended()).cloned().collect()
+        state.ending.iter().filter(|session| !session.status.has_ended()).cloned().collect()
     }
 
     /// Leaves the sessions of a client that has stopped to their calls.
-    pub(super) fn let_go(&self) {
+    pub(super) fn release_and_join_keeper(&self) {
         let mut state = lock(&self.state);
         let is_asleep = state.is_keeper_asleep;
         let keeper = state.keeper.take().filter(|_| is_asleep);
@@ -279,11 +284,14 @@ impl State {
     /// The session with the fewest unanswered requests, among those whose servers have `service` if
     /// any has. Equals take turns. Also gives the session whose turn it was, if that is another.
     #[inline(never)]
-    fn least_busy(&mut self, service: &str) -> Option<(Arc<Handle>, Option<Arc<Handle>>)> {
+    fn least_busy(
+        &mut self,
+        service: &str,
+    ) -> Option<(Arc<SessionHandle>, Option<Arc<SessionHandle>>)> {
         self.cursor = self.cursor.wrapping_add(1);
         let (before, after) = self.current.split_at(self.cursor.checked_rem(self.current.len())?);
         let open = after.iter().chain(before).map(|(_, session)| session);
-        let open = open.filter(|session| !session.news.is_retired());
+        let open = open.filter(|session| !session.status.refuses_requests());
         let first = open.clone().next()?;
         let mut best = (first, usize::MAX);
         for session in open.filter(|session| session.has_service(service)) {
@@ -301,20 +309,22 @@ impl State {
         Some((Arc::clone(best.0), Some(Arc::clone(first))))
     }
 
-    fn drop_departed(&mut self, turn: &mut Turn) {
-        let departed = self.current.extract_if(.., |(peer, _)| !self.plan.peers().contains(peer));
-        turn.unused.extend(departed.map(|(_, session)| session));
+    fn drop_unplanned(&mut self, actions: &mut KeeperActions) {
+        let unplanned = self
+            .current
+            .extract_if(.., |(planned, _)| !self.plan.planned_sessions().contains(planned));
+        actions.unused.extend(unplanned.map(|(_, session)| session));
     }
 }
 
-fn departure(session: &Session) -> Departure {
+fn end_reason(session: &Session) -> EndReason {
     match session.with_state(|state, _| state.table.end(None).cloned()) {
-        _ if session.news.has(Notice::Idle) => Departure::Idle,
+        _ if session.status.has(Notice::Idle) => EndReason::Idle,
         Some(cause)
-            if !session.news.has(Notice::Draining) && cause.code() != Code::SessionClosed =>
+            if !session.status.has(Notice::Draining) && cause.code() != Code::SessionClosed =>
         {
-            Departure::Lost(cause)
+            EndReason::Lost(cause)
         }
-        _ => Departure::Drained,
+        _ => EndReason::Drained,
     }
 }

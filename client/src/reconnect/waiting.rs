@@ -11,7 +11,7 @@ use ringport_wire::{Code, Deadline, Error, Result};
 
 use super::sessions::{Sessions, State};
 use crate::dial::no_session;
-use crate::session::Handle;
+use crate::session::SessionHandle;
 
 /// When a wait gives up, and a number that tells it from others. That of `connect` is 0.
 pub(super) type WaitKey = (Deadline, u64);
@@ -29,7 +29,7 @@ impl Sessions {
         &self,
         service: &str,
         deadline: Deadline,
-    ) -> Result<Option<Arc<Handle>>> {
+    ) -> Result<Option<Arc<SessionHandle>>> {
         let mut wait = Wait { sessions: self, deadline, key: None };
         block_on(deadline, |waker| wait.poll_session(service, waker)).unwrap_or(Ok(None))
     }
@@ -39,7 +39,7 @@ impl Sessions {
         &self,
         service: &str,
         deadline: Deadline,
-    ) -> Result<Option<Arc<Handle>>> {
+    ) -> Result<Option<Arc<SessionHandle>>> {
         let mut wait = Wait { sessions: self, deadline, key: None };
         poll_fn(|context| {
             wait.poll_session(service, Some(context.waker())).map_or(Poll::Pending, Poll::Ready)
@@ -52,7 +52,7 @@ impl Sessions {
         let mut wait = Wait { sessions: self, deadline, key: Some((deadline, 0)) };
         let outcome = block_on(deadline, |waker| {
             let state = &mut *lock(&self.state);
-            wait.enlist(state, waker);
+            wait.register(state, waker);
             state.refusal().map(Err).or(state.is_settled.then_some(Ok(())))
         });
         outcome.unwrap_or(Ok(()))
@@ -60,7 +60,7 @@ impl Sessions {
 
     /// Why there has been no session in time, as an error with `code`.
     #[cold]
-    pub(crate) fn absence(&self, code: Code, what: impl std::fmt::Display) -> Error {
+    pub(crate) fn no_session_error(&self, code: Code, what: impl std::fmt::Display) -> Error {
         let fallbacks = lock(&self.state).plan.fallbacks();
         let error = match fallbacks.is_empty() {
             true => Error::new(code, format!("`{}` does not answer", self.dialer.entries[0])),
@@ -75,7 +75,7 @@ impl Wait<'_> {
         &mut self,
         service: &str,
         waker: Option<&Waker>,
-    ) -> Option<Result<Option<Arc<Handle>>>> {
+    ) -> Option<Result<Option<Arc<SessionHandle>>>> {
         if let Err(forked) = self.sessions.generation.check("request") {
             return Some(Err(forked));
         }
@@ -84,13 +84,13 @@ impl Wait<'_> {
             return Some(Err(error));
         }
         // The waker is there before the look, so that no new session falls between the two.
-        self.enlist(&mut state, waker);
+        self.register(&mut state, waker);
         drop(state);
         let session = self.sessions.pick(service);
         (session.is_some() || self.deadline.has_passed()).then_some(Ok(session))
     }
 
-    fn enlist(&mut self, state: &mut State, waker: Option<&Waker>) {
+    fn register(&mut self, state: &mut State, waker: Option<&Waker>) {
         let Some(waker) = waker else { return };
         state.last_wait += 1;
         let key = *self.key.get_or_insert((self.deadline, state.last_wait));
@@ -115,16 +115,16 @@ impl State {
             .then(|| no_session(&self.plan.fallbacks()))
     }
 
-    /// Wakes those whose time has come, or all of them for `is_news`. Returns when the next one's comes.
+    /// Wakes those whose time has come, or all of them for `wakes_all`. Returns when the next one's comes.
     pub(super) fn wake_waits(
         &mut self,
         now: Instant,
-        is_news: bool,
+        wakes_all: bool,
         has_settled: bool,
         wakeups: &mut Wakeups,
     ) -> Option<Instant> {
         self.waits.retain(|&(deadline, number), waker| {
-            let is_due = is_news || deadline <= Deadline::At(now) || (has_settled && number == 0);
+            let is_due = wakes_all || deadline <= Deadline::At(now) || (has_settled && number == 0);
             if is_due {
                 wakeups.push(waker.clone());
             }

@@ -9,7 +9,7 @@ use ringport_wire::{Deadline, Error, Result, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub(crate) use self::parts::{Form, Parts};
+pub(crate) use self::parts::{CallStyle, RequestParts};
 use crate::call::Resend;
 use crate::client::Mode;
 use crate::reconnect::{Attempts, Reconnector};
@@ -63,10 +63,10 @@ impl<'a> RequestBuilder<'a> {
     /// Sends the request and waits for its reply. Any records are read and dropped.
     #[inline]
     pub fn call(self, body: impl AsRef<[u8]>) -> Result<Reply> {
-        let parts = self.parts(body.as_ref(), Form::Call);
+        let parts = self.parts(body.as_ref(), CallStyle::Call);
         match self.client {
             Mode::Plain(session, _) => parts.start(session, self.deadline)?.wait(),
-            Mode::Reconnecting(client) => self.call_somewhere(client, &parts),
+            Mode::Reconnecting(client) => self.call_with_retries(client, &parts),
         }
     }
 
@@ -74,7 +74,11 @@ impl<'a> RequestBuilder<'a> {
     pub async fn call_async(self, body: impl AsRef<[u8]>) -> Result<Reply> {
         match self.client {
             Mode::Plain(session, _) => {
-                self.parts(body.as_ref(), Form::Call).start_async(session).await?.wait_async().await
+                self.parts(body.as_ref(), CallStyle::Call)
+                    .start_async(session)
+                    .await?
+                    .wait_async()
+                    .await
             }
             Mode::Reconnecting(_) => self.call_with(body.as_ref(), Call::wait_async).await,
         }
@@ -88,18 +92,18 @@ impl<'a> RequestBuilder<'a> {
         body: &[u8],
         wait: impl Fn(Call) -> Waiting,
     ) -> Result<T> {
-        let (parts, mut attempts) = (self.parts(body, Form::Call), self.attempts());
+        let (parts, mut attempts) = (self.parts(body, CallStyle::Call), self.attempts());
         loop {
-            let (call, somewhere) = match self.client {
+            let (call, session_of_try) = match self.client {
                 Mode::Plain(session, _) => (parts.start_async(session).await?, None),
                 Mode::Reconnecting(client) => {
-                    let call = parts.start_somewhere_async(client, &mut attempts).await?;
+                    let call = parts.start_on_any_session_async(client, &mut attempts).await?;
                     let session = std::sync::Arc::clone(&call.session);
                     (call, Some(session))
                 }
             };
-            match (wait(call).await, somewhere) {
-                (Err(error), Some(session)) => attempts.judge(&session, error)?,
+            match (wait(call).await, session_of_try) {
+                (Err(error), Some(session)) => attempts.retry_or_fail(&session, error)?,
                 (outcome, _) => return outcome,
             }
         }
@@ -124,17 +128,17 @@ impl<'a> RequestBuilder<'a> {
     /// Sends the request, and returns the [`Call`] from which to read its records and reply.
     #[inline]
     pub fn submit(self, body: impl AsRef<[u8]>) -> Result<Call> {
-        self.start_by(body.as_ref(), Form::Submit, self.deadline).map(leave)
+        self.start_by(body.as_ref(), CallStyle::Submit, self.deadline).map(hand_to_caller)
     }
 
     /// Like [`Self::submit`], or fails with `WOULD_BLOCK`.
     pub fn try_submit(self, body: impl AsRef<[u8]>) -> Result<Call> {
-        self.start_by(body.as_ref(), Form::Submit, Deadline::Now).map(leave)
+        self.start_by(body.as_ref(), CallStyle::Submit, Deadline::Now).map(hand_to_caller)
     }
 
     /// The async form of [`Self::submit`].
     pub async fn submit_async(self, body: impl AsRef<[u8]>) -> Result<Call> {
-        self.start_async(body.as_ref(), Form::Submit).await.map(leave)
+        self.start_async(body.as_ref(), CallStyle::Submit).await.map(hand_to_caller)
     }
 
     /// Like [`Self::submit`], for a request that goes on with a stream of records to the server.
@@ -142,22 +146,28 @@ impl<'a> RequestBuilder<'a> {
     /// A client that reconnects waits here until a server has admitted the request, and never sends
     /// it again afterwards.
     pub fn duplex(self, body: impl AsRef<[u8]>) -> Result<(UploadWriter, Call)> {
-        self.start_by(body.as_ref(), Form::Duplex, self.deadline).map(|call| self.split(call))
+        self.start_by(body.as_ref(), CallStyle::Duplex, self.deadline).map(|call| self.split(call))
     }
 
     /// Like [`Self::duplex`], or fails with `WOULD_BLOCK`. It does not wait for the admission.
     pub fn try_duplex(self, body: impl AsRef<[u8]>) -> Result<(UploadWriter, Call)> {
-        self.start_by(body.as_ref(), Form::Duplex, Deadline::Now).map(|call| self.split(call))
+        self.start_by(body.as_ref(), CallStyle::Duplex, Deadline::Now).map(|call| self.split(call))
     }
 
     /// The async form of [`Self::duplex`].
     pub async fn duplex_async(self, body: impl AsRef<[u8]>) -> Result<(UploadWriter, Call)> {
-        self.start_async(body.as_ref(), Form::Duplex).await.map(|call| self.split(call))
+        self.start_async(body.as_ref(), CallStyle::Duplex).await.map(|call| self.split(call))
     }
 
     #[inline]
-    fn parts<'b>(&'b self, body: &'b [u8], form: Form) -> Parts<'b> {
-        Parts { service: self.service, body, blobs: &self.blobs, deadline: self.deadline, form }
+    fn parts<'b>(&'b self, body: &'b [u8], style: CallStyle) -> RequestParts<'b> {
+        RequestParts {
+            service: self.service,
+            body,
+            blobs: &self.blobs,
+            deadline: self.deadline,
+            style,
+        }
     }
 
     #[inline]
@@ -166,52 +176,54 @@ impl<'a> RequestBuilder<'a> {
     }
 
     #[inline(never)]
-    fn call_somewhere(&self, client: &Reconnector, parts: &Parts<'_>) -> Result<Reply> {
+    fn call_with_retries(&self, client: &Reconnector, parts: &RequestParts<'_>) -> Result<Reply> {
         let mut attempts = self.attempts();
         loop {
-            let mut call = parts.start_somewhere(client, &mut attempts, self.deadline)?;
+            let mut call = parts.start_on_any_session(client, &mut attempts, self.deadline)?;
             match call.finish() {
-                Err(error) => attempts.judge(&call.session, error)?,
+                Err(error) => attempts.retry_or_fail(&call.session, error)?,
                 reply => return reply,
             }
         }
     }
 
     #[inline]
-    fn start_by(&self, body: &[u8], form: Form, until: Deadline) -> Result<Call> {
-        let (parts, mut attempts) = (self.parts(body, form), self.attempts());
+    fn start_by(&self, body: &[u8], style: CallStyle, until: Deadline) -> Result<Call> {
+        let (parts, mut attempts) = (self.parts(body, style), self.attempts());
         match self.client {
             Mode::Plain(session, _) => parts.start(session, until),
             Mode::Reconnecting(client) => {
-                let mut call = parts.start_somewhere(client, &mut attempts, until)?;
-                call.resend = (form == Form::Submit).then(|| Resend::new(client, &parts, attempts));
+                let mut call = parts.start_on_any_session(client, &mut attempts, until)?;
+                call.resend =
+                    (style == CallStyle::Submit).then(|| Resend::new(client, &parts, attempts));
                 Ok(call)
             }
         }
     }
 
     #[inline]
-    async fn start_async(&self, body: &[u8], form: Form) -> Result<Call> {
-        let (parts, mut attempts) = (self.parts(body, form), self.attempts());
+    async fn start_async(&self, body: &[u8], style: CallStyle) -> Result<Call> {
+        let (parts, mut attempts) = (self.parts(body, style), self.attempts());
         match self.client {
             Mode::Plain(session, _) => parts.start_async(session).await,
             Mode::Reconnecting(client) => {
-                let mut call = parts.start_somewhere_async(client, &mut attempts).await?;
-                call.resend = (form == Form::Submit).then(|| Resend::new(client, &parts, attempts));
+                let mut call = parts.start_on_any_session_async(client, &mut attempts).await?;
+                call.resend =
+                    (style == CallStyle::Submit).then(|| Resend::new(client, &parts, attempts));
                 Ok(call)
             }
         }
     }
 
     fn split(&self, call: Call) -> (UploadWriter, Call) {
-        (UploadWriter::new(call.canceller(), self.deadline), leave(call))
+        (UploadWriter::new(call.canceller(), self.deadline), hand_to_caller(call))
     }
 }
 
 /// Returns a call to a caller who may not wait for it soon.
 #[inline]
-fn leave(mut call: Call) -> Call {
-    call.keep_deadline();
-    call.session.see_to_backlog();
+fn hand_to_caller(mut call: Call) -> Call {
+    call.start_deadline_timer();
+    call.session.schedule_flush();
     call
 }

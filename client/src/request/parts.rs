@@ -10,51 +10,53 @@ use ringport_wire::{Deadline, Error, Result};
 
 use crate::Call;
 use crate::reconnect::{Attempts, Reconnector};
-use crate::session::{Check, Demand, Handle, Load, Pause, Session, State, Ticket, cooperate};
+use crate::session::{
+    Check, Demand, Load, Pause, RequestKey, Session, SessionHandle, State, cooperate,
+};
 
 /// All of a request.
-pub(crate) struct Parts<'a> {
+pub(crate) struct RequestParts<'a> {
     pub(crate) service: &'a str,
     pub(crate) body: &'a [u8],
     pub(crate) blobs: &'a [Blob],
     pub(crate) deadline: Deadline,
-    pub(crate) form: Form,
+    pub(crate) style: CallStyle,
 }
 
 /// How the caller goes on once the request has started.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Form {
+pub(crate) enum CallStyle {
     Call,
     Submit,
     Duplex,
 }
 
-impl Parts<'_> {
+impl RequestParts<'_> {
     /// Sends the request, after waiting up to `until` for the session to take it.
     #[inline]
-    pub(super) fn start(&self, session: &Arc<Handle>, until: Deadline) -> Result<Call> {
-        Ok(Call::new(Arc::clone(session), self.send_in_turn(session, until)?, self.deadline))
+    pub(super) fn start(&self, session: &Arc<SessionHandle>, until: Deadline) -> Result<Call> {
+        Ok(Call::new(Arc::clone(session), self.wait_and_send(session, until)?, self.deadline))
     }
 
-    /// The async form of [`Parts::start`].
+    /// The async form of [`RequestParts::start`].
     #[inline]
-    pub(super) async fn start_async(&self, session: &Arc<Handle>) -> Result<Call> {
+    pub(super) async fn start_async(&self, session: &Arc<SessionHandle>) -> Result<Call> {
         cooperate().await;
         let (service, demand) = self.check(session).map_err(Error::not_run)?;
         if !session.outbox.has_room(None) {
-            let room = session.until(self.deadline, has_room(session)).await;
+            let room = session.wait_async(self.deadline, has_room(session)).await;
             room.and_then(|room| room.ok_or_else(|| self.deadline.missed()))
                 .map_err(Error::not_run)?;
         }
-        let ticket = session.start_async(&demand, self.deadline).await.map_err(Error::not_run)?;
-        self.send(session, ticket, service);
-        Ok(Call::new(Arc::clone(session), ticket, self.deadline))
+        let key = session.start_async(&demand, self.deadline).await.map_err(Error::not_run)?;
+        self.send(session, key, service);
+        Ok(Call::new(Arc::clone(session), key, self.deadline))
     }
 
-    /// [`Parts::start`] on one of the sessions of `client`. With an upload it also waits until a server
+    /// [`RequestParts::start`] on one of the sessions of `client`. With an upload it also waits until a server
     /// has admitted the request, since the records could not be sent again.
     #[inline]
-    pub(super) fn start_somewhere(
+    pub(super) fn start_on_any_session(
         &self,
         client: &Reconnector,
         attempts: &mut Attempts,
@@ -62,26 +64,26 @@ impl Parts<'_> {
     ) -> Result<Call> {
         loop {
             let session = attempts.session(client, self.service, until != Deadline::Now)?;
-            match self.send_in_turn(&session, until) {
-                Ok(ticket) => {
-                    let call = Call::new(session, ticket, self.deadline);
+            match self.wait_and_send(&session, until) {
+                Ok(key) => {
+                    let call = Call::new(session, key, self.deadline);
                     let refusal = self
                         .awaits_admission(&call)
-                        .then(|| call.session.wait(Pause::Until(until), refusal(ticket)));
+                        .then(|| call.session.wait(Pause::Until(until), refusal(key)));
                     match refusal.flatten().flatten() {
-                        Some(error) if call.session.news.is_retired() => {
-                            attempts.judge(&call.session, error)?
+                        Some(error) if call.session.status.refuses_requests() => {
+                            attempts.retry_or_fail(&call.session, error)?
                         }
                         _ => return Ok(call),
                     }
                 }
-                Err(error) => attempts.judge(&session, error)?,
+                Err(error) => attempts.retry_or_fail(&session, error)?,
             }
         }
     }
 
-    /// The async form of [`Parts::start_somewhere`].
-    pub(crate) async fn start_somewhere_async(
+    /// The async form of [`RequestParts::start_on_any_session`].
+    pub(crate) async fn start_on_any_session_async(
         &self,
         client: &Reconnector,
         attempts: &mut Attempts,
@@ -90,60 +92,60 @@ impl Parts<'_> {
             let session = attempts.session_async(client, self.service).await?;
             match self.start_async(&session).await {
                 Ok(call) if self.awaits_admission(&call) => {
-                    match Box::pin(session.until(self.deadline, refusal(call.ticket())))
+                    match Box::pin(session.wait_async(self.deadline, refusal(call.key())))
                         .await?
                         .flatten()
                     {
-                        Some(error) if session.news.is_retired() => {
-                            attempts.judge(&session, error)?
+                        Some(error) if session.status.refuses_requests() => {
+                            attempts.retry_or_fail(&session, error)?
                         }
                         _ => return Ok(call),
                     }
                 }
                 Ok(call) => return Ok(call),
-                Err(error) => attempts.judge(&session, error)?,
+                Err(error) => attempts.retry_or_fail(&session, error)?,
             }
         }
     }
 
     #[inline]
     fn awaits_admission(&self, call: &Call) -> bool {
-        self.form == Form::Duplex && call.session.extensions.notices
+        self.style == CallStyle::Duplex && call.session.extensions.notices
     }
 
     #[inline(always)]
-    fn send_in_turn(&self, session: &Session, until: Deadline) -> Result<Ticket> {
+    fn wait_and_send(&self, session: &Session, until: Deadline) -> Result<RequestKey> {
         let (service, demand) = self.check(session).map_err(Error::not_run)?;
         if !session.outbox.has_room(None) {
             let room = session.wait(Pause::Until(until), has_room(session));
             room.ok_or_else(|| session.missed(until).not_run())?;
         }
-        let ticket = session.start(&demand, until).map_err(Error::not_run)?;
-        self.send(session, ticket, service);
-        Ok(ticket)
+        let key = session.start(&demand, until).map_err(Error::not_run)?;
+        self.send(session, key, service);
+        Ok(key)
     }
 
     /// Gives the index of the service, and what the request needs.
     #[inline(always)]
     fn check(&self, session: &Session) -> Result<(u16, Demand)> {
-        let Self { service, body, blobs, form, .. } = *self;
+        let Self { service, body, blobs, style, .. } = *self;
         session.check_process()?;
         let service = session.service(service)?;
         session.terms.check_message("request", body.len())?;
         if !blobs.is_empty() {
             session.terms.check_blobs(blobs.iter().map(|blob| blob.len()))?;
         }
-        let (has_upload, is_awaited) = (form == Form::Duplex, form == Form::Call);
+        let (has_upload, is_plain_call) = (style == CallStyle::Duplex, style == CallStyle::Call);
         // Without the extension nothing tells when a long request's blobs are freed.
-        let is_counted = is_awaited || session.extensions.memory.is_some();
-        let load = Load::new(body, if is_counted { blobs } else { &[] }, is_awaited);
-        Ok((service, Demand { has_upload, is_awaited, load }))
+        let is_counted = is_plain_call || session.extensions.memory.is_some();
+        let load = Load::new(body, if is_counted { blobs } else { &[] }, is_plain_call);
+        Ok((service, Demand { has_upload, is_plain_call, load }))
     }
 
     #[inline(always)]
-    fn send(&self, session: &Session, ticket: Ticket, code: u16) {
-        let (id, flags) = (ticket.id, if self.form == Form::Duplex { UPLOAD } else { 0 });
-        if !session.is_unseen_end_of_tcp() {
+    fn send(&self, session: &Session, key: RequestKey, code: u16) {
+        let (id, flags) = (key.id, if self.style == CallStyle::Duplex { UPLOAD } else { 0 });
+        if !session.has_tcp_server_hung_up() {
             let mut outgoing = session.outbox.lock();
             self.blobs.iter().for_each(|blob| outgoing.send_blob(id, blob.attachment()));
             if !outgoing.is_closed() {
@@ -151,7 +153,7 @@ impl Parts<'_> {
                     .send(Header { flags, code, ..Header::new(Kind::Request, id) }, self.body);
             }
         }
-        session.with_state(|state, _| state.table.slot(ticket).mark_unsent());
+        session.with_state(|state, _| state.table.slot(key).mark_unsent());
     }
 }
 
@@ -160,13 +162,13 @@ fn has_room(session: &Session) -> impl Check<State, ()> + use<'_> {
 }
 
 /// Holds once the server has admitted a request with an upload, or gives the error that came instead.
-fn refusal(ticket: Ticket) -> impl Check<State, Option<Error>> {
+fn refusal(key: RequestKey) -> impl Check<State, Option<Error>> {
     move |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
-        let slot = state.table.slot(ticket);
+        let slot = state.table.slot(key);
         if slot.is_admitted || slot.is_answered {
             return Some(slot.error().filter(|_| !slot.is_admitted));
         }
-        state.table.watch(ticket, waker);
+        state.table.register_waker(key, waker);
         None
     }
 }

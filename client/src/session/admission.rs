@@ -8,14 +8,14 @@ use ringport_common::sync::Wakeups;
 use ringport_ipc::Blob;
 use ringport_wire::limits::{SMALL_BLOB, SMALL_BODY, Terms};
 
-use super::{Session, WhoeverReads};
+use super::{LeaderAndLoopWaker, Session};
 
 /// What a request needs in order to start.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Demand {
     pub(crate) has_upload: bool,
     /// Its caller does nothing but wait for it, so it ends without help from whoever waits for that.
-    pub(crate) is_awaited: bool,
+    pub(crate) is_plain_call: bool,
     pub(crate) load: Load,
 }
 
@@ -29,13 +29,13 @@ pub(crate) struct Load {
 
 /// A waiting request's place: its line, and its number there.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Place(usize, u64);
+pub(crate) struct WaitPosition(usize, u64);
 
 /// The standing of a request that wants to start.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Claim {
+pub(super) enum WaitStatus {
     New,
-    Waiting(Place),
+    Waiting(WaitPosition),
     /// It has waited a while in which nothing ended. The running requests may be waiting for it, so
     /// it starts if the server can take it at all.
     Overdue,
@@ -46,12 +46,12 @@ pub(crate) struct Admission {
     capacity: Load,
     running: Load,
     /// The light requests and the heavy ones that wait, oldest first. Only the first of each is woken.
-    lines: [BTreeMap<u64, Option<Waker>>; 2],
+    wait_lists: [BTreeMap<u64, Option<Waker>>; 2],
     last_number: u64,
     /// A request has been turned away since room was last made.
-    is_wanted: bool,
+    has_blocked_request: bool,
     /// How often a load has been taken off.
-    pub(super) progress: u64,
+    pub(super) loads_released: u64,
     /// For the callers who leave no waker.
     session: Weak<Session>,
 }
@@ -59,7 +59,7 @@ pub(crate) struct Admission {
 impl Load {
     /// Only an awaited request counts its memory. Nothing says that any other will ever end.
     #[inline]
-    pub(crate) fn new(body: &[u8], blobs: &[Blob], is_awaited: bool) -> Self {
+    pub(crate) fn new(body: &[u8], blobs: &[Blob], is_plain_call: bool) -> Self {
         let memory = if body.len() > SMALL_BODY { body.len() as u64 } else { 0 };
         let mut load = Self { memory, ..Self::default() };
         for len in blobs.iter().map(|blob| blob.len()) {
@@ -69,7 +69,7 @@ impl Load {
                 _ => load.large_blobs += 1,
             }
         }
-        if is_awaited { load } else { Self { memory: 0, ..load } }
+        if is_plain_call { load } else { Self { memory: 0, ..load } }
     }
 
     #[inline]
@@ -91,20 +91,30 @@ impl Admission {
             blob_bytes: terms.max_blob_bytes,
             memory: session_memory.unwrap_or(u64::MAX),
         };
-        let (running, lines) = Default::default();
-        Self { capacity, running, lines, last_number: 0, is_wanted: false, progress: 0, session }
+        let (running, wait_lists) = Default::default();
+        Self {
+            capacity,
+            running,
+            wait_lists,
+            last_number: 0,
+            has_blocked_request: false,
+            loads_released: 0,
+            session,
+        }
     }
 
     /// Whether a request with `load` can start now.
-    pub(super) fn admits(&self, load: Load, claim: Claim) -> bool {
+    pub(super) fn admits(&self, load: Load, wait_status: WaitStatus) -> bool {
         let fits =
             |more, running, capacity| more == 0 || running == 0 || running + more <= capacity;
-        let first = self.lines[1].first_key_value().map(|(number, _)| *number);
+        let first = self.wait_lists[1].first_key_value().map(|(number, _)| *number);
         // Half of the memory is left for replies, and for requests that are answered and not yet freed.
-        let (is_its_turn, memory) = match claim {
-            Claim::New => (first.is_none(), self.capacity.memory / 2),
-            Claim::Waiting(Place(_, number)) => (first == Some(number), self.capacity.memory / 2),
-            Claim::Overdue => (true, self.capacity.memory),
+        let (is_its_turn, memory) = match wait_status {
+            WaitStatus::New => (first.is_none(), self.capacity.memory / 2),
+            WaitStatus::Waiting(WaitPosition(_, number)) => {
+                (first == Some(number), self.capacity.memory / 2)
+            }
+            WaitStatus::Overdue => (true, self.capacity.memory),
         };
         (is_its_turn || !load.is_heavy())
             && fits(load.large_blobs, self.running.large_blobs, self.capacity.large_blobs)
@@ -112,8 +122,8 @@ impl Admission {
             && fits(load.memory, self.running.memory, memory)
     }
 
-    pub(super) fn turn_away(&mut self) {
-        self.is_wanted = true;
+    pub(super) fn note_blocked_request(&mut self) {
+        self.has_blocked_request = true;
     }
 
     pub(super) fn add(&mut self, load: Load) {
@@ -130,46 +140,54 @@ impl Admission {
             self.running.large_blobs -= large_blobs;
             self.running.blob_bytes -= blob_bytes;
             self.running.memory -= memory;
-            self.progress += 1;
+            self.loads_released += 1;
         }
-        if self.is_wanted {
+        if self.has_blocked_request {
             self.wake_first(wakeups);
         }
     }
 
-    pub(super) fn join(&mut self, load: Load) -> Place {
+    pub(super) fn join(&mut self, load: Load) -> WaitPosition {
         self.last_number += 1;
-        let line = if load.is_heavy() { 1 } else { 0 };
-        self.lines[line].insert(self.last_number, None);
-        Place(line, self.last_number)
+        let list = if load.is_heavy() { 1 } else { 0 };
+        self.wait_lists[list].insert(self.last_number, None);
+        WaitPosition(list, self.last_number)
     }
 
-    /// Has `waker` fire when the request at `place` may be able to start.
-    pub(super) fn watch(&mut self, Place(line, number): Place, waker: Option<&Waker>) {
+    /// Has `waker` fire when the request at `position` may be able to start.
+    pub(super) fn register_waker(
+        &mut self,
+        WaitPosition(list, number): WaitPosition,
+        waker: Option<&Waker>,
+    ) {
         if let Some(waker) = waker {
-            self.lines[line].insert(number, Some(waker.clone()));
+            self.wait_lists[list].insert(number, Some(waker.clone()));
         }
     }
 
-    pub(super) fn leave(&mut self, Place(line, number): Place, wakeups: &mut Wakeups) {
-        self.lines[line].remove(&number);
+    pub(super) fn leave(
+        &mut self,
+        WaitPosition(list, number): WaitPosition,
+        wakeups: &mut Wakeups,
+    ) {
+        self.wait_lists[list].remove(&number);
         self.wake_first(wakeups);
     }
 
     pub(super) fn has_waiters(&self) -> bool {
-        self.lines.iter().any(|line| !line.is_empty())
+        self.wait_lists.iter().any(|list| !list.is_empty())
     }
 
     pub(super) fn wake_all(&mut self, wakeups: &mut Wakeups) {
-        let wakers = self.lines.iter_mut().flat_map(BTreeMap::values_mut);
+        let wakers = self.wait_lists.iter_mut().flat_map(BTreeMap::values_mut);
         wakers.filter_map(Option::take).for_each(|waker| wakeups.push(waker));
     }
 
     #[cold]
     fn wake_first(&mut self, wakeups: &mut Wakeups) {
-        self.is_wanted = false;
-        let wakers = self.lines.iter_mut().filter_map(|line| line.values_mut().next());
+        self.has_blocked_request = false;
+        let wakers = self.wait_lists.iter_mut().filter_map(|list| list.values_mut().next());
         wakers.filter_map(Option::take).for_each(|waker| wakeups.push(waker));
-        wakeups.push(WhoeverReads::waker(Weak::clone(&self.session)));
+        wakeups.push(LeaderAndLoopWaker::waker(Weak::clone(&self.session)));
     }
 }

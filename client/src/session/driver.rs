@@ -60,20 +60,20 @@ impl Session {
     }
 
     /// Has the thread read the link for a future that has left its waker.
-    pub(super) fn summon_driver_for_future(
+    pub(super) fn have_driver_read_for_future(
         self: &Arc<Self>,
         state: &mut State,
         wakeups: &mut Wakeups,
     ) -> Result<()> {
         (state.driver.serves_futures, state.driver.reads_for_futures) = (true, true);
-        self.summon_driver(state, wakeups)
+        self.wake_or_start_driver(state, wakeups)
     }
 
     /// Makes sure that somebody flushes what a caller who is not going to wait has sent.
     #[inline]
-    pub(crate) fn see_to_backlog(self: &Arc<Self>) {
+    pub(crate) fn schedule_flush(self: &Arc<Self>) {
         if let Some(notifier) = self.notifier.get() {
-            notifier.watch_peer();
+            notifier.start_peer_timer();
         }
         if self.outbox.has_backlog() {
             match self.notifier.get() {
@@ -84,20 +84,26 @@ impl Session {
                 }
                 Some(notifier) => notifier.waker().wake(),
                 // Without a thread, the next wait on this session flushes it.
-                None => drop(self.with_state(|state, wakeups| self.summon_driver(state, wakeups))),
+                None => drop(
+                    self.with_state(|state, wakeups| self.wake_or_start_driver(state, wakeups)),
+                ),
             }
         }
     }
 
     /// The same, after a wait that ran out. That has armed the event descriptor for room, and to
     /// make it readable now would have the event loop spin for as long as the link is full.
-    pub(crate) fn hand_over_backlog(self: &Arc<Self>) {
+    pub(crate) fn schedule_flush_after_timeout(self: &Arc<Self>) {
         if self.notifier.get().is_none() {
-            self.see_to_backlog();
+            self.schedule_flush();
         }
     }
 
-    fn summon_driver(self: &Arc<Self>, state: &mut State, wakeups: &mut Wakeups) -> Result<()> {
+    fn wake_or_start_driver(
+        self: &Arc<Self>,
+        state: &mut State,
+        wakeups: &mut Wakeups,
+    ) -> Result<()> {
         wakeups.take(&mut state.driver.idle);
         self.start_driver(&mut state.driver)
     }
@@ -105,7 +111,8 @@ impl Session {
     fn start_driver(self: &Arc<Self>, driver: &mut Driver) -> Result<()> {
         if driver.thread.is_none() && !driver.is_disabled {
             let session = Arc::clone(self);
-            driver.thread = Some(spawn_background("ringport-client", move || session.drive())?);
+            driver.thread =
+                Some(spawn_background("ringport-client", move || session.run_driver())?);
         }
         Ok(())
     }
@@ -126,9 +133,9 @@ impl Session {
         }
     }
 
-    fn drive(&self) {
+    fn run_driver(&self) {
         let has_work = |state: &mut State| {
-            state.driver.reads_for_futures &= state.table.is_awaited();
+            state.driver.reads_for_futures &= state.table.has_waiters();
             state.driver.reads_for_futures || self.outbox.has_backlog()
         };
         while let Some((next_timer, reads)) = self.with_state(|state, wakeups| {

@@ -7,9 +7,9 @@ use std::task::Wake;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 #[derive(Debug)]
-pub(crate) struct Event(EventFd);
+pub(crate) struct EventFdWaker(EventFd);
 
-impl Event {
+impl EventFdWaker {
     /// One that starts out readable.
     pub(crate) fn new() -> nix::Result<Arc<Self>> {
         let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
@@ -21,13 +21,13 @@ impl Event {
     }
 }
 
-impl AsFd for Event {
+impl AsFd for EventFdWaker {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
 }
 
-impl Wake for Event {
+impl Wake for EventFdWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }

@@ -33,7 +33,7 @@ impl Drop for EndOnDrop<'_> {
 
 impl Session {
     /// The async form of [`Session::wait`].
-    pub(crate) async fn until<T>(
+    pub(crate) async fn wait_async<T>(
         self: &Arc<Self>,
         deadline: Deadline,
         mut check: impl Check<State, T>,
@@ -52,7 +52,7 @@ impl Session {
         .await
     }
 
-    /// One poll of [`Session::until`]. After `None`, `waker` will fire.
+    /// One poll of [`Session::wait_async`]. After `None`, `waker` will fire.
     #[inline]
     pub(crate) fn poll_wait<T>(
         self: &Arc<Self>,
@@ -97,7 +97,7 @@ impl Session {
                 }
                 Ok(())
             }
-            _ => self.summon_driver_for_future(state, wakeups),
+            _ => self.have_driver_read_for_future(state, wakeups),
         }
     }
 
@@ -123,7 +123,7 @@ impl Session {
     ) -> Poll<Result<T>> {
         let outcome =
             self.with_state(|state, wakeups| match check(state, Some(context.waker()), wakeups) {
-                None => self.summon_driver_for_future(state, wakeups).err().map(Err),
+                None => self.have_driver_read_for_future(state, wakeups).err().map(Err),
                 value => value.map(Ok),
             });
         outcome.map_or(Poll::Pending, Poll::Ready)

@@ -16,13 +16,13 @@ impl Session {
 
     pub(crate) fn takes_requests(&self) -> bool {
         let is_closing = self.with_state(|state, _| state.table.is_closing);
-        !is_closing && !self.news.is_retired() && !has_hung_up(&self.socket)
+        !is_closing && !self.status.refuses_requests() && !has_hung_up(&self.socket)
     }
 
     /// Whether the server has hung up a TCP link. A request that was sent now could not be told from
     /// one that ran, since nothing shows how far a dead server has read, as a ring's cursor does.
     #[inline]
-    pub(crate) fn is_unseen_end_of_tcp(&self) -> bool {
+    pub(crate) fn has_tcp_server_hung_up(&self) -> bool {
         self.keep_alive.is_some() && has_hung_up(&self.socket)
     }
 
@@ -36,17 +36,17 @@ impl Session {
     }
 
     /// The same, and reads the socket too.
-    pub(crate) fn look_at_socket(&self) {
+    pub(crate) fn read_link_and_socket(&self) {
         self.wait(Pause::Keeper, is_disconnected());
     }
 
     /// Reads on after a hang-up, until the reason for it is known.
-    pub(crate) fn await_retirement(&self, deadline: Deadline) {
-        self.look_at_socket();
-        let is_retired = |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
-            (self.news.is_retired() || state.table.end(waker).is_some()).then_some(())
+    pub(crate) fn read_after_hang_up(&self, deadline: Deadline) {
+        self.read_link_and_socket();
+        let refuses_requests = |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
+            (self.status.refuses_requests() || state.table.end(waker).is_some()).then_some(())
         };
-        self.wait(Pause::Until(deadline), is_retired);
+        self.wait(Pause::Until(deadline), refuses_requests);
     }
 }
 

@@ -4,15 +4,15 @@ mod admission;
 mod cancelling;
 mod driver;
 mod event;
+mod fast_path;
 mod future;
 mod health;
-mod news;
 mod notifier;
 mod peer_timer;
 mod reactor;
 mod reader;
-mod shortcut;
 mod starting;
+mod status;
 mod table;
 mod waiting;
 
@@ -48,16 +48,16 @@ pub(crate) use self::admission::{Demand, Load};
 pub(crate) use self::cancelling::timed_out;
 use self::driver::Driver;
 pub(crate) use self::driver::TimerKey;
-pub(crate) use self::event::Event;
+pub(crate) use self::event::EventFdWaker;
 #[cfg(feature = "tokio")]
 pub(crate) use self::future::AsyncWait;
-use self::news::News;
 use self::notifier::Notifier;
-use self::reactor::Attached;
+use self::reactor::AttachedReactor;
 pub use self::reactor::Reactor;
 use self::reader::Reader;
+use self::status::SessionStatus;
 use self::table::Table;
-pub(crate) use self::table::{End, Record, Slot, Ticket};
+pub(crate) use self::table::{End, Record, RequestKey, Slot};
 pub(crate) use self::waiting::Pause;
 
 /// Services that an error about an unknown one lists.
@@ -70,7 +70,7 @@ pub(crate) struct Session {
     /// The protocol's own extensions that are in force.
     pub(crate) extensions: Extensions,
     pub(crate) outbox: Outbox,
-    pub(crate) news: Arc<News>,
+    pub(crate) status: Arc<SessionStatus>,
     state: Mutex<State>,
     /// Each service's name and index, in alphabetical order.
     services: Vec<(String, u16)>,
@@ -90,7 +90,7 @@ pub(crate) struct Session {
 pub(crate) struct State {
     pub(crate) table: Table,
     turns: Turns<Box<Reader>>,
-    reactor: Option<Attached>,
+    reactor: Option<AttachedReactor>,
     driver: Driver,
     /// The link is gone, and the reader with it.
     is_disconnected: bool,
@@ -98,9 +98,9 @@ pub(crate) struct State {
 
 /// The users' hold on a session. When the last of their handles goes, the link is closed.
 #[derive(Debug)]
-pub(crate) struct Handle(Arc<Session>);
+pub(crate) struct SessionHandle(Arc<Session>);
 
-impl Handle {
+impl SessionHandle {
     pub(crate) fn new(
         welcome: Welcome,
         extensions: Extensions,
@@ -112,12 +112,12 @@ impl Handle {
         let Welcome { session: id, terms, services, .. } = welcome;
         let mut services: Vec<_> = services.into_iter().zip(0..=u16::MAX).collect();
         services.sort();
-        let (alarm, news) = (waiter.waker(), Arc::<News>::default());
+        let (alarm, status) = (waiter.waker(), Arc::<SessionStatus>::default());
         let state = |session: &Weak<Session>| State {
             table: Table::new(
                 terms,
                 Admission::new(terms, extensions.memory, Weak::clone(session)),
-                Arc::clone(&news),
+                Arc::clone(&status),
             ),
             turns: Turns::new(None),
             reactor: None,
@@ -130,7 +130,7 @@ impl Handle {
             extensions,
             outbox: Outbox::new(sender, alarm.clone()),
             state: Mutex::new(state(session)),
-            news: Arc::clone(&news),
+            status: Arc::clone(&status),
             services,
             last_service: AtomicUsize::new(0),
             socket,
@@ -142,7 +142,7 @@ impl Handle {
         });
         let receiver = match agreement {
             Some(agreement) => {
-                let reader = session.waker_of_readers();
+                let reader = session.leader_and_loop_waker();
                 agreement.install(&session.outbox, receiver, terms.max_message, reader)
             }
             None => receiver,
@@ -154,24 +154,26 @@ impl Handle {
 }
 
 /// Wakes the leader, or else the event loop.
-struct WhoeverReads(Weak<Session>);
+struct LeaderAndLoopWaker(Weak<Session>);
 
-impl WhoeverReads {
+impl LeaderAndLoopWaker {
     fn waker(session: Weak<Session>) -> Waker {
         Arc::new(Self(session)).into()
     }
 }
 
-impl Wake for WhoeverReads {
+impl Wake for LeaderAndLoopWaker {
     fn wake(self: Arc<Self>) {
         if let Some(session) = self.0.upgrade() {
             session.alarm.wake_by_ref();
-            session.notifier.get().into_iter().for_each(|notifier| notifier.waker().wake());
+            if let Some(notifier) = session.notifier.get() {
+                notifier.waker().wake();
+            }
         }
     }
 }
 
-impl Deref for Handle {
+impl Deref for SessionHandle {
     type Target = Arc<Session>;
 
     fn deref(&self) -> &Arc<Session> {
@@ -179,7 +181,7 @@ impl Deref for Handle {
     }
 }
 
-impl Drop for Handle {
+impl Drop for SessionHandle {
     fn drop(&mut self) {
         match self.check_process() {
             Ok(()) => {
@@ -214,8 +216,8 @@ impl Session {
     }
 
     /// Wakes the callers who leave no waker: the leader, and an event loop.
-    fn waker_of_readers(self: &Arc<Self>) -> Waker {
-        WhoeverReads::waker(Arc::downgrade(self))
+    fn leader_and_loop_waker(self: &Arc<Self>) -> Waker {
+        LeaderAndLoopWaker::waker(Arc::downgrade(self))
     }
 
     /// The index by which a request names `service`.
@@ -263,7 +265,7 @@ impl Session {
     /// Sends a frame with no payload, for a caller who may not wait afterwards.
     pub(crate) fn signal(self: &Arc<Self>, header: Header) {
         self.outbox.lock().signal(header);
-        self.see_to_backlog();
+        self.schedule_flush();
     }
 
     /// Whether the backlog is short enough to add to. If not, `waker` and the event descriptor
@@ -301,15 +303,15 @@ impl Session {
         self.with_state(|state, _| {
             // A leader watches for room itself, and a writable socket would keep the loop turning.
             if let (Some(notifier), None) = (self.notifier.get(), &state.turns.reader) {
-                notifier.forget_room();
+                notifier.stop_watching_writable();
             }
         });
-        self.wait(Pause::Event, end).inspect(|_| self.see_to_backlog()).map_or(Ok(()), Err)
+        self.wait(Pause::Event, end).inspect(|_| self.schedule_flush()).map_or(Ok(()), Err)
     }
 
     /// Hangs up, which the server takes for a forceful shutdown.
     pub(crate) fn close(&self) {
-        self.fail(closed_here());
+        self.fail(client_closed_error());
         // A leader who spins is not watching the socket.
         self.alarm.wake_by_ref();
     }
@@ -333,11 +335,13 @@ impl Session {
             state.driver.wake(wakeups);
         });
         let _ = self.socket.shutdown(Both);
-        self.notifier.get().into_iter().for_each(|notifier| notifier.watch(WaitFor::Readable));
+        if let Some(notifier) = self.notifier.get() {
+            notifier.set_interest(WaitFor::Readable);
+        }
     }
 }
 
 /// The error of a client that its own user has closed.
-pub(crate) fn closed_here() -> Error {
+pub(crate) fn client_closed_error() -> Error {
     Error::lost("the client was closed")
 }

@@ -10,7 +10,7 @@ use ringport_ipc::socket::{KeepAlive, Socket};
 use ringport_wire::Result;
 use ringport_wire::link::{Receiver, WaitFor};
 
-use super::Event;
+use super::EventFdWaker;
 use super::peer_timer::PeerTimer;
 
 /// Readable when the link's socket has news, or another caller has read some on the loop's behalf.
@@ -18,8 +18,8 @@ use super::peer_timer::PeerTimer;
 pub(crate) struct Notifier {
     epoll: Epoll,
     socket: Socket,
-    event: Arc<Event>,
-    watch: Mutex<WaitFor>,
+    event: Arc<EventFdWaker>,
+    interest: Mutex<WaitFor>,
     peer_timer: Option<PeerTimer>,
 }
 
@@ -27,7 +27,7 @@ impl Notifier {
     /// A notifier that starts out readable, so that the loop's first turn arms the link.
     pub(crate) fn new(socket: Socket, keep_alive: Option<KeepAlive>) -> nix::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let event = Event::new()?;
+        let event = EventFdWaker::new()?;
         epoll.add(&event, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
         epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
         let peer_timer = keep_alive.map(PeerTimer::new).transpose()?;
@@ -35,7 +35,7 @@ impl Notifier {
             epoll.add(timer, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
             timer.start();
         }
-        Ok(Self { epoll, socket, event, watch: Mutex::new(WaitFor::Readable), peer_timer })
+        Ok(Self { epoll, socket, event, interest: Mutex::new(WaitFor::Readable), peer_timer })
     }
 
     /// Makes the descriptor readable.
@@ -48,7 +48,7 @@ impl Notifier {
     }
 
     /// Something has been sent, so a TCP server has to be checked on.
-    pub(super) fn watch_peer(&self) {
+    pub(super) fn start_peer_timer(&self) {
         if let Some(timer) = &self.peer_timer {
             timer.start();
         }
@@ -64,26 +64,26 @@ impl Notifier {
     pub(super) fn arm(&self, link: &mut dyn Receiver, want_room: bool) {
         match link.arm(want_room) {
             WaitFor::Nothing => self.event.wake_by_ref(),
-            watch => self.watch(watch),
+            interest => self.set_interest(interest),
         }
     }
 
     /// Stops watching for room to send.
-    pub(super) fn forget_room(&self) {
-        if *lock(&self.watch) == WaitFor::ReadableOrWritable {
-            self.watch(WaitFor::Readable);
+    pub(super) fn stop_watching_writable(&self) {
+        if *lock(&self.interest) == WaitFor::ReadableOrWritable {
+            self.set_interest(WaitFor::Readable);
         }
     }
 
-    pub(super) fn watch(&self, watch: WaitFor) {
-        let extra = if watch == WaitFor::ReadableOrWritable {
+    pub(super) fn set_interest(&self, interest: WaitFor) {
+        let extra = if interest == WaitFor::ReadableOrWritable {
             EpollFlags::EPOLLOUT
         } else {
             EpollFlags::empty()
         };
         let mut event = EpollEvent::new(EpollFlags::EPOLLIN | extra, 0);
-        let mut current = lock(&self.watch);
-        let _ = match (std::mem::replace(&mut *current, watch), watch) {
+        let mut current = lock(&self.interest);
+        let _ = match (std::mem::replace(&mut *current, interest), interest) {
             (before, now) if before == now => Ok(()),
             // A socket that stays in the set reports a hang-up, whatever it is asked for.
             (_, WaitFor::Waker) => self.epoll.delete(&self.socket),

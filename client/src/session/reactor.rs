@@ -21,7 +21,7 @@ use super::{Pause, Session};
 pub struct Reactor(Arc<Session>);
 
 /// What a session knows of its [`Reactor`].
-pub(super) struct Attached {
+pub(super) struct AttachedReactor {
     /// Whether the future that this thread is polling belongs to the reactor's runtime.
     is_current: Box<dyn Fn() -> bool + Send>,
     /// Has [`Reactor::process`] called.
@@ -44,8 +44,12 @@ impl Session {
             state.reactor.is_none().then(|| {
                 state.driver.serves_futures = true;
                 let waker = Waker::noop().clone();
-                state.reactor =
-                    Some(Attached { is_current, waker, is_signalled: false, is_armed: false });
+                state.reactor = Some(AttachedReactor {
+                    is_current,
+                    waker,
+                    is_signalled: false,
+                    is_armed: false,
+                });
                 Reactor(Arc::clone(self))
             })
         })
@@ -69,7 +73,7 @@ impl Reactor {
     }
 }
 
-impl Attached {
+impl AttachedReactor {
     pub(super) fn is_current(&self) -> bool {
         (self.is_current)()
     }
@@ -82,10 +86,15 @@ impl Attached {
         }
     }
 
-    /// Nobody reads `link` from now on. If anything `is_awaited`, the next frame wakes the reactor.
+    /// Nobody reads `link` from now on. If anything `has_waiters`, the next frame wakes the reactor.
     #[inline]
-    pub(super) fn arm(&mut self, link: &mut dyn Receiver, is_awaited: bool, wakeups: &mut Wakeups) {
-        if !is_awaited && !self.is_signalled {
+    pub(super) fn arm(
+        &mut self,
+        link: &mut dyn Receiver,
+        has_waiters: bool,
+        wakeups: &mut Wakeups,
+    ) {
+        if !has_waiters && !self.is_signalled {
             return;
         }
         // Arming also empties the socket, and is how its end is noticed.
@@ -122,8 +131,8 @@ impl Drop for Reactor {
     }
 }
 
-impl fmt::Debug for Attached {
+impl fmt::Debug for AttachedReactor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Attached").field("is_armed", &self.is_armed).finish_non_exhaustive()
+        f.debug_struct("AttachedReactor").field("is_armed", &self.is_armed).finish_non_exhaustive()
     }
 }

@@ -119,7 +119,7 @@ impl Reader {
                 }
             }),
             Kind::Credit if header.flags & FREED != 0 && self.extensions.memory.is_some() => {
-                table.unload(id, wakeups)
+                table.release_load(id, wakeups)
             }
             Kind::Credit => table.deliver(id, wakeups, |slot| {
                 slot.is_admitted = true;

@@ -7,28 +7,28 @@ use std::time::Duration;
 use ringport_common::sync::{Wakeups, lock};
 use ringport_wire::{Code, Deadline, Result};
 
-use super::admission::{Claim, Demand, Place};
-use super::{Check, Pause, Session, State, Ticket};
+use super::admission::{Demand, WaitPosition, WaitStatus};
+use super::{Check, Pause, RequestKey, Session, State};
 
-/// How long a request waits while nothing ends, before it is [overdue](Claim::Overdue).
+/// How long a request waits while nothing ends, before it is [overdue](WaitStatus::Overdue).
 const OVERDUE: Duration = Duration::from_secs(1);
 
 /// A request that is in line until this is dropped.
-struct Waiting<'a> {
+struct WaitingRequest<'a> {
     session: &'a Session,
     demand: &'a Demand,
-    place: Place,
+    position: WaitPosition,
     /// That of the admission, when this last looked.
-    progress: u64,
+    loads_released: u64,
 }
 
 impl Session {
     /// Takes a slot for a new request.
     #[inline]
-    pub(crate) fn start(&self, demand: &Demand, deadline: Deadline) -> Result<Ticket> {
+    pub(crate) fn start(&self, demand: &Demand, deadline: Deadline) -> Result<RequestKey> {
         match self.start_at_once(demand) {
-            Some(ticket) => Ok(ticket),
-            None => self.start_in_turn(demand, deadline),
+            Some(key) => Ok(key),
+            None => self.start_after_waiting(demand, deadline),
         }
     }
 
@@ -38,41 +38,41 @@ impl Session {
         self: &Arc<Self>,
         demand: &Demand,
         deadline: Deadline,
-    ) -> Result<Ticket> {
-        if let Some(ticket) = self.start_at_once(demand) {
-            return Ok(ticket);
+    ) -> Result<RequestKey> {
+        if let Some(key) = self.start_at_once(demand) {
+            return Ok(key);
         }
         if let Some(started) = self.start_after_reading(demand) {
             return started;
         }
-        let mut waiting = Waiting::new(self, demand);
+        let mut waiting = WaitingRequest::new(self, demand);
         loop {
             let until = deadline.min(Deadline::after(OVERDUE));
-            let started = Box::pin(self.until(until, waiting.check())).await?;
-            if let Some(started) = started.or_else(|| waiting.ran_out(until, deadline)) {
+            let started = Box::pin(self.wait_async(until, waiting.check())).await?;
+            if let Some(started) = started.or_else(|| waiting.handle_timeout(until, deadline)) {
                 return started;
             }
         }
     }
 
     #[inline(always)]
-    fn start_at_once(&self, demand: &Demand) -> Option<Ticket> {
-        lock(&self.state).table.start(demand, Claim::New)?.ok()
+    fn start_at_once(&self, demand: &Demand) -> Option<RequestKey> {
+        lock(&self.state).table.start(demand, WaitStatus::New)?.ok()
     }
 
     #[cold]
-    fn start_in_turn(&self, demand: &Demand, deadline: Deadline) -> Result<Ticket> {
+    fn start_after_waiting(&self, demand: &Demand, deadline: Deadline) -> Result<RequestKey> {
         if let Some(started) = self.start_after_reading(demand) {
             return started;
         }
         if deadline == Deadline::Now {
             return Err(deadline.missed());
         }
-        let mut waiting = Waiting::new(self, demand);
+        let mut waiting = WaitingRequest::new(self, demand);
         loop {
             let until = deadline.min(Deadline::after(OVERDUE));
             let started = self.wait(Pause::Until(until), waiting.check());
-            if let Some(started) = started.or_else(|| waiting.ran_out(until, deadline)) {
+            if let Some(started) = started.or_else(|| waiting.handle_timeout(until, deadline)) {
                 return started;
             }
         }
@@ -80,49 +80,58 @@ impl Session {
 
     /// Answers make room only once they are read, and nobody may have been reading.
     #[cold]
-    fn start_after_reading(&self, demand: &Demand) -> Option<Result<Ticket>> {
-        let is_busy = |started: &Result<Ticket>| {
+    fn start_after_reading(&self, demand: &Demand) -> Option<Result<RequestKey>> {
+        let is_busy = |started: &Result<RequestKey>| {
             started.as_ref().is_err_and(|error| error.code() == Code::Busy)
         };
         let start = |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| {
-            state.table.start(demand, Claim::New).filter(|started| !is_busy(started))
+            state.table.start(demand, WaitStatus::New).filter(|started| !is_busy(started))
         };
         self.wait(Pause::Until(Deadline::Now), start)
-            .or_else(|| lock(&self.state).table.start(demand, Claim::New))
+            .or_else(|| lock(&self.state).table.start(demand, WaitStatus::New))
     }
 }
 
-impl<'a> Waiting<'a> {
+impl<'a> WaitingRequest<'a> {
     fn new(session: &'a Session, demand: &'a Demand) -> Self {
         let admission = &mut lock(&session.state).table.admission;
-        Self { session, demand, place: admission.join(demand.load), progress: admission.progress }
+        Self {
+            session,
+            demand,
+            position: admission.join(demand.load),
+            loads_released: admission.loads_released,
+        }
     }
 
     /// A wait `until` some time has given nothing. Returns the outcome, unless it is to go on.
-    fn ran_out(&mut self, until: Deadline, deadline: Deadline) -> Option<Result<Ticket>> {
+    fn handle_timeout(
+        &mut self,
+        until: Deadline,
+        deadline: Deadline,
+    ) -> Option<Result<RequestKey>> {
         if deadline.has_passed() || !until.has_passed() {
             return Some(Err(self.session.missed(deadline)));
         }
         let table = &mut lock(&self.session.state).table;
-        let before = std::mem::replace(&mut self.progress, table.admission.progress);
-        (before == self.progress).then(|| table.start(self.demand, Claim::Overdue))?
+        let before = std::mem::replace(&mut self.loads_released, table.admission.loads_released);
+        (before == self.loads_released).then(|| table.start(self.demand, WaitStatus::Overdue))?
     }
 
-    fn check(&self) -> impl Check<State, Result<Ticket>> + use<'a> {
-        let Self { demand, place, .. } = *self;
+    fn check(&self) -> impl Check<State, Result<RequestKey>> + use<'a> {
+        let Self { demand, position, .. } = *self;
         move |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
-            let started = state.table.start(demand, Claim::Waiting(place));
-            state.table.admission.watch(place, waker.filter(|_| started.is_none()));
+            let started = state.table.start(demand, WaitStatus::Waiting(position));
+            state.table.admission.register_waker(position, waker.filter(|_| started.is_none()));
             started
         }
     }
 }
 
-impl Drop for Waiting<'_> {
+impl Drop for WaitingRequest<'_> {
     fn drop(&mut self) {
         if self.session.check_process().is_ok() {
             let leave = |state: &mut State, wakeups: &mut Wakeups| {
-                state.table.admission.leave(self.place, wakeups);
+                state.table.admission.leave(self.position, wakeups);
             };
             self.session.with_state(leave);
         }

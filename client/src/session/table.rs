@@ -13,8 +13,8 @@ use ringport_wire::frame::{Notice, RequestId};
 use ringport_wire::limits::Terms;
 use ringport_wire::{Code, Error, Result};
 
-use super::admission::{Admission, Claim, Demand, Load};
-use super::news::News;
+use super::admission::{Admission, Demand, Load, WaitStatus};
+use super::status::SessionStatus;
 use crate::Reply;
 
 /// Generations start so near the top that every session crosses the wrap.
@@ -22,7 +22,7 @@ const FIRST_GENERATION: u16 = u16::MAX - 3;
 
 /// Names a request for as long as the session lasts, which its id on the wire does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ticket {
+pub(crate) struct RequestKey {
     pub(crate) id: RequestId,
     serial: u64,
 }
@@ -36,10 +36,10 @@ pub(crate) struct Table {
     last_serial: u64,
     pub(super) admission: Admission,
     /// Slots in which somebody has left a waker.
-    awaited: usize,
+    slots_with_waiters: usize,
     /// Requests that the server has not answered, those of callers who have gone included.
     pub(super) unanswered: usize,
-    news: Arc<News>,
+    status: Arc<SessionStatus>,
     /// This side has asked for a shutdown.
     pub(crate) is_closing: bool,
     /// Why the session ended. It is the outcome of every request that has no answer.
@@ -50,14 +50,14 @@ pub(crate) struct Table {
 /// A slot is free again once the server has answered and the caller has let go.
 #[derive(Debug)]
 pub(crate) struct Slot {
-    ticket: Ticket,
+    key: RequestKey,
     generation: u16,
     is_held: bool,
     is_cancelled: bool,
     /// The link has ended without the server getting the request. A slot is never used again after that.
     is_unsent: bool,
-    /// See [`Demand::is_awaited`].
-    is_awaited: bool,
+    /// See [`Demand::is_plain_call`].
+    is_plain_call: bool,
     load: Load,
     /// The request has failed on this side, so whatever else arrives for it is too late.
     pub(crate) failure: Option<Error>,
@@ -98,17 +98,18 @@ pub(crate) enum End {
 }
 
 impl Table {
-    pub(super) fn new(terms: Terms, admission: Admission, news: Arc<News>) -> Self {
-        let (slots, free, last_serial, awaited, is_closing, end, end_waiters) = Default::default();
+    pub(super) fn new(terms: Terms, admission: Admission, status: Arc<SessionStatus>) -> Self {
+        let (slots, free, last_serial, slots_with_waiters, is_closing, end, end_waiters) =
+            Default::default();
         Self {
             terms,
             slots,
             free,
             last_serial,
             admission,
-            awaited,
+            slots_with_waiters,
             unanswered: 0,
-            news,
+            status,
             is_closing,
             end,
             end_waiters,
@@ -117,12 +118,16 @@ impl Table {
 
     /// Takes a slot for a new request, or gives `None` if that has to wait for running ones.
     #[inline(always)]
-    pub(super) fn start(&mut self, demand: &Demand, claim: Claim) -> Option<Result<Ticket>> {
+    pub(super) fn start(
+        &mut self,
+        demand: &Demand,
+        wait_status: WaitStatus,
+    ) -> Option<Result<RequestKey>> {
         if self.end.is_some() || self.is_closing {
             return Some(Err(self.end.clone().unwrap_or_else(Error::session_closed)));
         }
-        if !demand.load.is_zero() && !self.admission.admits(demand.load, claim) {
-            self.admission.turn_away();
+        if !demand.load.is_zero() && !self.admission.admits(demand.load, wait_status) {
+            self.admission.note_blocked_request();
             return None;
         }
         let index = match self.free.pop().map(Ok).or_else(|| self.grow(demand))? {
@@ -132,18 +137,18 @@ impl Table {
         self.last_serial += 1;
         let slot = &mut self.slots[usize::from(index)];
         slot.generation = slot.generation.wrapping_add(1);
-        slot.ticket =
-            Ticket { id: RequestId::new(index, slot.generation), serial: self.last_serial };
+        slot.key =
+            RequestKey { id: RequestId::new(index, slot.generation), serial: self.last_serial };
         (slot.is_held, slot.is_interrupted, slot.is_admitted) = (true, false, false);
         self.unanswered += 1;
         (slot.is_answered, slot.is_cancelled, slot.is_completed) = (false, false, false);
         slot.upload = demand.has_upload.then(|| Window::new(self.terms.stream_window));
-        slot.is_awaited = demand.is_awaited;
+        slot.is_plain_call = demand.is_plain_call;
         if !demand.load.is_zero() {
             slot.load = demand.load;
             self.admission.add(demand.load);
         }
-        Some(Ok(slot.ticket))
+        Some(Ok(slot.key))
     }
 
     #[cold]
@@ -151,11 +156,11 @@ impl Table {
         let (index, limit) = (self.slots.len(), self.terms.max_requests);
         if index == limit as usize {
             // A caller who submits may hold the other slots, and has to be told to end some.
-            let is_submitted = |slot: &Slot| slot.is_held && !slot.is_awaited;
-            if self.slots.iter().any(|slot| slot.is_awaited)
-                && (demand.is_awaited || !self.slots.iter().any(is_submitted))
+            let is_submitted = |slot: &Slot| slot.is_held && !slot.is_plain_call;
+            if self.slots.iter().any(|slot| slot.is_plain_call)
+                && (demand.is_plain_call || !self.slots.iter().any(is_submitted))
             {
-                self.admission.turn_away();
+                self.admission.note_blocked_request();
                 return None;
             }
             let cause =
@@ -163,12 +168,12 @@ impl Table {
             return Some(Err(Error::new(Code::Busy, cause)));
         }
         self.slots.push(Slot {
-            ticket: Ticket { id: RequestId::default(), serial: 0 },
+            key: RequestKey { id: RequestId::default(), serial: 0 },
             generation: FIRST_GENERATION,
             is_held: false,
             is_cancelled: false,
             is_unsent: false,
-            is_awaited: false,
+            is_plain_call: false,
             load: Load::default(),
             failure: None,
             is_answered: true,
@@ -185,39 +190,39 @@ impl Table {
 
     /// The slot of a ticket that its caller still holds.
     #[inline]
-    pub(crate) fn slot(&mut self, ticket: Ticket) -> &mut Slot {
-        &mut self.slots[ticket.id.slot()]
+    pub(crate) fn slot(&mut self, key: RequestKey) -> &mut Slot {
+        &mut self.slots[key.id.slot()]
     }
 
     /// The slot of a ticket that may be stale.
-    pub(crate) fn find(&mut self, ticket: Ticket) -> Option<&mut Slot> {
-        Some(self.slot(ticket)).filter(|slot| slot.ticket == ticket && slot.is_held)
+    pub(crate) fn find(&mut self, key: RequestKey) -> Option<&mut Slot> {
+        Some(self.slot(key)).filter(|slot| slot.key == key && slot.is_held)
     }
 
     /// The caller lets go. Whatever it has to send about the request must have been sent.
     #[inline]
-    pub(crate) fn release(&mut self, ticket: Ticket, wakeups: &mut Wakeups) {
-        let slot = &mut self.slots[ticket.id.slot()];
-        (slot.is_held, slot.is_awaited, slot.is_completed) = (false, false, true);
+    pub(crate) fn release(&mut self, key: RequestKey, wakeups: &mut Wakeups) {
+        let slot = &mut self.slots[key.id.slot()];
+        (slot.is_held, slot.is_plain_call, slot.is_completed) = (false, false, true);
         (slot.answer, slot.stream, slot.upload, slot.failure) = (None, None, None, None);
         if slot.is_answered {
             self.admission.make_room(&mut slot.load, wakeups);
-            self.free.push(ticket.id.slot() as u16);
+            self.free.push(key.id.slot() as u16);
         }
-        self.wake(ticket.id, wakeups);
+        self.wake(key.id, wakeups);
     }
 
     /// Has `waker` fire when something arrives for the request.
     #[inline]
-    pub(crate) fn watch(&mut self, ticket: Ticket, waker: Option<&Waker>) {
-        let waiters = &mut self.slots[ticket.id.slot()].waiters;
-        self.awaited += usize::from(waker.is_some() && waiters.is_empty());
+    pub(crate) fn register_waker(&mut self, key: RequestKey, waker: Option<&Waker>) {
+        let waiters = &mut self.slots[key.id.slot()].waiters;
+        self.slots_with_waiters += usize::from(waker.is_some() && waiters.is_empty());
         waiters.register(waker);
     }
 
     /// Whether a waker is waiting for something to be read from the link.
-    pub(crate) fn is_awaited(&self) -> bool {
-        self.awaited > 0 || !self.end_waiters.is_empty() || self.admission.has_waiters()
+    pub(crate) fn has_waiters(&self) -> bool {
+        self.slots_with_waiters > 0 || !self.end_waiters.is_empty() || self.admission.has_waiters()
     }
 
     /// Applies what the server sent about the request `id`.
@@ -229,7 +234,7 @@ impl Table {
         change: impl FnOnce(&mut Slot) -> T,
     ) -> Result<T> {
         let slot =
-            self.slots.get_mut(id.slot()).filter(|slot| slot.ticket.id == id && !slot.is_answered);
+            self.slots.get_mut(id.slot()).filter(|slot| slot.key.id == id && !slot.is_answered);
         let slot =
             slot.ok_or_else(|| Error::protocol("a frame for a request that is not running"))?;
         let outcome = change(slot);
@@ -246,23 +251,23 @@ impl Table {
     }
 
     /// The server has freed the body and the blobs of a request that is still running.
-    pub(super) fn unload(&mut self, id: RequestId, wakeups: &mut Wakeups) -> Result<()> {
+    pub(super) fn release_load(&mut self, id: RequestId, wakeups: &mut Wakeups) -> Result<()> {
         let mut load = self.deliver(id, wakeups, |slot| std::mem::take(&mut slot.load))?;
         self.admission.make_room(&mut load, wakeups);
         Ok(())
     }
 
     pub(super) fn note(&self, notice: Notice, wakeups: &mut Wakeups) {
-        self.news.note(notice, wakeups);
+        self.status.note(notice, wakeups);
     }
 
     /// The session is over. The first cause stands. The server has not seen the requests `not_run`.
     pub(crate) fn finish(&mut self, cause: Error, not_run: &[RequestId], wakeups: &mut Wakeups) {
         let cause = self.end.get_or_insert(cause);
-        self.news.note_end(wakeups);
+        self.status.note_end(wakeups);
         self.unanswered = 0;
         for id in not_run {
-            if let Some(slot) = self.slots.get_mut(id.slot()).filter(|slot| slot.ticket.id == *id) {
+            if let Some(slot) = self.slots.get_mut(id.slot()).filter(|slot| slot.key.id == *id) {
                 slot.is_unsent = true;
             }
         }
@@ -280,7 +285,7 @@ impl Table {
         self.slots.iter_mut().for_each(|slot| wakeups.take(&mut slot.waiters));
         wakeups.take(&mut self.end_waiters);
         self.admission.wake_all(wakeups);
-        self.awaited = 0;
+        self.slots_with_waiters = 0;
     }
 
     /// Why the session ended. If it has not, `waker` fires when it does.
@@ -293,7 +298,7 @@ impl Table {
     #[inline]
     pub(crate) fn wake(&mut self, id: RequestId, wakeups: &mut Wakeups) {
         let waiters = &mut self.slots[id.slot()].waiters;
-        self.awaited -= usize::from(!waiters.is_empty());
+        self.slots_with_waiters -= usize::from(!waiters.is_empty());
         wakeups.take(waiters);
     }
 }

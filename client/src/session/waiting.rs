@@ -22,15 +22,15 @@ const FRAMES_PER_LOOK: u32 = 256;
 
 thread_local! {
     /// The session that this thread leads. The wakers that it fires meanwhile may run users' code.
-    static LED: Cell<*const Session> = const { Cell::new(ptr::null()) };
+    static LED_SESSION: Cell<*const Session> = const { Cell::new(ptr::null()) };
 }
 
 /// Puts back what this thread led before.
-struct Leading(*const Session);
+struct RestoreLedSession(*const Session);
 
-impl Drop for Leading {
+impl Drop for RestoreLedSession {
     fn drop(&mut self) {
-        LED.set(self.0);
+        LED_SESSION.set(self.0);
     }
 }
 
@@ -84,7 +84,7 @@ impl Session {
     #[inline]
     pub(crate) fn wait<T>(&self, pause: Pause<'_>, check: impl Check<State, T>) -> Option<T> {
         let deadline = match pause {
-            Pause::Until(deadline) if !self.is_led_here() => deadline,
+            Pause::Until(deadline) if !self.is_led_by_this_thread() => deadline,
             _ => Deadline::Now,
         };
         wait_in_turn(&Caller(self, pause), deadline, check)
@@ -92,7 +92,7 @@ impl Session {
 
     /// Why a wait until `deadline` gave nothing.
     pub(crate) fn missed(&self, deadline: Deadline) -> Error {
-        if deadline == Deadline::Now || !self.is_led_here() {
+        if deadline == Deadline::Now || !self.is_led_by_this_thread() {
             return deadline.missed();
         }
         let message = "this thread reads the session's link, so it cannot wait for the session; \
@@ -100,8 +100,8 @@ impl Session {
         Error::new(Code::WouldDeadlock, message)
     }
 
-    fn is_led_here(&self) -> bool {
-        ptr::eq(LED.get(), self)
+    fn is_led_by_this_thread(&self) -> bool {
+        ptr::eq(LED_SESSION.get(), self)
     }
 
     #[inline]
@@ -111,7 +111,7 @@ impl Session {
         pause: Pause<'_>,
         check: &mut impl Check<State, T>,
     ) -> Option<T> {
-        let leading = Leading(LED.replace(self));
+        let leading = RestoreLedSession(LED_SESSION.replace(self));
         if matches!(pause, Pause::Event | Pause::Keeper) {
             reader.inbox.link().disarm(true);
         }
@@ -146,7 +146,7 @@ impl Session {
                 }
                 let value = check(&mut state, None, &mut wakeups);
                 if value.is_some() || has_run_out {
-                    self.step_down(reader, state, &mut wakeups);
+                    self.release_reader(reader, state, &mut wakeups);
                     // Those who are woken now may wait, since the reader is free.
                     drop(leading);
                     return value;
@@ -172,7 +172,7 @@ impl Session {
                 }
                 if let Some(notifier) = self.notifier.get().filter(|_| link.is_busy()) {
                     // The socket may stay unread for a while, and would keep the loop turning.
-                    notifier.watch(WaitFor::Waker);
+                    notifier.set_interest(WaitFor::Waker);
                 }
                 return reader.waiter.wait(link, self.outbox.wants_room(), deadline);
             }
@@ -216,7 +216,7 @@ impl Session {
     }
 
     #[inline(always)]
-    pub(super) fn step_down(
+    pub(super) fn release_reader(
         &self,
         mut reader: Box<Reader>,
         mut state: MutexGuard<'_, State>,
@@ -226,7 +226,7 @@ impl Session {
             notifier.arm(reader.inbox.link(), self.outbox.wants_room());
         }
         if let State { reactor: Some(reactor), table, .. } = &mut *state {
-            reactor.arm(reader.inbox.link(), table.is_awaited(), wakeups);
+            reactor.arm(reader.inbox.link(), table.has_waiters(), wakeups);
         }
         state.turns.reader = Some(reader);
         state.turns.offer_lead(wakeups);

@@ -24,7 +24,7 @@ pub struct Arrivals {
     is_held_to_quota: bool,
     patience: Duration,
     /// A wait for room has run out, and no large blob has fitted since. Another would not help.
-    has_waited_in_vain: bool,
+    has_wait_timed_out: bool,
     /// The request that the blobs so far belong to.
     id: Option<RequestId>,
     blobs: Vec<Blob>,
@@ -32,11 +32,11 @@ pub struct Arrivals {
     /// Bytes still to come of the blob that is being streamed.
     missing: u64,
     /// That blob, unless it has been refused.
-    filling: Option<(Filling, Lease)>,
+    partial: Option<(PartialBlob, QuotaShare)>,
 }
 
 #[derive(Debug)]
-enum Filling {
+enum PartialBlob {
     Small(AlignedBytes),
     Large(File),
 }
@@ -59,7 +59,7 @@ struct Used {
 
 /// One blob's share of a [`Quota`], returned on drop.
 #[derive(Debug)]
-pub(super) struct Lease {
+pub(super) struct QuotaShare {
     quota: Arc<Quota>,
     len: u64,
 }
@@ -67,19 +67,19 @@ pub(super) struct Lease {
 impl Arrivals {
     /// For a server, where the limits bind all of a session's blobs that are still alive.
     pub fn per_session(terms: Terms) -> Self {
-        let (patience, has_waited_in_vain, id, blobs, refusal, missing, filling) =
+        let (patience, has_wait_timed_out, id, blobs, refusal, missing, partial) =
             Default::default();
         let quota = Quota::new(terms);
         Self {
             quota,
             is_held_to_quota: true,
             patience,
-            has_waited_in_vain,
+            has_wait_timed_out,
             id,
             blobs,
             refusal,
             missing,
-            filling,
+            partial,
         }
     }
 
@@ -121,7 +121,7 @@ impl Arrivals {
         };
         if let Err(refusal) = outcome {
             self.refusal.get_or_insert(refusal);
-            self.filling = None;
+            self.partial = None;
             self.blobs.clear();
         }
         Ok(())
@@ -152,49 +152,49 @@ impl Arrivals {
             self.quota = Quota::new(self.quota.terms);
         }
         if std::mem::take(&mut self.missing) > 0 {
-            self.filling = None;
+            self.partial = None;
             self.refusal.get_or_insert_with(|| Error::new(Code::Invalid, "a blob was cut short"));
         }
         self.refusal.take().map_or(Ok(blobs), Err)
     }
 
     fn open(&mut self, file: File, len: u64) -> Result<()> {
-        let lease = self.lease(len)?;
-        self.blobs.push(Blob::open(file, len as usize, Some(lease))?);
+        let share = self.take_share(len)?;
+        self.blobs.push(Blob::open(file, len as usize, Some(share))?);
         Ok(())
     }
 
     fn start(&mut self, len: u64) -> Result<()> {
-        let lease = self.lease(len)?;
-        let filling = match is_small(len) {
-            true => Filling::Small(AlignedBytes::zeroed(len as usize)),
-            false => Filling::Large(create(len as usize)?),
+        let share = self.take_share(len)?;
+        let partial = match is_small(len) {
+            true => PartialBlob::Small(AlignedBytes::zeroed(len as usize)),
+            false => PartialBlob::Large(create(len as usize)?),
         };
-        self.filling = Some((filling, lease));
+        self.partial = Some((partial, share));
         self.fill(&[])
     }
 
     fn fill(&mut self, bytes: &[u8]) -> Result<()> {
-        match &mut self.filling {
-            Some((Filling::Small(whole), lease)) => {
-                let end = (lease.len - self.missing) as usize;
+        match &mut self.partial {
+            Some((PartialBlob::Small(whole), share)) => {
+                let end = (share.len - self.missing) as usize;
                 whole[end - bytes.len()..end].copy_from_slice(bytes);
             }
-            Some((Filling::Large(file), lease)) => {
-                file.write_all(bytes).map_err(|cause| cannot_allocate(lease.len as usize, cause))?
+            Some((PartialBlob::Large(file), share)) => {
+                file.write_all(bytes).map_err(|cause| cannot_allocate(share.len as usize, cause))?
             }
             None => {}
         }
-        if let Some((filling, lease)) = self.filling.take_if(|_| self.missing == 0) {
-            self.blobs.push(match filling {
-                Filling::Small(whole) => Blob::of(Memory::Small(whole), Some(lease)),
-                Filling::Large(file) => Blob::seal(file, lease.len as usize, Some(lease))?,
+        if let Some((partial, share)) = self.partial.take_if(|_| self.missing == 0) {
+            self.blobs.push(match partial {
+                PartialBlob::Small(whole) => Blob::of(Memory::Small(whole), Some(share)),
+                PartialBlob::Large(file) => Blob::seal(file, share.len as usize, Some(share))?,
             });
         }
         Ok(())
     }
 
-    fn lease(&mut self, len: u64) -> Result<Lease> {
+    fn take_share(&mut self, len: u64) -> Result<QuotaShare> {
         if let Some(refusal) = &self.refusal {
             return Err(refusal.clone());
         }
@@ -206,13 +206,13 @@ impl Arrivals {
                 && len <= max_blob_bytes - used.bytes
         };
         let mut used = lock(used);
-        if is_possible && !fits(&used) && !self.has_waited_in_vain {
+        if is_possible && !fits(&used) && !self.has_wait_timed_out {
             let waited = freed.wait_timeout_while(used, self.patience, |used| {
                 used.is_awaited = !fits(used);
                 used.is_awaited
             });
             (used, _) = waited.unwrap_or_else(PoisonError::into_inner);
-            self.has_waited_in_vain = std::mem::take(&mut used.is_awaited);
+            self.has_wait_timed_out = std::mem::take(&mut used.is_awaited);
         }
         if !fits(&used) {
             let Used { count, bytes, .. } = *used;
@@ -223,10 +223,10 @@ impl Arrivals {
             );
             return Err(Error::new(Code::Busy, cause));
         }
-        self.has_waited_in_vain &= is_small(len);
+        self.has_wait_timed_out &= is_small(len);
         used.count += u32::from(!is_small(len));
         used.bytes += len;
-        Ok(Lease { quota: Arc::clone(&self.quota), len })
+        Ok(QuotaShare { quota: Arc::clone(&self.quota), len })
     }
 }
 
@@ -236,7 +236,7 @@ impl Quota {
     }
 }
 
-impl Drop for Lease {
+impl Drop for QuotaShare {
     fn drop(&mut self) {
         let used = &mut *lock(&self.quota.used);
         used.count -= u32::from(!is_small(self.len));

@@ -2,8 +2,8 @@
 
 mod aligned;
 mod arrivals;
-mod draft;
 mod mapping;
+mod mutable;
 
 use std::fs::File;
 use std::ops::Deref;
@@ -22,9 +22,9 @@ use ringport_wire::{Code, Error, Result};
 
 use self::aligned::AlignedBytes;
 pub use self::arrivals::Arrivals;
-use self::arrivals::Lease;
-pub use self::draft::BlobMut;
+use self::arrivals::QuotaShare;
 use self::mapping::{Mapping, prefer_huge_pages};
+pub use self::mutable::BlobMut;
 use crate::fork::Checked;
 use crate::memfd::{self, FIXED_SIZE};
 
@@ -47,7 +47,7 @@ pub struct Blob(Arc<Sealed>);
 #[derive(Debug)]
 struct Sealed {
     memory: Memory,
-    _lease: Option<Lease>,
+    _share: Option<QuotaShare>,
 }
 
 #[derive(Debug)]
@@ -93,16 +93,16 @@ impl Blob {
         }
     }
 
-    fn of(memory: Memory, lease: Option<Lease>) -> Self {
-        Self(Arc::new(Sealed { memory, _lease: lease }))
+    fn of(memory: Memory, share: Option<QuotaShare>) -> Self {
+        Self(Arc::new(Sealed { memory, _share: share }))
     }
 
-    fn seal(file: File, len: usize, lease: Option<Lease>) -> Result<Self> {
+    fn seal(file: File, len: usize, share: Option<QuotaShare>) -> Result<Self> {
         memfd::seal(&file, IMMUTABLE).map_err(|cause| Error::system("seal a blob", cause))?;
-        Self::open(file, len, lease)
+        Self::open(file, len, share)
     }
 
-    fn open(file: File, len: usize, lease: Option<Lease>) -> Result<Self> {
+    fn open(file: File, len: usize, share: Option<QuotaShare>) -> Result<Self> {
         if !memfd::is_sealed(&file, IMMUTABLE, len) {
             let cause = format!("a blob is not a write-sealed memfd of {len} bytes");
             return Err(Error::new(Code::Invalid, cause));
@@ -115,7 +115,7 @@ impl Blob {
             memfd::reserve_if_needed(&file, len)?;
             Ok(Memory::Mapped(Mapping::read_only(&file, len)?, KeptFile::new(file)))
         };
-        Ok(Self::of(load().map_err(|cause| Error::system("map a blob", cause))?, lease))
+        Ok(Self::of(load().map_err(|cause| Error::system("map a blob", cause))?, share))
     }
 }
 

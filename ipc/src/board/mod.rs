@@ -142,10 +142,10 @@ impl fmt::Debug for Board {
 #[derive(Debug)]
 pub struct Row {
     words: NonNull<Words>,
-    home: Result<(Arc<Board>, usize), Arc<Words>>,
+    owner: Result<(Arc<Board>, usize), Arc<Words>>,
 }
 
-// SAFETY: `words` points at atomics that `home` keeps alive.
+// SAFETY: `words` points at atomics that `owner` keeps alive.
 unsafe impl Send for Row {}
 // SAFETY: as above.
 unsafe impl Sync for Row {}
@@ -154,11 +154,11 @@ impl Row {
     /// A row of zeros, which readers pass over until [`Row::publish`].
     pub fn new(board: Option<&Arc<Board>>) -> Self {
         let place = board.and_then(|board| Some((Arc::clone(board), board.take_row()?)));
-        let home = place.ok_or_else(Arc::default);
+        let owner = place.ok_or_else(Arc::default);
         let words =
-            home.as_ref().map_or_else(|own: &Arc<Words>| &**own, |(board, row)| board.row(*row));
+            owner.as_ref().map_or_else(|own: &Arc<Words>| &**own, |(board, row)| board.row(*row));
         words.iter().for_each(|word| word.store(0, Relaxed));
-        Self { words: words.into(), home }
+        Self { words: words.into(), owner }
     }
 
     /// Shows the row. Long texts are cut short.
@@ -202,7 +202,7 @@ impl Row {
 
     #[inline]
     fn words(&self) -> &Words {
-        // SAFETY: `home` keeps the words alive and in place.
+        // SAFETY: `owner` keeps the words alive and in place.
         unsafe { self.words.as_ref() }
     }
 }
@@ -210,7 +210,7 @@ impl Row {
 impl Drop for Row {
     fn drop(&mut self) {
         self.withdraw();
-        if let Ok((board, index)) = &self.home {
+        if let Ok((board, index)) = &self.owner {
             lock(&board.rows).1.push(*index);
         }
     }

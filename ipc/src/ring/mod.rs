@@ -24,11 +24,11 @@ use ringport_wire::{Bytes, Error, Result};
 
 pub(crate) use self::bell::{Bell, FRAMES, ROOM};
 
-use crate::cache::Route;
+use crate::cache::CopyMethod;
 
 const LINE: usize = 64;
 /// How far ahead the producer claims lines: beyond what the consumer prefetches as it watches.
-const CLAIM_AHEAD: u64 = 8 * LINE as u64;
+const PREFETCH_AHEAD: u64 = 8 * LINE as u64;
 /// Bytes of a frame before its payload: the stamp and the header.
 const PREFIX: usize = 8 + HEADER_LEN;
 /// The payload up to which a frame costs mostly latency rather than bandwidth: four lines.
@@ -55,11 +55,11 @@ pub(crate) trait Memory {
         self.store(offset, stamp, Release);
     }
     /// Like `write`, by the given route. The offset is that of a line.
-    fn write_lines(&self, offset: usize, bytes: &[u8], _route: Route) {
+    fn write_lines(&self, offset: usize, bytes: &[u8], _method: CopyMethod) {
         self.write(offset, bytes);
     }
     /// Says that the line at `offset` will be written soon.
-    fn claim(&self, _offset: usize) {}
+    fn prefetch_for_write(&self, _offset: usize) {}
     /// Appends a copy of `len` bytes to `into`.
     fn read(&self, offset: usize, len: usize, into: &mut Bytes);
 }
@@ -169,7 +169,7 @@ impl Producer {
         memory: &impl Memory,
         header: Packed,
         payload: &[u8],
-        route: Route,
+        method: CopyMethod,
     ) {
         let layout = &self.layout;
         let (at, next) = (self.position, self.position.wrapping_add(footprint(payload.len())));
@@ -183,9 +183,9 @@ impl Producer {
         let (start, rest) = payload.split_at(payload.len().min(LINE - PREFIX));
         if !rest.is_empty() {
             let (head, tail) = rest.split_at(layout.before_wrap(offset + LINE, rest.len()));
-            memory.write_lines(offset + LINE, head, route);
+            memory.write_lines(offset + LINE, head, method);
             if !tail.is_empty() {
-                memory.write_lines(layout.data, tail, route);
+                memory.write_lines(layout.data, tail, method);
             }
         }
         // The consumer is watching this line, and takes it back if the stores to it have any gap.
@@ -198,10 +198,10 @@ impl Producer {
 
         // The fence that follows a frame waits until its lines are ours. For a run of small frames,
         // claiming them early overlaps those waits.
-        let ahead = next.wrapping_add(CLAIM_AHEAD);
+        let ahead = next.wrapping_add(PREFETCH_AHEAD);
         if payload.len() <= SMALL && ahead.wrapping_sub(self.released) <= layout.size as u64 {
             for line in (0..next.wrapping_sub(at)).step_by(LINE) {
-                memory.claim(layout.offset(at.wrapping_add(CLAIM_AHEAD + line)));
+                memory.prefetch_for_write(layout.offset(at.wrapping_add(PREFETCH_AHEAD + line)));
             }
         }
     }

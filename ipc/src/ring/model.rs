@@ -24,15 +24,15 @@ enum Fault {
 struct Model {
     words: Vec<AtomicU64>,
     fault: Fault,
-    consumer_socket: Doorbell,
-    producer_socket: Doorbell,
+    consumer_socket: FakeSocket,
+    producer_socket: FakeSocket,
 }
 
 /// Stands in for the socket: readable from a ring until the sleeper has woken.
 #[derive(Default)]
-struct Doorbell(Mutex<bool>, Condvar);
+struct FakeSocket(Mutex<bool>, Condvar);
 
-impl Doorbell {
+impl FakeSocket {
     fn ring(&self) {
         *self.0.lock().unwrap() = true;
         self.1.notify_one();
@@ -88,7 +88,7 @@ fn produce(model: &Model, producer: &mut Producer, number: u64) {
         }
     }
     let header = Header { len: 8, ..Header::new(Kind::Record, RequestId(number as u32)) };
-    producer.push(model, header.pack(), &number.to_le_bytes(), Route::Cache);
+    producer.push(model, header.pack(), &number.to_le_bytes(), CopyMethod::Cache);
     if CONSUMER_BELL.must_ring(model, FRAMES) {
         model.consumer_socket.ring();
     }
@@ -119,8 +119,8 @@ fn check(fault: Fault, queued: u64, raced: u64) {
         let model = Arc::new(Model {
             words: (0..(LINE + SIZE) / 8).map(|_| AtomicU64::new(0)).collect(),
             fault,
-            consumer_socket: Doorbell::default(),
-            producer_socket: Doorbell::default(),
+            consumer_socket: FakeSocket::default(),
+            producer_socket: FakeSocket::default(),
         });
         let layout = Layout::new(0, LINE, SIZE);
         layout.initialise(&*model);

@@ -34,7 +34,7 @@ impl Ring {
                 &self.memory,
                 Header { len: payload.len() as u32, ..header }.pack(),
                 payload,
-                [Route::Cache, Route::Memory][payload.len() % 2],
+                [CopyMethod::Cache, CopyMethod::Memory][payload.len() % 2],
             );
         }
         Ok(fits)
@@ -87,7 +87,7 @@ fn a_cursor_outside_the_ring_is_a_violation() {
 fn a_frame_longer_than_the_ring_allows_is_a_violation() {
     let mut ring = Ring::new();
     let header = Header { len: MAX_PAYLOAD as u32 + 1, ..Header::new(Kind::Record, RequestId(0)) };
-    ring.producer.push(&ring.memory, header.pack(), &[], Route::Cache);
+    ring.producer.push(&ring.memory, header.pack(), &[], CopyMethod::Cache);
     assert_eq!(ring.receive().unwrap_err().code(), Code::Protocol);
 }
 

@@ -87,7 +87,7 @@ pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, Option<
             Ok((len, passed.pop().map(|memory| stdio::move_off(memory).map_err(unmoved))))
         }
         _ => {
-            quarantine(socket, passed);
+            close_in_background(socket, passed);
             let cause = "the peer passed something other than one memfd";
             Err(io::Error::new(io::ErrorKind::InvalidData, cause))
         }
@@ -96,7 +96,7 @@ pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, Option<
 
 /// Closes `strays`, and any others that wait in `socket`, on a thread of their own. Closing some
 /// kinds of file blocks for as long as their sender likes.
-fn quarantine(socket: &Socket, strays: Vec<OwnedFd>) {
+fn close_in_background(socket: &Socket, strays: Vec<OwnedFd>) {
     let _ = socket.shutdown(Shutdown::Read);
     let socket = ReservedStdio::during(|| socket.try_clone());
     let _ = spawn_background("ringport-strays", move || {

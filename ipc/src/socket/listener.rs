@@ -12,9 +12,9 @@ use nix::unistd::geteuid;
 use ringport_wire::{Code, Deadline, Error, Result};
 use socket2::{Domain, Type};
 
-use super::claim::{Claim, Inode, inode_at};
+use super::path_lock::{Inode, PathLock, inode_at};
 use super::place::{connect, with_address};
-use super::roster::Tidying;
+use super::roster::RemoveFolderOnDrop;
 use super::sharing::Sharing;
 use super::{Socket, send_descriptor};
 use crate::fork::{Generation, Private};
@@ -34,14 +34,14 @@ pub struct Listener {
     path: PathBuf,
     mode: u32,
     inode: Option<Inode>,
-    claim: Claim,
+    path_lock: PathLock,
     sharing: Option<Sharing>,
-    turn: Option<Claim>,
+    join_lock: Option<PathLock>,
     /// The folders above the path as they were found, outermost first.
     folders: Vec<(PathBuf, fs::Metadata)>,
     generation: Generation,
     /// For a member's own socket. It comes after the claim, so that the lock file is gone by then.
-    pub(super) tidies: Option<Tidying>,
+    pub(super) folder_cleanup: Option<RemoveFolderOnDrop>,
 }
 
 impl Listener {
@@ -52,8 +52,8 @@ impl Listener {
 
     pub(super) fn bind_with_mode(path: &Path, mode: u32) -> Result<Self> {
         let path = absolute(path)?;
-        let claim = Claim::take(&path)?.ok_or_else(|| taken(&path))?;
-        Ok(Self::new(listen(&path, mode)?, path, mode, claim, None))
+        let path_lock = PathLock::take(&path)?.ok_or_else(|| taken(&path))?;
+        Ok(Self::new(listen(&path, mode)?, path, mode, path_lock, None))
     }
 
     /// Listens on `path` as the member `id`, together with the other members. No other server can
@@ -61,25 +61,25 @@ impl Listener {
     pub fn join(path: &Path, id: u64) -> Result<Self> {
         let path = absolute(path)?;
         let sharing = Sharing::new(&path, id);
-        let turn = sharing.await_turn()?;
-        let (claim, is_alone) = sharing.claim()?;
+        let join_lock = sharing.await_join_lock()?;
+        let (path_lock, is_alone) = sharing.lock_path()?;
         let socket = if is_alone { listen(&path, FOR_ALL) } else { sharing.fetch_or_replace() }?;
-        let mut listener = Self::new(socket, path, FOR_ALL, claim, Some(sharing));
-        listener.claim.open_to_others();
-        listener.turn = Some(turn);
+        let mut listener = Self::new(socket, path, FOR_ALL, path_lock, Some(sharing));
+        listener.path_lock.downgrade_to_shared();
+        listener.join_lock = Some(join_lock);
         Ok(listener)
     }
 
     /// This member is on the [roster](super::Roster), where the next to join will find it.
     pub fn finish_joining(&mut self) {
-        self.turn = None;
+        self.join_lock = None;
     }
 
     fn new(
         socket: Private<socket2::Socket>,
         path: PathBuf,
         mode: u32,
-        claim: Claim,
+        path_lock: PathLock,
         sharing: Option<Sharing>,
     ) -> Self {
         let found = |folder: &Path| Some((folder.into(), fs::metadata(folder).ok()?));
@@ -91,12 +91,12 @@ impl Listener {
             path,
             mode,
             inode,
-            claim,
+            path_lock,
             sharing,
-            turn: None,
+            join_lock: None,
             folders,
             generation,
-            tidies: None,
+            folder_cleanup: None,
         }
     }
 
@@ -116,18 +116,20 @@ impl Listener {
     /// this now has another descriptor.
     pub fn restore(&mut self) -> Result<bool> {
         let is_reachable = self.is_reachable();
-        if is_reachable && self.claim.is_held() {
+        if is_reachable && self.path_lock.is_held() {
             return Ok(false);
         } else if !is_reachable {
             self.restore_folders()?;
         }
-        let _turn = self.sharing.as_ref().map(Sharing::await_turn_briefly).transpose()?;
+        let _join_lock = self.sharing.as_ref().map(Sharing::await_join_lock_briefly).transpose()?;
         match &self.sharing {
-            _ if self.claim.is_held() => {}
-            None => self.claim = Claim::take(&self.path)?.ok_or_else(|| taken(&self.path))?,
+            _ if self.path_lock.is_held() => {}
+            None => {
+                self.path_lock = PathLock::take(&self.path)?.ok_or_else(|| taken(&self.path))?
+            }
             Some(sharing) => {
-                self.claim = sharing.claim()?.0;
-                self.claim.open_to_others();
+                self.path_lock = sharing.lock_path()?.0;
+                self.path_lock.downgrade_to_shared();
             }
         }
         if !is_reachable {
@@ -235,7 +237,7 @@ impl Drop for Listener {
         }
         self.finish_joining();
         match &self.sharing {
-            Some(sharing) => sharing.leave(&mut self.claim),
+            Some(sharing) => sharing.leave(&mut self.path_lock),
             None if self.is_reachable() => drop(fs::remove_file(&self.path)),
             None => {}
         }
@@ -258,7 +260,7 @@ impl PathWatch {
         // A file that is open outlives its name, so its removal shows only in its count of links.
         let removal = AddWatchFlags::IN_ATTRIB | AddWatchFlags::IN_MOVE_SELF;
         self.0.add_watch(&listener.path, removal)?;
-        self.0.add_watch(listener.claim.path(), removal)?;
+        self.0.add_watch(listener.path_lock.path(), removal)?;
         if let Some(folder) = listener.path.parent() {
             let _ = self.0.add_watch(folder, AddWatchFlags::IN_MOVE_SELF);
         }

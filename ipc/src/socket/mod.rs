@@ -1,10 +1,10 @@
 //! The socket under a link: finding it, owning its name, and passing descriptors over it.
 
-mod claim;
 mod descriptors;
 mod inherited;
 mod keep_alive;
 mod listener;
+mod path_lock;
 mod peer;
 mod place;
 mod roster;

@@ -17,8 +17,8 @@ use nix::unistd::geteuid;
 use ringport_wire::limits::MAX_MEMBERS;
 use ringport_wire::{Code, Deadline, Error, Result};
 
-use super::claim::Claim;
 use super::listener::FOR_ALL;
+use super::path_lock::PathLock;
 use super::{Listener, Socket, connect, path_of};
 use crate::fork::Generation;
 use crate::host::ReservedStdio;
@@ -35,7 +35,7 @@ pub struct Roster {
 
 /// Removes a roster's folder when it is dropped, if no live member is left.
 #[derive(Debug)]
-pub(super) struct Tidying(Roster, Generation);
+pub(super) struct RemoveFolderOnDrop(Roster, Generation);
 
 impl Roster {
     /// That of the Unix socket at `path`: `.NAME.members` beside it.
@@ -70,7 +70,7 @@ impl Roster {
             return Err(Error::new(Code::Busy, cause));
         }
         let listener = self.bind(&self.join_socket_of(id), 0o600)?;
-        self.call_others(id);
+        self.connect_to_others(id);
         Ok(listener)
     }
 
@@ -88,7 +88,7 @@ impl Roster {
         let live_member = |name: String| {
             let id = u64::from_str_radix(name.trim_end_matches(JOIN), 16).ok()?;
             let path = self.folder.join(&name);
-            if let Ok(Some(_dead)) = Claim::take(&path) {
+            if let Ok(Some(_dead)) = PathLock::take(&path) {
                 let _ = fs::remove_file(&path);
                 return None;
             }
@@ -98,7 +98,7 @@ impl Roster {
     }
 
     /// A connection to each member but `own`, which that takes for a newcomer's.
-    pub(super) fn call_others(&self, own: u64) -> Vec<Socket> {
+    pub(super) fn connect_to_others(&self, own: u64) -> Vec<Socket> {
         let others = self.members().into_iter().filter(|&id| id != own);
         others.filter_map(|id| connect(&self.join_socket_of(id), Deadline::Now).ok()).collect()
     }
@@ -117,7 +117,7 @@ impl Roster {
             }
         }
         let mut listener = bound?;
-        listener.tidies = Some(Tidying(self.clone(), Generation::current()));
+        listener.folder_cleanup = Some(RemoveFolderOnDrop(self.clone(), Generation::current()));
         Ok(listener)
     }
 
@@ -144,7 +144,7 @@ impl Roster {
     }
 }
 
-impl Drop for Tidying {
+impl Drop for RemoveFolderOnDrop {
     fn drop(&mut self) {
         if self.1.is_current() && self.0.members().is_empty() {
             let _ = fs::remove_dir(&self.0.folder);

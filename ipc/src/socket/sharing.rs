@@ -15,8 +15,8 @@ use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use ringport_wire::{Deadline, Result};
 
-use super::claim::Claim;
 use super::listener::{FOR_ALL, cannot_make, in_use, listen, socket_at};
+use super::path_lock::PathLock;
 use super::{Roster, Socket};
 use crate::fork::Private;
 use crate::host::ReservedStdio;
@@ -25,9 +25,9 @@ use crate::wait::poll;
 /// How long the members have to pass the socket on. They may all be stopped.
 const ANSWER_TIME: Duration = Duration::from_secs(1);
 /// How long a new server waits for others to finish joining or leaving.
-const TURN_TIME: Duration = Duration::from_secs(10);
+const JOIN_LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 /// The same for one that is running, whose listener does nothing else meanwhile.
-const BRIEF_TURN_TIME: Duration = Duration::from_millis(100);
+const BRIEF_JOIN_LOCK_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// One member's part in a shared path.
 #[derive(Debug)]
@@ -43,19 +43,19 @@ impl Sharing {
     }
 
     /// The right to join or leave, until it is dropped.
-    pub(super) fn await_turn(&self) -> Result<Claim> {
-        self.await_turn_for(TURN_TIME)
+    pub(super) fn await_join_lock(&self) -> Result<PathLock> {
+        self.await_join_lock_for(JOIN_LOCK_TIMEOUT)
     }
 
-    pub(super) fn await_turn_briefly(&self) -> Result<Claim> {
-        self.await_turn_for(BRIEF_TURN_TIME)
+    pub(super) fn await_join_lock_briefly(&self) -> Result<PathLock> {
+        self.await_join_lock_for(BRIEF_JOIN_LOCK_TIMEOUT)
     }
 
-    fn await_turn_for(&self, time: Duration) -> Result<Claim> {
+    fn await_join_lock_for(&self, time: Duration) -> Result<PathLock> {
         let (deadline, name) = (Deadline::after(time), self.with_suffix("+"));
         loop {
-            match Claim::take(&name)? {
-                Some(turn) => return Ok(turn),
+            match PathLock::take(&name)? {
+                Some(join_lock) => return Ok(join_lock),
                 None if deadline.has_passed() => {
                     let how =
                         "is held up by a server that is joining it; see whether that is stopped";
@@ -67,19 +67,19 @@ impl Sharing {
     }
 
     /// A claim on the path, and whether it is the only one. It is exclusive if so.
-    pub(super) fn claim(&self) -> Result<(Claim, bool)> {
-        if let Some(claim) = Claim::take(&self.path)? {
-            return Ok((claim, true));
+    pub(super) fn lock_path(&self) -> Result<(PathLock, bool)> {
+        if let Some(path_lock) = PathLock::take(&self.path)? {
+            return Ok((path_lock, true));
         }
         let how = "is in use by a server that does not share it, or is another user's; stop that \
                    or choose another address";
-        Ok((Claim::share(&self.path)?.ok_or_else(|| in_use(&self.path, how))?, false))
+        Ok((PathLock::share(&self.path)?.ok_or_else(|| in_use(&self.path, how))?, false))
     }
 
     /// The listening socket, from the first member to pass it.
     pub(super) fn fetch(&self) -> Option<Private<socket2::Socket>> {
         let (deadline, mut asked) =
-            (Deadline::after(ANSWER_TIME), self.roster.call_others(self.id));
+            (Deadline::after(ANSWER_TIME), self.roster.connect_to_others(self.id));
         while !asked.is_empty() && !deadline.has_passed() {
             let readable =
                 asked.iter().map(|member| PollFd::new(member.as_fd(), PollFlags::POLLIN));
@@ -108,10 +108,10 @@ impl Sharing {
         Ok(socket)
     }
 
-    /// Gives up `claim`. The last member removes the socket.
-    pub(super) fn leave(&self, claim: &mut Claim) {
-        if let Ok(_turn) = self.await_turn_briefly() {
-            claim.leave(|| {
+    /// Gives up `path_lock`. The last member removes the socket.
+    pub(super) fn leave(&self, path_lock: &mut PathLock) {
+        if let Ok(_join_lock) = self.await_join_lock_briefly() {
+            path_lock.leave(|| {
                 if socket_at(&self.path).is_ok() {
                     let _ = fs::remove_file(&self.path);
                 }

@@ -20,9 +20,9 @@ use crate::host::{self, ReservedStdio};
 
 const AWAKE: u8 = 0;
 const ASLEEP: u8 = 1;
-const RINGING: u8 = 2;
+const WOKEN: u8 = 2;
 
-const RING: u64 = 0;
+const WAKER: u64 = 0;
 const SOCKET: u64 = 1;
 
 /// Interrupts one thread's sleep. It costs a system call only when that thread is asleep.
@@ -49,7 +49,7 @@ impl Alarm {
     pub(super) fn new() -> Result<Self> {
         let create = || {
             let (epoll, ready) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, always_ready()?);
-            epoll.add(&*ready, EpollEvent::new(EpollFlags::EPOLLET, RING))?;
+            epoll.add(&*ready, EpollEvent::new(EpollFlags::EPOLLET, WAKER))?;
             nix::Result::Ok(Self { state: AtomicU8::new(AWAKE), epoll, ready })
         };
         ReservedStdio::during(create).map_err(|cause| Error::system("create an epoll set", cause))
@@ -65,14 +65,14 @@ impl Alarm {
     }
 
     #[inline]
-    pub(super) fn is_ringing(&self) -> bool {
-        self.state.load(Relaxed) == RINGING
+    pub(super) fn is_woken(&self) -> bool {
+        self.state.load(Relaxed) == WOKEN
     }
 
     /// Takes a ring, if there is one. The caller then checks what it was waiting for.
     #[inline]
-    pub(super) fn silence(&self) {
-        if self.is_ringing() {
+    pub(super) fn clear(&self) {
+        if self.is_woken() {
             self.state.swap(AWAKE, Acquire);
         }
     }
@@ -80,8 +80,8 @@ impl Alarm {
     /// Sleeps until a ring, the timeout or new bytes on the socket. Those that were there before do
     /// not count, so this one system call is all that a sleep needs.
     pub(super) fn sleep_on_edges(&self, timeout: EpollTimeout) -> Edge {
-        let is_ringing = self.state.swap(ASLEEP, Acquire) == RINGING;
-        let edge = self.take_events(if is_ringing { EpollTimeout::ZERO } else { timeout });
+        let is_woken = self.state.swap(ASLEEP, Acquire) == WOKEN;
+        let edge = self.take_events(if is_woken { EpollTimeout::ZERO } else { timeout });
         self.state.swap(AWAKE, Acquire);
         edge
     }
@@ -93,14 +93,14 @@ impl Alarm {
         socket: Option<PollFd<'_>>,
         deadline: Deadline,
     ) -> (PollFlags, Edge) {
-        let (epoll, count) =
+        let (epoll, has_socket) =
             (PollFd::new(self.epoll.0.as_fd(), PollFlags::POLLIN), socket.is_some());
         let mut descriptors = [epoll.clone(), socket.unwrap_or(epoll)];
         // A ring only cuts the sleep to nothing. The socket is still looked at, so that no run of
         // rings can hide it.
-        let is_ringing = self.state.swap(ASLEEP, Acquire) == RINGING;
-        let deadline = if is_ringing { Deadline::Now } else { deadline };
-        let has_slept = poll(&mut descriptors[..1 + usize::from(count)], deadline);
+        let is_woken = self.state.swap(ASLEEP, Acquire) == WOKEN;
+        let deadline = if is_woken { Deadline::Now } else { deadline };
+        let has_slept = poll(&mut descriptors[..1 + usize::from(has_socket)], deadline);
         self.state.swap(AWAKE, Acquire);
 
         let [epoll, socket] = descriptors
@@ -147,8 +147,8 @@ impl Wake for Alarm {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if self.state.swap(RINGING, AcqRel) == ASLEEP {
-            let mut edge = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, RING);
+        if self.state.swap(WOKEN, AcqRel) == ASLEEP {
+            let mut edge = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, WAKER);
             let _ = self.epoll.modify(&*self.ready, &mut edge);
         }
     }

@@ -24,7 +24,7 @@ use crate::host;
 use crate::socket::{KeepAlive, Socket};
 
 /// The pause in place of a sleep that the system has refused.
-const NAP: Duration = Duration::from_millis(1);
+const FALLBACK_SLEEP: Duration = Duration::from_millis(1);
 
 /// How the thread that reads a link waits for it.
 #[derive(Debug)]
@@ -54,7 +54,7 @@ impl Waiter {
 
     /// Stays awake for a moment on a TCP link too, asking the socket. This suits a client, which
     /// waits for an answer that it knows is coming, and saves it one of the two wake-ups.
-    pub fn eager(self) -> Self {
+    pub fn polling_socket(self) -> Self {
         Self { polls_socket: true, ..self }
     }
 
@@ -90,12 +90,12 @@ impl Waiter {
     ) -> Result<()> {
         let alarm = &*self.alarm;
         let is_over = if link.begin_spin() {
-            self.spinner.spin_for_peer(deadline, || link.is_ready(want_room) || alarm.is_ringing())
+            self.spinner.spin_for_peer(deadline, || link.is_ready(want_room) || alarm.is_woken())
         } else {
             self.polls_socket && !link.is_busy() && self.poll_socket(link, want_room, deadline)
         };
         if is_over {
-            self.alarm.silence();
+            self.alarm.clear();
             return Ok(());
         }
         self.sleep(link, want_room, deadline)
@@ -113,9 +113,9 @@ impl Waiter {
         let is_ready = || {
             let mut socket = [PollFd::new(self.socket.as_fd(), events)];
             poll(&mut socket, Deadline::Now);
-            socket[0].any() != Some(false) || self.alarm.is_ringing()
+            socket[0].any() != Some(false) || self.alarm.is_woken()
         };
-        let is_over = deadline != Deadline::Now && self.spinner.give_way(&is_ready);
+        let is_over = deadline != Deadline::Now && self.spinner.yield_until_ready(&is_ready);
         link.disarm(is_over);
         is_over
     }
@@ -199,7 +199,9 @@ pub fn poll(descriptors: &mut [PollFd<'_>], deadline: Deadline) -> bool {
     let outcome = ppoll(descriptors, deadline.remaining().map(Into::into), host::mask_for_sleep());
     let is_refused = outcome.is_err_and(|cause| cause != Errno::EINTR);
     if is_refused {
-        std::thread::sleep(deadline.remaining().map_or(NAP, |left| left.min(NAP)));
+        std::thread::sleep(
+            deadline.remaining().map_or(FALLBACK_SLEEP, |left| left.min(FALLBACK_SLEEP)),
+        );
     }
     !is_refused
 }

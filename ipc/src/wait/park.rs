@@ -20,7 +20,7 @@ const WOKEN: u8 = 2;
 /// One thread's means of sleeping until its waker fires.
 #[derive(Debug)]
 pub struct Parker {
-    signal: Arc<Signal>,
+    shared: Arc<ParkState>,
     waker: Waker,
     spinner: Spinner,
 }
@@ -28,19 +28,19 @@ pub struct Parker {
 /// `thread::park` would do, but it makes Rust allocate a handle for a C program's main thread,
 /// which leak checkers then report.
 #[derive(Debug, Default)]
-struct Signal {
+struct ParkState {
     /// Released by `wake` and acquired at the end of `park`.
     state: AtomicU8,
     /// Held from announcing sleep until sleeping, so that no notification falls in between.
-    bed: Mutex<()>,
-    bell: Condvar,
+    mutex: Mutex<()>,
+    condvar: Condvar,
 }
 
 impl Parker {
     fn new() -> Box<Self> {
-        let signal = Arc::<Signal>::default();
-        let waker = Waker::from(Arc::clone(&signal));
-        Box::new(Self { signal, waker, spinner: Spinner::default() })
+        let shared = Arc::<ParkState>::default();
+        let waker = Waker::from(Arc::clone(&shared));
+        Box::new(Self { shared, waker, spinner: Spinner::default() })
     }
 
     /// The waker that ends [`Parker::park`].
@@ -50,12 +50,13 @@ impl Parker {
 
     /// Returns when the waker has fired or the deadline has passed.
     pub fn park(&mut self, deadline: Deadline) {
-        let Signal { state, bed, bell } = &*self.signal;
+        let ParkState { state, mutex, condvar } = &*self.shared;
         if !self.spinner.spin(deadline, || state.load(Relaxed) == WOKEN) {
-            let (_asleep, bed) = (SignalMask::for_sleep(), lock(bed));
+            let (_asleep, mutex) = (SignalMask::for_sleep(), lock(mutex));
             if state.compare_exchange(AWAKE, ASLEEP, Relaxed, Relaxed).is_ok() {
                 let time = deadline.remaining().unwrap_or(Duration::MAX);
-                let slept = bell.wait_timeout_while(bed, time, |()| state.load(Relaxed) == ASLEEP);
+                let slept =
+                    condvar.wait_timeout_while(mutex, time, |()| state.load(Relaxed) == ASLEEP);
                 drop(slept.unwrap_or_else(PoisonError::into_inner));
             }
             self.spinner.woke();
@@ -64,15 +65,15 @@ impl Parker {
     }
 }
 
-impl Wake for Signal {
+impl Wake for ParkState {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
         if self.state.swap(WOKEN, Release) == ASLEEP {
-            drop(lock(&self.bed));
-            self.bell.notify_one();
+            drop(lock(&self.mutex));
+            self.condvar.notify_one();
         }
     }
 }

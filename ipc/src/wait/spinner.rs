@@ -28,20 +28,20 @@ const BURST: u32 = 48;
 /// How long to spin after the first burst: about what two yields would cost.
 const SPIN: Duration = Duration::from_micros(3);
 /// How long to go on yielding: a few times the cost of the sleep that it would save.
-const PATIENCE: Duration = Duration::from_micros(50);
+const YIELD_TIME: Duration = Duration::from_micros(50);
 /// The most that one wait takes from the reserve: time for a few slow wake-ups in a row.
-const EXTRA_PATIENCE: Duration = Duration::from_micros(350);
+const MAX_EXTRA_YIELD_TIME: Duration = Duration::from_micros(350);
 /// A full reserve. To spend it in every epoch takes under a hundredth of a core.
 const RESERVE: Duration = Duration::from_millis(2);
-/// What a wait that is won within [`PATIENCE`] adds to the reserve.
-const EARNING: Duration = Duration::from_micros(10);
+/// What a wait that is won within [`YIELD_TIME`] adds to the reserve.
+const RESERVE_PER_QUICK_WAIT: Duration = Duration::from_micros(10);
 /// A yield this long gave the core to a thread that used its whole time slice. A sleeper would
 /// have been let back in as soon as it was woken.
 const LOST_SLICE: Duration = Duration::from_micros(1500);
 /// What a lost slice counts for against yielding. Every other yield counts for one in its favour.
-const STRIKE: u32 = 8;
+const LOST_SLICE_PENALTY: u32 = 8;
 /// At this count, yielding stops until the next epoch.
-const STRIKE_OUT: u32 = 5 * STRIKE - 4;
+const MAX_YIELD_PENALTY: u32 = 5 * LOST_SLICE_PENALTY - 4;
 /// Epochs are the same for every process. The scheduler favours sleepers, so threads that took up
 /// yielding again one at a time would each lose to the others, and a crowd would never recover.
 const EPOCH: Duration = Duration::from_millis(250);
@@ -52,17 +52,17 @@ const SHARE_INTERVAL: Duration = Duration::from_micros(10);
 #[derive(Debug, Default)]
 pub struct Spinner {
     busy_wait: Option<Duration>,
-    spinning: Bet,
-    yielding: Bet,
+    spinning: Tactic,
+    yielding: Tactic,
     /// Spinning after the first yield.
-    lingering: Bet,
+    spinning_after_yield: Tactic,
     /// Spinning in place of yielding.
-    outlasting: Bet,
-    strikes: u32,
+    long_spinning: Tactic,
+    yield_penalty: u32,
     /// The epoch in which not to yield.
-    abstention: Option<u128>,
+    no_yield_epoch: Option<u128>,
     /// When the last wait that went to sleep began.
-    lost_at: Option<Instant>,
+    slept_wait_start: Option<Instant>,
     reserve: Duration,
     /// The epoch in which the reserve was last refilled.
     refilled_in: u128,
@@ -73,15 +73,15 @@ pub struct Spinner {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Patience {
     start: Option<Instant>,
-    stage: Stage,
+    phase: Phase,
     polls_again: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Stage {
+enum Phase {
     /// It has yielded so many times.
     Yielding(u32),
-    Outlasting,
+    LongSpinning,
     #[default]
     Over,
 }
@@ -102,24 +102,25 @@ impl Patience {
 
 /// Exponential back-off for a strategy that loses.
 #[derive(Debug, Default)]
-struct Bet {
-    losses: u32,
+struct Tactic {
+    failures: u32,
     rounds_to_skip: u32,
 }
 
-impl Bet {
+impl Tactic {
     const MAX_SKIP: u32 = 256;
 
     #[inline]
-    fn is_on(&mut self) -> bool {
+    fn should_try(&mut self) -> bool {
         self.rounds_to_skip.checked_sub(1).map(|left| self.rounds_to_skip = left).is_none()
     }
 
     #[inline]
-    fn settle(&mut self, won: bool) -> bool {
-        self.losses = if won { 0 } else { (self.losses + 1).min(Self::MAX_SKIP.ilog2() + 2) };
-        self.rounds_to_skip = (1 << self.losses) >> 2;
-        won
+    fn record(&mut self, has_succeeded: bool) -> bool {
+        self.failures =
+            if has_succeeded { 0 } else { (self.failures + 1).min(Self::MAX_SKIP.ilog2() + 2) };
+        self.rounds_to_skip = (1 << self.failures) >> 2;
+        has_succeeded
     }
 }
 
@@ -139,7 +140,7 @@ impl Spinner {
             return !limit.is_zero()
                 && (burst(&is_ready) || keep_spinning(limit, deadline, &is_ready));
         }
-        self.glance(&is_ready) || self.give_way(&is_ready)
+        self.spin_briefly(&is_ready) || self.yield_until_ready(&is_ready)
     }
 
     /// Like [`Spinner::spin`], for a wait that the peer of a link ends. Only that is worth a long
@@ -151,71 +152,73 @@ impl Spinner {
         is_ready: impl Fn() -> bool,
     ) -> bool {
         self.spin(deadline, &is_ready)
-            || (deadline != Deadline::Now && self.may_outlast() && self.outlast(&is_ready))
+            || (deadline != Deadline::Now && self.may_spin_long() && self.spin_long(&is_ready))
     }
 
     /// Places the first bet only.
     #[inline]
-    fn glance(&mut self, is_ready: impl Fn() -> bool) -> bool {
+    fn spin_briefly(&mut self, is_ready: impl Fn() -> bool) -> bool {
         self.busy_wait != Some(Duration::ZERO)
-            && self.spinning.is_on()
+            && self.spinning.should_try()
             && self
                 .spinning
-                .settle(burst(&is_ready) || keep_spinning(SPIN, Deadline::Never, &is_ready))
+                .record(burst(&is_ready) || keep_spinning(SPIN, Deadline::Never, &is_ready))
     }
 
     /// One poll's share of [`Spinner::spin`], for a future.
     #[inline]
     pub fn poll(&mut self, patience: &mut Patience, is_ready: impl Fn() -> bool) {
-        if patience.has_begun() || !self.glance(&is_ready) {
-            self.poll_second_bet(patience, &is_ready);
+        if patience.has_begun() || !self.spin_briefly(&is_ready) {
+            self.poll_yielding(patience, &is_ready);
         }
     }
 
     /// The first step is only to be polled again. So the runtime's other tasks get their turn
     /// before the machine's other threads do, and requests that are due go out together.
     #[inline(never)]
-    fn poll_second_bet(&mut self, patience: &mut Patience, is_ready: &dyn Fn() -> bool) {
+    fn poll_yielding(&mut self, patience: &mut Patience, is_ready: &dyn Fn() -> bool) {
         let now = Instant::now();
-        patience.stage = match (patience.start, patience.stage) {
-            (None, _) if self.may_yield(now) => Stage::Yielding(0),
-            (None, _) if self.may_outlast() => Stage::Outlasting,
-            (Some(start), Stage::Yielding(2..)) if now - start >= self.patience() => {
-                self.settle_yielding(start, now, false);
-                Stage::Over
+        patience.phase = match (patience.start, patience.phase) {
+            (None, _) if self.may_yield(now) => Phase::Yielding(0),
+            (None, _) if self.may_spin_long() => Phase::LongSpinning,
+            (Some(start), Phase::Yielding(2..)) if now - start >= self.yield_limit() => {
+                self.record_yielding(start, now, false);
+                Phase::Over
             }
-            (_, Stage::Yielding(yields)) if self.yield_once(now).is_some() => {
-                Stage::Yielding(yields + 1)
+            (_, Phase::Yielding(yields)) if self.yield_once(now).is_some() => {
+                Phase::Yielding(yields + 1)
             }
-            (_, Stage::Outlasting) => {
-                self.outlast(is_ready);
-                Stage::Over
+            (_, Phase::LongSpinning) => {
+                self.spin_long(is_ready);
+                Phase::Over
             }
-            _ => Stage::Over,
+            _ => Phase::Over,
         };
         patience.start.get_or_insert(now);
-        patience.polls_again = patience.stage != Stage::Over;
+        patience.polls_again = patience.phase != Phase::Over;
     }
 
     /// The future that has been [polling](Spinner::poll) is done.
     pub fn end_polling(&mut self, patience: Patience) {
-        match (patience.start, patience.stage) {
-            (Some(start), Stage::Yielding(_)) => {
-                self.settle_yielding(start, Instant::now(), true);
+        match (patience.start, patience.phase) {
+            (Some(start), Phase::Yielding(_)) => {
+                self.record_yielding(start, Instant::now(), true);
             }
-            (_, Stage::Outlasting) => _ = self.outlasting.settle(true),
+            (_, Phase::LongSpinning) => _ = self.long_spinning.record(true),
             _ => self.woke(),
         }
     }
 
     /// Reports the end of the sleep that followed [`Spinner::spin`].
     pub fn woke(&mut self) {
-        let Some(waited) = self.lost_at.take().map(|start| start.elapsed()) else { return };
-        if waited < PATIENCE + EXTRA_PATIENCE && self.refilled_in != epoch() {
+        let Some(waited) = self.slept_wait_start.take().map(|start| start.elapsed()) else {
+            return;
+        };
+        if waited < YIELD_TIME + MAX_EXTRA_YIELD_TIME && self.refilled_in != epoch() {
             (self.reserve, self.refilled_in) = (RESERVE, epoch());
         }
-        if waited < self.patience() {
-            self.yielding.settle(true);
+        if waited < self.yield_limit() {
+            self.yielding.record(true);
         }
     }
 
@@ -223,14 +226,16 @@ impl Spinner {
     /// to this one, and would otherwise wait for the end of its time slice.
     pub(crate) fn share_core(&mut self) {
         let now = Instant::now();
-        if self.shared_at.is_none_or(|then| now - then >= SHARE_INTERVAL) && !self.abstains() {
+        if self.shared_at.is_none_or(|then| now - then >= SHARE_INTERVAL)
+            && !self.is_yielding_suspended()
+        {
             self.shared_at = self.yield_once(now);
         }
     }
 
     /// Places the second bet only.
     #[inline(never)]
-    pub(super) fn give_way(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
+    pub(super) fn yield_until_ready(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
         let start = Instant::now();
         if !self.may_yield(start) {
             return false;
@@ -238,80 +243,83 @@ impl Spinner {
         // On a crowded core one yield outlasts the patience, and the peer may need a second.
         let (mut now, mut yields) = (start, 0);
         while !is_ready() {
-            if yields >= 2 && now - start >= self.patience() {
-                return self.settle_yielding(start, now, false);
+            if yields >= 2 && now - start >= self.yield_limit() {
+                return self.record_yielding(start, now, false);
             }
             let Some(after) = self.yield_once(now) else { return is_ready() };
             (now, yields) = (after, yields + 1);
             // The thread that needed this core has had it, and the peer may be about to answer
             // that thread's work. Another yield would cost two context switches.
-            if yields == 1 && !is_ready() && self.lingering.is_on() {
-                self.lingering.settle(keep_spinning(SPIN, Deadline::Never, &is_ready));
+            if yields == 1 && !is_ready() && self.spinning_after_yield.should_try() {
+                self.spinning_after_yield.record(keep_spinning(SPIN, Deadline::Never, &is_ready));
             }
         }
-        self.settle_yielding(start, now, true)
+        self.record_yielding(start, now, true)
     }
 
-    fn patience(&self) -> Duration {
-        PATIENCE + self.reserve.min(EXTRA_PATIENCE)
+    fn yield_limit(&self) -> Duration {
+        YIELD_TIME + self.reserve.min(MAX_EXTRA_YIELD_TIME)
     }
 
     /// Scores a wait that has yielded from `start` until `now`.
-    fn settle_yielding(&mut self, start: Instant, now: Instant, has_won: bool) -> bool {
-        self.reserve = match (now - start).checked_sub(PATIENCE) {
-            None => RESERVE.min(self.reserve + EARNING),
-            Some(extra) => self.reserve.saturating_sub(extra.min(EXTRA_PATIENCE)),
+    fn record_yielding(&mut self, start: Instant, now: Instant, has_succeeded: bool) -> bool {
+        self.reserve = match (now - start).checked_sub(YIELD_TIME) {
+            None => RESERVE.min(self.reserve + RESERVE_PER_QUICK_WAIT),
+            Some(extra) => self.reserve.saturating_sub(extra.min(MAX_EXTRA_YIELD_TIME)),
         };
-        self.lost_at = (!has_won).then_some(start);
-        self.yielding.settle(has_won)
+        self.slept_wait_start = (!has_succeeded).then_some(start);
+        self.yielding.record(has_succeeded)
     }
 
-    fn abstains(&mut self) -> bool {
-        self.abstention = self.abstention.filter(|&then| then == epoch());
-        self.abstention.is_some()
+    fn is_yielding_suspended(&mut self) -> bool {
+        self.no_yield_epoch = self.no_yield_epoch.filter(|&then| then == epoch());
+        self.no_yield_epoch.is_some()
     }
 
     fn may_yield(&mut self, now: Instant) -> bool {
-        if self.busy_wait == Some(Duration::ZERO) || self.abstains() {
+        if self.busy_wait == Some(Duration::ZERO) || self.is_yielding_suspended() {
             return false;
         }
-        let is_on = self.yielding.is_on();
-        self.lost_at = (!is_on).then_some(now);
-        is_on
+        let should_try = self.yielding.should_try();
+        self.slept_wait_start = (!should_try).then_some(now);
+        should_try
     }
 
     /// Returns the time afterwards, or `None` if yielding is to be given up for now.
     fn yield_once(&mut self, before: Instant) -> Option<Instant> {
         yield_now();
         let now = Instant::now();
-        if self.strikes_out(now - before) {
-            self.abstention = Some(epoch());
+        if self.update_yield_penalty(now - before) {
+            self.no_yield_epoch = Some(epoch());
             return None;
         }
         Some(now)
     }
 
-    fn may_outlast(&mut self) -> bool {
-        self.abstention.is_some() && self.outlasting.is_on()
+    fn may_spin_long(&mut self) -> bool {
+        self.no_yield_epoch.is_some() && self.long_spinning.should_try()
     }
 
     #[inline(never)]
-    fn outlast(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
-        let has_won = keep_spinning(PATIENCE, Deadline::Never, &is_ready);
-        if has_won {
-            self.spinning.settle(true);
+    fn spin_long(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
+        let has_succeeded = keep_spinning(YIELD_TIME, Deadline::Never, &is_ready);
+        if has_succeeded {
+            self.spinning.record(true);
         }
-        self.outlasting.settle(has_won)
+        self.long_spinning.record(has_succeeded)
     }
 
     /// Scores a yield that took `time`, and returns whether to give yielding up for now.
-    fn strikes_out(&mut self, time: Duration) -> bool {
-        self.strikes =
-            if time < LOST_SLICE { self.strikes.saturating_sub(1) } else { self.strikes + STRIKE };
-        if self.strikes < STRIKE_OUT {
+    fn update_yield_penalty(&mut self, time: Duration) -> bool {
+        self.yield_penalty = if time < LOST_SLICE {
+            self.yield_penalty.saturating_sub(1)
+        } else {
+            self.yield_penalty + LOST_SLICE_PENALTY
+        };
+        if self.yield_penalty < MAX_YIELD_PENALTY {
             return false;
         }
-        self.strikes = 2 * STRIKE;
+        self.yield_penalty = 2 * LOST_SLICE_PENALTY;
         true
     }
 }
@@ -347,35 +355,35 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_losing_bet_becomes_rare_and_one_win_brings_it_back() {
-        let mut bet = Bet::default();
-        let placed = (0..10_000).filter(|_| bet.is_on() && !bet.settle(false)).count();
+    fn a_failing_tactic_becomes_rare_and_one_success_brings_it_back() {
+        let mut tactic = Tactic::default();
+        let placed = (0..10_000).filter(|_| tactic.should_try() && !tactic.record(false)).count();
         assert!((30..60).contains(&placed), "placed {placed} times");
 
-        while !bet.is_on() {}
-        bet.settle(true);
-        assert!(bet.is_on() && !bet.settle(false) && bet.is_on());
+        while !tactic.should_try() {}
+        tactic.record(true);
+        assert!(tactic.should_try() && !tactic.record(false) && tactic.should_try());
     }
 
     #[test]
     fn slow_waits_use_the_reserve_up_and_quick_ones_earn_it() {
         let (mut spinner, start) = (Spinner::default(), Instant::now());
-        let mut patience_after = |count: u32, time: Duration| {
-            (0..count).for_each(|_| _ = spinner.settle_yielding(start, start + time, true));
-            spinner.patience()
+        let mut limit_after = |count: u32, time: Duration| {
+            (0..count).for_each(|_| _ = spinner.record_yielding(start, start + time, true));
+            spinner.yield_limit()
         };
-        assert_eq!(patience_after(1000, SPIN), PATIENCE + EXTRA_PATIENCE);
-        assert_eq!(patience_after(2, 4 * PATIENCE), PATIENCE + EXTRA_PATIENCE);
-        assert_eq!(patience_after(20, 4 * PATIENCE), PATIENCE);
+        assert_eq!(limit_after(1000, SPIN), YIELD_TIME + MAX_EXTRA_YIELD_TIME);
+        assert_eq!(limit_after(2, 4 * YIELD_TIME), YIELD_TIME + MAX_EXTRA_YIELD_TIME);
+        assert_eq!(limit_after(20, 4 * YIELD_TIME), YIELD_TIME);
     }
 
     #[test]
     fn frequent_lost_slices_stop_the_yielding_and_rare_ones_do_not() {
-        let strikes_out = |one_in: u32| {
+        let stops_yielding = |one_in: u32| {
             let mut spinner = Spinner::default();
             let time = |turn: u32| if turn.is_multiple_of(one_in) { LOST_SLICE } else { SPIN };
-            (0..1000).any(|turn| spinner.strikes_out(time(turn)))
+            (0..1000).any(|turn| spinner.update_yield_penalty(time(turn)))
         };
-        assert_eq!([1, 3, 10].map(strikes_out), [true, true, false]);
+        assert_eq!([1, 3, 10].map(stops_yielding), [true, true, false]);
     }
 }

@@ -4,15 +4,15 @@
 //! The pipeline's `Stages` is such a hook, and is what most programs want. Errors and blobs are not
 //! transformed, and a session that has agreed on nothing never comes near this code.
 
-mod conveyor;
 mod receiver;
+mod transform_queue;
 
 use std::fmt;
 use std::sync::Arc;
 use std::task::Waker;
 
-pub(crate) use self::conveyor::Conveyor;
 use self::receiver::TransformingReceiver;
+pub(crate) use self::transform_queue::TransformQueue;
 use crate::Result;
 pub use crate::handshake::Extension;
 use crate::limits::TRANSFORM_GROWTH;
@@ -111,7 +111,7 @@ impl Agreement {
         reader: Waker,
     ) -> Box<dyn Receiver> {
         let max_len = max_message as usize + TRANSFORM_GROWTH;
-        let [outgoing, incoming] = Conveyor::pair(&self.transform, max_len, reader);
+        let [outgoing, incoming] = TransformQueue::pair(&self.transform, max_len, reader);
         outbox.lock().transform_with(outgoing);
         Box::new(TransformingReceiver::new(link, incoming, max_len as u32))
     }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::Attachment;
 use crate::frame::{Header, Kind, RequestId};
-use crate::hook::Conveyor;
+use crate::hook::TransformQueue;
 use crate::limits::{ATTACHMENT_WEIGHT, SMALL_BODY};
 use crate::link::{Broken, Sender, Sent};
 use crate::{Bytes, Error};
 
 /// Times that a sender lingers for one frame. A reader frees room for any frame in two steps, so
 /// one that needs more is only pretending to read.
-const MAX_LINGERS: u32 = 3;
+const MAX_SPINS_FOR_ROOM: u32 = 3;
 /// Spare bytes behind a body, so that a stage can append to it without moving it.
 const ROOM_FOR_TAGS: usize = 64;
 
@@ -26,7 +26,7 @@ pub(super) struct Backlog {
     bytes: usize,
     metered: usize,
     /// Where bodies go first, in a session with a transform.
-    pub(super) conveyor: Option<Box<Conveyor>>,
+    pub(super) transform_queue: Option<Box<TransformQueue>>,
 }
 
 #[derive(Debug)]
@@ -91,19 +91,19 @@ impl Backlog {
         payload: &[u8],
     ) -> Result<bool, Broken> {
         if header.kind.is_urgent() {
-            self.jump_queue(header);
+            self.push_urgent(header);
             return self.flush(link).and_then(|()| link.flush()).map(|done| !done);
         }
         let is_metered =
             matches!(header.kind, Kind::Record | Kind::Placed | Kind::Blob | Kind::BlobData);
         let is_abrupt_end = header.kind == Kind::Closed && header.code != 0;
-        match &mut self.conveyor {
+        match &mut self.transform_queue {
             // What follows a lost message must not pass for all that there was, as a clean end would.
-            Some(conveyor) if conveyor.failure().is_some() && !is_abrupt_end => {
+            Some(transform_queue) if transform_queue.failure().is_some() && !is_abrupt_end => {
                 return link.flush().map(|done| !done);
             }
-            Some(conveyor) if header.kind.has_body() => {
-                conveyor.push(copy(link, payload, ROOM_FOR_TAGS)?);
+            Some(transform_queue) if header.kind.has_body() => {
+                transform_queue.push(copy(link, payload, ROOM_FOR_TAGS)?);
                 let content = Content::Transforming(payload.len());
                 self.push(Entry { header, content, sent: 0, is_metered });
                 return self.flush(link).and_then(|()| link.flush()).map(|done| !done);
@@ -156,7 +156,7 @@ impl Backlog {
     }
 
     /// Queues an urgent frame as far ahead as it may go.
-    fn jump_queue(&mut self, header: Header) {
+    fn push_urgent(&mut self, header: Header) {
         // A cancel that overtook its own request would be ignored.
         let is_its_request = |entry: &Entry| entry.request() == Some(header.id);
         let find_request = || self.queue.iter().rposition(is_its_request);
@@ -208,11 +208,13 @@ impl Backlog {
 
     /// Gives the first entry its body, if that is on the conveyor. Returns whether it has one.
     fn collect_transformed(&mut self) -> bool {
-        let (Some(conveyor), Some(first)) = (&mut self.conveyor, self.queue.front_mut()) else {
+        let (Some(transform_queue), Some(first)) =
+            (&mut self.transform_queue, self.queue.front_mut())
+        else {
             return true;
         };
         let Content::Transforming(len) = first.content else { return true };
-        match conveyor.poll() {
+        match transform_queue.poll() {
             Some(Ok(body)) => {
                 self.bytes = self.bytes - len + body.len();
                 first.header.value = body.len() as u32;
@@ -220,7 +222,7 @@ impl Backlog {
                 return true;
             }
             Some(Err(cause)) => {
-                conveyor.fail(cause);
+                transform_queue.fail(cause);
                 self.drop_queue();
             }
             None => {}
@@ -288,24 +290,24 @@ fn copy(link: &mut dyn Sender, bytes: &[u8], room: usize) -> Result<Vec<u8>, Bro
 }
 
 /// Sends `payload` frame by frame until the link is full, and leaves in `header` that of the next
-/// frame. A `patient` sender lingers for room, because giving up costs it a copy.
+/// frame. A `may_spin` sender lingers for room, because giving up costs it a copy.
 fn send_frames(
     link: &mut dyn Sender,
     header: &mut Header,
     payload: &[u8],
-    patient: bool,
+    may_spin: bool,
 ) -> Result<Progress, Broken> {
-    let (mut progress, mut lingered) = (Progress::default(), 0);
+    let (mut progress, mut spins) = (Progress::default(), 0);
     while !progress.done {
         let rest = &payload[progress.sent..];
         let piece = &rest[..rest.len().min(link.max_payload())];
         match link.try_send(Header { len: piece.len() as u32, ..*header }.pack(), piece)? {
-            Sent::Full if patient && lingered < MAX_LINGERS && link.linger() => {
-                lingered += 1;
+            Sent::Full if may_spin && spins < MAX_SPINS_FOR_ROOM && link.spin_for_room() => {
+                spins += 1;
                 continue;
             }
             Sent::Full => break,
-            sent => (progress.buffered, lingered) = (sent == Sent::Buffered, 0),
+            sent => (progress.buffered, spins) = (sent == Sent::Buffered, 0),
         }
         progress.sent += piece.len();
         progress.done = piece.len() == rest.len();

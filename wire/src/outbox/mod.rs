@@ -17,7 +17,7 @@ use std::task::Waker;
 use self::backlog::Backlog;
 use crate::Error;
 use crate::frame::{DESCRIPTOR, Header, Kind, Packed, RequestId};
-use crate::hook::Conveyor;
+use crate::hook::TransformQueue;
 use crate::limits::{CONGESTED, MAX_ERROR_MESSAGE, SMALL_BLOB};
 use crate::link::{Broken, Sender, Sent};
 use ringport_common::sync::{Waiters, Wakeups, lock};
@@ -91,7 +91,7 @@ impl Outbox {
     /// Takes the right to send. Frames leave in the order in which this was held.
     #[inline]
     pub fn lock(&self) -> Outgoing<'_> {
-        Outgoing { outbox: self, state: lock(&self.state), relieved: None }
+        Outgoing { outbox: self, state: lock(&self.state), room_wakeups: None }
     }
 
     /// Whether something waits for [`Outgoing::flush`].
@@ -119,7 +119,9 @@ impl Outbox {
         has_room() || {
             // `Outgoing::publish` stores the count before it takes this lock, so either it finds
             // the waker or the second look finds the new count.
-            waker.into_iter().for_each(|waker| lock(&self.waiters).register(Some(waker)));
+            if let Some(waker) = waker {
+                lock(&self.waiters).register(Some(waker));
+            }
             has_room()
         }
     }
@@ -136,7 +138,7 @@ pub struct Outgoing<'a> {
     outbox: &'a Outbox,
     state: MutexGuard<'a, State>,
     /// Declared after the guard, so that these fire once it is released.
-    relieved: Option<Box<Wakeups>>,
+    room_wakeups: Option<Box<Wakeups>>,
 }
 
 impl Outgoing<'_> {
@@ -161,12 +163,12 @@ impl Outgoing<'_> {
             _ => Ok(Sent::Full),
         };
         if sent != Ok(Sent::Delivered) {
-            self.see_through(sent, header, payload);
+            self.finish_send(sent, header, payload);
         }
     }
 
     #[inline(never)]
-    fn see_through(&mut self, sent: Result<Sent, Broken>, header: Packed, payload: &[u8]) {
+    fn finish_send(&mut self, sent: Result<Sent, Broken>, header: Packed, payload: &[u8]) {
         self.drive(|link, backlog| match sent? {
             Sent::Full => backlog.send(link, header.unpack(), payload),
             sent => Ok(sent == Sent::Buffered),
@@ -222,8 +224,8 @@ impl Outgoing<'_> {
     /// caller who holds another lock.
     #[inline]
     pub fn unlock(mut self, wakeups: &mut Wakeups) {
-        if let Some(mut relieved) = self.relieved.take() {
-            wakeups.append(&mut relieved);
+        if let Some(mut room_wakeups) = self.room_wakeups.take() {
+            wakeups.append(&mut room_wakeups);
         }
     }
 
@@ -280,8 +282,8 @@ impl Outgoing<'_> {
         self.state.backlog.unmetered()
     }
 
-    pub(crate) fn transform_with(&mut self, conveyor: Conveyor) {
-        self.state.backlog.conveyor = Some(Box::new(conveyor));
+    pub(crate) fn transform_with(&mut self, transform_queue: TransformQueue) {
+        self.state.backlog.transform_queue = Some(Box::new(transform_queue));
         self.publish();
     }
 
@@ -306,7 +308,7 @@ impl Outgoing<'_> {
             1..CONGESTED => Level::Waiting,
             _ => Level::Congested,
         };
-        state.is_direct = level == Level::Clear && state.backlog.conveyor.is_none();
+        state.is_direct = level == Level::Clear && state.backlog.transform_queue.is_none();
         let awaits_transform = state.backlog.awaits_transform() && !state.buffered;
         let awaited_transform =
             self.outbox.awaits_transform.swap(awaits_transform, Ordering::Relaxed);
@@ -315,7 +317,7 @@ impl Outgoing<'_> {
             state.reader.wake_by_ref();
         }
         if before == Level::Congested && level != before {
-            self.relieved.get_or_insert_default().take(&mut lock(&self.outbox.waiters));
+            self.room_wakeups.get_or_insert_default().take(&mut lock(&self.outbox.waiters));
         }
     }
 }

@@ -99,7 +99,7 @@ impl Sender for Pipe {
         self.try_send(header, bytes)
     }
 
-    fn linger(&mut self) -> bool {
+    fn spin_for_room(&mut self) -> bool {
         self.state().script.len().is_multiple_of(2)
     }
 

@@ -28,14 +28,14 @@ pub(super) struct Target {
 
 /// A session that the plan counts on: its server, and the entry that gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Peer {
+pub(super) struct PlannedSession {
     pub(super) server: u64,
     pub(super) entry: usize,
 }
 
 /// Why a session takes no more requests.
 #[derive(Debug)]
-pub(super) enum Departure {
+pub(super) enum EndReason {
     Drained,
     /// The server has ended it because it was not used.
     Idle,
@@ -57,7 +57,7 @@ pub(super) enum Report {
 pub(super) struct Plan {
     balances: bool,
     entries: Vec<EntryPlan>,
-    peers: Vec<Peer>,
+    planned_sessions: Vec<PlannedSession>,
     /// The entry of the latest session.
     last_entry: Option<usize>,
     /// A session has expired, and nothing is dialled until the next call.
@@ -78,7 +78,7 @@ struct EntryPlan {
     /// Those servers have sockets of their own.
     has_member_sockets: bool,
     /// Dials in a row that gave a server which had a session already.
-    repeats: usize,
+    duplicate_dials: usize,
     /// [`Report::Down`] has been given. Without balancing, the first entry holds this for all.
     is_down: bool,
 }
@@ -92,37 +92,39 @@ impl Plan {
             is_stale: balances,
             ..EntryPlan::default()
         };
-        let (entries, (peers, last_entry, is_dormant, reports)) =
+        let (entries, (planned_sessions, last_entry, is_dormant, reports)) =
             (entries.iter().map(plan).collect(), Default::default());
-        Self { balances, entries, peers, last_entry, is_dormant, reports }
+        Self { balances, entries, planned_sessions, last_entry, is_dormant, reports }
     }
 
     /// The sessions that requests should go to.
-    pub(super) fn peers(&self) -> &[Peer] {
-        &self.peers
+    pub(super) fn planned_sessions(&self) -> &[PlannedSession] {
+        &self.planned_sessions
     }
 
     /// The dials to start now, and when to ask again if nothing happens before.
     pub(super) fn start_dials(
         &mut self,
         now: Instant,
-        is_awaited: bool,
+        has_waiting_call: bool,
     ) -> (Vec<Target>, Option<Instant>) {
         let (mut targets, mut next) = (Vec::new(), None::<Instant>);
-        let Self { balances, entries, peers, is_dormant, .. } = self;
+        let Self { balances, entries, planned_sessions, is_dormant, .. } = self;
         for (entry, plan) in entries.iter_mut().enumerate().filter(|_| !*is_dormant) {
-            let is_cheap = is_awaited || plan.is_on_this_machine;
+            let is_cheap = has_waiting_call || plan.is_on_this_machine;
             let mut start = |member, backoff: &mut Backoff| {
-                let rest = backoff.resting_until(now, is_cheap).filter(|_| !backoff.is_dialing);
-                next = next.into_iter().chain(rest).min();
-                let is_due = rest.is_none() && !backoff.is_dialing;
+                let paused_until =
+                    backoff.paused_until(now, is_cheap).filter(|_| !backoff.is_dialing);
+                next = next.into_iter().chain(paused_until).min();
+                let is_due = paused_until.is_none() && !backoff.is_dialing;
                 targets.extend(is_due.then_some(Target { entry, member }));
                 backoff.is_dialing |= is_due;
                 is_due
             };
-            let is_missing =
-                |server: u64| !peers.iter().any(|it| it.server == server && it.entry <= entry);
-            let mut is_wanted = plan.is_stale || (!*balances && peers.is_empty());
+            let is_missing = |server: u64| {
+                !planned_sessions.iter().any(|it| it.server == server && it.entry <= entry)
+            };
+            let mut is_wanted = plan.is_stale || (!*balances && planned_sessions.is_empty());
             for (server, backoff) in
                 plan.roster.iter_mut().filter(|(server, _)| is_missing(*server))
             {
@@ -145,30 +147,35 @@ impl Plan {
         (targets, next)
     }
 
-    /// A dial has given a session. Returns what that is among the [peers](Plan::peers), unless it is
+    /// A dial has given a session. Returns what that is among the [peers](Plan::planned_sessions), unless it is
     /// not needed. It may have taken the place of another.
     pub(super) fn connected(
         &mut self,
         target: Target,
         member: Option<Member>,
         now: Instant,
-    ) -> Option<Peer> {
+    ) -> Option<PlannedSession> {
         let Target { entry, .. } = target;
         // A server that does not say which it is counts as the only one behind its entry.
         let Member { id, roster, .. } =
             member.unwrap_or(Member { id: entry as u64, ..Member::default() });
-        let peer = Peer { server: id, entry };
-        let is_rival = |other: &Peer| !self.balances || other.server == id;
-        let is_needed = !self.peers.iter().any(|other| is_rival(other) && other.entry <= entry);
+        let planned = PlannedSession { server: id, entry };
+        let is_alternative = |other: &PlannedSession| !self.balances || other.server == id;
+        let is_needed = !self
+            .planned_sessions
+            .iter()
+            .any(|other| is_alternative(other) && other.entry <= entry);
         if is_needed {
-            self.peers.retain(|other| !is_rival(other));
-            self.peers.push(peer);
+            self.planned_sessions.retain(|other| !is_alternative(other));
+            self.planned_sessions.push(planned);
             self.last_entry = Some(entry);
         }
         let plan = &mut self.entries[entry];
         match target.member {
             Some(_) => {
-                plan.backoff_of(target).into_iter().for_each(|it| it.succeed(now, BETWEEN_SESSIONS))
+                if let Some(backoff) = plan.backoff_of(target) {
+                    backoff.succeed(now, BETWEEN_SESSIONS);
+                }
             }
             None if self.balances => plan.learn_roster(id, roster, is_needed, now),
             None => {
@@ -182,7 +189,7 @@ impl Plan {
         if std::mem::take(self.down_flag(entry)) {
             self.reports.push(Report::Back(entry));
         }
-        is_needed.then_some(peer)
+        is_needed.then_some(planned)
     }
 
     /// A dial has failed.
@@ -191,7 +198,9 @@ impl Plan {
         if target.member.is_some() && error.code() == Code::Unreachable {
             return plan.roster.retain(|(server, _)| Some(*server) != target.member);
         }
-        plan.backoff_of(target).into_iter().for_each(|backoff| backoff.fail(error.clone(), now));
+        if let Some(backoff) = plan.backoff_of(target) {
+            backoff.fail(error.clone(), now);
+        }
         plan.is_stale |= self.balances && target.member.is_none();
         let has_failed = plan.backoff.failure().is_some() && target.member.is_none();
         if self.balances && has_failed {
@@ -202,31 +211,33 @@ impl Plan {
     }
 
     /// A session takes no more requests.
-    pub(super) fn departed(&mut self, peer: Peer, departure: Departure) {
-        self.peers.retain(|other| *other != peer);
-        self.members_changed(peer);
+    pub(super) fn session_ended(&mut self, planned: PlannedSession, end_reason: EndReason) {
+        self.planned_sessions.retain(|other| *other != planned);
+        self.members_changed(planned);
         for plan in &mut self.entries {
-            plan.roster.retain(|(server, _)| *server != peer.server);
+            plan.roster.retain(|(server, _)| *server != planned.server);
             if !self.balances {
                 plan.backoff.reset();
             }
         }
-        match departure {
-            Departure::Drained => {}
-            Departure::Idle => self.is_dormant = true,
-            Departure::Lost(cause) if self.is_served(peer.entry) => {
-                self.reports.push(Report::MemberLost(peer.entry, cause));
+        match end_reason {
+            EndReason::Drained => {}
+            EndReason::Idle => self.is_dormant = true,
+            EndReason::Lost(cause) if self.is_served(planned.entry) => {
+                self.reports.push(Report::MemberLost(planned.entry, cause));
             }
-            Departure::Lost(cause) => self.report_if_down(peer.entry, cause),
+            EndReason::Lost(cause) => self.report_if_down(planned.entry, cause),
         }
     }
 
-    /// Has the entries that lead to the server of `peer` dialled, to learn who is behind them now.
-    pub(super) fn members_changed(&mut self, peer: Peer) {
+    /// Has the entries that lead to the server of `planned` dialled, to learn who is behind them now.
+    pub(super) fn members_changed(&mut self, planned: PlannedSession) {
         for (entry, plan) in self.entries.iter_mut().enumerate().filter(|_| self.balances) {
-            if entry == peer.entry || plan.roster.iter().any(|(server, _)| *server == peer.server) {
+            if entry == planned.entry
+                || plan.roster.iter().any(|(server, _)| *server == planned.server)
+            {
                 plan.is_stale = true;
-                if std::mem::take(&mut plan.repeats) > 0 && !plan.backoff.is_dialing {
+                if std::mem::take(&mut plan.duplicate_dials) > 0 && !plan.backoff.is_dialing {
                     plan.backoff = Backoff::default();
                 }
             }
@@ -259,14 +270,17 @@ impl Plan {
             plan.backoff.is_dialing || plan.roster.iter().any(|(_, backoff)| backoff.is_dialing)
         };
         let has_failed = self.fallbacks().len() == self.entries.len()
-            && !self.entries.iter().any(|plan| plan.backoff.is_in_doubt());
-        !self.entries.iter().any(is_busy) && (!self.peers.is_empty() || has_failed)
+            && !self.entries.iter().any(|plan| plan.backoff.was_refused_once());
+        !self.entries.iter().any(is_busy) && (!self.planned_sessions.is_empty() || has_failed)
     }
 
     fn is_served(&self, entry: usize) -> bool {
-        let is_behind =
-            |peer: &Peer| self.entries[entry].roster.iter().any(|(it, _)| *it == peer.server);
-        self.peers.iter().any(|peer| !self.balances || peer.entry == entry || is_behind(peer))
+        let is_behind = |planned: &PlannedSession| {
+            self.entries[entry].roster.iter().any(|(it, _)| *it == planned.server)
+        };
+        self.planned_sessions
+            .iter()
+            .any(|planned| !self.balances || planned.entry == entry || is_behind(planned))
     }
 
     fn report_if_down(&mut self, entry: usize, cause: Error) {
@@ -295,9 +309,9 @@ impl EntryPlan {
         self.roster.retain(|(server, _)| members.contains(server));
         members.retain(|member| self.roster.iter().all(|(server, _)| server != member));
         self.roster.extend(members.into_iter().map(|member| (member, Backoff::default())));
-        self.repeats = if is_new { 0 } else { self.repeats + 1 };
+        self.duplicate_dials = if is_new { 0 } else { self.duplicate_dials + 1 };
         let pause = match self.roster.len() {
-            servers if self.repeats > TRIES_PER_MEMBER * servers => BETWEEN_SEARCHES,
+            servers if self.duplicate_dials > TRIES_PER_MEMBER * servers => BETWEEN_SEARCHES,
             2.. if !self.has_member_sockets => Duration::ZERO,
             _ => BETWEEN_SESSIONS,
         };

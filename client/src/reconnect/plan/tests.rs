@@ -29,7 +29,7 @@ impl Rig {
         self.0.failed(target, Error::new(code, "no"), self.1);
     }
 
-    fn reach(&mut self, target: Target, id: u64, roster: &[u64]) -> Option<Peer> {
+    fn reach(&mut self, target: Target, id: u64, roster: &[u64]) -> Option<PlannedSession> {
         self.0.connected(target, Some(Member { id, pid: 0, roster: roster.into() }), self.1)
     }
 
@@ -47,7 +47,7 @@ fn a_fallback_is_left_for_a_socket_that_was_bound_just_too_late() {
     rig.rest(false);
     assert_eq!(rig.dials(), [entry(0)]);
     let local = rig.reach(entry(0), 7, &[]).unwrap();
-    assert_eq!(rig.0.peers(), [local]);
+    assert_eq!(rig.0.planned_sessions(), [local]);
     assert!(rig.is_at_rest());
 }
 
@@ -113,8 +113,8 @@ fn a_refusal_is_final_the_second_time_and_not_if_a_better_entry_has_served() {
     assert_eq!([refuse(&mut rig), refuse(&mut rig)], [false, true]);
 
     rig.dials();
-    let peer = rig.reach(entry(0), 7, &[]).unwrap();
-    rig.0.departed(peer, Departure::Drained);
+    let planned = rig.reach(entry(0), 7, &[]).unwrap();
+    rig.0.session_ended(planned, EndReason::Drained);
     rig.rest(true);
     assert_eq!([refuse(&mut rig), refuse(&mut rig)], [false, false]);
 }
@@ -125,7 +125,7 @@ fn one_server_behind_two_entries_gets_one_session_by_the_first() {
     assert_eq!(rig.dials(), [entry(0), entry(1)]);
     rig.reach(entry(1), 7, &[]).unwrap();
     let local = rig.reach(entry(0), 7, &[]).unwrap();
-    assert_eq!(rig.0.peers(), [local]);
+    assert_eq!(rig.0.planned_sessions(), [local]);
     assert!(rig.is_at_rest() && rig.0.is_settled());
 }
 
@@ -139,7 +139,7 @@ fn members_of_a_socket_are_dialled_one_by_one_and_a_dead_one_is_forgotten() {
     rig.reach(second, 2, &[1, 2, 3]).unwrap();
     rig.0.failed(third, Error::new(Code::Unreachable, "no"), rig.1);
     assert!(rig.is_at_rest());
-    assert_eq!(rig.0.peers().len(), 2);
+    assert_eq!(rig.0.planned_sessions().len(), 2);
 }
 
 #[test]

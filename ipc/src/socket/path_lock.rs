@@ -27,14 +27,14 @@ pub(super) fn inode_at(path: &Path) -> Option<Inode> {
 
 /// The lock on `.NAME.lock`, which makes its holder the owner of the socket `NAME`.
 #[derive(Debug)]
-pub(super) struct Claim {
+pub(super) struct PathLock {
     file: Private<File>,
     path: PathBuf,
     is_shared: bool,
     generation: Generation,
 }
 
-impl Claim {
+impl PathLock {
     /// Gives `None` if another server has it.
     pub(super) fn take(socket: &Path) -> Result<Option<Self>> {
         Self::take_as(socket, false)
@@ -46,7 +46,7 @@ impl Claim {
     }
 
     /// Lets others share what has been taken.
-    pub(super) fn open_to_others(&mut self) {
+    pub(super) fn downgrade_to_shared(&mut self) {
         self.is_shared = self.file.try_lock_shared().is_ok();
     }
 
@@ -90,10 +90,10 @@ impl Claim {
                 return Ok(None);
             }
             // The last owner removes the file as it leaves, and a lock on that one is worthless.
-            let claim =
+            let path_lock =
                 Self { file, path: path.into(), is_shared, generation: Generation::current() };
-            if claim.is_held() {
-                return Ok(Some(claim));
+            if path_lock.is_held() {
+                return Ok(Some(path_lock));
             }
         }
     }
@@ -138,7 +138,7 @@ fn is_granted(lock: Result<(), TryLockError>) -> io::Result<bool> {
     }
 }
 
-impl Drop for Claim {
+impl Drop for PathLock {
     fn drop(&mut self) {
         if !self.is_shared && self.is_held() {
             let _ = fs::remove_file(&self.path);

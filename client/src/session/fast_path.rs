@@ -8,16 +8,16 @@ use ringport_wire::frame::Kind;
 use ringport_wire::inbox::Step;
 use ringport_wire::{Bytes, Deadline};
 
-use super::{Session, Ticket};
+use super::{RequestKey, Session};
 
 impl Session {
-    /// Waits once for the next frame. If that is the reply to `ticket`, gives its slot up and
+    /// Waits once for the next frame. If that is the reply to `key`, gives its slot up and
     /// returns its body. If it is anything else, delivers it as usual.
     #[inline(always)]
-    pub(crate) fn expect_reply(&self, ticket: Ticket, deadline: Deadline) -> Option<Bytes> {
+    pub(crate) fn read_reply_directly(&self, key: RequestKey, deadline: Deadline) -> Option<Bytes> {
         let mut wakeups = Wakeups::default();
         let mut state = lock(&self.state);
-        let slot = state.table.slot(ticket);
+        let slot = state.table.slot(key);
         if slot.is_answered
             || slot.failure.is_some()
             || slot.stream.is_some()
@@ -39,14 +39,14 @@ impl Session {
             outcome = match reader.inbox.step(&mut body) {
                 Ok(Step::Whole(header))
                     if header.kind == Kind::Reply
-                        && header.id == ticket.id
+                        && header.id == key.id
                         && reader.has_no_blobs()
-                        && !state.table.slot(ticket).is_answered
-                        && state.table.slot(ticket).failure.is_none() =>
+                        && !state.table.slot(key).is_answered
+                        && state.table.slot(key).failure.is_none() =>
                 {
-                    state.table.slot(ticket).is_answered = true;
+                    state.table.slot(key).is_answered = true;
                     state.table.unanswered -= 1;
-                    state.table.release(ticket, &mut wakeups);
+                    state.table.release(key, &mut wakeups);
                     reply = Some(body);
                     Ok(())
                 }
@@ -62,7 +62,7 @@ impl Session {
             };
         }
         match outcome {
-            Ok(()) => self.step_down(reader, state, &mut wakeups),
+            Ok(()) => self.release_reader(reader, state, &mut wakeups),
             Err(cause) => {
                 drop(state);
                 self.fail(cause);

@@ -12,55 +12,56 @@ use crate::{Code, Error, Result};
 
 /// Its user bounds the queue.
 #[derive(Debug)]
-pub(crate) struct Conveyor {
+pub(crate) struct TransformQueue {
     transform: Arc<dyn Transform>,
     direction: Direction,
     max_len: usize,
     waiting: VecDeque<Vec<u8>>,
     in_flight: usize,
     /// Whether a poll may find something although the bell has not rung.
-    has_moved: bool,
+    may_have_outcome: bool,
     waker: Waker,
-    bell: Arc<Bell>,
+    flagging_waker: Arc<FlaggingWaker>,
     /// Why the outgoing direction has stopped. The incoming one reports it, as a link's does.
     failure: Arc<OnceLock<Error>>,
 }
 
 /// Rings when an outcome is ready in either direction, since the link's reader sees to both.
 #[derive(Debug)]
-struct Bell {
+struct FlaggingWaker {
     /// Only a hint: the transform's own lock orders the messages, and the waker what follows.
-    has_rung: AtomicBool,
+    was_woken: AtomicBool,
     reader: Waker,
 }
 
-impl Conveyor {
+impl TransformQueue {
     /// The outgoing conveyor and the incoming one.
     pub(super) fn pair(transform: &Arc<dyn Transform>, max_len: usize, reader: Waker) -> [Self; 2] {
-        let (failure, bell) = (Arc::default(), Arc::new(Bell { has_rung: false.into(), reader }));
+        let (failure, flagging_waker) =
+            (Arc::default(), Arc::new(FlaggingWaker { was_woken: false.into(), reader }));
         [Direction::Outgoing, Direction::Incoming].map(|direction| Self {
             transform: Arc::clone(transform),
             direction,
             max_len,
             waiting: VecDeque::new(),
             in_flight: 0,
-            has_moved: false,
-            waker: Arc::clone(&bell).into(),
-            bell: Arc::clone(&bell),
+            may_have_outcome: false,
+            waker: Arc::clone(&flagging_waker).into(),
+            flagging_waker: Arc::clone(&flagging_waker),
             failure: Arc::clone(&failure),
         })
     }
 
     pub(crate) fn push(&mut self, message: Vec<u8>) {
         self.waiting.push_back(message);
-        self.has_moved = true;
+        self.may_have_outcome = true;
         self.feed();
     }
 
     /// The oldest message's outcome. If that is not ready, the link's reader is woken when it is.
     pub(crate) fn poll(&mut self) -> Option<Result<Vec<u8>>> {
         let outcome = self.transform.poll_next(self.direction, &self.waker);
-        self.has_moved = outcome.is_some();
+        self.may_have_outcome = outcome.is_some();
         let outcome = outcome?;
         self.in_flight -= 1;
         self.feed();
@@ -79,13 +80,13 @@ impl Conveyor {
     }
 
     /// Whether the link's reader must go round again, flushing and reading, before it sleeps.
-    pub(super) fn take_ring(&self) -> bool {
-        self.bell.has_rung.swap(false, Relaxed)
+    pub(super) fn take_wake_up(&self) -> bool {
+        self.flagging_waker.was_woken.swap(false, Relaxed)
     }
 
     /// Whether something was pushed or taken since a poll last found nothing.
-    pub(super) fn has_moved(&self) -> bool {
-        self.has_moved
+    pub(super) fn may_have_outcome(&self) -> bool {
+        self.may_have_outcome
     }
 
     /// Has the link's reader end the session.
@@ -109,9 +110,9 @@ impl Conveyor {
     }
 }
 
-impl Wake for Bell {
+impl Wake for FlaggingWaker {
     fn wake(self: Arc<Self>) {
-        self.has_rung.store(true, Relaxed);
+        self.was_woken.store(true, Relaxed);
         self.reader.wake_by_ref();
     }
 }

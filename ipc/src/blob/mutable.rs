@@ -14,9 +14,9 @@ use crate::host::ReservedStdio;
 use crate::memfd;
 
 /// A blob that is being filled. It derefs to `[u8]` and starts as zeros.
-pub struct BlobMut(Draft);
+pub struct BlobMut(Storage);
 
-enum Draft {
+enum Storage {
     Small(AlignedBytes),
     /// Writes reach the file.
     Shared(Mapping, Checked<File>),
@@ -28,7 +28,7 @@ impl BlobMut {
     /// Allocates `len` bytes.
     pub fn new(len: usize) -> Result<Self> {
         if len <= SMALL_BLOB {
-            return Ok(Self(Draft::Small(AlignedBytes::zeroed(len))));
+            return Ok(Self(Storage::Small(AlignedBytes::zeroed(len))));
         }
         let file = create(len)?;
         prefer_huge_pages(&file, len).map_err(|cause| cannot_allocate(len, cause))?;
@@ -38,15 +38,15 @@ impl BlobMut {
     pub(super) fn map(file: File, len: usize) -> Result<Self> {
         let map = memfd::reserve(&file, len).and_then(|()| Mapping::writable(&file, len));
         let map = map.map_err(|cause| cannot_allocate(len, cause))?;
-        Ok(Self(Draft::Shared(map, Checked::new(file))))
+        Ok(Self(Storage::Shared(map, Checked::new(file))))
     }
 
     /// Makes the bytes immutable, for this process and every other, so that they can be sent.
     pub fn seal(self) -> Result<Blob> {
         let len = self.len();
         match self.0 {
-            Draft::Small(bytes) => Ok(Blob::of(Memory::Small(bytes), None)),
-            Draft::Shared(map, file) if file.get().is_some() => {
+            Storage::Small(bytes) => Ok(Blob::of(Memory::Small(bytes), None)),
+            Storage::Shared(map, file) if file.get().is_some() => {
                 drop(map);
                 let closed = || Error::system("seal a blob", io::ErrorKind::NotFound);
                 seal_or_copy(file.into_inner().ok_or_else(closed)?, len)
@@ -62,17 +62,17 @@ impl BlobMut {
     #[doc(hidden)]
     pub fn snapshot(&mut self) -> Result<Blob> {
         let (len, file) = (self.len(), self.own_file()?);
-        if let (Draft::Shared(map, _), Some(file)) = (&mut self.0, file) {
+        if let (Storage::Shared(map, _), Some(file)) = (&mut self.0, file) {
             map.make_private(&file).map_err(|cause| Error::system("seal a blob", cause))?;
             let sealed = seal_or_copy(file, len);
-            self.0 = match std::mem::replace(&mut self.0, Draft::Small(AlignedBytes::zeroed(0))) {
-                Draft::Shared(map, _) => Draft::Private(map, sealed.as_ref().ok().cloned()),
+            self.0 = match std::mem::replace(&mut self.0, Storage::Small(AlignedBytes::zeroed(0))) {
+                Storage::Shared(map, _) => Storage::Private(map, sealed.as_ref().ok().cloned()),
                 other => other,
             };
             return sealed;
         }
         match &self.0 {
-            Draft::Private(map, Some(blob))
+            Storage::Private(map, Some(blob))
                 if !map.has_own_pages().unwrap_or_else(|| **self != **blob) =>
             {
                 Ok(blob.clone())
@@ -83,7 +83,7 @@ impl BlobMut {
 
     /// Another descriptor of the file that writes reach, unless a forked child has closed that.
     fn own_file(&self) -> Result<Option<File>> {
-        let Draft::Shared(_, file) = &self.0 else { return Ok(None) };
+        let Storage::Shared(_, file) = &self.0 else { return Ok(None) };
         let clone = file.get().map(|file| ReservedStdio::during(|| file.try_clone()));
         clone.transpose().map_err(|cause| Error::system("seal a blob", cause))
     }
@@ -109,9 +109,9 @@ impl Deref for BlobMut {
 
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Draft::Small(bytes) => bytes,
+            Storage::Small(bytes) => bytes,
             // SAFETY: nobody else has the descriptor until the file is sealed against changes.
-            Draft::Shared(map, _) | Draft::Private(map, _) => unsafe { map.bytes() },
+            Storage::Shared(map, _) | Storage::Private(map, _) => unsafe { map.bytes() },
         }
     }
 }
@@ -119,9 +119,9 @@ impl Deref for BlobMut {
 impl DerefMut for BlobMut {
     fn deref_mut(&mut self) -> &mut [u8] {
         match &mut self.0 {
-            Draft::Small(bytes) => bytes,
+            Storage::Small(bytes) => bytes,
             // SAFETY: as in `deref`, and the mapping is writable.
-            Draft::Shared(map, _) | Draft::Private(map, _) => unsafe { map.bytes_mut() },
+            Storage::Shared(map, _) | Storage::Private(map, _) => unsafe { map.bytes_mut() },
         }
     }
 }

@@ -12,14 +12,14 @@ use ringport_wire::frame::Notice;
 const HAS_ENDED: u8 = 1;
 
 #[derive(Debug, Default)]
-pub(crate) struct News {
+pub(crate) struct SessionStatus {
     /// The [bits](Notice::bit) of the notices so far. They are set under the session's lock, so
     /// whoever has seen a later answer sees them.
-    heard: AtomicU8,
+    bits: AtomicU8,
     observer: OnceLock<Waker>,
 }
 
-impl News {
+impl SessionStatus {
     /// Has `waker` fire at each piece of news from now on.
     pub(crate) fn observe(&self, waker: Waker) {
         self.observer.get_or_init(|| waker);
@@ -35,26 +35,26 @@ impl News {
 
     /// Whether the session takes no more requests.
     #[inline]
-    pub(crate) fn is_retired(&self) -> bool {
-        self.heard.load(Relaxed) & !Notice::Members.bit() != 0
+    pub(crate) fn refuses_requests(&self) -> bool {
+        self.bits.load(Relaxed) & !Notice::Members.bit() != 0
     }
 
     pub(crate) fn has_ended(&self) -> bool {
-        self.heard.load(Relaxed) & HAS_ENDED != 0
+        self.bits.load(Relaxed) & HAS_ENDED != 0
     }
 
     pub(crate) fn has(&self, notice: Notice) -> bool {
-        self.heard.load(Relaxed) & notice.bit() != 0
+        self.bits.load(Relaxed) & notice.bit() != 0
     }
 
     /// Whether a member has joined since this was last asked.
     pub(crate) fn take_new_members(&self) -> bool {
         let bit = Notice::Members.bit();
-        self.heard.fetch_and(!bit, Relaxed) & bit != 0
+        self.bits.fetch_and(!bit, Relaxed) & bit != 0
     }
 
     fn set(&self, bit: u8, wakeups: &mut Wakeups) {
-        if self.heard.fetch_or(bit, Relaxed) & bit == 0
+        if self.bits.fetch_or(bit, Relaxed) & bit == 0
             && let Some(observer) = self.observer.get()
         {
             wakeups.push(observer.clone());
