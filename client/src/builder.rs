@@ -135,8 +135,9 @@ impl ClientBuilder {
     /// Connects to the first entry of `address` that works. If none does, the error lists each
     /// with its cause, and has the code of the first at which there was a server.
     ///
-    /// A client that [reconnects](Self::reconnect) is returned without a session too, after a second
-    /// at most. It fails only for what waiting would not mend, such as a wrong token.
+    /// A client that [reconnects](Self::reconnect) is returned even if it has no session yet, after
+    /// a second at most. It then fails only for an error that waiting would not cure, such as a
+    /// wrong token.
     pub fn connect(&self, address: &str) -> Result<Client> {
         let connected =
             Dialer::new(self, address, self.balance).and_then(|dialer| match self.reconnects() {

@@ -1,4 +1,4 @@
-//! The users' way to a server.
+//! The client, through which users call a server.
 
 use std::fmt;
 use std::os::fd::BorrowedFd;
@@ -27,9 +27,9 @@ use crate::{Call, ClientBuilder, Fallback, Reactors, Reply, RequestBuilder};
 /// for a forceful shutdown. A session that has ended stays ended, and in a forked child every operation
 /// fails with `FORKED` and leaves the parent alone.
 ///
-/// A client that [reconnects](ClientBuilder::reconnect) opens a new session in both cases. What it
-/// tells of "the session" is of its newest. Before the first, that is the first entry of the address,
-/// with no services and the id 0.
+/// A client that [reconnects](ClientBuilder::reconnect) opens a new session in both cases. Its
+/// methods that describe "the session" describe the newest one. Before there is any, they give the
+/// first entry of the address, no services and the id 0.
 #[derive(Clone)]
 pub struct Client(pub(crate) Mode);
 
@@ -110,12 +110,12 @@ impl Client {
         self.route().link
     }
 
-    /// The entry of the address that it got it from.
+    /// The entry of the address by which the session was opened.
     pub fn address(&self) -> &str {
         &self.route().address
     }
 
-    /// The entries before that one, and why each failed.
+    /// The entries that come before [`Client::address`], and why each failed.
     pub fn fallbacks(&self) -> &[Fallback] {
         &self.route().fallbacks
     }
@@ -309,7 +309,8 @@ impl Client {
             .map_err(Error::not_run)
     }
 
-    /// A plain client for each session of one that has several, and otherwise this one.
+    /// If this client has several sessions, a plain client for each. Otherwise a clone of this
+    /// client.
     fn one_for_each_server(&self) -> Result<Vec<Self>> {
         let plain = |session| Self(Mode::Plain(session, Arc::new(self.route().clone())));
         Ok(match self.current_sessions()? {
@@ -318,7 +319,8 @@ impl Client {
         })
     }
 
-    /// The sessions that are left to end. A client that reconnects has requests fail with `cause`.
+    /// Returns the sessions that have still to be ended. A client that reconnects also stops
+    /// opening new ones, and has its requests fail with `cause`.
     fn stop(&self, cause: Error) -> Result<Vec<Arc<SessionHandle>>> {
         match &self.0 {
             Mode::Plain(..) => self.current_sessions(),

@@ -20,8 +20,8 @@ use ringport_wire::{Code, Deadline, Error, Result, Token};
 use crate::ClientBuilder;
 use crate::session::SessionHandle;
 
-/// Tries at a shared TCP port, for each member, in which all of them come up but for a chance of
-/// about one in a million. The kernel picks a member at random.
+/// Dials of a shared TCP port for each of its members. The kernel picks a member at random, and
+/// with this many dials the chance of missing one is about one in a million.
 pub(crate) const TRIES_PER_MEMBER: usize = 20;
 
 /// An entry of the address that was passed over, and why.
@@ -34,7 +34,8 @@ pub struct Fallback {
     pub error: Error,
 }
 
-/// How a client came by its link.
+/// How a session was opened: the entry that gave it, the entries that failed, and the agreed
+/// stages.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Route {
     pub(crate) link: LinkKind,
@@ -48,11 +49,13 @@ pub(crate) struct Route {
 pub(crate) struct Opened {
     pub(crate) session: SessionHandle,
     pub(crate) route: Route,
-    /// `None` unless the server was asked, and is new enough to say.
+    /// Which member the server is. It is `None` unless the server was asked, and is new enough to
+    /// say.
     pub(crate) member: Option<Member>,
 }
 
-/// A client's options and address, with all that they take from the environment read once.
+/// Opens sessions from a client's options and address. Whatever those take from the environment is
+/// read only once.
 #[derive(Debug)]
 pub(crate) struct Dialer {
     pub(crate) options: ClientBuilder,
@@ -88,7 +91,7 @@ impl Dialer {
         })
     }
 
-    /// A session by the first entry that works, and the index of that.
+    /// Opens a session by the first entry that works. Also returns the index of that entry.
     pub(crate) fn open_first(&self) -> Result<(Opened, usize)> {
         let mut fallbacks = Vec::new();
         for (index, entry) in self.entries.iter().enumerate() {
@@ -180,7 +183,7 @@ impl Dialer {
         Ok(Opened { session, route: Route { stages, ..self.route(index) }, member })
     }
 
-    /// What is known of the way by the entry at `index` before it has been taken.
+    /// The route of the entry at `index`, as far as it is known before the entry is dialled.
     pub(crate) fn route(&self, index: usize) -> Route {
         let (entry, (fallbacks, stages)) = (&self.entries[index], Default::default());
         Route { link: entry.link(), address: entry.to_string(), fallbacks, stages }
@@ -212,7 +215,7 @@ impl Dialer {
 
     fn hello(&self, is_local: bool) -> Result<Hello> {
         let ClientBuilder { admin, hook, .. } = &self.options;
-        // A local server goes by the user, so it is shown the token only if that could matter.
+        // A local server admits a client by its user, so only an admin shows it the token.
         let token = if is_local && !admin { None } else { self.token.clone()? };
         let mut extensions = hook.as_ref().map(|hook| hook.offer()).unwrap_or_default();
         self.offer.add_to(&mut extensions);

@@ -16,7 +16,8 @@ use crate::session::SessionHandle;
 use crate::{Client, ClientBuilder};
 
 impl Client {
-    /// The session that `welcome` opened on `halves`, for whose news it watches `socket`.
+    /// A client of the session that `welcome` opened on `halves`. It waits for wake-ups on
+    /// `socket`.
     #[doc(hidden)]
     pub fn over(
         link: LinkKind,
@@ -39,8 +40,8 @@ impl Client {
         Reconnector::without_keeper(Dialer::new(options, address, false)?).map(Self::reconnecting)
     }
 
-    /// Plays one turn of its keeper. `dial` makes a client [over](Client::over) a link for the entry
-    /// at an index. Returns whether anything was dialled.
+    /// Runs the keeper's loop once, on this thread. `dial` makes a client [over](Client::over) a
+    /// link for the entry at an index. Returns whether anything was dialled.
     #[doc(hidden)]
     pub fn keep_sessions(&self, mut dial: impl FnMut(usize) -> Result<Self>) -> bool {
         let Mode::Reconnecting(client) = &self.0 else { return false };

@@ -1,9 +1,10 @@
 //! The client: blocking, async, or driven by somebody else's event loop.
 //!
-//! A client has no thread of its own for blocking use. Whichever caller is waiting reads the link,
-//! and hands what it finds to the others. A thread is started only for what has no waiting caller:
-//! futures that no runtime's reactor wakes, their deadlines, and sends that did not fit in the link.
-//! A client that reconnects has one more, which keeps its sessions.
+//! A client has no thread of its own for blocking use. One of the callers that are waiting, the
+//! *leader*, reads the link and hands what it finds to the others. A thread, the *driver*, is
+//! started only for what has no waiting caller: futures that no runtime's reactor wakes, their
+//! deadlines, and sends that did not fit in the link. A client that reconnects has one more thread,
+//! the *keeper*, which opens and watches its sessions.
 //!
 //! Locks are taken in one order: the outbox, then the table.
 //!

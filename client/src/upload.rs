@@ -125,7 +125,7 @@ impl UploadWriter {
         if self.deadline.has_passed() { Err(self.handle_timeout(Deadline::Never)) } else { Ok(()) }
     }
 
-    /// Holds when a record can be sent, and when none ever can.
+    /// A check that passes when a record can be sent, and also when the upload has ended.
     fn has_room(&self) -> impl Check<State, ()> + use<'_> {
         let Canceller { session, key, .. } = &self.request;
         |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {

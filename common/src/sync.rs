@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
 
-/// Wakers of dropped futures that one list may keep.
+/// The most wakers of dropped futures that one list may keep.
 const STALE_WAKERS: usize = 32;
 /// A task whose operations are always ready at once still lets others run after this many.
 const READY_IN_A_ROW: u32 = 128;
@@ -63,7 +63,7 @@ impl<F: Fn(&Waker) -> bool> Enlistment<F> {
         Self { waker: None, prune }
     }
 
-    /// Notes how a poll with `waker` went, and passes that on.
+    /// Turns the `outcome` of a poll into a [`Poll`], and remembers `waker` if that is `Pending`.
     pub fn note<T>(&mut self, waker: &Waker, outcome: Option<T>) -> Poll<T> {
         self.waker = outcome.is_none().then(|| waker.clone());
         outcome.map_or(Poll::Pending, Poll::Ready)

@@ -1,4 +1,4 @@
-//! Steering the processor's caches. Each of these is only faster, or not, than doing nothing.
+//! Control of the processor's caches. It affects only speed, and never what the peer reads.
 
 use std::time::{Duration, Instant};
 
@@ -56,21 +56,22 @@ pub(crate) struct CopyMethodChooser {
     best: CopyMethod,
     /// Bytes sent in this period.
     sent: usize,
-    /// The quickest frame by each route in this period, in picoseconds a byte.
+    /// The quickest frame by each method in this period, in picoseconds a byte.
     quickest: [Option<u64>; 2],
 }
 
 impl CopyMethodChooser {
     /// Smaller payloads always go by cache.
     pub(crate) const THRESHOLD: usize = 8 << 10;
-    /// A period starts with two laps of the ring by each route, and is this many laps long.
+    /// A period starts with two laps of the ring by each method, and is this many laps long.
     const LAPS: usize = 256;
 
-    /// Has `copy` send `len` bytes into a ring of `ring_size`, by the route that it is given.
+    /// Has `copy` send `len` bytes into a ring of `ring_size`, by the method that it is given.
     pub(crate) fn send(&mut self, len: usize, ring_size: usize, copy: impl FnOnce(CopyMethod)) {
         let lap = self.sent / ring_size;
         self.sent = if lap < Self::LAPS { self.sent + len } else { 0 };
-        // The first lap by a route only puts the ring's lines where that route leaves them.
+        // The first lap by a method is not timed. It only moves the ring's lines to where that
+        // method leaves them.
         match lap {
             0 => copy(CopyMethod::Cache),
             1 => self.time(CopyMethod::Cache, len, copy),

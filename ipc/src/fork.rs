@@ -157,7 +157,7 @@ impl<T: AsFd> Checked<T> {
         (self.generation.is_current() || is_same()).then_some(&*self.owner)
     }
 
-    /// The descriptor itself, on the same terms.
+    /// Like [`Checked::get`], and gives up ownership of the descriptor.
     pub fn into_inner(self) -> Option<T> {
         self.get()?;
         let mut this = ManuallyDrop::new(self);
@@ -165,7 +165,7 @@ impl<T: AsFd> Checked<T> {
         Some(unsafe { ManuallyDrop::take(&mut this.owner) })
     }
 
-    /// The number that it was given.
+    /// The descriptor's number, which in a forked child may belong to another file.
     pub fn number(&self) -> RawFd {
         self.owner.as_fd().as_raw_fd()
     }

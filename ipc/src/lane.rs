@@ -39,7 +39,8 @@ pub fn record_lengths(window: u32) -> Range<usize> {
 pub struct LaneWriter {
     map: MmapMut,
     next: usize,
-    /// It orders nothing: the outbox's lock keeps a record's frame behind the lane's.
+    /// Whether the lane's descriptor has been passed to the client. It orders nothing: the outbox's
+    /// lock keeps a record's frame behind the lane's.
     is_passed: Arc<AtomicBool>,
 }
 

@@ -23,17 +23,18 @@ use crate::wait::Spinner;
 const MAX_EARLY_DESCRIPTORS: usize = 4;
 /// Reads of the socket in search of one descriptor: more than a full socket of wake-ups needs.
 const MAX_DESCRIPTOR_READS: usize = 64;
-/// Wake-up bytes at which a client reads the socket before a sleep. The least buffer that the kernel
-/// allows holds more, and a socket that is full would wake nobody who watches its edges.
+/// The number of unread wake-up bytes at which a client reads its socket before a sleep. The
+/// smallest buffer that the kernel allows holds more. The socket must never fill, since a full one
+/// gives no edge to wake a sleeper.
 ///
-/// A server reads each. The byte might carry the client's own end of the socket, which would then
-/// stay open after the client's death.
+/// A server reads after every byte. The byte might carry the client's own end of the socket, which
+/// would then stay open after the client's death.
 const MAX_UNREAD_WAKE_UPS: u32 = 4;
 /// Bytes in one read of the socket.
 const READ_SIZE: usize = 512;
 /// Small frames in a row, with no wait between them, that show a writer who has more to come.
 const RUN: u32 = 3;
-/// Pauses for which such a writer is left alone: about a microsecond.
+/// Spin-loop pauses for which the reader leaves such a writer alone: about a microsecond.
 const HEAD_START: u32 = 40;
 /// The same for a writer of records, whom nobody is waiting to answer.
 const STREAM_HEAD_START: u32 = 240;
@@ -46,7 +47,7 @@ pub fn server(socket: Socket, segment: Segment, shows_requests: bool) -> Halves 
     halves(socket, segment, Side::Server, shows_requests)
 }
 
-/// The client's end. Waits for that descriptor.
+/// The client's end. Waits for the server to pass the segment's descriptor.
 pub fn client(socket: Socket, ring_size: u32, deadline: Deadline) -> Result<Halves> {
     let segment = Segment::open(socket::await_descriptor(&socket, deadline)?, ring_size)?;
     Ok(halves(socket, segment, Side::Client, false))
@@ -103,8 +104,8 @@ struct Shared {
     socket_full: AtomicBool,
     /// Why the link ended.
     end: OnceLock<Error>,
-    /// It was the peer that ended it, which it does only when it takes no more requests. The reader
-    /// that finds this is the one who asks for it, so it orders nothing.
+    /// It was the peer that ended the link, which it does only when it takes no more requests. The
+    /// thread that sets this is the one that reads it, so it orders nothing.
     peer_has_closed: AtomicBool,
 }
 
@@ -124,6 +125,7 @@ impl Shared {
         self.outbound.released(&self.segment) != self.refused_at.load(Acquire)
     }
 
+    /// Records that a frame did not fit, when the peer's cursor was at `released`.
     fn refuse(&self, released: u64, is_socket_full: bool) {
         self.socket_full.store(is_socket_full, Relaxed);
         // Release, with `has_new_room`: a receiver that sleeps on this refusal knows its kind.
@@ -249,7 +251,7 @@ struct RingReceiver {
     /// last, which keeps a system call off the path from wake-up to reply.
     signalled: bool,
     is_armed: bool,
-    /// At least as many as the wake-up bytes that have come since the socket was last read.
+    /// An upper bound on the wake-up bytes that have come since the socket was last read.
     unread_wake_ups: u32,
     max_unread_wake_ups: u32,
     descriptors: VecDeque<Result<OwnedFd>>,

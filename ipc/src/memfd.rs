@@ -13,7 +13,7 @@ use nix::sys::sysinfo::sysinfo;
 
 use crate::host::{ReservedStdio, within_file_size_limit};
 
-/// Bytes that any machine has, so that its memory need not be asked for.
+/// A size that any machine has the memory for, so that `sysinfo` need not be called.
 const SURELY_POSSIBLE: u64 = 64 << 20;
 
 /// With these seals a mapping can never lose its pages, so touching it cannot raise SIGBUS.
@@ -24,7 +24,8 @@ pub(crate) fn create(name: &CStr, len: usize) -> io::Result<File> {
     create_sparse(name, len).and_then(|file| reserve(&file, len).map(|()| file))
 }
 
-/// The same with no page yet. Only `write` may fill it, which has an error for a lack of memory.
+/// Like [`create`], with no page yet. Only `write` may fill it, since that reports a lack of memory
+/// as an error.
 pub(crate) fn create_sparse(name: &CStr, len: usize) -> io::Result<File> {
     // Filling more than there is would end in the kernel killing some process.
     let has = |bytes| sysinfo().map_or(true, |all| bytes <= all.ram_total() + all.swap_total());

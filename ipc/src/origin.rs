@@ -13,7 +13,7 @@ use ringport_wire::frame::RequestId;
 
 use crate::fork::Generation;
 
-/// A server's session.
+/// A server's session, which tells when its requests are abandoned.
 pub trait Origin: Send + Sync {
     /// Has `waker` fire when the request `id` is abandoned, or now if it has been.
     fn watch(&self, id: RequestId, waker: &Waker);
@@ -45,7 +45,7 @@ pub fn is_serving() -> bool {
     REQUEST.get().is_some()
 }
 
-/// Keeps a waker with a request until it is dropped.
+/// Keeps a waker registered with the request that a handler serves, until this is dropped.
 pub struct AbandonSubscription {
     session: Weak<dyn Origin>,
     generation: Generation,

@@ -4,7 +4,7 @@
 //! thread, made if need be. The pool's users bound the queue behind that limit.
 //!
 //! Waking a thread costs more than most jobs do. So one thread at a time *searches* for work, and
-//! recruits another only when it takes a job and leaves more behind.
+//! wakes another only when it takes a job and leaves more behind.
 
 use std::collections::VecDeque;
 use std::os::unix::thread::JoinHandleExt;
@@ -68,7 +68,8 @@ struct State<J> {
     jobs: VecDeque<J>,
     threads: usize,
     searching: usize,
-    /// The last to go idle is the first to be recruited, so that the others can retire.
+    /// The idle threads. The last to go idle is the first to be woken, so that the others can time
+    /// out and end.
     idle: Vec<Arc<Condvar>>,
     handles: Vec<JoinHandle<()>>,
     is_stopped: bool,
@@ -136,7 +137,8 @@ impl<J: Job> Threads<J> {
         }
     }
 
-    /// Makes sure of a searcher. Returns the idle thread to notify, if that is who it will be.
+    /// Makes sure that a thread will search for jobs, starting one if need be. If that is an idle
+    /// thread, returns its condition variable for the caller to notify.
     fn ensure_searcher(self: &Arc<Self>, state: &mut State<J>) -> io::Result<Option<Arc<Condvar>>> {
         if state.searching > 0 {
             return Ok(None);
@@ -161,7 +163,7 @@ impl<J: Job> Threads<J> {
         }
     }
 
-    /// The life of a thread, which starts as a searcher.
+    /// The main loop of a thread, which starts as a searcher.
     fn work(self: Arc<Self>) {
         let _mask = self.settings.unblock_signals();
         let (me, mut spinner) = (Arc::new(Condvar::new()), Spinner::default());
@@ -209,7 +211,7 @@ impl<J: Job> Threads<J> {
         }
     }
 
-    /// Sleeps until recruited, or returns `None` to retire.
+    /// Sleeps until this thread is needed as a searcher. Returns `None` if the thread is to end.
     fn sleep_until_needed<'a>(
         mut state: MutexGuard<'a, State<J>>,
         me: &Arc<Condvar>,

@@ -126,7 +126,7 @@ struct FrameReader {
     buffer: Vec<u8>,
     start: usize,
     end: usize,
-    /// A read is worth its system call.
+    /// The stream may have bytes, so a read is worth its system call.
     readable: bool,
 }
 

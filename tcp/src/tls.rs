@@ -19,7 +19,8 @@ use crate::{Secure, Stream};
 /// Bytes of ciphertext that may wait for the socket: room for two of the largest frames.
 const SEND_BUFFER: usize = 160 << 10;
 
-/// Named, since another crate in the program may have turned on older ones.
+/// The TLS versions to allow. They are listed because another crate in the program may have turned
+/// on older ones.
 const VERSIONS: &[&rustls::SupportedProtocolVersion] = &[&rustls::version::TLS13];
 
 /// What a server needs for its `tls://` entries.
@@ -84,7 +85,8 @@ impl ClientTls {
     }
 }
 
-/// Named here, so that it does not matter which provider the rest of the program has chosen.
+/// The cryptography to use. It is chosen here, so that it does not matter which provider the rest
+/// of the program has chosen.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds")]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())

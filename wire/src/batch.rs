@@ -63,8 +63,8 @@ pub struct Received {
 }
 
 impl Received {
-    /// The message that came with `header`, at its first record. Its flag counts only from a peer
-    /// that `sends_batches`, since others may set any flag.
+    /// The message that came with `header`, at its first record. The flag [`BATCH`] counts only
+    /// from a peer that `sends_batches`, since others may set any flag.
     #[inline]
     pub fn new(header: Header, bytes: Bytes, sends_batches: bool) -> Result<Self> {
         if header.flags & BATCH == 0 || !sends_batches {

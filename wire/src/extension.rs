@@ -33,20 +33,20 @@ pub struct Member {
 }
 
 impl Member {
-    /// The one in a server's `list`.
+    /// Finds the member in a server's `list` of extensions.
     pub fn find(list: &[Extension]) -> Option<Self> {
         let extension = list.iter().find(|extension| extension.name == MEMBERS)?;
         let (member, _) = codec::decode_prefix::<Self>(&extension.parameters).ok()?;
         (member.roster.len() <= MAX_MEMBERS).then_some(member)
     }
 
-    /// As a server puts it in its list.
+    /// The extension by which a server says that it is this member.
     pub fn to_extension(&self) -> Extension {
         Extension { name: MEMBERS.into(), parameters: codec::encode(self).unwrap_or_default() }
     }
 }
 
-/// Which of them one side names.
+/// Which of the protocol's own extensions one side offers or accepts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Extensions {
     /// [`BATCHES`].
@@ -74,7 +74,8 @@ impl Extensions {
         members: true,
     };
 
-    /// Takes them out of a peer's `list`, and leaves those that are for a hook.
+    /// Takes the protocol's own extensions out of a peer's `list`, and leaves those that are for a
+    /// hook.
     pub fn take_from(list: &mut Vec<Extension>) -> Self {
         let mut take = |name: &str| list.extract_if(.., |extension| extension.name == name).last();
         let bytes = |memory: Extension| memory.parameters.first_chunk().copied();
@@ -93,7 +94,7 @@ impl Extensions {
         Self { batches: self.batches && !has_transform, ..self }
     }
 
-    /// Adds them to a `list` for the peer.
+    /// Adds these extensions to a `list` for the peer.
     pub fn add_to(self, list: &mut Vec<Extension>) {
         let named = |name: &str, parameters| Extension { name: name.into(), parameters };
         list.extend(self.batches.then(|| named(BATCHES, Vec::new())));

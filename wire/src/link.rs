@@ -136,8 +136,9 @@ pub trait Receiver: Send + fmt::Debug {
         None
     }
 
-    /// Whether it is at work on a message that it has given no frame of. Meanwhile the session is
-    /// not idle, and a readable socket need not mean that there is anything to receive.
+    /// Whether the receiver is working on a message that it has not yet given as a frame. Meanwhile
+    /// the session is not idle, and a readable socket need not mean that there is anything to
+    /// receive.
     fn is_busy(&self) -> bool {
         false
     }

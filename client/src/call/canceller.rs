@@ -8,7 +8,8 @@ use ringport_common::sync::lock;
 
 use crate::session::{RequestKey, SessionHandle};
 
-/// Cancels one request. Once that has been answered, it does nothing. It keeps its session open.
+/// Cancels one request, from any thread. It does nothing once the request has been answered. It
+/// keeps its session open.
 #[derive(Clone)]
 pub struct Canceller {
     pub(crate) session: Arc<SessionHandle>,
@@ -21,9 +22,9 @@ pub struct Canceller {
 #[derive(Default)]
 pub(super) struct CancelState {
     pub(super) is_cancelled: bool,
-    /// That of the latest try, unless that is the first.
+    /// The canceller of the latest try, or `None` while the first try is the only one.
     latest: Option<Canceller>,
-    /// The call's caller, who may be waiting for a session.
+    /// Wakes the call's caller, who may be waiting for a session.
     pub(super) waiter: Option<Waker>,
 }
 
@@ -46,13 +47,16 @@ impl Canceller {
         });
     }
 
+    /// Runs `act` on the canceller of the request's latest try. With `cancels`, it also prevents
+    /// any further try.
     fn on_latest_try(&self, cancels: bool, act: impl Fn(&Self)) {
         if self.session.check_process().is_err() {
             return;
         }
         let Some(shared) = &self.cancel_state else { return act(self) };
         let mut latest = self.clone();
-        // First of all, or the answer to the cancel could pass for a reason to send the request again.
+        // The flag is set before the cancel is sent. Otherwise the server's answer to the cancel
+        // could be taken for a reason to send the request again.
         lock(shared).is_cancelled |= cancels;
         // The request may move to another session meanwhile, and then that try is acted on too.
         loop {
@@ -78,7 +82,8 @@ impl Canceller {
 }
 
 impl CancelState {
-    /// The request of `older` has been sent again as that of `newer`.
+    /// Records that the try which `older` cancels has been replaced by the one which `newer`
+    /// cancels, and applies any earlier cancel or interruption to the new try.
     pub(super) fn move_to(shared: &Mutex<Self>, older: &Canceller, newer: Canceller) {
         let mut shared = lock(shared);
         let (_earlier, is_cancelled) = (shared.latest.replace(newer.clone()), shared.is_cancelled);

@@ -39,7 +39,8 @@ pub struct Call {
     stream: Option<Box<stream::StreamState>>,
 }
 
-/// What acts on a request while its caller may be elsewhere.
+/// What can cancel a request while its caller is not waiting for it: its deadline, and the
+/// abandoning of the request whose handler made this one.
 #[derive(Default)]
 struct CancelTriggers {
     expiry: Option<TimerKey>,
@@ -47,7 +48,7 @@ struct CancelTriggers {
 }
 
 impl Call {
-    /// The request has been sent.
+    /// The call for the request `key`, which has been sent already.
     #[inline]
     pub(crate) fn new(session: Arc<SessionHandle>, key: RequestKey, deadline: Deadline) -> Self {
         let triggers =
@@ -130,7 +131,7 @@ impl Call {
         self.finish()
     }
 
-    /// [`Call::wait`]. The call must not be used again.
+    /// Like [`Call::wait`], without consuming the call. The call must not be used again.
     #[inline]
     pub(crate) fn finish(&mut self) -> Result<Reply> {
         self.check_usable()?;
@@ -236,7 +237,8 @@ impl Call {
         Ok(())
     }
 
-    /// How a stream ended does not matter to a caller who waits for the answer.
+    /// Ignores an `error` that only says how the stream ended, or that the wait was interrupted.
+    /// Neither matters to a caller who waits for the answer.
     fn ignore_stream_error(&self, error: Error) -> Result<()> {
         match self.progress.is_completed || error.code() == Code::WouldBlock {
             true => Ok(()),
@@ -244,8 +246,8 @@ impl Call {
         }
     }
 
-    /// Lends the next record that has been fetched, and returns whether there is one. The borrow of
-    /// the last has ended, so its room can go back to the server.
+    /// Moves on to the next record that has been fetched, and returns whether there is one. The
+    /// caller no longer borrows the previous record, so the server can be given credit for it.
     #[inline]
     fn advance(&mut self) -> Result<bool> {
         self.session.check_process()?;
@@ -258,7 +260,7 @@ impl Call {
         Ok(self.progress.advance())
     }
 
-    /// Returns whether there are records to read.
+    /// Handles the outcome of [`Progress::fetch`], and returns whether there are records to read.
     fn handle_fetched(&mut self, fetched: Fetched) -> Result<bool> {
         match fetched {
             // A stream that always has more would otherwise never meet its deadline.
@@ -316,6 +318,8 @@ impl Call {
         }
     }
 
+    /// The error for a wait until `deadline` that gave nothing. If the request's own deadline has
+    /// passed, this also cancels the request.
     #[cold]
     fn handle_timeout(&mut self, deadline: Deadline) -> Error {
         if self.deadline.has_passed() {
@@ -350,7 +354,8 @@ impl Call {
             self.stop_records();
         }
         self.session.with_state(|state, wakeups| {
-            // A writer that waits as the leader has left no waker in the slot.
+            // An upload's writer that waits as the leader has left no waker in the slot, so it is
+            // woken through the alarm.
             if state.table.slot(key).upload.is_some() {
                 wakeups.push(self.session.alarm.clone());
             }
@@ -363,7 +368,8 @@ fn interrupted() -> Error {
     Error::new(Code::WouldBlock, "the wait was interrupted")
 }
 
-/// One of [`Progress`]'s looks at the call's slot.
+/// A method of [`Progress`] that checks the call's slot, and gives `None` if the caller has to
+/// wait.
 trait Step<T>: Fn(&mut Progress, &mut State, &mut Wakeups) -> Option<T> {}
 impl<T, F: Fn(&mut Progress, &mut State, &mut Wakeups) -> Option<T>> Step<T> for F {}
 

@@ -28,7 +28,7 @@ pub(super) struct Progress {
 #[derive(Default)]
 struct TakenRecords {
     records: VecDeque<Record>,
-    /// The first of them is lent to the caller.
+    /// The caller has been given a reference to the first of `records`.
     is_lent: bool,
     lane: Option<Arc<LaneReader>>,
     receipts: Option<Receipts>,
@@ -46,8 +46,8 @@ impl Progress {
         Self { key, taken: None, is_completed: false, is_released: false }
     }
 
-    /// Takes `step`, or has `waker` fire when it is worth taking again. An error is the request's
-    /// failure on this side.
+    /// Runs `step`. If that gives nothing, `waker` fires when the slot next changes. An error means
+    /// that the request has failed on this side.
     #[inline]
     pub(super) fn poll<T>(
         &mut self,
@@ -66,7 +66,8 @@ impl Progress {
         value
     }
 
-    /// Lends the next record of the message that is lent, if that is a batch and has one.
+    /// Moves on to the next record in the current message, if that is a batch with more records.
+    /// Returns whether it did.
     #[inline]
     pub(super) fn advance_in_message(&mut self) -> bool {
         let lent = self.taken.as_mut().filter(|taken| taken.is_lent);
@@ -97,7 +98,7 @@ impl Progress {
         })
     }
 
-    /// The record that is lent.
+    /// The record that is lent to the caller.
     #[inline]
     pub(super) fn record(&self) -> Option<&[u8]> {
         let taken = self.taken.as_ref()?;
@@ -107,7 +108,8 @@ impl Progress {
         }
     }
 
-    /// Takes the next records, once the last are used up, or finds the end of the records.
+    /// Takes the records that have arrived from the table, or finds that the stream has ended. The
+    /// records that were taken earlier must all have been read.
     pub(super) fn fetch(&mut self, state: &mut State, _: &mut Wakeups) -> Option<Fetched> {
         let slot = state.table.slot(self.key);
         let (had_stream, is_answered) = (slot.stream.is_some(), slot.is_answered);
@@ -155,7 +157,8 @@ impl Progress {
         slot.is_answered.then(|| take_reply(slot))
     }
 
-    /// Takes the answer and gives the slot up, or gives `Some(None)` if records are in the way.
+    /// Takes the answer and gives the slot up. Gives `Some(None)` if the caller has to read or drop
+    /// a stream's records first, and `None` if there is no answer yet.
     #[inline]
     pub(super) fn take_answer_and_release(
         &mut self,

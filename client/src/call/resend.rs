@@ -1,7 +1,8 @@
 //! Sending a submitted request again, on another session of a client that reconnects.
 //!
 //! Until its first record or its answer, such a call keeps a copy of its request. Every wait starts
-//! by *settling* that: it waits for one of the two, and starts afresh if the answer calls for it.
+//! with [`Call::finish_resending`], which waits for one of the two, and sends the request again if
+//! the answer is an error that allows that.
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -31,6 +32,7 @@ pub(crate) struct Resend {
 
 type NextTry = Pin<Box<dyn Future<Output = (Attempts, Result<Call>)> + Send>>;
 
+/// A copy of a request, from which it can be sent again.
 struct OwnedRequest {
     service: Box<str>,
     body: Box<[u8]>,
@@ -44,9 +46,9 @@ pub(super) enum Wanted {
     Answer,
 }
 
-/// The first thing to come of a try.
+/// The first thing that happens to a try after it has been sent.
 enum FirstEvent {
-    /// A record, a reply, or a failure on this side.
+    /// A record, a reply, or a failure on this side. The request will not be sent again.
     Final,
     Error(Error),
     Interrupted,
@@ -96,7 +98,7 @@ impl Call {
                 self.handle_first_event(event)?;
                 continue;
             }
-            // An event loop has no waker to give, and hears through its descriptor.
+            // An event loop gives no waker, so it is woken through its event descriptor.
             let event_waker = resend.client.sessions()?.event_waker();
             let poll = |waker: Option<&Waker>| {
                 let waker = waker.or(event_waker.as_ref()).unwrap_or(Waker::noop());
@@ -139,6 +141,8 @@ impl Call {
         Poll::Ready(Ok(()))
     }
 
+    /// The state for sending the request again, unless that can no longer happen or the caller
+    /// wants records and has stopped them.
     fn pending_resend(&self, wanted: Wanted) -> Result<Option<&Resend>> {
         self.check_usable()?;
         let has_no_wait = wanted == Wanted::Records && self.progress.is_completed;
@@ -210,7 +214,8 @@ impl Call {
         Poll::Ready(self.check_usable())
     }
 
-    /// Becomes `call`, with all that has been asked of this one so far.
+    /// Replaces this call by `call`, its next try. A cancel, an interruption or a `stop_records` on
+    /// the earlier try is applied to the new one.
     fn continue_as(&mut self, mut call: Call) {
         call.start_deadline_timer();
         call.session.schedule_flush();

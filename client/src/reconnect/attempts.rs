@@ -7,7 +7,8 @@ use ringport_wire::{Code, Deadline, Error, Result};
 use super::{Reconnector, Sessions};
 use crate::session::{Session, SessionHandle};
 
-/// Times that an idempotent request is sent again when it may have run. It may be what kills the servers.
+/// The most times that an idempotent request is sent again when it may have run. The limit is low
+/// because the request itself may be what kills the servers.
 const MAX_REPEATS: u8 = 3;
 /// Times that any request is sent again, in case every server ends each session at once.
 const MAX_RESENDS: u8 = 100;
@@ -18,7 +19,7 @@ pub(crate) struct Attempts {
     is_idempotent: bool,
     /// How many tries may have run.
     repeats: u8,
-    /// How many there have been besides the first.
+    /// How many tries there have been besides the first.
     resends: u8,
 }
 
@@ -75,8 +76,9 @@ impl Attempts {
         self.session_or_error(client, sessions, found)
     }
 
-    /// A try on `session` has failed with `error`. Returns the request's error, unless it is to be
-    /// sent again. That is only ever because the session is ending.
+    /// Decides what follows a try on `session` that has failed with `error`. Returns `Ok` if the
+    /// request is to be sent again, which happens only when the session is ending. Otherwise
+    /// returns the request's error.
     #[cold]
     pub(crate) fn retry_or_fail(&mut self, session: &Session, error: Error) -> Result<()> {
         let code = error.code();
@@ -97,13 +99,14 @@ impl Attempts {
         Ok(())
     }
 
-    /// `error` as the outcome of all the tries together.
+    /// The request's error when its last try has failed with `error`. The request may have run if
+    /// any of its tries may have.
     pub(crate) fn final_error(&self, error: Error) -> Error {
         let may_have_run = error.may_have_run() || self.repeats > 0;
         error.with_may_have_run(may_have_run)
     }
 
-    /// When to stop a wait for a server that starts now.
+    /// The deadline of a wait for a server that starts now.
     fn server_wait_deadline(&self, client: &Reconnector) -> Deadline {
         match self.deadline {
             Deadline::Never => Deadline::after(client.dialer.options.reconnect_timeout),

@@ -13,14 +13,14 @@ const RETRY_SLOWLY: Duration = Duration::from_secs(1);
 const LONG_OUTAGE: Duration = Duration::from_secs(10);
 /// The pause after reaching a server that was just leaving. Another member is probably there.
 const RETRY_AT_ONCE: Duration = Duration::from_millis(1);
-/// How often in a row that is taken for bad luck.
+/// How many dials in a row may reach a server that is leaving before that counts as a failure.
 const MAX_QUICK_RETRIES: u32 = 3;
 
-/// The dials of one socket or port.
+/// How the dials of one socket or port have gone, and so when the next may start.
 #[derive(Debug, Default)]
 pub(super) struct Backoff {
     pub(super) is_dialing: bool,
-    /// The last dial's failure, and when the first of those in a row was.
+    /// The last dial's error, and when the current run of failures began.
     failure: Option<(Error, Instant)>,
     /// Dials in a row that a server has refused for a reason that will not pass by itself.
     refusals: u32,
@@ -64,7 +64,8 @@ impl Backoff {
         self.failure.as_ref().map(|(error, _)| error)
     }
 
-    /// Forgets the last failure, so that the place is tried afresh. A silent host stays known as such.
+    /// Forgets the last failure, so that the place is tried afresh. A timeout is kept, so that
+    /// later entries do not wait for a silent host again.
     pub(super) fn reset(&mut self) {
         if self.failure().is_some_and(|error| error.code() != Code::TimedOut) {
             *self = Self { is_dialing: self.is_dialing, ..Self::default() };
@@ -77,7 +78,8 @@ impl Backoff {
         self.refusals > 1
     }
 
-    /// Whether the next dial will settle [`Backoff::is_refused`].
+    /// Whether the server has refused exactly once, so that the next dial decides
+    /// [`Backoff::is_refused`].
     pub(super) fn was_refused_once(&self) -> bool {
         self.refusals == 1
     }

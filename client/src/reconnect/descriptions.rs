@@ -1,4 +1,5 @@
-//! What a client tells of its sessions, in a form that can be borrowed for as long as the client lives.
+//! The routes and services of a client's sessions, kept so that they can be borrowed for as long as
+//! the client lives.
 
 use std::iter::successors;
 use std::sync::OnceLock;

@@ -1,8 +1,9 @@
-//! The thread of a client that reconnects. It starts dials, and notices what becomes of the sessions
-//! even while no call is made.
+//! The keeper: the thread of a client that reconnects. It starts dials, and notices when a session
+//! ends or gets a notice, even while no call is made.
 //!
-//! A hang-up wakes it at once. A notice is only bytes on a socket, like the wake-up for any answer, so
-//! after those it reads the link and then ignores the sockets for a while. With no traffic it sleeps.
+//! A hang-up wakes it at once. A notice shows only as bytes on the socket, just as the wake-up for
+//! any answer does. So when bytes arrive it reads the links, and then ignores further bytes for a
+//! quiet period. With no traffic it sleeps.
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -24,7 +25,7 @@ use super::plan::{Report, Target};
 use super::sessions::KeeperActions;
 use crate::session::Session;
 
-/// How long bytes on the sockets are ignored after a look.
+/// How long bytes on the sockets are ignored after the keeper has read the links.
 const QUIET_PERIOD: Duration = Duration::from_millis(100);
 /// How long a caller who is reading a link gets to find that it has ended.
 const TIME_TO_END: Duration = Duration::from_millis(10);
@@ -34,8 +35,8 @@ struct Keeper {
     /// Readable when new bytes have come on the socket of a watched session.
     arrivals: Epoll,
     watched: Vec<Arc<Session>>,
-    /// When the rest ends, with one more look. The first may have found a caller reading, who need not
-    /// have read as far as the notice.
+    /// When the quiet period ends. The links are read once more then, since at its start a caller
+    /// may have held a link's reader, and need not have read as far as the notice.
     quiet_until: Option<Instant>,
 }
 
@@ -108,8 +109,8 @@ impl Keeper {
         self.watched = sessions;
     }
 
-    /// Sleeps until `next` or any news, and reads the links that may have some. Returns `None` if the
-    /// client has stopped.
+    /// Sleeps until `next`, the alarm or an event on a session's socket, and then reads the links
+    /// that may have something. Returns `None` if the client has stopped.
     fn sleep(&mut self, next: Option<Instant>) -> Option<()> {
         let arrival =
             if self.quiet_until.is_none() { PollFlags::POLLIN } else { PollFlags::empty() };

@@ -30,15 +30,15 @@ use crate::dial::Dialer;
 /// How long `connect` waits for its first dials. Any that are slower go on without it.
 const FIRST_DIALS: Duration = Duration::from_secs(1);
 
-/// The users' hold on a client that reconnects. When the last goes, it stops.
+/// What the clones of a client that reconnects share. When it is dropped, the client stops.
 #[derive(Debug)]
 pub(crate) struct Reconnector {
     pub(crate) dialer: Arc<Dialer>,
     threads: ThreadSettings,
     sessions: PerProcess<StopOnDrop>,
-    /// It has been closed or shut down, which a forked child inherits. It orders nothing.
+    /// The client has been closed or shut down. A forked child inherits this. It orders nothing.
     has_stopped: AtomicBool,
-    /// What there is to say of a client that has no sessions in this process.
+    /// The description to give while the client has had no session in this process.
     unconnected: Description,
 }
 
@@ -66,7 +66,7 @@ impl Reconnector {
         Self { dialer: Arc::new(dialer), threads, sessions, has_stopped, unconnected }
     }
 
-    /// One with no keeper, for a test that takes its [turns](Sessions::run_keeper_once).
+    /// A client with no keeper thread, for a test that calls [`Sessions::run_keeper_once`] itself.
     #[cfg(feature = "harness")]
     pub(crate) fn without_keeper(dialer: Dialer) -> Result<Arc<Self>> {
         let reconnector = Self::new(dialer);
@@ -97,7 +97,7 @@ impl Reconnector {
         self.sessions.get_or_try_init(start).map(|StopOnDrop(sessions)| sessions)
     }
 
-    /// The way to the newest session that there has been, and its services.
+    /// The route and the services of the newest session that there has been.
     pub(crate) fn description(&self) -> &Description {
         let latest = self.sessions().ok().and_then(|sessions| sessions.description());
         latest.unwrap_or(&self.unconnected)

@@ -20,7 +20,8 @@ use super::waiting::WaitKey;
 use crate::dial::{Dialer, Opened};
 use crate::session::{EventFdWaker, Session, SessionHandle};
 
-/// Its lock is taken before any session's.
+/// What a reconnecting client's callers share with its keeper. Its lock is taken before any
+/// session's.
 #[derive(Debug)]
 pub(crate) struct Sessions {
     pub(super) dialer: Arc<Dialer>,
@@ -35,7 +36,7 @@ pub(crate) struct Sessions {
 #[derive(Debug)]
 pub(super) struct State {
     pub(super) plan: Plan,
-    /// The sessions of the plan's peers. Any other is kept open only by its calls.
+    /// The sessions that the plan counts on. Any other is kept open only by its calls.
     pub(super) current: Vec<(PlannedSession, Arc<SessionHandle>)>,
     /// Every session that may still be open.
     all: Vec<Weak<SessionHandle>>,
@@ -45,10 +46,10 @@ pub(super) struct State {
     has_unserved_request: bool,
     /// Dials that have ended since the keeper's last turn.
     pub(super) outcomes: Vec<(Target, Result<Opened>)>,
-    /// Those who wait for a session, by when they give up.
+    /// The wakers of the callers who wait for a session, ordered by deadline.
     pub(super) waits: BTreeMap<WaitKey, Waker>,
     pub(super) last_wait: u64,
-    /// Fire whenever there is a new session.
+    /// Wakers that fire whenever there is a new session.
     observers: Vec<Waker>,
     /// The index of the newest session's description, its id and its `max_message`.
     latest: Option<(usize, u64, usize)>,
@@ -56,14 +57,15 @@ pub(super) struct State {
     pub(super) is_settled: bool,
     /// Why the client takes no more requests.
     pub(super) end: Option<Error>,
-    /// The sessions that were left then, which may be shutting down.
+    /// The sessions that were open when the client stopped. They may still be shutting down.
     ending: Vec<Arc<SessionHandle>>,
     pub(super) keeper: Option<JoinHandle<()>>,
-    /// The keeper will look at `end` before it runs anybody else's code, so it can be waited for.
+    /// The keeper is asleep, and will check `end` before it runs anybody else's code. So it is safe
+    /// to join its thread.
     pub(super) is_keeper_asleep: bool,
 }
 
-/// What is left to do after a turn, without the lock.
+/// What the keeper has to do after [`Sessions::update_plan`], once the lock is released.
 #[derive(Default)]
 pub(super) struct KeeperActions {
     pub(super) dials: Vec<Target>,
@@ -71,7 +73,8 @@ pub(super) struct KeeperActions {
     pub(super) watched: Vec<Arc<Session>>,
     pub(super) next: Option<Instant>,
     pub(super) wakeups: Wakeups,
-    /// Dropping the last hold on a session waits for its thread.
+    /// Sessions to drop without the lock, since dropping the last handle joins the session's
+    /// driver.
     pub(super) unused: Vec<Arc<SessionHandle>>,
 }
 
@@ -117,14 +120,16 @@ impl Sessions {
         state.has_unserved_request |= choice.is_none();
         let (chosen, passed_over) = choice?;
         drop(state);
-        // It may only seem busy, with answers that nobody waits for and so nobody has read.
+        // The session that was passed over may only seem busy, because it has answers that nobody
+        // waits for and so nobody has read.
         if let Some(session) = passed_over {
             session.read_what_has_arrived();
         }
         Some(chosen)
     }
 
-    /// Takes in what has happened, and says what to do. Returns `None` once the client has stopped.
+    /// Tells the plan which sessions and dials have ended, and returns what the keeper has to do
+    /// next. Returns `None` once the client has stopped.
     pub(super) fn update_plan(&self, now: Instant) -> Option<KeeperActions> {
         let mut actions = KeeperActions::default();
         let state = &mut *lock(&self.state);
@@ -187,8 +192,8 @@ impl Sessions {
         state.observers.iter().for_each(|observer| actions.wakeups.push(observer.clone()));
     }
 
-    /// Plays the keeper once, with `dial` in place of the network. That is given the index of an
-    /// entry. Returns whether anything was dialled.
+    /// Runs the keeper's loop once, with `dial` in place of the network. `dial` is given the index
+    /// of an entry. Returns whether anything was dialled.
     #[cfg(feature = "harness")]
     pub(crate) fn run_keeper_once(&self, mut dial: impl FnMut(usize) -> Result<Opened>) -> bool {
         let dials = self
@@ -237,7 +242,7 @@ impl Sessions {
         Ok(self.events.get().expect("it has just been set").descriptor())
     }
 
-    /// Makes the event descriptor readable, if there is one.
+    /// A waker that makes the event descriptor readable, if the client has such a descriptor.
     pub(crate) fn event_waker(&self) -> Option<Waker> {
         self.events.get().map(EventSet::waker)
     }
@@ -263,11 +268,13 @@ impl Sessions {
             waits.chain(state.observers.drain(..)).for_each(|waker| wakeups.push(waker));
             self.alarm.wake_by_ref();
         }
-        // A session that was lost earlier is no part of this end.
+        // A session that has ended already is left out, so that its error does not fail the
+        // shutdown.
         state.ending.iter().filter(|session| !session.status.has_ended()).cloned().collect()
     }
 
-    /// Leaves the sessions of a client that has stopped to their calls.
+    /// Drops the handles that a stopped client has on its sessions, so that only their calls keep
+    /// them open. Joins the keeper if that is asleep.
     pub(super) fn release_and_join_keeper(&self) {
         let mut state = lock(&self.state);
         let is_asleep = state.is_keeper_asleep;

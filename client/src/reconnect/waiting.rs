@@ -13,10 +13,11 @@ use super::sessions::{Sessions, State};
 use crate::dial::no_session;
 use crate::session::SessionHandle;
 
-/// When a wait gives up, and a number that tells it from others. That of `connect` is 0.
+/// A wait's deadline, and a number that tells it from other waits. The wait in `connect` has the
+/// number 0.
 pub(super) type WaitKey = (Deadline, u64);
 
-/// One caller's wait, which is on the list until this is dropped.
+/// One caller's wait for a session. It stays in `State::waits` until it is woken or dropped.
 struct Wait<'a> {
     sessions: &'a Sessions,
     deadline: Deadline,
@@ -47,7 +48,8 @@ impl Sessions {
         .await
     }
 
-    /// Fails if the servers have refused the client for good.
+    /// Waits until the first dials have ended, or until `deadline`. Fails if the servers have
+    /// refused the client for good.
     pub(super) fn await_first_dials(&self, deadline: Deadline) -> Result<()> {
         let mut wait = Wait { sessions: self, deadline, key: Some((deadline, 0)) };
         let outcome = block_on(deadline, |waker| {
@@ -83,7 +85,8 @@ impl Wait<'_> {
         if let Some(error) = state.end.clone().or_else(|| state.refusal()) {
             return Some(Err(error));
         }
-        // The waker is there before the look, so that no new session falls between the two.
+        // The waker is registered before `pick`, so that a session which opens in between is not
+        // missed.
         self.register(&mut state, waker);
         drop(state);
         let session = self.sessions.pick(service);
@@ -115,7 +118,9 @@ impl State {
             .then(|| no_session(&self.plan.fallbacks()))
     }
 
-    /// Wakes those whose time has come, or all of them for `wakes_all`. Returns when the next one's comes.
+    /// Wakes the waits whose deadlines have passed, or every wait with `wakes_all`. If the plan
+    /// `has_settled`, it also wakes the wait in `connect`. Returns the earliest deadline that is
+    /// left.
     pub(super) fn wake_waits(
         &mut self,
         now: Instant,

@@ -220,7 +220,8 @@ impl<'a> RequestBuilder<'a> {
     }
 }
 
-/// Returns a call to a caller who may not wait for it soon.
+/// Prepares a call for a caller who may not wait for it soon, so that its deadline is kept and its
+/// request is flushed all the same.
 #[inline]
 fn hand_to_caller(mut call: Call) -> Call {
     call.start_deadline_timer();

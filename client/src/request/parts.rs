@@ -14,7 +14,7 @@ use crate::session::{
     Check, Demand, Load, Pause, RequestKey, Session, SessionHandle, State, cooperate,
 };
 
-/// All of a request.
+/// Everything that is needed to send a request, borrowed from its caller.
 pub(crate) struct RequestParts<'a> {
     pub(crate) service: &'a str,
     pub(crate) body: &'a [u8],
@@ -136,7 +136,8 @@ impl RequestParts<'_> {
             session.terms.check_blobs(blobs.iter().map(|blob| blob.len()))?;
         }
         let (has_upload, is_plain_call) = (style == CallStyle::Duplex, style == CallStyle::Call);
-        // Without the extension nothing tells when a long request's blobs are freed.
+        // Without the memory extension the server does not say when it has freed the blobs of a
+        // long-running request, so those are not counted.
         let is_counted = is_plain_call || session.extensions.memory.is_some();
         let load = Load::new(body, if is_counted { blobs } else { &[] }, is_plain_call);
         Ok((service, Demand { has_upload, is_plain_call, load }))
@@ -161,7 +162,8 @@ fn has_room(session: &Session) -> impl Check<State, ()> + use<'_> {
     |_: &mut State, waker: Option<&Waker>, _: &mut Wakeups| session.has_room(waker).then_some(())
 }
 
-/// Holds once the server has admitted a request with an upload, or gives the error that came instead.
+/// A check that gives `None` once the server has admitted a request with an upload, or else the
+/// error with which the server has answered it.
 fn refusal(key: RequestKey) -> impl Check<State, Option<Error>> {
     move |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
         let slot = state.table.slot(key);

@@ -14,7 +14,8 @@ use super::{LeaderAndLoopWaker, Session};
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Demand {
     pub(crate) has_upload: bool,
-    /// Its caller does nothing but wait for it, so it ends without help from whoever waits for that.
+    /// The request is a plain `call`, whose caller does nothing but wait for it. It ends by itself,
+    /// so another request can safely wait for its slot.
     pub(crate) is_plain_call: bool,
     pub(crate) load: Load,
 }
@@ -27,11 +28,11 @@ pub(crate) struct Load {
     memory: u64,
 }
 
-/// A waiting request's place: its line, and its number there.
+/// Where a request waits: the index of its wait list, and its number in that list.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct WaitPosition(usize, u64);
 
-/// The standing of a request that wants to start.
+/// Whether a request that wants to start has had to wait, which decides how strictly it is judged.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum WaitStatus {
     New,
@@ -48,16 +49,18 @@ pub(crate) struct Admission {
     /// The light requests and the heavy ones that wait, oldest first. Only the first of each is woken.
     wait_lists: [BTreeMap<u64, Option<Waker>>; 2],
     last_number: u64,
-    /// A request has been turned away since room was last made.
+    /// A request has been kept from starting since the waiters were last woken.
     has_blocked_request: bool,
-    /// How often a load has been taken off.
+    /// How many loads have been taken off `running`. A waiter uses it to see whether anything has
+    /// ended.
     pub(super) loads_released: u64,
-    /// For the callers who leave no waker.
+    /// Used to wake the callers who leave no waker: the leader, and an event loop.
     session: Weak<Session>,
 }
 
 impl Load {
-    /// Only an awaited request counts its memory. Nothing says that any other will ever end.
+    /// The load of a request with `body` and `blobs`. Only a plain call counts its memory, since
+    /// any other request may never end.
     #[inline]
     pub(crate) fn new(body: &[u8], blobs: &[Blob], is_plain_call: bool) -> Self {
         let memory = if body.len() > SMALL_BODY { body.len() as u64 } else { 0 };
@@ -84,7 +87,7 @@ impl Load {
 }
 
 impl Admission {
-    /// `session_memory` is the server's, if it has told.
+    /// `session_memory` is the server's limit of that name, if the server has told it.
     pub(crate) fn new(terms: Terms, session_memory: Option<u64>, session: Weak<Session>) -> Self {
         let capacity = Load {
             large_blobs: terms.max_blobs.into(),
@@ -132,7 +135,8 @@ impl Admission {
         self.running.memory += load.memory;
     }
 
-    /// A request has been answered or freed, or has given its slot up. Takes its `load` off.
+    /// Takes `load` off the running total and wakes the first waiters. It is called when a request
+    /// has been answered or freed, or has given its slot up.
     #[inline]
     pub(super) fn make_room(&mut self, load: &mut Load, wakeups: &mut Wakeups) {
         if !load.is_zero() {

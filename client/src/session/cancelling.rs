@@ -36,14 +36,15 @@ impl Session {
         timer
     }
 
-    /// Takes back what [`Session::expire_at`] gave.
+    /// Cancels the timer that [`Session::expire_at`] set.
     pub(crate) fn cancel_expiry(&self, timer: TimerKey) {
         if self.check_process().is_ok() {
             self.with_state(|state, _| state.driver.cancel_timer(Some(timer)));
         }
     }
 
-    /// Ties the request to the one whose handler this thread is in.
+    /// Has the server told if the request's origin is abandoned. The origin is the request whose
+    /// handler this thread is running.
     pub(crate) fn subscribe_to_origin(
         self: &Arc<Self>,
         key: RequestKey,

@@ -1,7 +1,8 @@
 //! The thread that reads the link when no caller will: for futures, and to flush a backlog.
 //!
-//! It is one more caller in the turn-taking, started on first need. It also keeps the deadlines of
-//! futures, so that they work under any runtime, and of requests for which nobody waits.
+//! It takes turns at the reader like any caller, and is started when it is first needed. It also
+//! keeps the deadlines of futures, so that they work under any runtime, and of requests for which
+//! nobody waits.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,9 +26,9 @@ pub(crate) struct Driver {
     pub(super) serves_futures: bool,
     /// A future relies on the thread to read the link. This lasts until nothing is awaited.
     reads_for_futures: bool,
-    /// The thread, when it is asleep for want of work.
+    /// The thread's waker, while it is asleep for want of work.
     idle: Waiters,
-    /// The thread, when it follows another caller.
+    /// The thread's waker, while it wants to read and another caller has the reader.
     following: Waiters,
     timers: BTreeMap<TimerKey, Waker>,
     last_timer: u64,
@@ -91,8 +92,9 @@ impl Session {
         }
     }
 
-    /// The same, after a wait that ran out. That has armed the event descriptor for room, and to
-    /// make it readable now would have the event loop spin for as long as the link is full.
+    /// Like [`Session::schedule_flush`], after a wait that has timed out. It leaves an event
+    /// descriptor alone: the wait has armed that to report room, and to make it readable at once
+    /// would have the event loop spin for as long as the link is full.
     pub(crate) fn schedule_flush_after_timeout(self: &Arc<Self>) {
         if self.notifier.get().is_none() {
             self.schedule_flush();

@@ -10,7 +10,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 pub(crate) struct EventFdWaker(EventFd);
 
 impl EventFdWaker {
-    /// One that starts out readable.
+    /// An eventfd that starts out readable.
     pub(crate) fn new() -> nix::Result<Arc<Self>> {
         let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
         EventFd::from_value_and_flags(1, flags).map(|event| Arc::new(Self(event)))

@@ -1,7 +1,7 @@
 //! The usual way for a wait to go: nobody else is reading, and the next frame is the reply.
 //!
-//! This is the same as [`Session::wait`] would do in that case, less the trip of the reply through
-//! the table, which is a third of what the client spends on a small call.
+//! It does what [`Session::wait`] would do in that case, without passing the reply through the
+//! table. That saves a third of what the client spends on a small call.
 
 use ringport_common::sync::{Wakeups, lock};
 use ringport_wire::frame::Kind;

@@ -91,7 +91,7 @@ impl Session {
     fn have_link_watched(self: &Arc<Self>, state: &mut State, wakeups: &mut Wakeups) -> Result<()> {
         match &mut state.reactor {
             Some(reactor) if reactor.is_current() && !self.outbox.has_backlog() => {
-                // A leader arms the link as it steps down.
+                // If there is a leader, it arms the link when it releases the reader.
                 if let Some(reader) = &mut state.turns.reader {
                     reactor.arm(reader.inbox.link(), true, wakeups);
                 }
@@ -101,7 +101,8 @@ impl Session {
         }
     }
 
-    /// The wait is over, or has been given up.
+    /// Cleans up after a wait that is over or has been given up: cancels its timer, and tells the
+    /// spinner how it went.
     #[inline]
     pub(crate) fn end_wait(&self, wait: &mut AsyncWait) {
         if (wait.timer.is_some() || wait.patience.has_begun()) && self.check_process().is_ok() {
@@ -115,7 +116,7 @@ impl Session {
         }
     }
 
-    /// One look at `check`. If it does not hold, the driver reads the link until the waker fires.
+    /// Runs `check` once. If it gives nothing, the driver reads the link until the waker fires.
     pub(crate) fn poll<T>(
         self: &Arc<Self>,
         context: &Context<'_>,

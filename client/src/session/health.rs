@@ -30,12 +30,13 @@ impl Session {
         self.with_state(|state, _| state.table.unanswered)
     }
 
-    /// Does that with no system call, unless somebody else is reading.
+    /// Delivers the frames that have arrived, with no system call. It does nothing if another
+    /// thread has the reader.
     pub(crate) fn read_what_has_arrived(&self) {
         self.wait(Pause::None, is_disconnected());
     }
 
-    /// The same, and reads the socket too.
+    /// Like [`Session::read_what_has_arrived`], and reads the socket too.
     pub(crate) fn read_link_and_socket(&self) {
         self.wait(Pause::Keeper, is_disconnected());
     }

@@ -74,7 +74,8 @@ pub(crate) struct Session {
     state: Mutex<State>,
     /// Each service's name and index, in alphabetical order.
     services: Vec<(String, u16)>,
-    /// The place of the one that was called last. It is only a guess at the next.
+    /// The position in `services` of the service that was called last. It is only a guess at the
+    /// next.
     last_service: AtomicUsize,
     socket: Socket,
     /// Present over TCP.
@@ -96,7 +97,8 @@ pub(crate) struct State {
     is_disconnected: bool,
 }
 
-/// The users' hold on a session. When the last of their handles goes, the link is closed.
+/// Keeps a session open. Clients and calls share it, and when the last of them goes, the link is
+/// closed.
 #[derive(Debug)]
 pub(crate) struct SessionHandle(Arc<Session>);
 
@@ -188,7 +190,8 @@ impl Drop for SessionHandle {
                 self.close();
                 self.join_driver();
             }
-            // The fork may have caught another thread halfway through a change.
+            // This is a forked child. The fork may have caught another thread halfway through
+            // changing the session, so the session is never dropped.
             Err(_) => INHERITED.with_borrow_mut(|kept| kept.push(Arc::clone(&self.0))),
         }
     }
@@ -319,8 +322,9 @@ impl Session {
     /// Ends the link, and with it every request that has no answer.
     #[cold]
     fn fail(&self, cause: Error) {
-        // This machine's `SYSTEM` would pass for the refusal of one request. A server's comes in `Closed`,
-        // which has ended the table already.
+        // A `SYSTEM` error from this machine becomes `CONNECTION_LOST`, or callers would take it
+        // for the refusal of one request. A server's `SYSTEM` comes in a `Closed` frame, which has
+        // ended the table already.
         let cause = if cause.code() == Code::System { Error::lost(cause.message()) } else { cause };
         let mut outgoing = self.outbox.lock();
         let mut not_run =

@@ -13,7 +13,8 @@ use ringport_wire::link::{Receiver, WaitFor};
 use super::EventFdWaker;
 use super::peer_timer::PeerTimer;
 
-/// Readable when the link's socket has news, or another caller has read some on the loop's behalf.
+/// A descriptor that is readable when the link's socket is ready, or when another caller has read
+/// frames that the event loop has to be told of.
 #[derive(Debug)]
 pub(crate) struct Notifier {
     epoll: Epoll,
@@ -38,7 +39,7 @@ impl Notifier {
         Ok(Self { epoll, socket, event, interest: Mutex::new(WaitFor::Readable), peer_timer })
     }
 
-    /// Makes the descriptor readable.
+    /// A waker that makes the descriptor readable.
     pub(super) fn waker(&self) -> Waker {
         Waker::from(Arc::clone(&self.event))
     }
@@ -47,7 +48,7 @@ impl Notifier {
         self.event.clear();
     }
 
-    /// Something has been sent, so a TCP server has to be checked on.
+    /// Schedules a check on a TCP server. It is called whenever something has been sent.
     pub(super) fn start_peer_timer(&self) {
         if let Some(timer) = &self.peer_timer {
             timer.start();

@@ -1,4 +1,5 @@
-//! The checks on a TCP server that a wait makes by itself, for an event loop, which never waits here.
+//! A timer for the keep-alive checks on a TCP server. A blocking wait makes those checks by itself,
+//! but an event loop never blocks in ringport, so it needs a descriptor that wakes it.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicBool;
@@ -13,7 +14,8 @@ use ringport_wire::Result;
 pub(super) struct PeerTimer {
     timer: TimerFd,
     keep_alive: KeepAlive,
-    /// A sender sends and then sets it, and a check clears it and then looks at the socket.
+    /// Whether the timer is running. A sender sends and then sets this, and a check clears it and
+    /// then looks at the socket, so data in flight is never left without a timer.
     is_set: AtomicBool,
 }
 
@@ -24,7 +26,7 @@ impl PeerTimer {
         Ok(Self { timer, keep_alive, is_set: AtomicBool::new(false) })
     }
 
-    /// Something has been sent.
+    /// Starts the timer, unless it is running. It is called whenever something has been sent.
     pub(super) fn start(&self) {
         if !self.is_set.swap(true, SeqCst) {
             let time = Expiration::OneShot(self.keep_alive.interval().into());

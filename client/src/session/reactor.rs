@@ -24,11 +24,11 @@ pub struct Reactor(Arc<Session>);
 pub(super) struct AttachedReactor {
     /// Whether the future that this thread is polling belongs to the reactor's runtime.
     is_current: Box<dyn Fn() -> bool + Send>,
-    /// Has [`Reactor::process`] called.
+    /// Wakes the runtime's task that calls [`Reactor::process`].
     waker: Waker,
     /// The socket has been readable, and the reader has not been told.
     is_signalled: bool,
-    /// The server may have been asked to ring.
+    /// The link is armed, so the server may send a wake-up with its next frame.
     is_armed: bool,
 }
 
@@ -78,7 +78,8 @@ impl AttachedReactor {
         (self.is_current)()
     }
 
-    /// A thread starts to read `link`, so the server need not ring.
+    /// Disarms `link` when a thread starts to read it, since the server then need not send
+    /// wake-ups.
     #[inline]
     pub(super) fn disarm(&mut self, link: &mut dyn Receiver) {
         if mem::take(&mut self.is_armed) {
@@ -86,7 +87,8 @@ impl AttachedReactor {
         }
     }
 
-    /// Nobody reads `link` from now on. If anything `has_waiters`, the next frame wakes the reactor.
+    /// Arms `link` when nobody is reading it. If the session `has_waiters`, the next frame wakes
+    /// the reactor.
     #[inline]
     pub(super) fn arm(
         &mut self,

@@ -85,7 +85,8 @@ impl Reader {
                 table.deliver(id, wakeups, |slot| slot.set_answer(Err(error)))
             }
             Kind::Notice if self.extensions.notices => {
-                // It came with a byte on the socket that nobody asked for.
+                // A notice comes with a wake-up byte that this side did not ask for, so the socket
+                // has to be read.
                 self.inbox.link().disarm(true);
                 if let Some(notice) = Notice::ALL.into_iter().find(|&notice| notice as u16 == code)
                 {

@@ -13,12 +13,12 @@ use super::{Check, Pause, RequestKey, Session, State};
 /// How long a request waits while nothing ends, before it is [overdue](WaitStatus::Overdue).
 const OVERDUE: Duration = Duration::from_secs(1);
 
-/// A request that is in line until this is dropped.
+/// A request that is on one of the admission's wait lists until this is dropped.
 struct WaitingRequest<'a> {
     session: &'a Session,
     demand: &'a Demand,
     position: WaitPosition,
-    /// That of the admission, when this last looked.
+    /// The admission's `loads_released` when this request last checked it.
     loads_released: u64,
 }
 
@@ -78,7 +78,8 @@ impl Session {
         }
     }
 
-    /// Answers make room only once they are read, and nobody may have been reading.
+    /// Reads what has arrived, and tries again to take a slot. Answers make room only once they are
+    /// read, and nobody may have been reading.
     #[cold]
     fn start_after_reading(&self, demand: &Demand) -> Option<Result<RequestKey>> {
         let is_busy = |started: &Result<RequestKey>| {
@@ -103,7 +104,8 @@ impl<'a> WaitingRequest<'a> {
         }
     }
 
-    /// A wait `until` some time has given nothing. Returns the outcome, unless it is to go on.
+    /// Handles a wait that ended at `until` with no slot. Returns the outcome, or `None` if the
+    /// request is to go on waiting.
     fn handle_timeout(
         &mut self,
         until: Deadline,

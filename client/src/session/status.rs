@@ -1,4 +1,4 @@
-//! What a session has heard of its own end and of its server, readable without its lock.
+//! Whether a session has ended, and which notices its server has sent, readable without its lock.
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU8;
@@ -20,7 +20,7 @@ pub(crate) struct SessionStatus {
 }
 
 impl SessionStatus {
-    /// Has `waker` fire at each piece of news from now on.
+    /// Has `waker` fire whenever the status changes.
     pub(crate) fn observe(&self, waker: Waker) {
         self.observer.get_or_init(|| waker);
     }

@@ -31,7 +31,8 @@ pub(crate) struct RequestKey {
 pub(crate) struct Table {
     terms: Terms,
     slots: Vec<Slot>,
-    /// The last one freed is used first, which keeps both sides' tables small and warm.
+    /// The indexes of the free slots. The last one freed is used first, which keeps both sides'
+    /// tables small and in cache.
     free: Vec<u16>,
     last_serial: u64,
     pub(super) admission: Admission,
@@ -188,18 +189,19 @@ impl Table {
         Some(Ok(index as u16))
     }
 
-    /// The slot of a ticket that its caller still holds.
+    /// The slot of a request that its caller has not released.
     #[inline]
     pub(crate) fn slot(&mut self, key: RequestKey) -> &mut Slot {
         &mut self.slots[key.id.slot()]
     }
 
-    /// The slot of a ticket that may be stale.
+    /// The slot of a request, or `None` if its caller has released it.
     pub(crate) fn find(&mut self, key: RequestKey) -> Option<&mut Slot> {
         Some(self.slot(key)).filter(|slot| slot.key == key && slot.is_held)
     }
 
-    /// The caller lets go. Whatever it has to send about the request must have been sent.
+    /// Gives up the caller's hold on a slot. Whatever the caller has to send about the request must
+    /// have been sent.
     #[inline]
     pub(crate) fn release(&mut self, key: RequestKey, wakeups: &mut Wakeups) {
         let slot = &mut self.slots[key.id.slot()];
@@ -250,7 +252,8 @@ impl Table {
         Ok(outcome)
     }
 
-    /// The server has freed the body and the blobs of a request that is still running.
+    /// Takes off the load of a request that is still running, whose body and blobs the server has
+    /// freed.
     pub(super) fn release_load(&mut self, id: RequestId, wakeups: &mut Wakeups) -> Result<()> {
         let mut load = self.deliver(id, wakeups, |slot| std::mem::take(&mut slot.load))?;
         self.admission.make_room(&mut load, wakeups);
@@ -261,7 +264,8 @@ impl Table {
         self.status.note(notice, wakeups);
     }
 
-    /// The session is over. The first cause stands. The server has not seen the requests `not_run`.
+    /// Ends the session, and fails every request that has no answer. The first `cause` stands.
+    /// `not_run` lists the requests that the server has not seen.
     pub(crate) fn finish(&mut self, cause: Error, not_run: &[RequestId], wakeups: &mut Wakeups) {
         let cause = self.end.get_or_insert(cause);
         self.status.note_end(wakeups);
@@ -294,7 +298,7 @@ impl Table {
         self.end.as_ref()
     }
 
-    /// Wakes those who watch the request.
+    /// Wakes those who wait for the request `id`.
     #[inline]
     pub(crate) fn wake(&mut self, id: RequestId, wakeups: &mut Wakeups) {
         let waiters = &mut self.slots[id.slot()].waiters;
@@ -309,7 +313,8 @@ impl Slot {
         (self.is_answered, self.answer, self.upload) = (true, Some(answer), None);
     }
 
-    /// The request is not sent, because the link has ended. The session may have found that already.
+    /// Records that the request was not sent because the link has ended. If the session has failed
+    /// the request already, that error is marked as not run.
     #[cold]
     pub(crate) fn mark_unsent(&mut self) {
         self.is_unsent = true;

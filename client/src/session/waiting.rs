@@ -25,7 +25,7 @@ thread_local! {
     static LED_SESSION: Cell<*const Session> = const { Cell::new(ptr::null()) };
 }
 
-/// Puts back what this thread led before.
+/// Restores the earlier value of [`LED_SESSION`] when it is dropped.
 struct RestoreLedSession(*const Session);
 
 impl Drop for RestoreLedSession {
@@ -43,9 +43,10 @@ pub(crate) enum Pause<'a> {
     Poll(&'a Cell<Patience>),
     /// Reads the socket without waiting, because an event loop has found it ready.
     Event,
-    /// The same for the keeper of a client that reconnects. An event loop is told what it reads.
+    /// Like `Event`, for the keeper of a client that reconnects. If there is an event loop, it is
+    /// woken for the frames that the keeper reads.
     Keeper,
-    /// Nothing. A [reactor](super::reactor) is told of the next frame.
+    /// Does not wait. A [reactor](super::reactor) is told of the next frame.
     None,
 }
 
@@ -215,6 +216,8 @@ impl Session {
         Ok(())
     }
 
+    /// Ends a turn as the leader: arms the link for an event loop or a reactor, puts the reader
+    /// back and wakes a follower to take over.
     #[inline(always)]
     pub(super) fn release_reader(
         &self,

@@ -23,7 +23,8 @@ pub struct Arrivals {
     /// The quota lasts as long as the blobs do, and not only for one message.
     is_held_to_quota: bool,
     patience: Duration,
-    /// A wait for room has run out, and no large blob has fitted since. Another would not help.
+    /// A wait for room has timed out, and no large blob has fitted since. Another wait would not
+    /// help.
     has_wait_timed_out: bool,
     /// The request that the blobs so far belong to.
     id: Option<RequestId>,
@@ -31,7 +32,7 @@ pub struct Arrivals {
     refusal: Option<Error>,
     /// Bytes still to come of the blob that is being streamed.
     missing: u64,
-    /// That blob, unless it has been refused.
+    /// The blob that is being streamed, unless it has been refused.
     partial: Option<(PartialBlob, QuotaShare)>,
 }
 
@@ -41,7 +42,7 @@ enum PartialBlob {
     Large(File),
 }
 
-/// The blobs and bytes that may still be taken.
+/// The limits on blobs, and how much of them is in use.
 #[derive(Debug)]
 struct Quota {
     terms: Terms,

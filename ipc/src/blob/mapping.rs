@@ -105,7 +105,7 @@ impl Drop for Mapping {
     }
 }
 
-/// The kernel refuses an empty mapping.
+/// The length to map for `len` bytes: at least 1, since the kernel refuses an empty mapping.
 fn extent(len: usize) -> NonZeroUsize {
     NonZeroUsize::new(len).unwrap_or(NonZeroUsize::MIN)
 }

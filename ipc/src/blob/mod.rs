@@ -29,7 +29,7 @@ use crate::fork::Checked;
 use crate::memfd::{self, FIXED_SIZE};
 
 const IMMUTABLE: SealFlag = FIXED_SIZE.union(SealFlag::F_SEAL_WRITE);
-/// Blobs keep at most `ulimit -n` over this of a process's descriptors.
+/// Blobs keep at most one in this many of the descriptors that `ulimit -n` allows.
 const DESCRIPTOR_SHARE: u64 = 4;
 
 /// How many [`KeptFile`]s there are. It orders nothing.
@@ -120,7 +120,7 @@ impl Blob {
 }
 
 impl KeptFile {
-    /// Closes `file` if blobs have their share of the descriptors.
+    /// Keeps `file`, or closes it if blobs hold their share of the descriptors already.
     fn new(file: File) -> Option<Self> {
         let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
         let is_within_share = KEPT_FILES.fetch_add(1, Relaxed) < limit / DESCRIPTOR_SHARE;

@@ -81,7 +81,8 @@ impl BlobMut {
         }
     }
 
-    /// Another descriptor of the file that writes reach, unless a forked child has closed that.
+    /// A duplicate descriptor of the file behind a shared mapping. It is `None` for other storage,
+    /// and in a forked child that has closed the file.
     fn own_file(&self) -> Result<Option<File>> {
         let Storage::Shared(_, file) = &self.0 else { return Ok(None) };
         let clone = file.get().map(|file| ReservedStdio::during(|| file.try_clone()));

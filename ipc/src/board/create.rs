@@ -1,4 +1,4 @@
-//! Putting a board up, and clearing away those of dead servers.
+//! Creating a board, and removing those of dead servers.
 
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
@@ -20,8 +20,8 @@ use super::{
 use crate::fork::Private;
 use crate::host::{ReservedStdio, within_file_size_limit};
 
-/// A board that is not locked yet looks dead, so a server that starts at the same instant may
-/// remove it. That is noticed, and this many tries make it moot.
+/// Tries at creating a board. One that is not locked yet looks dead, so a server that starts at the
+/// same instant may remove it. Its creator notices that, and tries again.
 const TRIES: usize = 8;
 
 impl Board {

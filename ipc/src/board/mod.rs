@@ -84,7 +84,7 @@ pub struct Board {
     /// The lock on this says that the server is alive.
     file: Private<File>,
     path: PathBuf,
-    /// Rows that have pages, and which of them are free.
+    /// How many rows have pages, and the indexes of the free ones among them.
     rows: Mutex<(usize, Vec<usize>)>,
 }
 
@@ -234,7 +234,7 @@ fn now_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
 
-/// What a board lists an entry as: the same however the entry is spelt.
+/// The text under which a board lists `entry`. It is the same however the entry is spelt.
 fn key(entry: &Entry) -> Option<String> {
     let path = match entry {
         Entry::Name(name) => crate::socket::path_of(name, false).ok()?,

@@ -1,4 +1,4 @@
-//! Being a guest in someone else's process: its signals, its standard streams and its limits.
+//! Leaving the host process undisturbed: its signals, its standard streams and its limits.
 
 mod file_size;
 mod signals;

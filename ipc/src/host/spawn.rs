@@ -29,7 +29,7 @@ thread_local! {
     static SETTINGS: Cell<Option<ThreadSettings>> = const { Cell::new(None) };
 }
 
-/// What users' code finds on a thread of ringport's.
+/// The stack size and the signal mask with which users' code runs on a thread of ringport's.
 #[derive(Clone, Copy, Debug)]
 pub struct ThreadSettings {
     stack_size: Option<usize>,

@@ -27,7 +27,7 @@ pub(crate) use self::bell::{Bell, FRAMES, ROOM};
 use crate::cache::CopyMethod;
 
 const LINE: usize = 64;
-/// How far ahead the producer claims lines: beyond what the consumer prefetches as it watches.
+/// How far ahead the producer prefetches lines: beyond what the consumer prefetches as it watches.
 const PREFETCH_AHEAD: u64 = 8 * LINE as u64;
 /// Bytes of a frame before its payload: the stamp and the header.
 const PREFIX: usize = 8 + HEADER_LEN;
@@ -54,7 +54,7 @@ pub(crate) trait Memory {
         // Release, with the load in `Consumer::has_frame`: all of the frame comes first.
         self.store(offset, stamp, Release);
     }
-    /// Like `write`, by the given route. The offset is that of a line.
+    /// Like `write`, by the given method. The offset is that of a line.
     fn write_lines(&self, offset: usize, bytes: &[u8], _method: CopyMethod) {
         self.write(offset, bytes);
     }
@@ -196,8 +196,8 @@ impl Producer {
         memory.publish(offset, words, stamp(at));
         self.position = next;
 
-        // The fence that follows a frame waits until its lines are ours. For a run of small frames,
-        // claiming them early overlaps those waits.
+        // The fence that follows a frame waits until this core owns the frame's lines. For a run of
+        // small frames, prefetching them overlaps those waits.
         let ahead = next.wrapping_add(PREFETCH_AHEAD);
         if payload.len() <= SMALL && ahead.wrapping_sub(self.released) <= layout.size as u64 {
             for line in (0..next.wrapping_sub(at)).step_by(LINE) {

@@ -20,7 +20,8 @@ pub struct Inherited {
 }
 
 impl Inherited {
-    /// The copy, for a server. The original is kept from the programs that this one starts.
+    /// Returns the copy, and marks the original close-on-exec so that programs which this one
+    /// starts do not inherit it.
     pub fn take(self) -> Socket {
         // SAFETY: it changes only that flag.
         unsafe { libc::fcntl(self.original, libc::F_SETFD, libc::FD_CLOEXEC) };

@@ -24,7 +24,8 @@ use crate::host::ReservedStdio;
 /// descriptors. Descriptors in flight count against the server's own limit.
 const SEND_BUFFER: usize = 16 << 10;
 
-/// Anyone may connect. Who gets in is decided by credentials, with a refusal that says why.
+/// The mode of a socket to which anyone may connect. Who gets in is decided by credentials, with a
+/// refusal that says why.
 pub(super) const FOR_ALL: u32 = 0o666;
 
 /// Listens on a path, and removes it when dropped, unless other servers still share it.
@@ -36,11 +37,13 @@ pub struct Listener {
     inode: Option<Inode>,
     path_lock: PathLock,
     sharing: Option<Sharing>,
+    /// Held while this server is joining, so that no other joins or leaves meanwhile.
     join_lock: Option<PathLock>,
     /// The folders above the path as they were found, outermost first.
     folders: Vec<(PathBuf, fs::Metadata)>,
     generation: Generation,
-    /// For a member's own socket. It comes after the claim, so that the lock file is gone by then.
+    /// Set for a member's own socket, to remove the roster's folder. It is declared after
+    /// `path_lock`, so that the lock file is gone when it is dropped.
     pub(super) folder_cleanup: Option<RemoveFolderOnDrop>,
 }
 
@@ -70,7 +73,8 @@ impl Listener {
         Ok(listener)
     }
 
-    /// This member is on the [roster](super::Roster), where the next to join will find it.
+    /// Lets the next server join. Call it once this member is on the [roster](super::Roster), where
+    /// that server will look for it.
     pub fn finish_joining(&mut self) {
         self.join_lock = None;
     }
@@ -189,7 +193,7 @@ pub(super) fn socket_at(path: &Path) -> Result<Option<fs::Metadata>> {
     }
 }
 
-/// Binds `path`, whose claim the caller holds, in place of a dead server's socket.
+/// Binds `path`, whose lock the caller holds, in place of a dead server's socket.
 pub(super) fn listen(path: &Path, mode: u32) -> Result<Private<socket2::Socket>> {
     if let Some(found) = socket_at(path)? {
         match connect(path, Deadline::Now) {
@@ -267,7 +271,7 @@ impl PathWatch {
         Ok(())
     }
 
-    /// Takes the news, so that the next makes it readable again.
+    /// Reads the pending events, so that the descriptor is not readable until the next.
     pub fn clear(&self) {
         while self.0.read_events().is_ok() {}
     }

@@ -35,22 +35,23 @@ pub(super) struct PathLock {
 }
 
 impl PathLock {
-    /// Gives `None` if another server has it.
+    /// Takes the lock exclusively. Gives `None` if another server holds it.
     pub(super) fn take(socket: &Path) -> Result<Option<Self>> {
         Self::take_as(socket, false)
     }
 
-    /// Gives `None` if a server has it that does not share.
+    /// Takes a shared lock. Gives `None` if a server holds the lock exclusively.
     pub(super) fn share(socket: &Path) -> Result<Option<Self>> {
         Self::take_as(socket, true)
     }
 
-    /// Lets others share what has been taken.
+    /// Turns an exclusive lock into a shared one, so that other servers can join.
     pub(super) fn downgrade_to_shared(&mut self) {
         self.is_shared = self.file.try_lock_shared().is_ok();
     }
 
-    /// Gives a shared claim up. If no other server has one, `tidy` runs first, and the lock file goes.
+    /// Gives a shared lock up. If no other server holds one, `tidy` runs first, and the lock file
+    /// is removed.
     pub(super) fn leave(&mut self, tidy: impl FnOnce()) {
         if self.is_held() && self.file.try_lock().is_ok() {
             tidy();

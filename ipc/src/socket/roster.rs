@@ -24,7 +24,8 @@ use crate::fork::Generation;
 use crate::host::ReservedStdio;
 
 const JOIN: &str = ".join";
-/// A member that leaves may remove the folder, and one that reads it may hold a lock for a moment.
+/// Tries at binding a socket in the folder. One can fail because a member that leaves has removed
+/// the folder, or because one that reads the folder holds a lock for a moment.
 const BIND_TRIES: usize = 50;
 
 /// The folder of an address's members.
@@ -38,7 +39,7 @@ pub struct Roster {
 pub(super) struct RemoveFolderOnDrop(Roster, Generation);
 
 impl Roster {
-    /// That of the Unix socket at `path`: `.NAME.members` beside it.
+    /// The roster of the Unix socket at `path`: `.NAME.members` beside it.
     pub fn beside(path: &Path) -> Self {
         let name = path.file_name().unwrap_or_default();
         let folder =
@@ -46,7 +47,7 @@ impl Roster {
         Self { folder: std::path::absolute(&folder).unwrap_or(folder) }
     }
 
-    /// That of a TCP port in this network namespace, in the folder of names.
+    /// The roster of a TCP port in this network namespace. It is in the folder of named sockets.
     pub fn of_port(address: SocketAddr) -> Result<Self> {
         let namespace = fs::metadata("/proc/self/ns/net").map_or(0, |found| found.ino());
         Ok(Self::beside(&path_of(&format!("tcp:{namespace}:{address}"), true)?))
@@ -57,7 +58,7 @@ impl Roster {
         self.folder.join(format!("{id:016x}"))
     }
 
-    /// Binds that socket.
+    /// Binds the socket at which clients reach the member `id`.
     pub fn listen_for_clients(&self, id: u64) -> Result<Listener> {
         self.bind(&self.socket_of(id), FOR_ALL)
     }
@@ -97,7 +98,8 @@ impl Roster {
         sockets.into_iter().filter_map(live_member).take(MAX_MEMBERS).collect()
     }
 
-    /// A connection to each member but `own`, which that takes for a newcomer's.
+    /// Connects to the join socket of each member but `own`. A member takes such a connection as
+    /// the sign of a newcomer.
     pub(super) fn connect_to_others(&self, own: u64) -> Vec<Socket> {
         let others = self.members().into_iter().filter(|&id| id != own);
         others.filter_map(|id| connect(&self.join_socket_of(id), Deadline::Now).ok()).collect()

@@ -42,7 +42,7 @@ impl Sharing {
         Self { path: path.into(), id, roster: Roster::beside(path) }
     }
 
-    /// The right to join or leave, until it is dropped.
+    /// Waits for the lock that lets one server at a time join or leave.
     pub(super) fn await_join_lock(&self) -> Result<PathLock> {
         self.await_join_lock_for(JOIN_LOCK_TIMEOUT)
     }
@@ -66,7 +66,8 @@ impl Sharing {
         }
     }
 
-    /// A claim on the path, and whether it is the only one. It is exclusive if so.
+    /// Locks the path, and says whether this server is the only one on it. If so, the lock is
+    /// exclusive.
     pub(super) fn lock_path(&self) -> Result<(PathLock, bool)> {
         if let Some(path_lock) = PathLock::take(&self.path)? {
             return Ok((path_lock, true));
@@ -95,8 +96,8 @@ impl Sharing {
         None
     }
 
-    /// If no member passes the socket, a new one takes its name in one step. Those that still hold
-    /// the old one see that, and fetch the new one.
+    /// Fetches the listening socket. If no member passes it, a new one takes its name in one step.
+    /// Members that still hold the old one see that, and fetch the new one.
     pub(super) fn fetch_or_replace(&self) -> Result<Private<socket2::Socket>> {
         if let Some(socket) = self.fetch() {
             return Ok(socket);

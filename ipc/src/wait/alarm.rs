@@ -28,16 +28,18 @@ const SOCKET: u64 = 1;
 /// Interrupts one thread's sleep. It costs a system call only when that thread is asleep.
 ///
 /// Every write to `state` is a read-modify-write, with `Release` in `wake` and `Acquire` where a
-/// ring is taken, so the woken thread sees all that came before each ring that it takes.
+/// wake-up is consumed, so the woken thread sees all that came before each wake-up that it
+/// consumes.
 #[derive(Debug)]
 pub(super) struct Alarm {
     state: AtomicU8,
     epoll: Epoll,
-    /// Always readable, and in `epoll` by its edges. To register it again makes an edge.
+    /// An eventfd that is always readable, and is in `epoll` as edge-triggered. To register it
+    /// again makes an edge, which wakes the sleeper.
     ready: Arc<EventFd>,
 }
 
-/// What a sleep on the edges of a socket has seen of it.
+/// What an edge-triggered sleep has seen on the socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Edge {
     None,
@@ -69,7 +71,7 @@ impl Alarm {
         self.state.load(Relaxed) == WOKEN
     }
 
-    /// Takes a ring, if there is one. The caller then checks what it was waiting for.
+    /// Consumes a wake-up, if there is one. The caller then checks what it was waiting for.
     #[inline]
     pub(super) fn clear(&self) {
         if self.is_woken() {
@@ -77,8 +79,8 @@ impl Alarm {
         }
     }
 
-    /// Sleeps until a ring, the timeout or new bytes on the socket. Those that were there before do
-    /// not count, so this one system call is all that a sleep needs.
+    /// Sleeps until a wake-up, the timeout or new bytes on the socket. Those that were there before
+    /// do not count, so this one system call is all that a sleep needs.
     pub(super) fn sleep_on_edges(&self, timeout: EpollTimeout) -> Edge {
         let is_woken = self.state.swap(ASLEEP, Acquire) == WOKEN;
         let edge = self.take_events(if is_woken { EpollTimeout::ZERO } else { timeout });
@@ -86,8 +88,8 @@ impl Alarm {
         edge
     }
 
-    /// Sleeps until a ring, the deadline or an event on `socket`, and returns the socket's events
-    /// and its edge, if that is watched.
+    /// Sleeps until a wake-up, the deadline or an event on `socket`, and returns the socket's
+    /// events and its edge, if that is watched.
     pub(super) fn sleep(
         &self,
         socket: Option<PollFd<'_>>,
@@ -96,8 +98,8 @@ impl Alarm {
         let (epoll, has_socket) =
             (PollFd::new(self.epoll.0.as_fd(), PollFlags::POLLIN), socket.is_some());
         let mut descriptors = [epoll.clone(), socket.unwrap_or(epoll)];
-        // A ring only cuts the sleep to nothing. The socket is still looked at, so that no run of
-        // rings can hide it.
+        // A pending wake-up only cuts the sleep to nothing. The socket is still polled, so that no
+        // run of wake-ups can hide its events.
         let is_woken = self.state.swap(ASLEEP, Acquire) == WOKEN;
         let deadline = if is_woken { Deadline::Now } else { deadline };
         let has_slept = poll(&mut descriptors[..1 + usize::from(has_socket)], deadline);
@@ -118,7 +120,7 @@ impl Alarm {
         let count = match Errno::result(count) {
             Ok(count) => count as usize,
             Err(Errno::EINTR) => 0,
-            // The caller then goes over to the other kind of sleep.
+            // After a hang-up the caller stops sleeping on edges, and uses `sleep` instead.
             Err(_) => return Edge::HangUp,
         };
         match events[..count].iter().find(|event| event.data() == SOCKET) {

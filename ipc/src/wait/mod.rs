@@ -150,9 +150,11 @@ impl Waiter {
         }
     }
 
-    /// Returns `false` at once if the sleep has to be of the other kind.
+    /// Sleeps edge-triggered. Returns `false` at once if that is not possible, and the caller has
+    /// to sleep in `ppoll`.
     fn sleep_on_edges(&mut self, link: &mut dyn Receiver, deadline: Deadline) -> bool {
-        // The timeout counts whole milliseconds, so the last of them is slept in the other way.
+        // The timeout of `epoll_pwait` counts whole milliseconds, so the last fraction of one is
+        // slept in `ppoll`.
         let timeout =
             deadline.remaining().map(|left| left.as_millis().min(i32::MAX as u128) as i32);
         if !self.sleeps_on_edges || timeout == Some(0) {

@@ -1,21 +1,23 @@
 //! What to do before going to sleep.
 //!
 //! A sleep and its wake-up cost some ten microseconds, and a busy peer answers in a fraction of
-//! one. So a wait first makes two bets:
+//! one. So a wait first tries two tactics:
 //!
-//! 1. **Spin**, which wins if the peer is running on another core.
-//! 2. **Yield**, which also wins if the peer needs this core, or takes a little longer.
+//! 1. **Spin**, which succeeds if the peer is running on another core.
+//! 2. **Yield**, which also succeeds if the peer needs this core, or takes a little longer.
 //!
-//! A bet that keeps losing is placed more and more rarely. So a session whose calls are far apart
-//! goes straight to sleep, and one that shares a core with its peer goes straight to yielding.
+//! A tactic that keeps failing is tried more and more rarely. So a session whose calls are far
+//! apart goes straight to sleep, and one that shares a core with its peer goes straight to
+//! yielding.
 //!
-//! Where a wake-up is slow, as in a virtual machine on a busy host, one sleep makes the peer's wait
-//! lose its bet too, and from then on both sleep in every call. A small *reserve* of further
-//! patience gets them out of that. Quick waits earn it, and each epoch refills it if sleeps are short.
+//! Where a wake-up is slow, as in a virtual machine on a busy host, one sleep makes the peer's
+//! yielding fail too, and from then on both sleep in every call. A small *reserve* of further time
+//! to yield gets them out of that. Quick waits add to it, and each epoch refills it if sleeps are
+//! short.
 //!
-//! Beside a thread that computes, a yield gives a whole time slice away. There the second bet is to
-//! spin for as long as the peer takes to wake. If it wakes on another core, the two go on at full
-//! speed for as long as both have their slices.
+//! Beside a thread that computes, a yield gives a whole time slice away. There a *long spin* takes
+//! the place of yielding, and lasts as long as the peer takes to wake. If the peer wakes on another
+//! core, the two go on at full speed for as long as both have their slices.
 
 use std::hint::spin_loop;
 use std::thread::yield_now;
@@ -33,17 +35,18 @@ const YIELD_TIME: Duration = Duration::from_micros(50);
 const MAX_EXTRA_YIELD_TIME: Duration = Duration::from_micros(350);
 /// A full reserve. To spend it in every epoch takes under a hundredth of a core.
 const RESERVE: Duration = Duration::from_millis(2);
-/// What a wait that is won within [`YIELD_TIME`] adds to the reserve.
+/// What a wait that succeeds within [`YIELD_TIME`] adds to the reserve.
 const RESERVE_PER_QUICK_WAIT: Duration = Duration::from_micros(10);
 /// A yield this long gave the core to a thread that used its whole time slice. A sleeper would
 /// have been let back in as soon as it was woken.
 const LOST_SLICE: Duration = Duration::from_micros(1500);
-/// What a lost slice counts for against yielding. Every other yield counts for one in its favour.
+/// What a lost slice adds to the penalty on yielding. Every other yield takes 1 off.
 const LOST_SLICE_PENALTY: u32 = 8;
-/// At this count, yielding stops until the next epoch.
+/// At this penalty, yielding stops until the next epoch.
 const MAX_YIELD_PENALTY: u32 = 5 * LOST_SLICE_PENALTY - 4;
-/// Epochs are the same for every process. The scheduler favours sleepers, so threads that took up
-/// yielding again one at a time would each lose to the others, and a crowd would never recover.
+/// The length of an epoch. Epochs start at the same time in every process, because the scheduler
+/// favours sleepers: threads that took up yielding again one at a time would each lose their slices
+/// to the others, and a crowded machine would never recover.
 const EPOCH: Duration = Duration::from_millis(250);
 /// How often a thread that works through a queue lets others have its core.
 const SHARE_INTERVAL: Duration = Duration::from_micros(10);
@@ -69,7 +72,7 @@ pub struct Spinner {
     shared_at: Option<Instant>,
 }
 
-/// How far one future has got with the second bet.
+/// How far one future has got with yielding, or with the long spin that replaces it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Patience {
     start: Option<Instant>,
@@ -100,7 +103,7 @@ impl Patience {
     }
 }
 
-/// Exponential back-off for a strategy that loses.
+/// One way to stay awake, with exponential back-off for when it fails.
 #[derive(Debug, Default)]
 struct Tactic {
     failures: u32,
@@ -155,7 +158,7 @@ impl Spinner {
             || (deadline != Deadline::Now && self.may_spin_long() && self.spin_long(&is_ready))
     }
 
-    /// Places the first bet only.
+    /// Tries only the first tactic, a brief spin.
     #[inline]
     fn spin_briefly(&mut self, is_ready: impl Fn() -> bool) -> bool {
         self.busy_wait != Some(Duration::ZERO)
@@ -173,8 +176,9 @@ impl Spinner {
         }
     }
 
-    /// The first step is only to be polled again. So the runtime's other tasks get their turn
-    /// before the machine's other threads do, and requests that are due go out together.
+    /// Takes one step of yielding for a future. The first step is only to be polled again. So the
+    /// runtime's other tasks get their turn before the machine's other threads do, and requests
+    /// that are due go out together.
     #[inline(never)]
     fn poll_yielding(&mut self, patience: &mut Patience, is_ready: &dyn Fn() -> bool) {
         let now = Instant::now();
@@ -233,14 +237,15 @@ impl Spinner {
         }
     }
 
-    /// Places the second bet only.
+    /// Tries only the second tactic, yielding.
     #[inline(never)]
     pub(super) fn yield_until_ready(&mut self, is_ready: &dyn Fn() -> bool) -> bool {
         let start = Instant::now();
         if !self.may_yield(start) {
             return false;
         }
-        // On a crowded core one yield outlasts the patience, and the peer may need a second.
+        // On a crowded core a single yield takes longer than the limit, and the peer may need a
+        // second.
         let (mut now, mut yields) = (start, 0);
         while !is_ready() {
             if yields >= 2 && now - start >= self.yield_limit() {
@@ -261,7 +266,8 @@ impl Spinner {
         YIELD_TIME + self.reserve.min(MAX_EXTRA_YIELD_TIME)
     }
 
-    /// Scores a wait that has yielded from `start` until `now`.
+    /// Records the outcome of a wait that has yielded from `start` until `now`, and returns
+    /// `has_succeeded`.
     fn record_yielding(&mut self, start: Instant, now: Instant, has_succeeded: bool) -> bool {
         self.reserve = match (now - start).checked_sub(YIELD_TIME) {
             None => RESERVE.min(self.reserve + RESERVE_PER_QUICK_WAIT),
@@ -309,7 +315,8 @@ impl Spinner {
         self.long_spinning.record(has_succeeded)
     }
 
-    /// Scores a yield that took `time`, and returns whether to give yielding up for now.
+    /// Updates the penalty for a yield that took `time`, and returns whether to stop yielding for
+    /// this epoch.
     fn update_yield_penalty(&mut self, time: Duration) -> bool {
         self.yield_penalty = if time < LOST_SLICE {
             self.yield_penalty.saturating_sub(1)

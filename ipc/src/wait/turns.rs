@@ -20,7 +20,7 @@ const LEADS_PER_LOOK: u32 = 1024;
 /// The reader, and the threads that would lead if they had it. It lives under its owner's lock.
 #[derive(Debug)]
 pub struct Turns<Reader> {
-    /// Here when nobody is reading. Whoever puts it back must then call [`Turns::offer_lead`].
+    /// The reader, while nobody leads. Whoever puts it back must then call [`Turns::offer_lead`].
     pub reader: Option<Reader>,
     followers: VecDeque<Waker>,
 }

@@ -1,7 +1,7 @@
 //! The receiving half of a link, with a transform behind it.
 //!
-//! It reads on while a message is being transformed, so that cancels and credits can overtake
-//! that. Everything else keeps its place in the line.
+//! It reads on while a message is being transformed, so that cancels and credits can overtake that.
+//! Every other frame keeps its order.
 
 use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
@@ -22,16 +22,16 @@ pub(super) struct TransformingReceiver {
     weight: usize,
     /// The last look at the link brought a part of a message.
     has_read_part: bool,
-    /// Why the link ended, to be told when the line is empty.
+    /// Why the link ended. It is reported once `pending` is empty.
     end: Option<Error>,
-    /// That of the frame which was given last.
+    /// The descriptor of the frame that `try_receive` returned last.
     descriptor: Option<Result<OwnedFd>>,
 }
 
 #[derive(Debug)]
 struct PendingFrame {
     header: Header,
-    /// `None` if it is on the conveyor.
+    /// `None` while the payload is in the transform queue.
     payload: Option<Bytes>,
     descriptor: Option<Result<OwnedFd>>,
     weight: usize,
@@ -55,13 +55,14 @@ impl TransformingReceiver {
         }
     }
 
-    /// Whether to read more from the link. The first in line does not count, however long it is.
+    /// Whether to read more from the link. The first pending frame does not count towards the
+    /// limit, however long it is.
     fn is_reading(&self) -> bool {
         let first = self.pending.front().map_or(0, |first| first.weight);
         self.end.is_none() && self.weight - first < CONGESTED
     }
 
-    /// Takes the first in line, if it is ready.
+    /// Takes the first pending frame, if it is ready.
     fn take_first(&mut self, into: &mut Bytes) -> Option<Result<Header>> {
         let first = self.pending.front_mut()?;
         *into = match first.payload.take() {
@@ -80,7 +81,7 @@ impl TransformingReceiver {
         Some(Ok(header))
     }
 
-    /// Where a frame goes in the line. An urgent one waits only for its own request.
+    /// The index in `pending` at which a frame goes. An urgent one waits only for its own request.
     fn index_for(&self, header: Header) -> usize {
         if !header.kind.is_urgent() || header.len != 0 {
             return self.pending.len();

@@ -10,7 +10,8 @@ use super::{Direction, Transform};
 use crate::limits::MAX_TRANSFORMING;
 use crate::{Code, Error, Result};
 
-/// Its user bounds the queue.
+/// Feeds messages to a transform a few at a time, and gives back their outcomes in order. It does
+/// not bound the messages that wait, so its owner has to.
 #[derive(Debug)]
 pub(crate) struct TransformQueue {
     transform: Arc<dyn Transform>,
@@ -18,7 +19,7 @@ pub(crate) struct TransformQueue {
     max_len: usize,
     waiting: VecDeque<Vec<u8>>,
     in_flight: usize,
-    /// Whether a poll may find something although the bell has not rung.
+    /// Whether a poll may find an outcome although the waker has not fired.
     may_have_outcome: bool,
     waker: Waker,
     flagging_waker: Arc<FlaggingWaker>,
@@ -26,7 +27,8 @@ pub(crate) struct TransformQueue {
     failure: Arc<OnceLock<Error>>,
 }
 
-/// Rings when an outcome is ready in either direction, since the link's reader sees to both.
+/// A waker that sets a flag and wakes the link's reader. It fires when an outcome is ready in
+/// either direction, since the reader handles both.
 #[derive(Debug)]
 struct FlaggingWaker {
     /// Only a hint: the transform's own lock orders the messages, and the waker what follows.
@@ -35,7 +37,7 @@ struct FlaggingWaker {
 }
 
 impl TransformQueue {
-    /// The outgoing conveyor and the incoming one.
+    /// The outgoing queue and the incoming one.
     pub(super) fn pair(transform: &Arc<dyn Transform>, max_len: usize, reader: Waker) -> [Self; 2] {
         let (failure, flagging_waker) =
             (Arc::default(), Arc::new(FlaggingWaker { was_woken: false.into(), reader }));
@@ -79,7 +81,8 @@ impl TransformQueue {
         })
     }
 
-    /// Whether the link's reader must go round again, flushing and reading, before it sleeps.
+    /// Returns whether the waker has fired since the last call. If so, the link's reader must flush
+    /// and read again before it sleeps.
     pub(super) fn take_wake_up(&self) -> bool {
         self.flagging_waker.was_woken.swap(false, Relaxed)
     }

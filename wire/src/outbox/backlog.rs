@@ -10,8 +10,8 @@ use crate::limits::{ATTACHMENT_WEIGHT, SMALL_BODY};
 use crate::link::{Broken, Sender, Sent};
 use crate::{Bytes, Error};
 
-/// Times that a sender lingers for one frame. A reader frees room for any frame in two steps, so
-/// one that needs more is only pretending to read.
+/// Times that a sender spins for room for one frame. A reader frees room for any frame in two
+/// steps, so one that needs more is only pretending to read.
 const MAX_SPINS_FOR_ROOM: u32 = 3;
 /// Spare bytes behind a body, so that a stage can append to it without moving it.
 const ROOM_FOR_TAGS: usize = 64;
@@ -45,7 +45,7 @@ enum Content {
     Copied(Bytes),
     Passed(Bytes, Arc<dyn Attachment>),
     Streamed(Arc<dyn Attachment>),
-    /// A body of this length is on the conveyor.
+    /// A body of this length is in the transform queue.
     Transforming(usize),
 }
 
@@ -206,7 +206,8 @@ impl Backlog {
         Ok(())
     }
 
-    /// Gives the first entry its body, if that is on the conveyor. Returns whether it has one.
+    /// Gives the first entry its body, if that is in the transform queue. Returns `false` if the
+    /// body is not ready.
     fn collect_transformed(&mut self) -> bool {
         let (Some(transform_queue), Some(first)) =
             (&mut self.transform_queue, self.queue.front_mut())
@@ -290,7 +291,8 @@ fn copy(link: &mut dyn Sender, bytes: &[u8], room: usize) -> Result<Vec<u8>, Bro
 }
 
 /// Sends `payload` frame by frame until the link is full, and leaves in `header` that of the next
-/// frame. A `may_spin` sender lingers for room, because giving up costs it a copy.
+/// frame. With `may_spin` it spins briefly for room, for a caller who would otherwise have to copy
+/// the rest.
 fn send_frames(
     link: &mut dyn Sender,
     header: &mut Header,

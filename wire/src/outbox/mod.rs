@@ -48,7 +48,8 @@ pub struct Outbox {
     /// Bytes that wait, for those who do not hold the lock. It orders nothing: each change of
     /// level is followed by a wake-up, and that is what its readers synchronise with.
     waiting: AtomicUsize,
-    /// They wait for a transform, so room in the link would not help. It changes like `waiting`.
+    /// The waiting bytes wait for a transform, so room in the link would not help. It is ordered
+    /// like `waiting`.
     awaits_transform: AtomicBool,
     /// Those who wait for the congestion to end.
     waiters: Mutex<Waiters>,
@@ -100,7 +101,7 @@ impl Outbox {
         self.backlog_bytes() > 0
     }
 
-    /// Whether room in the link is what it waits for.
+    /// Whether there is a backlog that waits for room in the link, and not for a transform.
     #[inline]
     pub fn wants_room(&self) -> bool {
         self.has_backlog() && !self.awaits_transform.load(Ordering::Relaxed)
@@ -137,7 +138,8 @@ impl Outbox {
 pub struct Outgoing<'a> {
     outbox: &'a Outbox,
     state: MutexGuard<'a, State>,
-    /// Declared after the guard, so that these fire once it is released.
+    /// The wakers of those who waited for the congestion to end. This is declared after the guard,
+    /// so that they fire once it is released.
     room_wakeups: Option<Box<Wakeups>>,
 }
 
@@ -167,6 +169,7 @@ impl Outgoing<'_> {
         }
     }
 
+    /// Completes a send that did not go straight through the link, where the first try gave `sent`.
     #[inline(never)]
     fn finish_send(&mut self, sent: Result<Sent, Broken>, header: Packed, payload: &[u8]) {
         self.drive(|link, backlog| match sent? {
@@ -299,6 +302,8 @@ impl Outgoing<'_> {
         self.publish();
     }
 
+    /// Stores the backlog's size for those who do not hold the lock, and wakes whoever the change
+    /// concerns.
     fn publish(&mut self) {
         let state = &mut *self.state;
         let waiting = state.backlog.bytes() + usize::from(state.buffered);

@@ -47,7 +47,7 @@ pub(super) enum EndReason {
 pub(super) enum Report {
     /// There is no session, at all or by this entry.
     Down(Option<usize>, Error),
-    /// A session by this entry has ended that.
+    /// A session has been opened by this entry, after a [`Report::Down`].
     Back(usize),
     /// A server of this entry has gone, and others are left.
     MemberLost(usize, Error),
@@ -60,7 +60,7 @@ pub(super) struct Plan {
     planned_sessions: Vec<PlannedSession>,
     /// The entry of the latest session.
     last_entry: Option<usize>,
-    /// A session has expired, and nothing is dialled until the next call.
+    /// The server has ended a session for being idle, so nothing is dialled until the next call.
     pub(super) is_dormant: bool,
     pub(super) reports: Vec<Report>,
 }
@@ -73,9 +73,9 @@ struct EntryPlan {
     backoff: Backoff,
     /// The entry is to be dialled even though there is a session, since what it leads to may have changed.
     is_stale: bool,
-    /// The servers behind it, each with the dials of its own socket.
+    /// The ids of the servers behind the entry, each with the back-off for its own socket.
     roster: Vec<(u64, Backoff)>,
-    /// Those servers have sockets of their own.
+    /// The servers in `roster` can each be dialled at a socket of their own.
     has_member_sockets: bool,
     /// Dials in a row that gave a server which had a session already.
     duplicate_dials: usize,
@@ -147,8 +147,9 @@ impl Plan {
         (targets, next)
     }
 
-    /// A dial has given a session. Returns what that is among the [peers](Plan::planned_sessions), unless it is
-    /// not needed. It may have taken the place of another.
+    /// Records that a dial has given a session. Returns its place among the [planned
+    /// sessions](Plan::planned_sessions), where it may have replaced another, or `None` if it is
+    /// not needed.
     pub(super) fn connected(
         &mut self,
         target: Target,
@@ -192,7 +193,7 @@ impl Plan {
         is_needed.then_some(planned)
     }
 
-    /// A dial has failed.
+    /// Records that a dial has failed.
     pub(super) fn failed(&mut self, target: Target, error: Error, now: Instant) {
         let plan = &mut self.entries[target.entry];
         if target.member.is_some() && error.code() == Code::Unreachable {
@@ -210,7 +211,7 @@ impl Plan {
         }
     }
 
-    /// A session takes no more requests.
+    /// Records that a session takes no more requests.
     pub(super) fn session_ended(&mut self, planned: PlannedSession, end_reason: EndReason) {
         self.planned_sessions.retain(|other| *other != planned);
         self.members_changed(planned);
@@ -230,7 +231,8 @@ impl Plan {
         }
     }
 
-    /// Has the entries that lead to the server of `planned` dialled, to learn who is behind them now.
+    /// Marks the entries that lead to the server of `planned` to be dialled again, to learn which
+    /// servers are behind them.
     pub(super) fn members_changed(&mut self, planned: PlannedSession) {
         for (entry, plan) in self.entries.iter_mut().enumerate().filter(|_| self.balances) {
             if entry == planned.entry
@@ -244,7 +246,7 @@ impl Plan {
         }
     }
 
-    /// The entries from the first on whose last dials have failed, each with its cause.
+    /// The entries at the start of the address whose last dials have failed, each with its cause.
     pub(super) fn fallbacks(&self) -> Vec<Fallback> {
         let fallback = |plan: &EntryPlan| {
             Some(Fallback { address: plan.address.clone(), error: plan.backoff.failure()?.clone() })
@@ -300,7 +302,9 @@ impl EntryPlan {
         self.roster.iter_mut().find(|(server, _)| *server == member).map(|(_, backoff)| backoff)
     }
 
-    /// A dial of the entry has reached the server `id`, which has named the members.
+    /// Updates the roster after a dial of the entry has reached the server `id`, which has listed
+    /// `members`. The dial `is_new` if the client had no session with that server by this entry or
+    /// an earlier one.
     fn learn_roster(&mut self, id: u64, mut members: Vec<u64>, is_new: bool, now: Instant) {
         self.has_member_sockets = self.is_shared_memory && !members.is_empty();
         if !members.contains(&id) {
