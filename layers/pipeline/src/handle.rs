@@ -20,11 +20,29 @@ const DEFAULT_CAPACITY: usize = 64;
 /// Stages in a row, with a bounded line of messages in each direction. Threads may share it.
 ///
 /// Dropping it drops the messages inside, and closes each stage once that has stopped working.
+///
+/// ```
+/// use ringport_pipeline::{Direction, Parallel, Pipeline};
+/// # use ringport_wire::Code;
+///
+/// let negate = Parallel::new(|n: i32| Ok(-n), |n: i32| Ok(-n));
+/// let pipeline = Pipeline::<i32>::builder().stage("negate", negate).capacity(1).build();
+/// pipeline.send(Direction::Outgoing, 1)?;
+///
+/// // The direction is full until that message is received, so the next is handed back.
+/// let refused = pipeline.try_send(Direction::Outgoing, 2).unwrap_err();
+/// assert_eq!((refused.message, refused.error.code()), (2, Code::WouldBlock));
+///
+/// pipeline.close();
+/// assert_eq!(pipeline.receive(Direction::Outgoing)?, Some(-1));
+/// assert_eq!(pipeline.receive(Direction::Outgoing)?, None);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 pub struct Pipeline<M: 'static = Vec<u8>> {
     runner: Arc<Runner<M>>,
 }
 
-/// The stages and the capacity of a [`Pipeline`] to be.
+/// Collects the stages and the capacity of a [`Pipeline`].
 #[must_use]
 pub struct PipelineBuilder<M = Vec<u8>> {
     pub(super) stages: Vec<(String, Box<dyn Stage<M>>)>,
@@ -90,29 +108,29 @@ impl<M: 'static> Pipeline<M> {
     /// [`Pipeline::send`] as a future. If that is dropped unfinished, nothing was sent.
     pub async fn send_async(&self, direction: Direction, message: M) -> Result<(), Refused<M>> {
         let mut unsent = Some(message);
-        let outcome = self.until(|waker| self.poll_send(direction, &mut unsent, waker)).await;
+        let outcome = self.poll_until(|waker| self.poll_send(direction, &mut unsent, waker)).await;
         hand_back(outcome, unsent)
     }
 
     /// Waits for the next message to come out, or `None` once the pipeline is closed and all have.
     /// After a stage's error, it gives that error every time.
     pub fn receive(&self, direction: Direction) -> Result<Option<M>> {
-        by(Deadline::Never, |waker| self.poll_receive(direction, waker))
+        block_until(Deadline::Never, |waker| self.poll_receive(direction, waker))
     }
 
     /// [`Pipeline::receive`], or `WOULD_BLOCK`.
     pub fn try_receive(&self, direction: Direction) -> Result<Option<M>> {
-        by(Deadline::Now, |waker| self.poll_receive(direction, waker))
+        block_until(Deadline::Now, |waker| self.poll_receive(direction, waker))
     }
 
     /// [`Pipeline::receive`], or `TIMED_OUT`.
     pub fn receive_timeout(&self, direction: Direction, timeout: Duration) -> Result<Option<M>> {
-        by(Deadline::after(timeout), |waker| self.poll_receive(direction, waker))
+        block_until(Deadline::after(timeout), |waker| self.poll_receive(direction, waker))
     }
 
     /// [`Pipeline::receive`] as a future. Dropping it loses nothing.
     pub async fn receive_async(&self, direction: Direction) -> Result<Option<M>> {
-        self.until(|waker| self.poll_receive(direction, waker)).await
+        self.poll_until(|waker| self.poll_receive(direction, waker)).await
     }
 
     /// Refuses new messages in both directions, and lets those inside drain. It does not wait.
@@ -123,27 +141,27 @@ impl<M: 'static> Pipeline<M> {
     /// Waits until the pipeline is closed and empty: every stage is closed, and every message and
     /// error has been received. It fails if a stage panicked while closing.
     pub fn wait(&self) -> Result<()> {
-        by(Deadline::Never, |waker| self.poll_drained(waker))
+        block_until(Deadline::Never, |waker| self.poll_drained(waker))
     }
 
     /// [`Pipeline::wait`], or `WOULD_BLOCK`.
     pub fn try_wait(&self) -> Result<()> {
-        by(Deadline::Now, |waker| self.poll_drained(waker))
+        block_until(Deadline::Now, |waker| self.poll_drained(waker))
     }
 
     /// [`Pipeline::wait`], or `TIMED_OUT`.
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
-        by(Deadline::after(timeout), |waker| self.poll_drained(waker))
+        block_until(Deadline::after(timeout), |waker| self.poll_drained(waker))
     }
 
     /// [`Pipeline::wait`] as a future.
     pub async fn wait_async(&self) -> Result<()> {
-        self.until(|waker| self.poll_drained(waker)).await
+        self.poll_until(|waker| self.poll_drained(waker)).await
     }
 
     fn send_by(&self, deadline: Deadline, to: Direction, message: M) -> Result<(), Refused<M>> {
         let mut unsent = Some(message);
-        hand_back(by(deadline, |waker| self.poll_send(to, &mut unsent, waker)), unsent)
+        hand_back(block_until(deadline, |waker| self.poll_send(to, &mut unsent, waker)), unsent)
     }
 
     fn poll_send(
@@ -172,15 +190,17 @@ impl<M: 'static> Pipeline<M> {
     }
 
     fn poll_drained(&self, waker: Option<&Waker>) -> Option<Result<()>> {
-        self.runner.update(|State { is_drained, closing, closers, .. }| {
-            or_register(is_drained.then(|| closing.clone()), closers, waker)
+        self.runner.update(|State { is_drained, close_outcome, drain_waiters, .. }| {
+            or_register(is_drained.then(|| close_outcome.clone()), drain_waiters, waker)
         })
     }
 
-    async fn until<T>(&self, mut poll: impl FnMut(Option<&Waker>) -> Option<T>) -> T {
+    /// Polls until there is a value. If the future is dropped first, its waker is taken off the
+    /// lists.
+    async fn poll_until<T>(&self, mut poll: impl FnMut(Option<&Waker>) -> Option<T>) -> T {
         let mut enlistment = Enlistment::new(|waker| {
-            self.runner.update(|State { senders, receivers, closers, .. }| {
-                let lists = senders.iter_mut().chain(receivers).chain([closers]);
+            self.runner.update(|State { senders, receivers, drain_waiters, .. }| {
+                let lists = senders.iter_mut().chain(receivers).chain([drain_waiters]);
                 lists.fold(false, |is_pruned, list| list.prune(waker) | is_pruned)
             })
         });
@@ -188,7 +208,10 @@ impl<M: 'static> Pipeline<M> {
     }
 }
 
-fn by<T>(deadline: Deadline, poll: impl FnMut(Option<&Waker>) -> Option<Result<T>>) -> Result<T> {
+fn block_until<T>(
+    deadline: Deadline,
+    poll: impl FnMut(Option<&Waker>) -> Option<Result<T>>,
+) -> Result<T> {
     block_on(deadline, poll).unwrap_or_else(|| Err(deadline.missed()))
 }
 
@@ -197,6 +220,7 @@ fn or_register<T>(outcome: Option<T>, waiters: &mut Waiters, waker: Option<&Wake
     outcome
 }
 
+/// Pairs a failed send's error with the message that was not sent.
 fn hand_back<M>(outcome: Result<()>, unsent: Option<M>) -> Result<(), Refused<M>> {
     outcome.err().zip(unsent).map_or(Ok(()), |(error, message)| Err(Refused { message, error }))
 }

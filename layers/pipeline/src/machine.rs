@@ -20,9 +20,9 @@ pub(super) struct Machine<M> {
     last_served: Direction,
 }
 
-/// Names one message's stay in one stage.
+/// Identifies the work of one stage on one message.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Ticket {
+pub(super) struct WorkId {
     pub(super) stage: usize,
     pub(super) direction: Direction,
     serial: u64,
@@ -30,8 +30,9 @@ pub(super) struct Ticket {
 
 #[derive(Debug)]
 pub(super) enum Effect<M> {
-    /// Hand the message to the ticket's stage, and report back with [`Machine::finish`].
-    Process(Ticket, M),
+    /// Hand the message to the stage that the id names, and report back with [`Machine::finish`].
+    Process(WorkId, M),
+    /// Close the stage with this index.
     Close(usize),
     /// Every stage is closed and every outcome has been taken. This is the last effect.
     Drained,
@@ -47,22 +48,25 @@ enum Phase {
 #[derive(Debug)]
 struct StageState {
     name: String,
-    /// In each direction, the serial number of the next message to hand it.
+    /// For each direction, the serial number of the next message to hand to the stage.
     cursors: [u64; 2],
-    /// Messages that it has not finished, including those that have been dropped since.
+    /// How many messages the stage has not finished, including those that have been dropped from
+    /// their line meanwhile.
     working: usize,
     is_closed: bool,
 }
 
+/// The messages of one direction, oldest first.
 #[derive(Debug)]
 struct Line<M> {
     places: VecDeque<Place<M>>,
     /// The serial number of the first place.
     first: u64,
-    /// What comes after the last place.
+    /// The error that comes out after the last place.
     failure: Option<Failure>,
 }
 
+/// One message's position in its line.
 #[derive(Debug)]
 struct Place<M> {
     /// `None` while a stage has it.
@@ -111,21 +115,21 @@ impl<M> Machine<M> {
     }
 
     /// A stage has finished with a message.
-    pub(super) fn finish(&mut self, ticket: Ticket, outcome: Result<M>) {
-        self.stages[ticket.stage].working -= 1;
-        match (outcome, self.lines[ticket.direction as usize].place(ticket.serial)) {
+    pub(super) fn finish(&mut self, work_id: WorkId, outcome: Result<M>) {
+        self.stages[work_id.stage].working -= 1;
+        match (outcome, self.lines[work_id.direction as usize].place(work_id.serial)) {
             (Ok(message), Some(place)) => {
                 place.message = Some(message);
                 place.stages_passed += 1;
             }
             (Ok(_dropped), None) => {}
-            (Err(cause), _) => self.fail(ticket, cause),
+            (Err(cause), _) => self.fail(work_id, cause),
         }
     }
 
-    /// Ends the line at the ticket's message, unless it ends earlier. If that message has left
-    /// already, the line ends at once.
-    pub(super) fn fail(&mut self, Ticket { stage, direction, serial }: Ticket, cause: Error) {
+    /// Ends the line with an error in place of the message that the id names, unless an earlier
+    /// error has ended it. If that message has come out already, the error is the next to come out.
+    pub(super) fn fail(&mut self, WorkId { stage, direction, serial }: WorkId, cause: Error) {
         let line = &mut self.lines[direction as usize];
         let serial = serial.max(line.first);
         if line.failure.as_ref().is_none_or(|earlier| serial < earlier.serial) {
@@ -182,11 +186,13 @@ impl<M> Machine<M> {
             Outgoing => [Incoming, Outgoing],
             Incoming => [Outgoing, Incoming],
         };
-        self.wind_down().or_else(|| turns.into_iter().find_map(|turn| self.hand_over(turn)))
+        self.next_closing_effect()
+            .or_else(|| turns.into_iter().find_map(|turn| self.next_to_process(turn)))
     }
 
-    /// Later stages go first, so that the oldest message gets out soonest.
-    fn hand_over(&mut self, direction: Direction) -> Option<Effect<M>> {
+    /// Finds a message that is ready for its next stage. Later stages go first, so that the oldest
+    /// message gets out soonest.
+    fn next_to_process(&mut self, direction: Direction) -> Option<Effect<M>> {
         let (line, count) = (&mut self.lines[direction as usize], self.stages.len());
         (0..count).rev().find_map(|step| {
             let stage = if direction == Outgoing { step } else { count - 1 - step };
@@ -197,11 +203,12 @@ impl<M> Machine<M> {
             cursors[direction as usize] += 1;
             *working += 1;
             self.last_served = direction;
-            Some(Effect::Process(Ticket { stage, direction, serial }, message))
+            Some(Effect::Process(WorkId { stage, direction, serial }, message))
         })
     }
 
-    fn wind_down(&mut self) -> Option<Effect<M>> {
+    /// While the pipeline is closing: a stage that nothing more can reach, and at last `Drained`.
+    fn next_closing_effect(&mut self) -> Option<Effect<M>> {
         if self.phase != Phase::Closing {
             return None;
         }
@@ -229,6 +236,7 @@ impl<M> Line<M> {
         self.places.get_mut(serial.checked_sub(self.first)? as usize)
     }
 
+    /// The serial number after that of the last place.
     fn end(&self) -> u64 {
         self.first + self.places.len() as u64
     }

@@ -19,6 +19,24 @@ type Constructor = dyn Fn(Setup<'_>) -> Result<Box<dyn Stage>> + Send + Sync;
 ///
 /// A session gets those that both sides name, in the client's order. They transform the body of
 /// every request, reply and record. A stage's error ends the session.
+///
+/// ```
+/// use ringport_pipeline::{Kind, Parallel, Stages};
+/// # use {ringport_client::Client, ringport_endpoint::Server, ringport_wire::Result};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("db").display().to_string();
+/// fn invert(message: Vec<u8>) -> Result<Vec<u8>> {
+///     Ok(message.into_iter().map(|byte| !byte).collect())
+/// }
+/// let kind = |name: &str| Kind::new(name, |_setup| Ok(Parallel::new(invert, invert)));
+///
+/// let server = Server::builder().stages(Stages::from(kind("invert"))).listen(address)?;
+/// let wanted = Stages::new().with(kind("unknown")).with(kind("invert"));
+/// let client = Client::builder().stages(wanted).connect(server.address())?;
+/// assert_eq!(client.stages(), ["invert"]);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Stages(Vec<Kind>);
@@ -110,13 +128,13 @@ impl Stages {
         }
         let is_chosen = |index| chosen.iter().any(|&(chosen, _)| chosen == index);
         match (0..self.0.len()).find(|&index| self.0[index].is_required && !is_chosen(index)) {
-            Some(missing) => Err(lacking(self.0[missing].name(), proposal.is_server)),
+            Some(missing) => Err(missing_stage(self.0[missing].name(), proposal.is_server)),
             None => Ok(chosen),
         }
     }
 }
 
-fn lacking(name: &str, is_server: bool) -> Error {
+fn missing_stage(name: &str, is_server: bool) -> Error {
     let (us, them) = if is_server { ("server", "client") } else { ("client", "server") };
     let cause = format!("the {us} requires the stage `{name}`, which the {them} does not offer");
     Error::new(Code::Denied, cause)
@@ -137,7 +155,7 @@ impl Hook for Stages {
             pipeline.stages.push((kind.name().into(), stage));
             extensions.push(kind.extension.clone());
         }
-        let transform = || Arc::new(InSession(pipeline.build()));
+        let transform = || Arc::new(SessionTransform(pipeline.build()));
         Ok((!extensions.is_empty()).then(|| Agreement::new(extensions, transform())))
     }
 }
@@ -160,13 +178,15 @@ impl fmt::Debug for Kind {
     }
 }
 
-/// A pipeline that is never closed before it is dropped, and has room for all that is pushed.
+/// A session's pipeline. It is never closed before it is dropped, and the session never pushes more
+/// than its capacity.
 #[derive(Debug)]
-struct InSession(Pipeline);
+struct SessionTransform(Pipeline);
 
-impl Transform for InSession {
+impl Transform for SessionTransform {
     fn push(&self, direction: Direction, message: Vec<u8>) {
-        // It is refused only behind an error, which comes out in its place and ends the session.
+        // A message is refused only after a stage's error, which comes out instead of it and ends
+        // the session.
         let _ = self.0.try_send(direction, message);
     }
 

@@ -18,6 +18,21 @@ type Function<M> = Arc<dyn Fn(M) -> Result<M> + Send + Sync>;
 ///
 /// It has up to a thread for each core, and at most 16. They start when needed and end when idle.
 /// Going to another thread and back takes microseconds, so this is for work that takes longer.
+///
+/// ```
+/// use ringport_pipeline::{Direction, Parallel, Pipeline};
+///
+/// let square = Parallel::new(|n: u64| Ok(n * n), |n: u64| Ok(n.isqrt()));
+/// let pipeline = Pipeline::<u64>::builder().stage("square", square).build();
+/// for n in 1..=3 {
+///     pipeline.send(Direction::Outgoing, n)?;
+/// }
+/// // They come out in order, whichever thread finishes first.
+/// for square in [1, 4, 9] {
+///     assert_eq!(pipeline.receive(Direction::Outgoing)?, Some(square));
+/// }
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 pub struct Parallel<M = Vec<u8>> {
     outgoing: Function<M>,
     incoming: Function<M>,
@@ -56,8 +71,8 @@ impl<M> fmt::Debug for Parallel<M> {
     }
 }
 
-/// A stage's threads are its own. So one session's work never queues behind another's, and a
-/// session opened after a fork shares nothing with the parent.
+/// How many threads one stage may have. Stages share no threads, so one session's work never queues
+/// behind another's, and a session opened after a fork shares nothing with the parent.
 pub(super) fn thread_limit() -> usize {
     thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS)
 }

@@ -32,22 +32,23 @@ pub(super) struct Plan {
 
 pub(super) struct ByHand {
     pipeline: Pipeline<String>,
-    desk: Arc<Mutex<Desk>>,
+    log: Arc<Mutex<StageLog>>,
     is_eager: bool,
     has_failed: [bool; 2],
     is_drained: bool,
 }
 
+/// What the stages have done, and the messages that they have not finished.
 #[derive(Default)]
-struct Desk {
+struct StageLog {
     events: Vec<String>,
     held: HashMap<(char, Direction, u32), (String, Done<String>)>,
 }
 
-struct Clerk {
+struct ManualStage {
     name: char,
     is_instant: bool,
-    desk: Arc<Mutex<Desk>>,
+    log: Arc<Mutex<StageLog>>,
 }
 
 pub(super) fn name(stage: usize) -> char {
@@ -58,9 +59,8 @@ pub(super) fn number(message: &str) -> u32 {
     message.trim_end_matches(char::is_alphabetic).parse().unwrap()
 }
 
-/// Takes out of one step's events the order that nothing promises: that between different stages
-/// and directions.
-pub(super) fn normal(mut events: Vec<String>) -> Vec<String> {
+/// Sorts one step's events by stage and direction, since nothing promises an order between those.
+pub(super) fn normalize(mut events: Vec<String>) -> Vec<String> {
     events.sort_by_key(|event| event.split(':').next().map(str::to_owned));
     events
 }
@@ -72,18 +72,18 @@ impl ByHand {
     }
 
     pub(super) fn new(plan: &Plan) -> Self {
-        let (mut builder, desk) = (Pipeline::builder().capacity(plan.capacity), Arc::default());
+        let (mut builder, log) = (Pipeline::builder().capacity(plan.capacity), Arc::default());
         for (stage, &is_instant) in plan.is_instant.iter().enumerate() {
-            let clerk = Clerk { name: name(stage), is_instant, desk: Arc::clone(&desk) };
-            builder = builder.stage(name(stage), clerk);
+            let manual = ManualStage { name: name(stage), is_instant, log: Arc::clone(&log) };
+            builder = builder.stage(name(stage), manual);
         }
         let (pipeline, is_eager) = (builder.build(), plan.is_eager);
-        Self { pipeline, desk, is_eager, has_failed: [false; 2], is_drained: false }
+        Self { pipeline, log, is_eager, has_failed: [false; 2], is_drained: false }
     }
 
     /// Takes a step, and returns all that happened because of it.
     pub(super) fn play(&mut self, step: Step) -> Vec<String> {
-        let take = |key| self.desk.lock().unwrap().held.remove(&key).expect("it is not held");
+        let take = |key| self.log.lock().unwrap().held.remove(&key).expect("it is not held");
         match step {
             Step::Send(direction, number) => {
                 if let Err(refused) = self.pipeline.try_send(direction, number.to_string()) {
@@ -107,7 +107,7 @@ impl ByHand {
             self.is_drained = true;
             self.note("drained".into());
         }
-        std::mem::take(&mut self.desk.lock().unwrap().events)
+        std::mem::take(&mut self.log.lock().unwrap().events)
     }
 
     /// Returns whether there was an outcome that had not been seen.
@@ -125,23 +125,23 @@ impl ByHand {
     }
 
     fn note(&self, event: String) {
-        self.desk.lock().unwrap().events.push(event);
+        self.log.lock().unwrap().events.push(event);
     }
 }
 
-impl Clerk {
+impl ManualStage {
     fn take(&self, direction: Direction, message: String, done: Done<String>) {
-        let mut desk = self.desk.lock().unwrap();
-        desk.events.push(format!("{} {direction}: {message}", self.name));
+        let mut log = self.log.lock().unwrap();
+        log.events.push(format!("{} {direction}: {message}", self.name));
         if self.is_instant {
             done.finish(Ok(format!("{message}{}", self.name)));
         } else {
-            desk.held.insert((self.name, direction, number(&message)), (message, done));
+            log.held.insert((self.name, direction, number(&message)), (message, done));
         }
     }
 }
 
-impl Stage<String> for Clerk {
+impl Stage<String> for ManualStage {
     fn outgoing(&mut self, message: String, done: Done<String>) {
         self.take(Direction::Outgoing, message, done);
     }
@@ -151,6 +151,6 @@ impl Stage<String> for Clerk {
     }
 
     fn close(&mut self) {
-        self.desk.lock().unwrap().events.push(format!("{} closed", self.name));
+        self.log.lock().unwrap().events.push(format!("{} closed", self.name));
     }
 }

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use fastrand::Rng;
 use ringport::pipeline::Direction;
 
-use super::by_hand::{ByHand, DIRECTIONS, Plan, Step, name, normal, number};
+use super::by_hand::{ByHand, DIRECTIONS, Plan, Step, name, normalize, number};
 
 #[derive(Clone, Debug, PartialEq)]
 enum Item {
@@ -187,7 +187,7 @@ fn random_schedules_go_as_the_model_says() {
         let mut pipeline = ByHand::new(&plan);
         for (step, events) in schedule(rng, &plan, true) {
             errors += events.iter().filter(|event| event.contains("failed")).count();
-            assert_eq!(normal(pipeline.play(step)), normal(events), "seed {seed}, {step:?}");
+            assert_eq!(normalize(pipeline.play(step)), normalize(events), "seed {seed}, {step:?}");
         }
     }
     assert!(errors > 1000, "only {errors} errors came out");

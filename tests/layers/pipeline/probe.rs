@@ -29,7 +29,7 @@ struct Probe {
 }
 
 impl Probe {
-    fn obey(&self, direction: &str, message: Vec<u8>, done: Done) {
+    fn handle_message(&self, direction: &str, message: Vec<u8>, done: Done) {
         let says =
             |order| message.starts_with(format!("{order} {} {direction}", self.side).as_ref());
         if says("hold") {
@@ -49,12 +49,12 @@ impl Probe {
 impl Stage for Probe {
     fn outgoing(&mut self, mut message: Vec<u8>, done: Done) {
         message.push(MARK);
-        self.obey("outgoing", message, done);
+        self.handle_message("outgoing", message, done);
     }
 
     fn incoming(&mut self, mut message: Vec<u8>, done: Done) {
         assert_eq!(message.pop(), Some(MARK));
-        self.obey("incoming", message, done);
+        self.handle_message("incoming", message, done);
     }
 
     fn close(&mut self) {

@@ -4,14 +4,14 @@
 use ringport::pipeline::Direction::{Incoming, Outgoing};
 
 use super::by_hand::Step::{self, *};
-use super::by_hand::{ByHand, Plan, normal};
+use super::by_hand::{ByHand, Plan, normalize};
 
 /// Checks that each step causes exactly its events.
 #[track_caller]
 fn expect(pipeline: &mut ByHand, script: &[(Step, &[&str])]) {
     for (step, events) in script {
         let events = events.iter().map(ToString::to_string).collect();
-        assert_eq!(normal(pipeline.play(*step)), normal(events), "after {step:?}");
+        assert_eq!(normalize(pipeline.play(*step)), normalize(events), "after {step:?}");
     }
 }
 

@@ -7,7 +7,7 @@ use ringport_common::sync::lock;
 use ringport_ipc::threads::Threads;
 use ringport_wire::{Error, Result};
 
-use super::ON_THE_SPOT;
+use super::MAX_INLINE_LEN;
 use super::trailer::{self, Arrived, damaged};
 use crate::parallel::THREAD_NAME;
 use crate::{Done, Stage};
@@ -18,13 +18,13 @@ const FLUSH_END: [u8; 4] = [0, 0, 0xff, 0xff];
 const WINDOW: usize = 32 << 10;
 
 pub(super) struct Deflate {
-    compressor: InOrder<Compress>,
-    decompressor: InOrder<Decompress>,
+    compressor: OrderedContext<Compress>,
+    decompressor: OrderedContext<Decompress>,
     max_len: usize,
 }
 
-/// A context that must see messages in order.
-struct InOrder<C> {
+/// A compression context, and the one thread on which its jobs run in order.
+struct OrderedContext<C> {
     /// Each job that waits for the thread, or runs on it, holds a reference.
     context: Arc<Mutex<C>>,
     thread: Arc<Threads>,
@@ -33,8 +33,8 @@ struct InOrder<C> {
 impl Deflate {
     pub(super) fn new(max_len: usize) -> Self {
         Self {
-            compressor: InOrder::new(Compress::new(Compression::default(), false)),
-            decompressor: InOrder::new(Decompress::new(false)),
+            compressor: OrderedContext::new(Compress::new(Compression::default(), false)),
+            decompressor: OrderedContext::new(Decompress::new(false)),
             max_len,
         }
     }
@@ -42,18 +42,18 @@ impl Deflate {
 
 impl Stage for Deflate {
     fn outgoing(&mut self, message: Vec<u8>, done: Done) {
-        let is_small = message.len() <= ON_THE_SPOT;
+        let is_small = message.len() <= MAX_INLINE_LEN;
         self.compressor.run(is_small, done, |context| compress(context, message));
     }
 
     fn incoming(&mut self, message: Vec<u8>, done: Done) {
         match trailer::read(message, self.max_len) {
-            Ok(Arrived::AsItIs(message)) => self
+            Ok(Arrived::Uncompressed(message)) => self
                 .decompressor
-                .run(true, done, |context| remember(context, &message).map(|()| message)),
-            Ok(Arrived::Packed(packed)) => {
-                self.decompressor.run(packed.is_small(), done, |context| {
-                    packed.unpack(|mut bytes, message| {
+                .run(true, done, |context| add_to_window(context, &message).map(|()| message)),
+            Ok(Arrived::Compressed(compressed)) => {
+                self.decompressor.run(compressed.is_small(), done, |context| {
+                    compressed.inflate_with(|mut bytes, message| {
                         bytes.extend(FLUSH_END);
                         inflate(context, &bytes, message)
                     })
@@ -69,11 +69,13 @@ impl Stage for Deflate {
     }
 }
 
-impl<C: Send + 'static> InOrder<C> {
+impl<C: Send + 'static> OrderedContext<C> {
     fn new(context: C) -> Self {
         Self { context: Arc::new(Mutex::new(context)), thread: Threads::background(THREAD_NAME, 1) }
     }
 
+    /// Runs `work` on this thread if it is small and no earlier job is unfinished, and otherwise
+    /// queues it for the context's thread.
     fn run(
         &mut self,
         is_small: bool,
@@ -93,17 +95,17 @@ impl<C: Send + 'static> InOrder<C> {
 
 fn compress(context: &mut Compress, message: Vec<u8>) -> Result<Vec<u8>> {
     if message.is_empty() {
-        return Ok(trailer::as_it_is(message));
+        return Ok(trailer::uncompressed(message));
     }
-    let (mut packed, start) = (Vec::new(), context.total_in());
+    let (mut compressed, start) = (Vec::new(), context.total_in());
     // The flush is complete once it leaves room unused.
-    while packed.len() == packed.capacity() {
-        packed.reserve(message.len() / 2 + 64);
+    while compressed.len() == compressed.capacity() {
+        compressed.reserve(message.len() / 2 + 64);
         let rest = &message[(context.total_in() - start) as usize..];
-        context.compress_vec(rest, &mut packed, FlushCompress::Sync).map_err(Error::failed)?;
+        context.compress_vec(rest, &mut compressed, FlushCompress::Sync).map_err(Error::failed)?;
     }
-    packed.truncate(packed.len() - FLUSH_END.len());
-    Ok(trailer::shorter(message, packed))
+    compressed.truncate(compressed.len() - FLUSH_END.len());
+    Ok(trailer::shorter_of(message, compressed))
 }
 
 fn inflate(context: &mut Decompress, bytes: &[u8], message: &mut Vec<u8>) -> Result<()> {
@@ -117,9 +119,9 @@ fn inflate(context: &mut Decompress, bytes: &[u8], message: &mut Vec<u8>) -> Res
     }
 }
 
-/// A message that came as it is went through the sender's context all the same, and later ones may
-/// refer to it. So it goes through this context too, dressed as a stored block.
-fn remember(context: &mut Decompress, message: &[u8]) -> Result<()> {
+/// Feeds an uncompressed message to the decompressor, wrapped in a stored block. The message went
+/// through the sender's context all the same, so later ones may refer to it.
+fn add_to_window(context: &mut Decompress, message: &[u8]) -> Result<()> {
     let tail = &message[message.len().saturating_sub(WINDOW)..];
     let len = tail.len() as u16;
     let block = [&[0][..], &len.to_le_bytes(), &(!len).to_le_bytes(), tail].concat();

@@ -1,8 +1,8 @@
 //! Stages that compress.
 //!
 //! Both leave a message as it is unless it shrinks, and refuse one that would inflate past the
-//! session's limit before doing any work on it. They work on a message of up to 16 KiB on the spot,
-//! and on a larger one on threads of their own, which end with the session.
+//! session's limit before doing any work on it. They work on a message of up to 16 KiB on the
+//! calling thread, and on a larger one on threads of their own, which end with the session.
 //!
 //! ```
 //! use ringport_pipeline::{Stages, compression};
@@ -24,8 +24,9 @@ use ringport_wire::{Code, Error, Result};
 
 use super::{Kind, Stages};
 
-/// Bytes that may be worked on under a session's locks, which is a fraction of a millisecond.
-const ON_THE_SPOT: usize = 16 << 10;
+/// Bytes in the largest message that is worked on by the calling thread, under its session's locks.
+/// That takes a fraction of a millisecond.
+const MAX_INLINE_LEN: usize = 16 << 10;
 
 /// `deflate`, which keeps its context: a message can refer to the last 32 KiB of earlier ones.
 ///

@@ -1,4 +1,5 @@
-//! How a compressed message ends. It is at the end, so that nothing has to be moved for it.
+//! The trailer, which says whether a message is compressed. Unlike a header, it can be added and
+//! removed without moving the message.
 //!
 //! ```text
 //! | the message as it is                  | 0 |
@@ -9,35 +10,35 @@ use std::{fmt, io};
 
 use ringport_wire::{Code, Error, Result};
 
-use super::ON_THE_SPOT;
+use super::MAX_INLINE_LEN;
 
 /// A message that has arrived, less its trailer.
 #[derive(Debug)]
 pub(super) enum Arrived {
-    AsItIs(Vec<u8>),
-    Packed(Packed),
+    Uncompressed(Vec<u8>),
+    Compressed(Compressed),
 }
 
 #[derive(Debug)]
-pub(super) struct Packed {
+pub(super) struct Compressed {
     pub(super) bytes: Vec<u8>,
     /// What the sender says that it inflates to.
     len: usize,
 }
 
-/// Whichever is shorter with its trailer.
-pub(super) fn shorter(message: Vec<u8>, mut packed: Vec<u8>) -> Vec<u8> {
+/// Adds the trailer to the message or to its compressed form, whichever is then shorter.
+pub(super) fn shorter_of(message: Vec<u8>, mut compressed: Vec<u8>) -> Vec<u8> {
     let len = message.len() as u32;
     let width = size_of::<u32>() - len.leading_zeros() as usize / 8;
-    if packed.len() + width >= message.len() {
-        return as_it_is(message);
+    if compressed.len() + width >= message.len() {
+        return uncompressed(message);
     }
-    packed.extend_from_slice(&len.to_le_bytes()[..width]);
-    packed.push(width as u8);
-    packed
+    compressed.extend_from_slice(&len.to_le_bytes()[..width]);
+    compressed.push(width as u8);
+    compressed
 }
 
-pub(super) fn as_it_is(mut message: Vec<u8>) -> Vec<u8> {
+pub(super) fn uncompressed(mut message: Vec<u8>) -> Vec<u8> {
     message.reserve_exact(1);
     message.push(0);
     message
@@ -46,7 +47,7 @@ pub(super) fn as_it_is(mut message: Vec<u8>) -> Vec<u8> {
 /// Takes the trailer off.
 pub(super) fn read(mut bytes: Vec<u8>, max_len: usize) -> Result<Arrived> {
     let width = match bytes.pop().map(usize::from) {
-        Some(0) => return Ok(Arrived::AsItIs(bytes)),
+        Some(0) => return Ok(Arrived::Uncompressed(bytes)),
         Some(width @ 1..=4) if width <= bytes.len() => width,
         _ => return Err(damaged("its trailer makes no sense")),
     };
@@ -55,16 +56,17 @@ pub(super) fn read(mut bytes: Vec<u8>, max_len: usize) -> Result<Arrived> {
         let cause = format!("it would inflate to {len} bytes; the limit is {max_len}");
         return Err(Error::new(Code::TooLarge, cause));
     }
-    Ok(Arrived::Packed(Packed { bytes, len }))
+    Ok(Arrived::Compressed(Compressed { bytes, len }))
 }
 
-impl Packed {
+impl Compressed {
     pub(super) fn is_small(&self) -> bool {
-        self.len.max(self.bytes.len()) <= ON_THE_SPOT
+        self.len.max(self.bytes.len()) <= MAX_INLINE_LEN
     }
 
-    /// Lets `inflate` fill a buffer, which it must not grow, and holds the sender to its word.
-    pub(super) fn unpack(
+    /// Lets `inflate` fill a buffer, which it must not grow, and checks that the message has the
+    /// length that the sender declared.
+    pub(super) fn inflate_with(
         self,
         inflate: impl FnOnce(Vec<u8>, &mut Vec<u8>) -> Result<()>,
     ) -> Result<Vec<u8>> {

@@ -8,16 +8,16 @@ use ringport_ipc::threads::Threads;
 use ringport_wire::{Error, Result};
 use zstd::bulk::{Compressor, Decompressor};
 
-use super::ON_THE_SPOT;
-use super::trailer::{self, Arrived, Packed, damaged};
+use super::MAX_INLINE_LEN;
+use super::trailer::{self, Arrived, Compressed, damaged};
 use crate::parallel::{THREAD_NAME, thread_limit};
 use crate::stage::panicked;
 use crate::{Done, Stage};
 
 /// Bytes of a message in one frame: a few milliseconds of work, at little cost in size.
-const FRAME: usize = 1 << 20;
+const FRAME_LEN: usize = 1 << 20;
 /// Bytes under which a frame's own overhead leaves nothing to gain.
-const TOO_SHORT: usize = 32;
+const MIN_LEN: usize = 32;
 
 thread_local! {
     // These carry nothing from one frame to the next. They are kept only for their memory.
@@ -31,7 +31,7 @@ pub(super) struct Zstd {
 }
 
 /// A message whose frames are being made. The thread that is last to let go of it finishes it.
-struct Job {
+struct ParallelCompression {
     message: Vec<u8>,
     frames: Vec<OnceLock<Result<Vec<u8>>>>,
     done: Done,
@@ -43,13 +43,16 @@ impl Zstd {
     }
 
     fn compress_in_parallel(&self, message: Vec<u8>, done: Done) {
-        let count = message.len().div_ceil(FRAME);
-        let job = Arc::new(Job { message, frames: vec![OnceLock::new(); count], done });
+        let count = message.len().div_ceil(FRAME_LEN);
+        let job =
+            Arc::new(ParallelCompression { message, frames: vec![OnceLock::new(); count], done });
         for (index, job) in std::iter::repeat_n(job, count).enumerate() {
             self.threads.run(move || {
-                let rest = &job.message[index * FRAME..];
-                job.frames[index].get_or_init(|| compress(&rest[..rest.len().min(FRAME)]));
-                Arc::into_inner(job).into_iter().for_each(Job::finish);
+                let rest = &job.message[index * FRAME_LEN..];
+                job.frames[index].get_or_init(|| compress(&rest[..rest.len().min(FRAME_LEN)]));
+                if let Some(job) = Arc::into_inner(job) {
+                    job.finish();
+                }
             });
         }
     }
@@ -58,9 +61,11 @@ impl Zstd {
 impl Stage for Zstd {
     fn outgoing(&mut self, message: Vec<u8>, done: Done) {
         match message.len() {
-            ..TOO_SHORT => done.finish(Ok(trailer::as_it_is(message))),
-            TOO_SHORT..=ON_THE_SPOT => {
-                done.finish(compress(&message).map(|packed| trailer::shorter(message, packed)));
+            ..MIN_LEN => done.finish(Ok(trailer::uncompressed(message))),
+            MIN_LEN..=MAX_INLINE_LEN => {
+                done.finish(
+                    compress(&message).map(|compressed| trailer::shorter_of(message, compressed)),
+                );
             }
             _ => self.compress_in_parallel(message, done),
         }
@@ -68,9 +73,13 @@ impl Stage for Zstd {
 
     fn incoming(&mut self, message: Vec<u8>, done: Done) {
         match trailer::read(message, self.max_len) {
-            Ok(Arrived::AsItIs(message)) => done.finish(Ok(message)),
-            Ok(Arrived::Packed(packed)) if packed.is_small() => done.finish(decompress(packed)),
-            Ok(Arrived::Packed(packed)) => self.threads.run(|| done.finish(decompress(packed))),
+            Ok(Arrived::Uncompressed(message)) => done.finish(Ok(message)),
+            Ok(Arrived::Compressed(compressed)) if compressed.is_small() => {
+                done.finish(decompress(compressed))
+            }
+            Ok(Arrived::Compressed(compressed)) => {
+                self.threads.run(|| done.finish(decompress(compressed)))
+            }
             Err(cause) => done.finish(Err(cause)),
         }
     }
@@ -80,29 +89,30 @@ impl Stage for Zstd {
     }
 }
 
-impl Job {
+impl ParallelCompression {
     fn finish(self) {
         let frames = self.frames.into_iter().map(OnceLock::into_inner);
         let frames: Result<Vec<_>> =
             frames.map(|frame| frame.unwrap_or_else(|| Err(panicked()))).collect();
-        self.done.finish(frames.map(|frames| trailer::shorter(self.message, frames.concat())));
+        self.done.finish(frames.map(|frames| trailer::shorter_of(self.message, frames.concat())));
     }
 }
 
 fn compress(bytes: &[u8]) -> Result<Vec<u8>> {
-    with(&COMPRESSOR, |context| context.compress(bytes)).map_err(Error::failed)
+    with_context(&COMPRESSOR, |context| context.compress(bytes)).map_err(Error::failed)
 }
 
 /// Decoding straight into the message needs no window, whatever size a frame asks for.
-fn decompress(packed: Packed) -> Result<Vec<u8>> {
-    packed.unpack(|bytes, message| {
-        let outcome = with(&DECOMPRESSOR, |context| context.decompress_to_buffer(&bytes, message));
+fn decompress(compressed: Compressed) -> Result<Vec<u8>> {
+    compressed.inflate_with(|bytes, message| {
+        let outcome =
+            with_context(&DECOMPRESSOR, |context| context.decompress_to_buffer(&bytes, message));
         outcome.map(drop).map_err(damaged)
     })
 }
 
 /// Lends out this thread's context, or a new one if the thread is ending.
-fn with<C: Default, T>(
+fn with_context<C: Default, T>(
     slot: &'static LocalKey<Cell<Option<C>>>,
     work: impl FnOnce(&mut C) -> T,
 ) -> T {

@@ -7,7 +7,7 @@ use std::process::Command;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use super::by_hand::{ByHand, Plan, Step, normal};
+use super::by_hand::{ByHand, Plan, Step, normalize};
 use super::model::{random_stages, schedule};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/layers/pipeline/reference");
@@ -55,9 +55,10 @@ fn websocket_extensions_gives_the_same_outputs_and_close_points() {
 
     for (seed, ((plan, steps), theirs)) in schedules.into_iter().zip(played).enumerate() {
         let mut pipeline = ByHand::new(&plan);
-        let mut ours: Vec<_> = steps.into_iter().map(|step| normal(pipeline.play(step))).collect();
+        let mut ours: Vec<_> =
+            steps.into_iter().map(|step| normalize(pipeline.play(step))).collect();
         // It passes over a message that comes after the close in silence.
         ours.iter_mut().for_each(|events| events.retain(|event| !event.starts_with("refused")));
-        assert_eq!(ours, theirs.into_iter().map(normal).collect::<Vec<_>>(), "seed {seed}");
+        assert_eq!(ours, theirs.into_iter().map(normalize).collect::<Vec<_>>(), "seed {seed}");
     }
 }
