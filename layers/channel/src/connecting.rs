@@ -1,4 +1,4 @@
-//! How the first channel comes about.
+//! Opening the first channel, on a server and on a client.
 
 use ringport_client::{Call, Client, UploadWriter};
 use ringport_endpoint::{Request, Responder};
@@ -6,7 +6,7 @@ use ringport_wire::{Code, Error, Result};
 
 use super::Channel;
 use super::frame::FIRST;
-use super::trunk::{Shared, Side, Sink, Source, Trunk};
+use super::trunk::{SessionResources, Side, Sink, Source, Trunk};
 
 /// Makes a handler of a function that is given the server's end of each client's first channel.
 ///
@@ -30,22 +30,23 @@ pub fn service(
         let channel = Channel::new(&trunk, FIRST);
         match function(request, channel.clone()) {
             // The channel has ended already, and the function only passes that on.
-            Err(error) if is_an_end(&error) && channel.state() == super::State::Closed => {}
+            Err(error) if is_end_of_channel(&error) && channel.state() == super::State::Closed => {}
             Err(error) => channel.close_with(error),
             Ok(()) => {}
         }
     }
 }
 
-fn is_an_end(error: &Error) -> bool {
+fn is_end_of_channel(error: &Error) -> bool {
     matches!(error.code(), Code::StreamClosed | Code::ConnectionLost)
 }
 
 impl Channel {
-    /// Opens a first channel to `service`, whose function finds `body` in its request. It waits
-    /// for the server only if the client reconnects. The channel, and those that stem from it, keep the session open.
+    /// Opens a first channel to `service`, whose function finds `body` in its request. It waits for
+    /// the server only if the client reconnects. The channel, and those that stem from it, keep the
+    /// session open.
     pub fn connect(client: &Client, service: &str, body: impl AsRef<[u8]>) -> Result<Self> {
-        client.request(service).duplex(body).map(Self::over)
+        client.request(service).duplex(body).map(Self::from_duplex)
     }
 
     /// The async form of [`Channel::connect`].
@@ -54,12 +55,15 @@ impl Channel {
         service: &str,
         body: impl AsRef<[u8]>,
     ) -> Result<Self> {
-        client.request(service).duplex_async(body).await.map(Self::over)
+        client.request(service).duplex_async(body).await.map(Self::from_duplex)
     }
 
-    fn over((upload, call): (UploadWriter, Call)) -> Self {
+    fn from_duplex((upload, call): (UploadWriter, Call)) -> Self {
         let (side, max_message) = (Side::Client(call.canceller()), upload.max_message());
         let (source, sink) = (Source::Client(call), Sink::Client(upload));
-        Self::new(&Trunk::start(side, source, sink, max_message, &Shared::default()), FIRST)
+        Self::new(
+            &Trunk::start(side, source, sink, max_message, &SessionResources::default()),
+            FIRST,
+        )
     }
 }

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, Read, Write};
 use super::{Channel, Item};
 
 /// Bytes in an item that a [`Writer`] sends: several fit in a window, so both sides keep busy.
-const PIECE: usize = 32 << 10;
+const MAX_PIECE_LEN: usize = 32 << 10;
 
 /// Reads a channel's items end to end. See [`Channel::reader`].
 #[derive(Debug)]
@@ -58,7 +58,7 @@ impl Writer {
 
 impl Write for Writer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let piece = &bytes[..bytes.len().min(PIECE).min(self.0.max_item())];
+        let piece = &bytes[..bytes.len().min(MAX_PIECE_LEN).min(self.0.max_item())];
         if !piece.is_empty() {
             self.0.send(piece)?;
         }

@@ -8,11 +8,28 @@ use ringport_wire::{Bytes, Code, Error, Result, codec};
 use serde::de::DeserializeOwned;
 
 use super::Channel;
-use super::machine::Parcel;
+use super::machine::QueuedItem;
 use super::trunk::Trunk;
 
 /// The bytes that were sent, to which it derefs, and the channel that was sent with them, if any.
 /// Dropping it drops that channel.
+///
+/// ```
+/// use ringport_channel::{self as channel, Channel};
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("reports").display().to_string();
+/// let report = channel::service(|_request, channel| channel.open("totals")?.send_value(&42_u32));
+/// let server = Server::builder().service("report", report).listen(address)?;
+///
+/// let channel = Channel::connect(&Client::connect(server.address())?, "report", "")?;
+/// let item = channel.receive()?.unwrap();
+/// assert_eq!(item, "totals");
+/// let totals = item.into_channel()?;
+/// assert_eq!(totals.receive()?.unwrap().decode::<u32>()?, 42);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Item {
     body: Bytes,
@@ -29,7 +46,7 @@ pub enum Event {
 }
 
 impl Item {
-    pub(super) fn new(trunk: &Arc<Trunk>, Parcel { body, channel }: Parcel) -> Self {
+    pub(super) fn new(trunk: &Arc<Trunk>, QueuedItem { body, channel }: QueuedItem) -> Self {
         Self { body, channel: channel.map(|id| Channel::new(trunk, id)) }
     }
 
@@ -48,7 +65,7 @@ impl Item {
         self.channel.as_ref()
     }
 
-    /// The same, and an error if the item brings none.
+    /// Like [`Item::channel`], but it fails with `INVALID` if the item brings no channel.
     pub fn into_channel(self) -> Result<Channel> {
         self.channel.ok_or_else(|| Error::new(Code::Invalid, "the item brings no channel"))
     }

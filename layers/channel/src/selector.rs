@@ -14,7 +14,7 @@ use ringport_ipc::fork::Generation;
 use ringport_ipc::wait::block_on;
 use ringport_wire::{Deadline, Result};
 
-use super::trunk::{Watch, would_deadlock};
+use super::trunk::{PumpGuard, would_deadlock};
 use super::{Channel, Event};
 
 /// Merges the events of any number of channels, of any sessions. Channels that have items take
@@ -22,40 +22,71 @@ use super::{Channel, Event};
 ///
 /// Each channel is added with a key of your choice, which comes back with its events. It leaves
 /// with its end marker.
+///
+/// ```
+/// use ringport_channel::{self as channel, Channel, Event, Selector};
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("echo").display().to_string();
+/// let once = channel::service(|request, channel| channel.send(request.body()));
+/// let server = Server::builder().service("once", once).listen(address)?;
+/// let client = Client::connect(server.address())?;
+///
+/// let mut selector = Selector::new();
+/// for word in ["left", "right"] {
+///     selector.add(word, Channel::connect(&client, "once", word)?);
+/// }
+/// let mut items = 0;
+/// while let Some((word, event)) = selector.receive()? {
+///     match event {
+///         Event::Item(item) => {
+///             assert_eq!(item, word);
+///             items += 1;
+///         }
+///         Event::End(outcome) => outcome?,
+///     }
+/// }
+/// assert_eq!(items, 2);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 pub struct Selector<K> {
-    members: BTreeMap<u64, Member<K>>,
+    entries: BTreeMap<u64, Entry<K>>,
     last_number: u64,
-    ready: Arc<Mutex<Ready>>,
+    ready: Arc<Mutex<ReadyList>>,
     generation: Generation,
 }
 
-struct Member<K> {
+/// A channel that has been added.
+struct Entry<K> {
     key: K,
     channel: Channel,
-    ticket: Arc<Ticket>,
-    /// Queues the ticket.
+    ready_waker: Arc<ReadyWaker>,
+    /// `ready_waker` as a `Waker`, made once.
     waker: Waker,
-    _watch: Watch,
+    _pump_guard: PumpGuard,
 }
 
 #[derive(Default)]
-struct Ready {
-    tickets: VecDeque<u64>,
+struct ReadyList {
+    /// The numbers of the entries whose channels may have an event, in the order of their turns.
+    numbers: VecDeque<u64>,
     waiter: Option<Waker>,
 }
 
-struct Ticket {
+/// Puts one entry's number into the ready list, and wakes whoever waits on the selector.
+struct ReadyWaker {
     number: u64,
-    /// Changed only under the lock of `ready`.
+    /// Whether the number is in the list. It is changed only under the lock of `ready`.
     is_queued: AtomicBool,
-    ready: Arc<Mutex<Ready>>,
+    ready: Arc<Mutex<ReadyList>>,
 }
 
 impl<K: Clone> Selector<K> {
     /// A selector with no channels.
     pub fn new() -> Self {
         Self {
-            members: BTreeMap::new(),
+            entries: BTreeMap::new(),
             last_number: 0,
             ready: Arc::default(),
             generation: Generation::current(),
@@ -66,10 +97,10 @@ impl<K: Clone> Selector<K> {
     pub fn add(&mut self, key: K, channel: Channel) {
         self.last_number += 1;
         let (number, ready) = (self.last_number, Arc::clone(&self.ready));
-        let ticket = Arc::new(Ticket { number, is_queued: false.into(), ready });
-        ticket.wake_by_ref();
-        let (waker, _watch) = (Arc::clone(&ticket).into(), channel.watch());
-        self.members.insert(number, Member { key, channel, ticket, waker, _watch });
+        let ready_waker = Arc::new(ReadyWaker { number, is_queued: false.into(), ready });
+        ready_waker.wake_by_ref();
+        let (waker, _pump_guard) = (Arc::clone(&ready_waker).into(), channel.keep_pumping());
+        self.entries.insert(number, Entry { key, channel, ready_waker, waker, _pump_guard });
     }
 
     /// Takes out the first channel that was added with `key`.
@@ -77,19 +108,19 @@ impl<K: Clone> Selector<K> {
     where
         K: PartialEq,
     {
-        let number = *self.members.iter().find(|(_, member)| member.key == *key)?.0;
-        lock(&self.ready).tickets.retain(|&queued| queued != number);
-        self.members.remove(&number).map(|member| member.channel.clone())
+        let number = *self.entries.iter().find(|(_, entry)| entry.key == *key)?.0;
+        lock(&self.ready).numbers.retain(|&queued| queued != number);
+        self.entries.remove(&number).map(|entry| entry.channel.clone())
     }
 
     /// How many channels have not ended.
     pub fn len(&self) -> usize {
-        self.members.len()
+        self.entries.len()
     }
 
-    /// Whether all have.
+    /// Whether no channel is left.
     pub fn is_empty(&self) -> bool {
-        self.members.is_empty()
+        self.entries.is_empty()
     }
 
     /// The next event of any channel, or `None` if no channel is left.
@@ -119,8 +150,8 @@ impl<K: Clone> Selector<K> {
     }
 
     fn receive_by(&mut self, deadline: Deadline) -> Result<Option<(K, Event)>> {
-        // One channel speaks for all, or a wait would cost more with each.
-        if self.members.values().next().is_some_and(|first| first.channel.is_reading_thread()) {
+        // Only the first channel is asked, so that a wait does not cost more with each channel.
+        if self.entries.values().next().is_some_and(|first| first.channel.is_reading_thread()) {
             return self.poll(None).ok_or_else(would_deadlock);
         }
         block_on(deadline, |waker| self.poll(waker)).ok_or_else(|| deadline.missed())
@@ -128,26 +159,27 @@ impl<K: Clone> Selector<K> {
 
     fn poll(&mut self, waker: Option<&Waker>) -> Option<Option<(K, Event)>> {
         if !self.generation.is_current() {
-            // Nothing would ever wake the parent's channels, and each has an error to give.
+            // This is a forked child. Nothing would ever wake the parent's channels here, so each
+            // is marked ready, to give its `FORKED` error.
             self.generation = Generation::current();
-            self.members.values().for_each(|member| member.waker.wake_by_ref());
+            self.entries.values().for_each(|entry| entry.waker.wake_by_ref());
         }
-        while !self.members.is_empty() {
+        while !self.entries.is_empty() {
             let mut ready = lock(&self.ready);
-            let Some(number) = ready.tickets.pop_front() else {
+            let Some(number) = ready.numbers.pop_front() else {
                 ready.waiter = waker.cloned();
                 return None;
             };
-            let Some(member) = self.members.get(&number) else { continue };
-            member.ticket.is_queued.store(false, Relaxed);
+            let Some(entry) = self.entries.get(&number) else { continue };
+            entry.ready_waker.is_queued.store(false, Relaxed);
             drop(ready);
-            let Some(event) = member.channel.poll_event(&member.waker) else {
+            let Some(event) = entry.channel.poll_event(&entry.waker) else {
                 continue;
             };
-            let key = member.key.clone();
+            let key = entry.key.clone();
             match event {
-                Event::Item(_) => member.ticket.wake_by_ref(),
-                Event::End(_) => drop(self.members.remove(&number)),
+                Event::Item(_) => entry.ready_waker.wake_by_ref(),
+                Event::End(_) => drop(self.entries.remove(&number)),
             }
             return Some(Some((key, event)));
         }
@@ -155,13 +187,13 @@ impl<K: Clone> Selector<K> {
     }
 }
 
-impl<K> Drop for Member<K> {
+impl<K> Drop for Entry<K> {
     fn drop(&mut self) {
-        self.channel.forget(&self.waker);
+        self.channel.remove_waker(&self.waker);
     }
 }
 
-impl Wake for Ticket {
+impl Wake for ReadyWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
@@ -169,11 +201,13 @@ impl Wake for Ticket {
     fn wake_by_ref(self: &Arc<Self>) {
         let mut ready = lock(&self.ready);
         if !self.is_queued.swap(true, Relaxed) {
-            ready.tickets.push_back(self.number);
+            ready.numbers.push_back(self.number);
         }
         let waiter = ready.waiter.take();
         drop(ready);
-        waiter.into_iter().for_each(Waker::wake);
+        if let Some(waiter) = waiter {
+            waiter.wake();
+        }
     }
 }
 
@@ -193,6 +227,6 @@ impl<K: Clone> FromIterator<(K, Channel)> for Selector<K> {
 
 impl<K> fmt::Debug for Selector<K> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Selector({} channels)", self.members.len())
+        write!(f, "Selector({} channels)", self.entries.len())
     }
 }

@@ -90,7 +90,9 @@ fn a_slow_callback_stalls_only_its_own_channel(link: LinkKind) {
         let (gate, (sender, events)) = (Arc::new(Barrier::new(2)), mpsc::channel());
         let mut once = Some(Arc::clone(&gate));
         let slow = move |event| {
-            once.take().iter().for_each(|gate| _ = gate.wait());
+            if let Some(gate) = once.take() {
+                gate.wait();
+            }
             assert!(!SigSet::thread_get_mask().unwrap().contains(Signal::SIGTERM));
             sender.send(event).unwrap();
         };

@@ -20,6 +20,29 @@ use super::trunk::{self, Callback, Trunk};
 ///
 /// Dropping the last clone closes the channel, with an error if the thread is panicking. If it has
 /// a callback, that goes on instead, and the peer's end becomes [`State::SendOnly`].
+///
+/// ```
+/// use ringport_channel::{self as channel, Channel};
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("counter").display().to_string();
+/// let count = channel::service(|_request, channel| {
+///     let limit: u32 = channel.receive_value()?.unwrap_or(0);
+///     (1..=limit).try_for_each(|number| channel.send_value(&number))
+/// });
+/// let server = Server::builder().service("count", count).listen(address)?;
+///
+/// let channel = Channel::connect(&Client::connect(server.address())?, "count", "")?;
+/// channel.send_value(&3_u32)?;
+/// let mut numbers = Vec::new();
+/// // The channel closes when the service's function returns and so drops its end.
+/// while let Some(number) = channel.receive_value::<u32>()? {
+///     numbers.push(number);
+/// }
+/// assert_eq!(numbers, [1, 2, 3]);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Channel(Arc<Handle>);
 
@@ -57,32 +80,34 @@ impl Channel {
 
     /// Like [`Channel::wait_closed`], or fails with `TIMED_OUT`.
     pub fn wait_closed_timeout(&self, timeout: Duration) -> Result<()> {
-        self.0.trunk.wait(self.0.id, Deadline::after(timeout), self.is_closed(true))
+        self.0.trunk.wait(self.0.id, Deadline::after(timeout), self.closed_condition(true))
     }
 
     /// The async form of [`Channel::wait_closed`].
     pub async fn wait_closed_async(&self) -> Result<()> {
-        self.0.trunk.until(self.0.id, self.is_closed(true)).await
+        self.0.trunk.wait_async(self.0.id, self.closed_condition(true)).await
     }
 
-    /// The same without the wait for a callback, for a binding that runs one on another thread.
+    /// Like [`Channel::wait_closed_async`], but it does not wait for a callback. This is for a
+    /// binding that runs callbacks on another thread.
     #[doc(hidden)]
     pub async fn wait_closed_in_callback(&self) -> Result<()> {
-        self.0.trunk.until(self.0.id, self.is_closed(false)).await
+        self.0.trunk.wait_async(self.0.id, self.closed_condition(false)).await
     }
 
-    fn is_closed(
+    fn closed_condition(
         &self,
         awaits_callback: bool,
     ) -> impl FnMut(&mut trunk::State, Option<&Waker>) -> Option<Result<()>> + use<> {
         let (id, may_await) = (self.0.id, self.0.trunk.may_await_callback());
-        move |state, waker| state.machine.closing(id, awaits_callback && may_await, waker)
+        move |state, waker| state.machine.poll_closed(id, awaits_callback && may_await, waker)
     }
 
     /// The state of this end, as far as the peer's frames have arrived. Once a send has failed
     /// because the link or the request has ended, it is closed.
     pub fn state(&self) -> State {
-        let state = self.inspect(|state| (!state.is_cut).then(|| state.machine.state(self.0.id)));
+        let state =
+            self.inspect(|state| (!state.has_sink_failed).then(|| state.machine.state(self.0.id)));
         state.flatten().unwrap_or(State::Closed)
     }
 
@@ -97,11 +122,11 @@ impl Channel {
         self.inspect(|state| state.machine.open_channels()).unwrap_or(0)
     }
 
-    fn inspect<T>(&self, look: impl FnOnce(&trunk::State) -> T) -> Option<T> {
+    fn inspect<T>(&self, read: impl FnOnce(&trunk::State) -> T) -> Option<T> {
         let trunk = &self.0.trunk;
         trunk.check_process().ok()?;
         trunk.catch_up();
-        Some(trunk.update(|state, _| look(state)))
+        Some(trunk.update(|state, _| read(state)))
     }
 }
 
@@ -110,15 +135,19 @@ impl Handle {
         self.end(|machine, wakeups| machine.close(self.id, error, wakeups));
     }
 
+    /// Runs `end`, which closes or releases the channel, and then lingers if no channel is left
+    /// open.
     fn end(&self, end: impl FnOnce(&mut Machine<Callback>, &mut Wakeups)) {
         if self.trunk.check_process().is_err() {
-            // The fork may have caught another thread halfway through a change.
+            // The fork may have caught another thread halfway through a change, so the child leaks
+            // the trunk rather than drop it.
             return std::mem::forget(Arc::clone(&self.trunk));
         }
-        let is_any_left = self.trunk.change(|trunk::State { machine, .. }, wakeups| {
-            end(machine, wakeups);
-            machine.open_channels() > 0
-        });
+        let is_any_left =
+            self.trunk.update_and_interrupt(|trunk::State { machine, .. }, wakeups| {
+                end(machine, wakeups);
+                machine.open_channels() > 0
+            });
         if !is_any_left {
             self.trunk.linger();
         }

@@ -7,7 +7,7 @@ use ringport_wire::{Deadline, Result};
 use serde::de::DeserializeOwned;
 
 use super::{Channel, Handle};
-use crate::trunk::{self, Callback, Watch};
+use crate::trunk::{self, Callback, PumpGuard};
 use crate::{Event, Item, Reader};
 
 impl Channel {
@@ -35,7 +35,7 @@ impl Channel {
         let Handle { trunk, id } = &*self.0;
         let check =
             |state: &mut trunk::State, waker: Option<&Waker>| state.machine.receive(*id, waker);
-        Ok(trunk.until(*id, check).await?.map(|parcel| Item::new(trunk, parcel)))
+        Ok(trunk.wait_async(*id, check).await?.map(|queued| Item::new(trunk, queued)))
     }
 
     /// The next item, decoded.
@@ -74,18 +74,19 @@ impl Channel {
         Reader::new(self.clone())
     }
 
-    /// The next event, or `None` and `waker` fires when there is one. This needs a [`Watch`].
+    /// The next event, or `None` and `waker` fires when there is one. The caller must hold a
+    /// [`PumpGuard`], or a client would read no frames.
     pub(crate) fn poll_event(&self, waker: &Waker) -> Option<Event> {
         let Handle { trunk, id } = &*self.0;
         let receive = |()| trunk.update(|state, _| state.machine.receive(*id, Some(waker)));
         Some(match trunk.check_process().map_or_else(|error| Some(Err(error)), receive)? {
-            Ok(Some(parcel)) => Event::Item(Item::new(trunk, parcel)),
+            Ok(Some(queued)) => Event::Item(Item::new(trunk, queued)),
             end => Event::End(end.map(drop)),
         })
     }
 
-    pub(crate) fn watch(&self) -> Watch {
-        self.0.trunk.watch()
+    pub(crate) fn keep_pumping(&self) -> PumpGuard {
+        self.0.trunk.keep_pumping()
     }
 
     pub(crate) fn is_reading_thread(&self) -> bool {
@@ -93,7 +94,7 @@ impl Channel {
     }
 
     /// Takes back a waker that [`Channel::poll_event`] was given.
-    pub(crate) fn forget(&self, waker: &Waker) {
+    pub(crate) fn remove_waker(&self, waker: &Waker) {
         self.0.trunk.prune(self.0.id, waker);
     }
 
@@ -101,13 +102,15 @@ impl Channel {
         let Handle { trunk, id } = &*self.0;
         let check =
             |state: &mut trunk::State, waker: Option<&Waker>| state.machine.receive(*id, waker);
-        Ok(trunk.wait(*id, deadline, check)?.map(|parcel| Item::new(trunk, parcel)))
+        Ok(trunk.wait(*id, deadline, check)?.map(|queued| Item::new(trunk, queued)))
     }
 
     fn attach(&self, callback: Callback) -> Result<()> {
         let Handle { trunk, id } = &*self.0;
         trunk.check_process()?;
-        let set = trunk.change(|state, wakeups| state.machine.set_callback(*id, callback, wakeups));
+        let set = trunk.update_and_interrupt(|state, wakeups| {
+            state.machine.set_callback(*id, callback, wakeups)
+        });
         set.map_err(|(error, _callback)| error)
     }
 }

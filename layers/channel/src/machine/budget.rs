@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::limits::{MAX_HELD, MAX_UNSENT};
 
-/// Counts of bytes that several machines may share. They order nothing.
+/// Counts of bytes that several machines may share. No other memory is published through them, so
+/// `Relaxed` is enough.
 #[derive(Debug, Default)]
 pub(crate) struct Budget {
     pub(super) held: Arc<AtomicUsize>,
@@ -22,12 +23,12 @@ pub(super) struct Share {
 }
 
 impl Budget {
-    /// For the peer's items, channels and errors.
+    /// A share of the count of the peer's items, channels and errors.
     pub(super) fn held(&self) -> Share {
         Share { own: 0, total: Arc::clone(&self.held), limit: MAX_HELD }
     }
 
-    /// For frames that the peer has left no room for.
+    /// A share of the count of frames that the peer has left no room for.
     pub(super) fn unsent(&self) -> Share {
         Share { own: 0, total: Arc::clone(&self.unsent), limit: MAX_UNSENT }
     }

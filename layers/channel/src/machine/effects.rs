@@ -11,7 +11,7 @@ use crate::frame::{Frame, Id};
 pub(crate) struct Effects<C> {
     /// Frames to send, in order.
     frames: VecDeque<Vec<u8>>,
-    /// What they cost.
+    /// The bytes that `frames` count as.
     pub(super) unsent: Share,
     /// Callbacks to run, by `Machine::next_for_callback`.
     pub(crate) due: Vec<(Id, C)>,
@@ -41,7 +41,8 @@ impl<C> Effects<C> {
             .inspect(|record| self.unsent.shrink(flow::cost(record.len()) as usize))
     }
 
-    /// Drops a frame that can never be sent. If it holds an error, the peer cannot take that.
+    /// Drops a frame that can never be sent. If it is a close with an error, the error becomes
+    /// unclaimed.
     pub(crate) fn discard(&mut self, record: &[u8]) {
         if let Ok(Frame::Close { error, .. }) = Frame::decode(record) {
             self.unclaimed.extend(error);
@@ -54,7 +55,7 @@ impl<C> Effects<C> {
         }
     }
 
-    /// Returns a frame that the link did not take.
+    /// Puts a frame that the link did not take back at the front.
     pub(crate) fn put_back(&mut self, record: Vec<u8>) {
         self.unsent.grow(flow::cost(record.len()) as usize);
         self.frames.push_front(record);

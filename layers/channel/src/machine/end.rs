@@ -32,16 +32,17 @@ impl fmt::Display for State {
     }
 }
 
-/// It exists until it is closed, has no holder, and its callback has been given the end.
+/// One end of a channel. It exists until it is closed, has no holder, and its callback has been
+/// given the end marker.
 #[derive(Debug)]
 pub(super) struct End<C> {
     pub(super) state: State,
     /// There is a handle, or an item that will become one.
     pub(super) is_held: bool,
-    pub(super) items: VecDeque<Parcel>,
+    pub(super) items: VecDeque<QueuedItem>,
     pub(super) ending: Ending,
     pub(super) callback: Callback<C>,
-    /// Its consumer has been told that the session is stopping, and so will the peer be.
+    /// The consumer has been told that the session is stopping, so a close will tell the peer too.
     pub(super) was_stopped: bool,
     /// How far this side is ahead of the peer's consumer.
     pub(super) sent: Window,
@@ -49,14 +50,14 @@ pub(super) struct End<C> {
     pub(super) received: Window,
     /// Credit for items that have been taken, not yet given back.
     pub(super) owed: u64,
-    /// Bytes that it counts as, apart from its items.
+    /// Bytes that this end counts as in the budget, apart from its items.
     pub(super) weight: usize,
     pub(super) waiters: Waiters,
 }
 
 /// An item that nobody has taken yet.
 #[derive(Debug)]
-pub(crate) struct Parcel {
+pub(crate) struct QueuedItem {
     pub(crate) body: Bytes,
     pub(crate) channel: Option<Id>,
 }
@@ -67,18 +68,19 @@ pub(super) enum Ending {
     Clean,
     /// The peer's error, until somebody takes it.
     Once(Error),
-    /// The link's, for everybody who asks.
+    /// An error that everybody who asks is given, such as the loss of the link.
     Always(Error),
-    /// The link's, after the peer's last message. No item is missing, so only a send gives it.
+    /// The link was lost after the peer's last message. No item is missing, so only a send gives
+    /// the error.
     ForSenders(Error),
 }
 
 #[derive(Debug)]
 pub(super) enum Callback<C> {
     None,
-    /// It has had all there is.
+    /// The callback has been given every item so far, and waits here for more.
     Idle(C),
-    /// A runner has it.
+    /// A thread has taken the callback to run it.
     Running,
     /// It is being given the end.
     Finishing,
@@ -103,8 +105,9 @@ impl<C> End<C> {
         }
     }
 
-    /// A queue that was long once gives its room back, since no count covers that.
-    pub(super) fn take_item(&mut self) -> Option<Parcel> {
+    /// Takes the first item. A queue that was once long is shrunk, since the budget does not count
+    /// its spare capacity.
+    pub(super) fn take_item(&mut self) -> Option<QueuedItem> {
         if self.items.capacity() > SPARE_ITEMS.max(4 * self.items.len()) {
             self.items.shrink_to(2 * self.items.len());
         }
@@ -116,13 +119,14 @@ impl<C> End<C> {
     }
 }
 
-impl Parcel {
+impl QueuedItem {
     pub(super) fn cost(&self) -> usize {
         flow::cost(self.body.len()) as usize
     }
 }
 
 impl Ending {
+    /// The outcome to give a consumer that has had every item.
     pub(super) fn report(&mut self) -> Result<(), Error> {
         let (Self::Once(error) | Self::Always(error)) = self else { return Ok(()) };
         let error = error.clone();

@@ -1,9 +1,9 @@
 //! The state of all the channels of one request. It does no I/O and reads no clock.
 //!
-//! The table and the closing of its ends are here. The application's other moves are in [`sending`]
-//! and [`receiving`], and the peer's in [`remote`]. All leave their effects in [`Effects`], and whom
-//! to wake in the [`Wakeups`] that the caller passes. A look that finds nothing returns `None`, and
-//! has its waker fire when it is worth looking again.
+//! This file has the table of channel ends, and closes them. The application's other operations are
+//! in [`sending`] and [`receiving`], and the peer's in [`remote`]. All leave their effects in
+//! [`Effects`], and whom to wake in the [`Wakeups`] that the caller passes. A method that has no
+//! result yet returns `None`, and has its waker fire when it is worth calling again.
 
 mod budget;
 mod effects;
@@ -24,7 +24,7 @@ use ringport_wire::{Code, Error};
 pub(super) use self::budget::Budget;
 use self::budget::Share;
 use self::effects::Effects;
-pub(super) use self::end::Parcel;
+pub(super) use self::end::QueuedItem;
 pub use self::end::State;
 use self::end::{Callback, End, Ending};
 pub(super) use self::receiving::Next;
@@ -35,13 +35,13 @@ use super::limits::MAX_MESSAGE;
 #[derive(Debug)]
 pub(super) struct Machine<C> {
     ends: BTreeMap<Id, Box<End<C>>>,
-    /// How many are not closed, by the parity of their ids.
+    /// How many channels are not closed, by the parity of their ids.
     open: [usize; 2],
-    /// Callbacks that have not been given their end.
+    /// How many callbacks have not been given their end marker.
     callbacks: usize,
     next_id: Id,
     last_peer_id: Id,
-    has_greeting: bool,
+    has_peer_hello: bool,
     is_stopping: bool,
     max_item: usize,
     held: Share,
@@ -57,7 +57,7 @@ impl<C> Machine<C> {
             callbacks: 0,
             next_id: if is_server { 2 } else { 1 },
             last_peer_id: FIRST,
-            has_greeting: false,
+            has_peer_hello: false,
             is_stopping: false,
             max_item,
             held: budget.held(),
@@ -85,7 +85,7 @@ impl<C> Machine<C> {
     }
 
     /// Has `waker` fire at the channel's next change.
-    pub(super) fn watch(&mut self, id: Id, waker: Option<&Waker>) {
+    pub(super) fn register_waiter(&mut self, id: Id, waker: Option<&Waker>) {
         self.end(id).waiters.register(waker);
     }
 
@@ -107,7 +107,8 @@ impl<C> Machine<C> {
         self.mark_closed(id, wakeups);
     }
 
-    /// The last handle is gone. So are the channels in items that nobody can take any more.
+    /// Notes that the last handle of `id` is gone. Channels in items that nobody can take any more
+    /// are released too.
     pub(super) fn release(&mut self, id: Id, wakeups: &mut Wakeups) {
         let (mut next, mut orphans) = (Some(id), Vec::new());
         while let Some(id) = next.take().or_else(|| orphans.pop()) {
@@ -119,8 +120,9 @@ impl<C> Machine<C> {
                 _ => self.close(id, None, wakeups),
             }
             if !has_callback && let Some(end) = self.ends.remove(&id) {
-                self.held.shrink(end.weight + end.items.iter().map(Parcel::cost).sum::<usize>());
-                orphans.extend(end.items.iter().filter_map(|parcel| parcel.channel));
+                self.held
+                    .shrink(end.weight + end.items.iter().map(QueuedItem::cost).sum::<usize>());
+                orphans.extend(end.items.iter().filter_map(|queued| queued.channel));
                 if let Ending::Once(error) = end.ending {
                     self.effects.unclaimed.push(error);
                 }

@@ -5,17 +5,17 @@ use std::task::Waker;
 use ringport_common::sync::Wakeups;
 use ringport_wire::{Code, Error, Result};
 
-use super::{Callback, End, Ending, Machine, Parcel, State, stopping};
+use super::{Callback, End, Ending, Machine, QueuedItem, State, stopping};
 use crate::frame::{Frame, Id};
 use crate::limits::WINDOW;
 
 /// What a running callback gets next.
 #[derive(Debug)]
 pub(crate) enum Next<C> {
-    Item(Parcel, C),
+    Item(QueuedItem, C),
     End(Result<()>, C),
-    /// Nothing: the machine has taken it back.
-    Rest,
+    /// There is nothing to give, and the machine has taken the callback back.
+    Idle,
 }
 
 impl<C> Machine<C> {
@@ -24,16 +24,17 @@ impl<C> Machine<C> {
         &mut self,
         id: Id,
         waker: Option<&Waker>,
-    ) -> Option<Result<Option<Parcel>>> {
+    ) -> Option<Result<Option<QueuedItem>>> {
         if !matches!(self.end(id).callback, Callback::None) {
-            return Some(Err(has_callback()));
+            return Some(Err(has_callback_error()));
         }
         self.next(id, waker)
     }
 
-    /// How the channel stopped being opened. A callback's end marker has the peer's error instead.
-    /// With `awaits_callback`, there is no answer until that has returned for the last time.
-    pub(crate) fn closing(
+    /// Gives an outcome once the channel has left the state `Opened`. If the channel has a
+    /// callback, the peer's error goes to that one's end marker instead. With `awaits_callback`,
+    /// there is no outcome until the callback has returned for the last time.
+    pub(crate) fn poll_closed(
         &mut self,
         id: Id,
         awaits_callback: bool,
@@ -46,7 +47,7 @@ impl<C> Machine<C> {
             return None;
         }
         match end.state {
-            State::Opened if is_stopping => Some(Err(stop(end))),
+            State::Opened if is_stopping => Some(Err(report_stop(end))),
             State::Opened => {
                 end.waiters.register(waker);
                 None
@@ -56,7 +57,7 @@ impl<C> Machine<C> {
         }
     }
 
-    /// Gives the callback back if the channel has had one.
+    /// Fails, and gives `callback` back, if the channel has had a callback before.
     pub(crate) fn set_callback(
         &mut self,
         id: Id,
@@ -65,7 +66,7 @@ impl<C> Machine<C> {
     ) -> Result<(), (Error, C)> {
         let end = self.end(id);
         if !matches!(end.callback, Callback::None) {
-            return Err((has_callback(), callback));
+            return Err((has_callback_error(), callback));
         }
         end.callback = Callback::Idle(callback);
         let has_news = !end.items.is_empty() || end.state != State::Opened;
@@ -77,7 +78,7 @@ impl<C> Machine<C> {
         Ok(())
     }
 
-    /// A runner calls this until it gets something other than an item.
+    /// The thread that runs a callback calls this until it gets something other than an item.
     pub(crate) fn next_for_callback(
         &mut self,
         id: Id,
@@ -85,14 +86,14 @@ impl<C> Machine<C> {
         wakeups: &mut Wakeups,
     ) -> Next<C> {
         match self.next(id, None) {
-            Some(Ok(Some(parcel))) => Next::Item(parcel, callback),
+            Some(Ok(Some(queued))) => Next::Item(queued, callback),
             Some(end) => {
                 self.retire_callback(id, wakeups);
                 Next::End(end.map(drop), callback)
             }
             None => {
                 self.end(id).callback = Callback::Idle(callback);
-                Next::Rest
+                Next::Idle
             }
         }
     }
@@ -115,12 +116,12 @@ impl<C> Machine<C> {
         }
     }
 
-    fn next(&mut self, id: Id, waker: Option<&Waker>) -> Option<Result<Option<Parcel>>> {
+    fn next(&mut self, id: Id, waker: Option<&Waker>) -> Option<Result<Option<QueuedItem>>> {
         let is_stopping = self.is_stopping;
         let end = self.end(id);
-        let Some(parcel) = end.take_item() else {
+        let Some(queued) = end.take_item() else {
             return match end.state {
-                State::Opened if is_stopping => Some(Err(stop(end))),
+                State::Opened if is_stopping => Some(Err(report_stop(end))),
                 State::Opened => {
                     end.waiters.register(waker);
                     None
@@ -128,22 +129,23 @@ impl<C> Machine<C> {
                 _ => Some(end.ending.report().map(|()| None)),
             };
         };
-        end.owed += parcel.cost() as u64;
+        end.owed += queued.cost() as u64;
         if end.owed >= u64::from(WINDOW / 2) && end.state == State::Opened {
             let amount = std::mem::take(&mut end.owed) as u32;
             let _ = end.received.refund(amount);
             self.effects.send(&Frame::Credit { id, amount });
         }
-        self.held.shrink(parcel.cost());
-        Some(Ok(Some(parcel)))
+        self.held.shrink(queued.cost());
+        Some(Ok(Some(queued)))
     }
 }
 
-fn stop<C>(end: &mut End<C>) -> Error {
+/// The error for a consumer that would have to wait during a shutdown.
+fn report_stop<C>(end: &mut End<C>) -> Error {
     end.was_stopped = true;
     stopping()
 }
 
-fn has_callback() -> Error {
+fn has_callback_error() -> Error {
     Error::new(Code::Invalid, "the channel has a callback")
 }

@@ -3,7 +3,7 @@
 use ringport_common::sync::Wakeups;
 use ringport_wire::{Bytes, Code, Error, Result};
 
-use super::{Ending, Machine, Parcel, State, parity};
+use super::{Ending, Machine, QueuedItem, State, parity};
 use crate::frame::{Frame, Id, VERSION};
 use crate::limits::{CHANNEL_WEIGHT, MAX_HELD};
 
@@ -11,9 +11,9 @@ impl<C> Machine<C> {
     /// Takes one of the peer's records. An error is a violation, and goes to [`Machine::finish`].
     pub(crate) fn on_record(&mut self, record: &[u8], wakeups: &mut Wakeups) -> Result<()> {
         let frame = Frame::decode(record);
-        if !self.has_greeting {
-            self.has_greeting = matches!(frame, Ok(Frame::Hello { version: VERSION.. }));
-            return if self.has_greeting { Ok(()) } else { Err(not_channels()) };
+        if !self.has_peer_hello {
+            self.has_peer_hello = matches!(frame, Ok(Frame::Hello { version: VERSION.. }));
+            return if self.has_peer_hello { Ok(()) } else { Err(not_channels()) };
         }
         if self.effects.unsent.is_full() {
             return Err(Error::protocol("the peer sends on its channels and reads nothing"));
@@ -39,7 +39,9 @@ impl<C> Machine<C> {
             // Each side has only a callback, and has said so. Neither can ever get an item.
             Frame::LastMessage { id } => self.mark_closed(id, wakeups),
             Frame::Close { id, error } => {
-                error.into_iter().for_each(|error| self.keep_error(id, error));
+                if let Some(error) = error {
+                    self.keep_error(id, error);
+                }
                 self.mark_closed(id, wakeups);
             }
         }
@@ -55,7 +57,8 @@ impl<C> Machine<C> {
     /// No more records will come. After a clean end, what is still open was opened too late for
     /// the peer to hear of it.
     pub(crate) fn finish(&mut self, outcome: Result<()>, wakeups: &mut Wakeups) {
-        let loss = outcome.err().map(as_final).or_else(|| (!self.has_greeting).then(not_channels));
+        let loss =
+            outcome.err().map(as_final).or_else(|| (!self.has_peer_hello).then(not_channels));
         for id in self.unclosed() {
             let end = self.end(id);
             end.ending = match (loss.clone(), end.state) {
@@ -92,20 +95,23 @@ impl<C> Machine<C> {
                 self.close(id, refusal.clone(), wakeups);
             }
             State::Opened => {
-                opens.into_iter().for_each(|new| self.insert(new, CHANNEL_WEIGHT));
-                let parcel = Parcel { body: Bytes::from_slice(body), channel: opens };
-                self.held.grow(parcel.cost());
+                if let Some(new) = opens {
+                    self.insert(new, CHANNEL_WEIGHT);
+                }
+                let queued = QueuedItem { body: Bytes::from_slice(body), channel: opens };
+                self.held.grow(queued.cost());
                 let end = self.end(id);
                 end.received.spend(body.len());
-                end.items.push_back(parcel);
+                end.items.push_back(queued);
                 self.notify(id, wakeups);
                 return Ok(());
             }
             State::Closed => {}
         }
-        opens
-            .into_iter()
-            .for_each(|id| self.effects.send(&Frame::Close { id, error: refusal.take() }));
+        // The item is dropped, so the channel that it brings is closed.
+        if let Some(id) = opens {
+            self.effects.send(&Frame::Close { id, error: refusal });
+        }
         Ok(())
     }
 
@@ -125,7 +131,8 @@ impl<C> Machine<C> {
     }
 }
 
-/// A consumer takes these two codes to mean "try again", and would then find a clean end.
+/// Turns `TIMED_OUT` and `WOULD_BLOCK` into `FAILED`. A consumer would take them to mean "try
+/// again", and would then find a clean end.
 fn as_final(error: Error) -> Error {
     match error.code() {
         code @ (Code::TimedOut | Code::WouldBlock) => {

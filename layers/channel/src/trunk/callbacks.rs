@@ -21,11 +21,12 @@ thread_local! {
     static IS_IN_CALLBACK: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Whether this thread is in an inline callback or has a sink, and so must not wait.
+/// Whether this thread is in an inline callback or holds a sink's lock, and so must not wait.
 pub(super) fn is_inline() -> bool {
     IS_INLINE.get()
 }
 
+/// Runs `work` with this thread marked as one that must not wait.
 pub(super) fn without_waiting<T>(work: impl FnOnce() -> T) -> T {
     let was_inline = IS_INLINE.replace(true);
     let outcome = work();
@@ -42,35 +43,37 @@ impl Trunk {
         self.threads.run(move || trunk.run(id, callback));
     }
 
-    /// Whether this thread can wait for a callback to return. Two callbacks could wait for each other.
+    /// Whether this thread may wait for a callback to return. A callback may not, since two could
+    /// wait for each other.
     pub(crate) fn may_await_callback(&self) -> bool {
         !IS_IN_CALLBACK.get() && !self.is_reading_thread()
     }
 
     fn run(self: &Arc<Self>, id: Id, callback: Callback) {
         let outer = IS_IN_CALLBACK.replace(true);
-        if self.feed(id, callback) {
-            self.change(|state, wakeups| state.machine.finish_callback(id, wakeups));
+        if self.feed_callback(id, callback) {
+            self.update_and_interrupt(|state, wakeups| state.machine.finish_callback(id, wakeups));
         }
         IS_IN_CALLBACK.set(outer);
     }
 
-    /// Gives `callback` all that there is. Returns whether that was its last.
-    fn feed(self: &Arc<Self>, id: Id, mut callback: Callback) -> bool {
+    /// Gives `callback` every event that is ready. Returns whether it has been called for the last
+    /// time.
+    fn feed_callback(self: &Arc<Self>, id: Id, mut callback: Callback) -> bool {
         loop {
             match self
                 .update(|state, wakeups| state.machine.next_for_callback(id, callback, wakeups))
             {
-                Next::Rest => return false,
+                Next::Idle => return false,
                 Next::End(outcome, Callback { mut function, .. }) => {
                     let _ = catch_unwind(AssertUnwindSafe(move || function(Event::End(outcome))));
                     return true;
                 }
-                Next::Item(parcel, running) => {
+                Next::Item(queued, running) => {
                     callback = running;
-                    let item = Event::Item(Item::new(self, parcel));
+                    let item = Event::Item(Item::new(self, queued));
                     if catch_unwind(AssertUnwindSafe(|| (callback.function)(item))).is_err() {
-                        self.change(|state, wakeups| {
+                        self.update_and_interrupt(|state, wakeups| {
                             let error =
                                 Error::new(Code::Unknown, "the channel's callback panicked");
                             state.machine.close(id, Some(error), wakeups);

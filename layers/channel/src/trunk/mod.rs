@@ -1,12 +1,13 @@
-//! The trunk: one duplex request, the machine of the channels that it carries, and the threads'
-//! turns at both. It has no thread of its own.
+//! The *trunk* is the one duplex request that carries a first channel and all that stem from it.
+//! [`Trunk`] joins the request's two streams to the channels' machine. The *source* is the stream
+//! of the peer's frames, and the *sink* that of this side's. It has no thread of its own.
 //!
 //! Locks are taken in one order: the sink, then the state. Nothing but the machine runs under the
-//! state. Wakers and callbacks can run under the sink, so they never wait for it.
+//! state's lock. Wakers and callbacks can run under the sink's, so they never wait for it.
 
 mod callbacks;
-mod carrier;
 mod pumping;
+mod streams;
 mod waiting;
 mod writing;
 
@@ -22,18 +23,18 @@ use ringport_ipc::wait::Turns;
 use ringport_wire::{Code, Deadline, Error, Result};
 
 pub(super) use self::callbacks::Callback;
-pub(super) use self::carrier::{Side, Sink, Source};
-pub(super) use self::pumping::Watch;
+pub(super) use self::pumping::PumpGuard;
+pub(super) use self::streams::{Side, Sink, Source};
 pub(super) use self::waiting::would_deadlock;
-pub(super) use self::writing::Order;
-use self::writing::Writer;
+use self::writing::FrameWriter;
+pub(super) use self::writing::OutgoingItem;
 use super::frame;
 use super::limits::{LOGGED_IN_FULL, MAX_CALLBACK_THREADS};
 use super::machine::{Budget, Machine};
 
 pub(super) struct Trunk {
     state: Mutex<State>,
-    writer: Mutex<Writer>,
+    writer: Mutex<FrameWriter>,
     side: Side,
     pub(super) max_item: usize,
     /// Fires when the source has a record.
@@ -45,52 +46,60 @@ pub(super) struct Trunk {
 }
 
 /// What the trunks of one session share.
-pub(super) struct Shared {
+pub(super) struct SessionResources {
     budget: Budget,
     threads: Arc<Threads>,
 }
 
 pub(super) struct State {
     pub(super) machine: Machine<Callback>,
+    /// The source, while nobody reads it, and the threads that wait to. The thread of a client that
+    /// reads it for all of them is the *leader*.
     turns: Turns<Box<Source>>,
-    /// The source has `on_record`, and had no record when it took that.
+    /// The source was empty when it was last polled, and will fire `on_record`.
     is_armed: bool,
-    /// Futures and selectors that are waiting.
-    watchers: usize,
-    /// A leader waits on the source, and has not been told to look at its condition again.
-    is_led: bool,
-    /// Interruptions of leaders, less those that a read has met.
-    interruptions: u64,
+    /// How many [`PumpGuard`]s exist, for futures and selectors that are waiting.
+    pump_guards: usize,
+    /// A leader waits on the source, and has not been interrupted to check its condition again.
+    has_uninterrupted_leader: bool,
+    /// How many interruptions have been sent to leaders and have not yet come out of a read, where
+    /// each shows as `WOULD_BLOCK`.
+    pending_interruptions: u64,
     /// When a client's send last read what had arrived.
-    looked_at: Instant,
+    caught_up_at: Instant,
     /// The sink was full, and `on_room` has not fired since.
     is_stalled: bool,
     /// The sink has refused an item for good. The source ends too, but that may not have been read.
-    pub(super) is_cut: bool,
-    /// Times that `on_room` has fired.
+    pub(super) has_sink_failed: bool,
+    /// How often `on_room` has fired. A writer compares it before and after a write that found the
+    /// sink full, so as not to miss room that came in between.
     room_events: u64,
     stalled_senders: Waiters,
-    /// A client has not ended its stream. A server ends its own only after that, which tells the
-    /// client that everything has been read.
+    /// This is a client that has not ended its stream. A server ends its own only after the client
+    /// has, which tells the client that everything has been read.
     is_uploading: bool,
-    /// Some thread is waiting for the sink, or has it, and will see to what is due afterwards.
+    /// How many threads have the sink or are about to take it. The last to finish flushes whatever
+    /// is due.
     writers: usize,
     /// A graceful shutdown has begun, and the records that came before it are still being read.
     is_stop_due: bool,
+    /// How many errors nobody was left to take.
     unclaimed: u64,
     /// How the request ended.
     end: Option<Result<()>>,
     end_waiters: Waiters,
-    /// How long a client waits for that. All its handles share the one wait.
+    /// Until when a client that has closed every channel waits for the request to end. All its
+    /// handles share the one deadline.
     linger: Option<Deadline>,
-    /// The trunk keeps itself, and its watch for a shutdown, until the request ends.
-    anchor: Option<(Arc<Trunk>, Option<StopWatch>)>,
+    /// Keeps the trunk alive until the request ends, and on a server the future that waits for a
+    /// shutdown.
+    self_reference: Option<(Arc<Trunk>, Option<StopFuture>)>,
 }
 
-type StopWatch = Pin<Box<dyn Future<Output = ()> + Send>>;
+type StopFuture = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// A waker that calls a method of the trunk.
-struct Trigger(Weak<Trunk>, fn(&Arc<Trunk>));
+struct TrunkWaker(Weak<Trunk>, fn(&Arc<Trunk>));
 
 impl Trunk {
     pub(super) fn start(
@@ -98,7 +107,7 @@ impl Trunk {
         source: Source,
         sink: Sink,
         max_record: usize,
-        shared: &Shared,
+        shared: &SessionResources,
     ) -> Arc<Self> {
         let is_server = matches!(side, Side::Server(..));
         let max_item = max_record - frame::OVERHEAD;
@@ -106,12 +115,12 @@ impl Trunk {
             machine: Machine::new(is_server, max_item, &shared.budget),
             turns: Turns::new(Some(Box::new(source))),
             is_armed: false,
-            watchers: 0,
-            is_led: false,
-            interruptions: 0,
-            looked_at: Instant::now(),
+            pump_guards: 0,
+            has_uninterrupted_leader: false,
+            pending_interruptions: 0,
+            caught_up_at: Instant::now(),
             is_stalled: false,
-            is_cut: false,
+            has_sink_failed: false,
             room_events: 0,
             stalled_senders: Waiters::default(),
             is_uploading: !is_server,
@@ -121,20 +130,20 @@ impl Trunk {
             end: None,
             end_waiters: Waiters::default(),
             linger: None,
-            anchor: None,
+            self_reference: None,
         };
         let trunk = Arc::new_cyclic(|trunk| Self {
             state: Mutex::new(state),
-            writer: Mutex::new(Writer::new(sink)),
+            writer: Mutex::new(FrameWriter::new(sink)),
             side,
             max_item,
-            on_record: Trigger::waker(trunk, Self::record_came),
-            on_room: Trigger::waker(trunk, Self::room_came),
+            on_record: TrunkWaker::waker(trunk, Self::handle_readable),
+            on_room: TrunkWaker::waker(trunk, Self::handle_writable),
             threads: Arc::clone(&shared.threads),
             generation: Generation::current(),
         });
-        lock(&trunk.state).anchor = Some((Arc::clone(&trunk), None));
-        trunk.watch_for_stop();
+        lock(&trunk.state).self_reference = Some((Arc::clone(&trunk), None));
+        trunk.subscribe_to_stop();
         trunk.update(|_, _| ());
         trunk.pump();
         trunk
@@ -160,6 +169,7 @@ impl Trunk {
         outcome
     }
 
+    /// Unlocks the state, fires `wakeups`, and carries out the machine's effects if there are any.
     #[inline]
     fn follow_up(self: &Arc<Self>, mut state: MutexGuard<'_, State>, wakeups: Wakeups) {
         let (needs_flush, effects) = (state.claim_flush(), &state.machine.effects);
@@ -177,7 +187,7 @@ impl Trunk {
         wakeups: Wakeups,
         needs_flush: bool,
     ) {
-        // There is seldom more than one, so the list keeps its room.
+        // Seldom is more than one callback due. Popping that one leaves the list its allocation.
         let (last, list) = (state.machine.effects.due.pop(), &mut state.machine.effects.due);
         let due: Vec<_> = if list.is_empty() { Vec::new() } else { std::mem::take(list) };
         let (errors, so_far) = (state.take_loggable(), state.unclaimed);
@@ -192,17 +202,18 @@ impl Trunk {
         due.into_iter().chain(last).for_each(|(id, callback)| self.dispatch(id, callback));
     }
 
-    /// [`Trunk::update`], for a change that another thread's wait may be about.
-    pub(super) fn change<T>(
+    /// [`Trunk::update`], for a change that another thread may be waiting for. A leader is blocked
+    /// on the source, where no waker reaches it, so it is interrupted.
+    pub(super) fn update_and_interrupt<T>(
         self: &Arc<Self>,
         change: impl FnOnce(&mut State, &mut Wakeups) -> T,
     ) -> T {
         let outcome = self.update(|state, wakeups| {
-            // This must come before the flush. An interruption also fires the waker that a flush
-            // leaves with a full sink, and that waker comes back here.
-            if std::mem::take(&mut state.is_led) {
-                state.interruptions += 1;
-                wakeups.push(Trigger::waker(&Arc::downgrade(self), Self::interrupt));
+            // The interruption must come before the flush. It also fires the waker that a flush
+            // leaves with a full sink, and that waker calls this function again.
+            if std::mem::take(&mut state.has_uninterrupted_leader) {
+                state.pending_interruptions += 1;
+                wakeups.push(TrunkWaker::waker(&Arc::downgrade(self), Self::interrupt));
             }
             change(state, wakeups)
         });
@@ -216,24 +227,24 @@ impl Trunk {
         }
     }
 
-    fn watch_for_stop(self: &Arc<Self>) {
+    fn subscribe_to_stop(self: &Arc<Self>) {
         let Side::Server(_, signals) = &self.side else { return };
         let (signals, waker) =
-            (signals.clone(), Trigger::waker(&Arc::downgrade(self), Self::stop_came));
-        let mut watch: StopWatch = Box::pin(async move { signals.stopping().await });
-        if watch.as_mut().poll(&mut Context::from_waker(&waker)).is_ready() {
-            return self.stop_came();
+            (signals.clone(), TrunkWaker::waker(&Arc::downgrade(self), Self::handle_stop));
+        let mut stopping: StopFuture = Box::pin(async move { signals.stopping().await });
+        if stopping.as_mut().poll(&mut Context::from_waker(&waker)).is_ready() {
+            return self.handle_stop();
         }
-        if let Some((_, place)) = &mut lock(&self.state).anchor {
-            *place = Some(watch);
+        if let Some((_, place)) = &mut lock(&self.state).self_reference {
+            *place = Some(stopping);
         }
     }
 
-    fn stop_came(self: &Arc<Self>) {
-        // A cancel ends the source, after its last record.
+    fn handle_stop(self: &Arc<Self>) {
+        // A cancel needs nothing here: it ends the source, after the last record.
         if matches!(&self.side, Side::Server(_, signals) if !signals.is_cancelled()) {
             lock(&self.state).is_stop_due = true;
-            self.record_came();
+            self.handle_readable();
         }
     }
 }
@@ -252,7 +263,7 @@ impl State {
     }
 }
 
-impl Default for Shared {
+impl Default for SessionResources {
     fn default() -> Self {
         Self {
             budget: Budget::default(),
@@ -261,14 +272,16 @@ impl Default for Shared {
     }
 }
 
-impl Trigger {
+impl TrunkWaker {
     fn waker(trunk: &Weak<Trunk>, method: fn(&Arc<Trunk>)) -> Waker {
         Waker::from(Arc::new(Self(Weak::clone(trunk), method)))
     }
 }
 
-impl Wake for Trigger {
+impl Wake for TrunkWaker {
     fn wake(self: Arc<Self>) {
-        self.0.upgrade().iter().for_each(self.1);
+        if let Some(trunk) = self.0.upgrade() {
+            (self.1)(&trunk);
+        }
     }
 }

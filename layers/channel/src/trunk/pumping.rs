@@ -13,24 +13,24 @@ use ringport_wire::{Code, Result};
 use super::{Side, State, Trunk};
 
 /// The trunk pumps for as long as one of these exists.
-pub(crate) struct Watch(Arc<Trunk>);
+pub(crate) struct PumpGuard(Arc<Trunk>);
 
 impl Trunk {
-    pub(crate) fn watch(self: &Arc<Self>) -> Watch {
+    pub(crate) fn keep_pumping(self: &Arc<Self>) -> PumpGuard {
         if self.check_process().is_ok() {
-            lock(&self.state).watchers += 1;
+            lock(&self.state).pump_guards += 1;
             self.pump();
         }
-        Watch(Arc::clone(self))
+        PumpGuard(Arc::clone(self))
     }
 
-    pub(super) fn record_came(self: &Arc<Self>) {
+    pub(super) fn handle_readable(self: &Arc<Self>) {
         let mut state = lock(&self.state);
         state.is_armed = false;
         self.pump_from(state);
     }
 
-    /// Reads until the source has taken `on_record`, if anything needs that.
+    /// If the trunk needs pumping, reads until the source is empty and will fire `on_record`.
     pub(super) fn pump(self: &Arc<Self>) {
         self.pump_from(lock(&self.state));
     }
@@ -64,24 +64,27 @@ impl Trunk {
         !state.is_armed
             && state.end.is_none()
             && (matches!(self.side, Side::Server(..))
-                || state.watchers > 0
+                || state.pump_guards > 0
                 || machine.has_callbacks()
                 || machine.open_channels() == 0)
     }
 }
 
 impl State {
+    /// Passes the result of one read of the source to the machine.
     pub(super) fn deliver(&mut self, next: Result<Option<&[u8]>>, wakeups: &mut Wakeups) {
         let end = match next {
             Ok(Some(record)) => self.machine.on_record(record, wakeups).err().map(Err),
             Ok(None) => Some(Ok(())),
-            Err(error) if error.code() == Code::WouldBlock && self.interruptions > 0 => {
-                self.interruptions -= 1;
+            Err(error) if error.code() == Code::WouldBlock && self.pending_interruptions > 0 => {
+                self.pending_interruptions -= 1;
                 None
             }
             Err(cause) => Some(Err(cause)),
         };
-        end.into_iter().for_each(|outcome| self.finish(outcome, wakeups));
+        if let Some(outcome) = end {
+            self.finish(outcome, wakeups);
+        }
     }
 
     fn stop(&mut self, wakeups: &mut Wakeups) {
@@ -99,10 +102,10 @@ impl State {
     }
 }
 
-impl Drop for Watch {
+impl Drop for PumpGuard {
     fn drop(&mut self) {
         if self.0.check_process().is_ok() {
-            lock(&self.0.state).watchers -= 1;
+            lock(&self.0.state).pump_guards -= 1;
         }
     }
 }

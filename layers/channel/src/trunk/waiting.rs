@@ -1,7 +1,8 @@
 //! Waiting for the peer.
 //!
 //! On a client, the threads that have to wait [take turns](wait_in_turn) at the source, so a
-//! blocking receive involves no other thread. Futures, and every wait on a server, rely on the [pump](super::pumping).
+//! blocking receive involves no other thread. Futures, and every wait on a server, rely on the
+//! [pump](super::pumping).
 
 use std::future::poll_fn;
 use std::ops::ControlFlow;
@@ -15,14 +16,14 @@ use ringport_wire::{Code, Deadline, Error, Result};
 
 use super::{Side, Source, State, Trunk, callbacks};
 use crate::frame::{FIRST, Id};
-use crate::limits::{LINGER, LOOK_INTERVAL};
+use crate::limits::{CATCH_UP_INTERVAL, LINGER};
 
 /// A condition. When it is given a waker and does not hold, it arranges for the waker to fire.
 pub(crate) trait Check<T>: FnMut(&mut State, Option<&Waker>) -> Option<Result<T>> {}
 impl<T, F: FnMut(&mut State, Option<&Waker>) -> Option<Result<T>>> Check<T> for F {}
 
-/// A thread of a client, as one of those who share the source.
-struct Waiting<'a>(&'a Arc<Trunk>);
+/// A client's trunk, as the threads that take turns at its source see it.
+struct SharedSource<'a>(&'a Arc<Trunk>);
 
 impl Trunk {
     /// Blocks until `check`, a condition on the channel `id`, gives an outcome.
@@ -43,7 +44,7 @@ impl Trunk {
             check(state, waker).inspect(|_| needs_pump = self.needs_pump(state))
         };
         let outcome = match self.is_client() {
-            true => wait_in_turn(&Waiting(self), deadline, check),
+            true => wait_in_turn(&SharedSource(self), deadline, check),
             false => block_on(deadline, |waker| {
                 self.update(|state, wakeups| check(state, waker, wakeups))
             }),
@@ -58,15 +59,19 @@ impl Trunk {
     }
 
     /// The async form of [`Trunk::wait`].
-    pub(crate) async fn until<T>(self: &Arc<Self>, id: Id, mut check: impl Check<T>) -> Result<T> {
+    pub(crate) async fn wait_async<T>(
+        self: &Arc<Self>,
+        id: Id,
+        mut check: impl Check<T>,
+    ) -> Result<T> {
         cooperate().await;
-        let mut watch = None;
+        let mut pump_guard = None;
         let mut enlistment = Enlistment::new(|waker| self.prune(id, waker));
         poll_fn(|context| {
             self.check_process()?;
             let outcome = self.update(|state, _| check(state, Some(context.waker())));
             if outcome.is_none() {
-                watch.get_or_insert_with(|| self.watch());
+                pump_guard.get_or_insert_with(|| self.keep_pumping());
             }
             enlistment.note(context.waker(), outcome)
         })
@@ -87,7 +92,8 @@ impl Trunk {
             self.wait(FIRST, Deadline::Now, |_: &mut State, _: Option<&Waker>| None::<Result<()>>);
     }
 
-    /// Every channel is closed. A client waits for the server to have read all that it sent.
+    /// On a client, waits for the server to have read all that was sent. This is for when every
+    /// channel is closed.
     pub(crate) fn linger(self: &Arc<Self>) {
         if self.is_client() {
             let deadline = *lock(&self.state).linger.get_or_insert_with(|| Deadline::after(LINGER));
@@ -98,14 +104,14 @@ impl Trunk {
         }
     }
 
-    /// Whether a wait here would keep the frames that end it from being read.
+    /// Whether a wait on this thread would keep the frames that end it from being read.
     pub(crate) fn is_reading_thread(&self) -> bool {
         callbacks::is_inline()
             || matches!(&self.side, Side::Server(session, _) if session.is_worker_thread())
     }
 }
 
-impl SharedReader for Waiting<'_> {
+impl SharedReader for SharedSource<'_> {
     type Reader = Box<Source>;
     type State = State;
 
@@ -115,7 +121,7 @@ impl SharedReader for Waiting<'_> {
 
     fn take_reader(&self, state: &mut State) -> Option<Box<Source>> {
         let source = state.turns.reader.take_if(|_| state.end.is_none());
-        state.is_led |= source.is_some();
+        state.has_uninterrupted_leader |= source.is_some();
         source
     }
 
@@ -139,7 +145,7 @@ impl SharedReader for Waiting<'_> {
         if !has_run_out {
             state.deliver(next, &mut wakeups);
         }
-        (state.turns.reader, state.is_led) = (Some(source), false);
+        (state.turns.reader, state.has_uninterrupted_leader) = (Some(source), false);
         if has_run_out {
             state.turns.offer_lead(&mut wakeups);
         }
@@ -156,11 +162,11 @@ impl AsMut<Turns<Box<Source>>> for State {
 
 impl State {
     /// Whether a client's send should first read what has arrived.
-    pub(super) fn is_time_to_look(&mut self) -> bool {
+    pub(super) fn is_catch_up_due(&mut self) -> bool {
         let now = Instant::now();
-        let is_time = now - self.looked_at >= LOOK_INTERVAL;
+        let is_time = now - self.caught_up_at >= CATCH_UP_INTERVAL;
         if is_time {
-            self.looked_at = now;
+            self.caught_up_at = now;
         }
         is_time
     }

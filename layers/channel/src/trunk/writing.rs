@@ -13,54 +13,57 @@ use super::{Sink, State, Trunk, callbacks};
 use crate::frame::{Frame, Id};
 use crate::limits::WINDOW;
 
-pub(super) struct Writer {
+pub(super) struct FrameWriter {
     sink: Sink,
     record: Vec<u8>,
 }
 
 /// An item to send on the channel `id`, and whether a new channel goes with it.
 #[derive(Clone, Copy)]
-pub(crate) struct Order<'a> {
+pub(crate) struct OutgoingItem<'a> {
     pub(crate) id: Id,
     pub(crate) body: &'a [u8],
     pub(crate) opens: bool,
 }
 
-impl Writer {
+impl FrameWriter {
     pub(super) fn new(sink: Sink) -> Self {
         Self { sink, record: Vec::new() }
     }
 }
 
 impl Trunk {
-    /// Returns the id of the new channel, if there is one.
+    /// Sends an item, and returns the id of its new channel if it opens one.
     pub(crate) fn send(
         self: &Arc<Self>,
-        order: Order<'_>,
+        outgoing: OutgoingItem<'_>,
         deadline: Deadline,
     ) -> Result<Option<Id>> {
-        let mut readiness = self.prepare(order)?;
+        let mut readiness = self.prepare(outgoing)?;
         loop {
             let check =
-                |state: &mut State, waker: Option<&Waker>| state.enlist_sender(order, waker);
-            readiness.take().unwrap_or_else(|| self.wait(order.id, deadline, check))?;
-            if let Poll::Ready(outcome) = self.write(|writer| self.write_item(writer, order)) {
+                |state: &mut State, waker: Option<&Waker>| state.enlist_sender(outgoing, waker);
+            readiness.take().unwrap_or_else(|| self.wait(outgoing.id, deadline, check))?;
+            if let Poll::Ready(outcome) = self.write(|writer| self.write_item(writer, outgoing)) {
                 return outcome;
             }
         }
     }
 
-    pub(crate) async fn send_async(self: &Arc<Self>, order: Order<'_>) -> Result<Option<Id>> {
+    pub(crate) async fn send_async(
+        self: &Arc<Self>,
+        outgoing: OutgoingItem<'_>,
+    ) -> Result<Option<Id>> {
         self.check_process()?;
-        if self.is_client() && lock(&self.state).is_time_to_look() {
+        if self.is_client() && lock(&self.state).is_catch_up_due() {
             self.catch_up();
         }
         loop {
-            self.until(order.id, |state: &mut State, waker: Option<&Waker>| {
-                state.enlist_sender(order, waker)
+            self.wait_async(outgoing.id, |state: &mut State, waker: Option<&Waker>| {
+                state.enlist_sender(outgoing, waker)
             })
             .await?;
-            if let Poll::Ready(outcome) = self.write(|writer| self.write_item(writer, order)) {
+            if let Poll::Ready(outcome) = self.write(|writer| self.write_item(writer, outgoing)) {
                 return outcome;
             }
         }
@@ -72,7 +75,8 @@ impl Trunk {
             let _ = self.write_queued(writer);
             let mut state = lock(&self.state);
             if state.is_over() {
-                let _remains = (state.anchor.take(), state.turns.reader.take());
+                let _dropped_after_unlock =
+                    (state.self_reference.take(), state.turns.reader.take());
                 let outcome = state.end.get_or_insert(Ok(())).clone();
                 state.machine.effects.discard_all();
                 drop(state);
@@ -85,19 +89,20 @@ impl Trunk {
         });
     }
 
-    pub(super) fn room_came(self: &Arc<Self>) {
-        self.change(|state, wakeups| {
+    pub(super) fn handle_writable(self: &Arc<Self>) {
+        self.update_and_interrupt(|state, wakeups| {
             (state.is_stalled, state.room_events) = (false, state.room_events + 1);
             wakeups.take(&mut state.stalled_senders);
         });
     }
 
-    /// Enlists a sender if it need not wait. Now and then a client reads what has arrived instead.
-    fn prepare(self: &Arc<Self>, order: Order<'_>) -> Result<Option<Result<()>>> {
+    /// Counts the sender among the `writers` if it need not wait, and otherwise returns `None`. Now
+    /// and then a client reads what has arrived instead, and also gets `None`.
+    fn prepare(self: &Arc<Self>, outgoing: OutgoingItem<'_>) -> Result<Option<Result<()>>> {
         self.check_process()?;
         let enlisted = self.update(|state, _| {
-            (!(self.is_client() && state.is_time_to_look()))
-                .then(|| state.enlist_sender(order, None))
+            (!(self.is_client() && state.is_catch_up_due()))
+                .then(|| state.enlist_sender(outgoing, None))
         });
         Ok(enlisted.unwrap_or_else(|| {
             self.catch_up();
@@ -105,14 +110,15 @@ impl Trunk {
         }))
     }
 
-    /// Runs `work` with the sink, for a thread that has been counted among the `writers`.
-    fn write<T>(self: &Arc<Self>, work: impl FnOnce(&mut Writer) -> T) -> T {
+    /// Runs `work` with the sink. The caller must have been counted among the `writers`, and is
+    /// taken off that count afterwards.
+    fn write<T>(self: &Arc<Self>, work: impl FnOnce(&mut FrameWriter) -> T) -> T {
         let outcome = callbacks::without_waiting(|| work(&mut lock(&self.writer)));
         self.update(|state, _| state.writers -= 1);
         outcome
     }
 
-    fn write_queued(&self, writer: &mut Writer) -> Poll<()> {
+    fn write_queued(&self, writer: &mut FrameWriter) -> Poll<()> {
         loop {
             let mut state = lock(&self.state);
             let Some(record) = state.machine.effects.take_frame() else { return Poll::Ready(()) };
@@ -134,10 +140,10 @@ impl Trunk {
 
     fn write_item(
         self: &Arc<Self>,
-        writer: &mut Writer,
-        order: Order<'_>,
+        writer: &mut FrameWriter,
+        outgoing: OutgoingItem<'_>,
     ) -> Poll<Result<Option<Id>>> {
-        let Order { id, body, opens } = order;
+        let OutgoingItem { id, body, opens } = outgoing;
         let mut state = lock(&self.state);
         if state.machine.effects.has_frames() {
             drop(state);
@@ -159,7 +165,7 @@ impl Trunk {
             self.update(|state, wakeups| {
                 state.machine.refund(id, body.len(), opens, wakeups);
                 state.is_stalled = written.is_pending() && state.room_events == room_events;
-                state.is_cut |= written.is_ready();
+                state.has_sink_failed |= written.is_ready();
             });
         }
         written.map_ok(|()| opens)
@@ -167,11 +173,12 @@ impl Trunk {
 }
 
 impl State {
-    /// Whether something is due that no writer will see to. If so, the caller must `flush`.
+    /// Whether frames or the end of the stream are due, with no writer to send them. If so, the
+    /// caller is counted as a writer and must call `flush`.
     pub(super) fn claim_flush(&mut self) -> bool {
         let is_due = self.writers == 0
             && match self.is_over() {
-                true => self.anchor.is_some() || self.turns.reader.is_some(),
+                true => self.self_reference.is_some() || self.turns.reader.is_some(),
                 false if self.machine.effects.has_frames() => !self.is_stalled,
                 false => self.is_uploading && self.is_all_sent(),
             };
@@ -189,13 +196,18 @@ impl State {
         self.end.is_some() || (self.machine.is_stopping() && self.is_all_sent())
     }
 
-    /// Once the item is worth trying, counts its sender among the `writers`.
-    fn enlist_sender(&mut self, order: Order<'_>, waker: Option<&Waker>) -> Option<Result<()>> {
-        let readiness = self.machine.may_send(order.id, order.body.len(), waker)?;
+    /// Once the channel's window and the sink both seem to have room, counts the sender among the
+    /// `writers`.
+    fn enlist_sender(
+        &mut self,
+        outgoing: OutgoingItem<'_>,
+        waker: Option<&Waker>,
+    ) -> Option<Result<()>> {
+        let readiness = self.machine.may_send(outgoing.id, outgoing.body.len(), waker)?;
         if readiness.is_ok() {
             if self.is_stalled {
                 self.stalled_senders.register(waker);
-                self.machine.watch(order.id, waker);
+                self.machine.register_waiter(outgoing.id, waker);
                 return None;
             }
             self.writers += 1;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::party::Party;
 use crate::limits::WINDOW;
-use crate::machine::{Budget, Callback, Ending, Machine, Parcel, State, parity};
+use crate::machine::{Budget, Callback, Ending, Machine, QueuedItem, State, parity};
 
 /// The counts agree with the table, whatever the peer has said.
 pub(super) fn check_counts<C>(machine: &Machine<C>, budget: &Budget) {
@@ -13,8 +13,8 @@ pub(super) fn check_counts<C>(machine: &Machine<C>, budget: &Budget) {
     for (&id, end) in &machine.ends {
         open[parity(id)] += usize::from(end.state != State::Closed);
         callbacks += usize::from(end.has_live_callback());
-        held += end.weight + end.items.iter().map(Parcel::cost).sum::<usize>();
-        let before_last: usize = end.items.iter().rev().skip(1).map(Parcel::cost).sum();
+        held += end.weight + end.items.iter().map(QueuedItem::cost).sum::<usize>();
+        let before_last: usize = end.items.iter().rev().skip(1).map(QueuedItem::cost).sum();
         assert!(before_last < WINDOW as usize, "{id} holds over a window and an item");
         assert!(end.is_held || end.has_live_callback(), "{id} is garbage");
         assert!(end.is_held || end.state != State::SendOnly, "{id} can do nothing");
@@ -33,8 +33,8 @@ impl Party {
     pub(super) fn check(&self) {
         let Self { machine, budget, users, .. } = self;
         check_counts(machine, budget);
-        let parcels = machine.ends.values().flat_map(|end| &end.items);
-        let queued: BTreeSet<_> = parcels.filter_map(|parcel| parcel.channel).collect();
+        let items = machine.ends.values().flat_map(|end| &end.items);
+        let queued: BTreeSet<_> = items.filter_map(|item| item.channel).collect();
         assert!(machine.ends.keys().all(|id| users.contains_key(id)));
         for (id, user) in users {
             let is_held = user.has_handle || queued.contains(id);

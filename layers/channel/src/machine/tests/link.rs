@@ -39,7 +39,7 @@ impl Party {
         let is_closed = |id| self.machine.state(id) == State::Closed;
         let is_deleted = |id| !is_closed(id) && self.state_name(id) == "deleted";
         let frame = Frame::decode(&record).unwrap();
-        let rarity = match frame {
+        let rare_event = match frame {
             Frame::Credit { .. } => Some("a credit"),
             Frame::Close { id, .. } if is_closed(id) => Some("closes cross"),
             Frame::LastMessage { id } if is_deleted(id) => Some("last messages cross"),
@@ -53,6 +53,6 @@ impl Party {
         if let Frame::Item { opens: Some(new), .. } = frame {
             self.user(new);
         }
-        rarity
+        rare_event
     }
 }

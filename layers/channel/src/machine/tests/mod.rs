@@ -22,12 +22,12 @@ type Pair = (String, String);
 
 struct World {
     parties: [Party; 2],
-    dice: Rng,
+    rng: Rng,
     table: BTreeMap<Pair, &'static str>,
     /// Each pair that was seen, and whether nothing was on its way at the time.
     seen: BTreeSet<(Pair, bool)>,
     /// The rare things that happened.
-    rarities: BTreeSet<&'static str>,
+    rare_events: BTreeSet<&'static str>,
 }
 
 /// The specification's word for each pair of states.
@@ -41,21 +41,21 @@ fn table_of_pairs() -> BTreeMap<Pair, &'static str> {
 
 impl World {
     fn run(&mut self, seed: u64) {
-        (self.parties, self.dice) = ([Party::new(false), Party::new(true)], Rng::with_seed(seed));
-        let fault = [Move::Stop, Move::LoseLink].get(self.dice.usize(..8)).copied();
-        let fault_step = self.dice.usize(..STEPS);
+        (self.parties, self.rng) = ([Party::new(false), Party::new(true)], Rng::with_seed(seed));
+        let fault = [Move::Stop, Move::LoseLink].get(self.rng.usize(..8)).copied();
+        let fault_step = self.rng.usize(..STEPS);
         // Each run has its own mix, so that some fill windows and others close early.
-        let weigh = |&(step, most): &(Move, usize)| vec![step; self.dice.usize(1..=most)];
+        let weigh = |&(step, most): &(Move, usize)| vec![step; self.rng.usize(1..=most)];
         let mix: Vec<_> = Move::WEIGHTS.iter().flat_map(weigh).collect();
         for count in 0..STEPS {
-            let side = self.dice.usize(..2);
-            let step = mix[self.dice.usize(..mix.len())];
-            let id = self.dice.choice(self.parties[side].ids());
+            let side = self.rng.usize(..2);
+            let step = mix[self.rng.usize(..mix.len())];
+            let id = self.rng.choice(self.parties[side].ids());
             match fault.filter(|_| count == fault_step) {
                 Some(fault) => (0..2).for_each(|side| self.step(side, fault, None)),
                 None => self.step(side, step, id),
             }
-            if self.dice.usize(..40) == 0 {
+            if self.rng.usize(..40) == 0 {
                 self.settle();
             }
         }
@@ -65,7 +65,7 @@ impl World {
     fn step(&mut self, side: usize, step: Move, id: Option<Id>) {
         let [client, server] = &mut self.parties;
         let (party, peer) = if side == 0 { (client, server) } else { (server, client) };
-        self.rarities.extend(party.play(step, id, peer, &mut self.dice));
+        self.rare_events.extend(party.play(step, id, peer, &mut self.rng));
         party.check();
         self.check_pairs();
     }
@@ -77,8 +77,8 @@ impl World {
             let pair = (client.state_name(id), server.state_name(id));
             let word = self.table[&pair];
             assert!(word == "stable" || (word == "passing" && !is_at_rest), "{id} is {pair:?}");
-            let is_forsaken = pair.0 == "deleted" && pair.1 == "deleted";
-            if is_at_rest && is_forsaken {
+            let are_both_deleted = pair.0 == "deleted" && pair.1 == "deleted";
+            if is_at_rest && are_both_deleted {
                 assert_eq!([client, server].map(|one| one.machine.state(id)), [State::Closed; 2]);
             }
             self.seen.insert((pair, is_at_rest));
@@ -115,10 +115,10 @@ impl World {
 fn every_allowed_pair_is_reached_and_every_invariant_holds() {
     let mut world = World {
         parties: [Party::new(false), Party::new(true)],
-        dice: Rng::with_seed(0),
+        rng: Rng::with_seed(0),
         table: table_of_pairs(),
         seen: BTreeSet::new(),
-        rarities: BTreeSet::new(),
+        rare_events: BTreeSet::new(),
     };
     for seed in 0..SEEDS {
         let run = std::panic::AssertUnwindSafe(|| world.run(seed));
@@ -129,5 +129,5 @@ fn every_allowed_pair_is_reached_and_every_invariant_holds() {
         let seen = [false, true].map(|at_rest| world.seen.contains(&(pair.clone(), at_rest)));
         assert_eq!(seen, [*word != "never", *word == "stable"], "{pair:?} is {word}");
     }
-    assert_eq!(world.rarities, party::RARITIES.into());
+    assert_eq!(world.rare_events, party::RARE_EVENTS.into());
 }

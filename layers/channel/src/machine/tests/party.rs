@@ -12,10 +12,10 @@ use ringport_wire::{Code, Error, Result};
 
 use crate::frame::{FIRST, Frame, Id};
 use crate::limits::WINDOW;
-use crate::machine::{Budget, Machine, Next, Parcel, State};
+use crate::machine::{Budget, Machine, Next, QueuedItem, State};
 
-/// What the runs must bring about between them.
-pub(super) const RARITIES: [&str; 7] = [
+/// Rare events, each of which must happen in at least one run.
+pub(super) const RARE_EVENTS: [&str; 7] = [
     "a full window",
     "a credit",
     "closes cross",
@@ -89,7 +89,7 @@ pub(super) struct User {
     pub(super) closer: Sleeper,
 }
 
-/// Asleep from a look that finds nothing until its waker fires.
+/// A simulated waiter. It is asleep from a poll that finds nothing until its waker fires.
 #[derive(Default)]
 pub(super) struct Sleeper(Arc<IsAsleep>);
 
@@ -103,8 +103,8 @@ impl Wake for IsAsleep {
 }
 
 impl Sleeper {
-    fn look<T>(&self, look: impl FnOnce(Option<&Waker>) -> Option<T>) -> Option<T> {
-        let outcome = look(Some(&Arc::clone(&self.0).into()));
+    fn poll<T>(&self, poll: impl FnOnce(Option<&Waker>) -> Option<T>) -> Option<T> {
+        let outcome = poll(Some(&Arc::clone(&self.0).into()));
         self.0.0.store(outcome.is_none(), Relaxed);
         outcome
     }
@@ -150,30 +150,30 @@ impl Party {
         end.map_or("deleted".into(), |end| end.state.to_string())
     }
 
-    /// Makes a move, if it is possible. Returns which of the [`RARITIES`] that was.
+    /// Makes a move, if it is possible. Returns which of the [`RARE_EVENTS`] that was.
     pub(super) fn play(
         &mut self,
         step: Move,
         id: Option<Id>,
         peer: &mut Self,
-        dice: &mut Rng,
+        rng: &mut Rng,
     ) -> Option<&'static str> {
-        let (wakeups, mut rarity) = (&mut Wakeups::default(), None);
+        let (wakeups, mut rare_event) = (&mut Wakeups::default(), None);
         match (step, id) {
-            (Move::Flush, _) => self.flush(dice.usize(1..3)),
-            (Move::Deliver, _) => rarity = self.deliver(peer, wakeups),
+            (Move::Flush, _) => self.flush(rng.usize(1..3)),
+            (Move::Deliver, _) => rare_event = self.deliver(peer, wakeups),
             (Move::Stop, _) if self.is_server => self.machine.stop(wakeups),
             (Move::LoseLink, _) => {
                 // The peer learns of it after what has arrived.
-                self.wire.truncate(dice.usize(..=self.wire.len()));
+                self.wire.truncate(rng.usize(..=self.wire.len()));
                 self.wire.push_back(None);
                 (self.has_lost_link, self.has_ended_stream) = (true, true);
             }
             (Move::RunCallback, Some(id)) if self.users[&id].is_running => {
-                self.run_callback(id, peer, dice, wakeups);
+                self.run_callback(id, peer, rng, wakeups);
             }
             (_, Some(id)) if self.users[&id].has_handle => {
-                rarity = self.use_handle(step, id, peer, dice, wakeups);
+                rare_event = self.use_handle(step, id, peer, rng, wakeups);
             }
             _ => {}
         }
@@ -183,7 +183,7 @@ impl Party {
         }
         let logged = std::mem::take(&mut self.machine.effects.unclaimed);
         self.errors_met.extend(logged.iter().map(|error| error.message().to_owned()));
-        rarity.or(logged.first().map(|_| "an error is logged"))
+        rare_event.or(logged.first().map(|_| "an error is logged"))
     }
 
     fn use_handle(
@@ -191,21 +191,21 @@ impl Party {
         step: Move,
         id: Id,
         peer: &Self,
-        dice: &mut Rng,
+        rng: &mut Rng,
         wakeups: &mut Wakeups,
     ) -> Option<&'static str> {
         let (machine, user) = (&mut self.machine, self.users.get_mut(&id).unwrap());
         match step {
-            Move::Send | Move::Open => return self.send(id, step == Move::Open, dice, wakeups),
-            Move::Receive => match user.receiver.look(|waker| machine.receive(id, waker))? {
+            Move::Send | Move::Open => return self.send(id, step == Move::Open, rng, wakeups),
+            Move::Receive => match user.receiver.poll(|waker| machine.receive(id, waker))? {
                 refusal if user.has_callback => {
                     assert_eq!(refusal.unwrap_err().code(), Code::Invalid);
                 }
-                Ok(Some(parcel)) => self.take_item(id, parcel),
+                Ok(Some(queued)) => self.take_item(id, queued),
                 end => self.take_end(id, end.map(drop), peer),
             },
             Move::WaitClosed => {
-                let outcome = user.closer.look(|waker| machine.closing(id, true, waker))?;
+                let outcome = user.closer.poll(|waker| machine.poll_closed(id, true, waker))?;
                 assert!(!user.has_callback || user.has_had_marker, "the callback has more to do");
                 assert!(machine.state(id) != State::Opened || machine.is_stopping());
                 self.errors_met.extend(outcome.err().map(|error| error.message().to_owned()));
@@ -214,7 +214,7 @@ impl Party {
                 let had_one = std::mem::replace(&mut user.has_callback, true);
                 assert_eq!(machine.set_callback(id, id, wakeups).is_err(), had_one);
             }
-            Move::Close => self.close(id, dice.bool(), wakeups),
+            Move::Close => self.close(id, rng.bool(), wakeups),
             Move::Drop => {
                 user.has_handle = false;
                 machine.release(id, wakeups);
@@ -228,19 +228,19 @@ impl Party {
         &mut self,
         id: Id,
         opens: bool,
-        dice: &mut Rng,
+        rng: &mut Rng,
         wakeups: &mut Wakeups,
     ) -> Option<&'static str> {
         self.flush(usize::MAX);
-        let len = if dice.usize(..3) == 0 { dice.usize(4..WINDOW as usize) } else { 4 };
+        let len = if rng.usize(..3) == 0 { rng.usize(4..WINDOW as usize) } else { 4 };
         let (machine, user) = (&mut self.machine, &self.users[&id]);
-        let Some(leave) = user.sender.look(|waker| machine.may_send(id, len, waker)) else {
+        let Some(readiness) = user.sender.poll(|waker| machine.may_send(id, len, waker)) else {
             return Some("a full window");
         };
-        assert_eq!(leave.is_err(), machine.state(id) == State::Closed);
-        leave.ok()?;
+        assert_eq!(readiness.is_err(), machine.state(id) == State::Closed);
+        readiness.ok()?;
         let opens = machine.spend(id, len, opens).unwrap();
-        if self.has_ended_stream || dice.usize(..10) == 0 {
+        if self.has_ended_stream || rng.usize(..10) == 0 {
             machine.refund(id, len, opens, wakeups);
             return None;
         }
@@ -249,7 +249,9 @@ impl Party {
         Frame::Item { id, opens, body: &body }.encode(&mut record);
         self.wire.push_back(Some(record));
         self.user(id).sent += 1;
-        opens.into_iter().for_each(|new| self.user(new).has_handle = true);
+        if let Some(new) = opens {
+            self.user(new).has_handle = true;
+        }
         None
     }
 
@@ -261,13 +263,13 @@ impl Party {
         assert_eq!(self.machine.state(id), State::Closed);
     }
 
-    fn run_callback(&mut self, id: Id, peer: &Self, dice: &mut Rng, wakeups: &mut Wakeups) {
+    fn run_callback(&mut self, id: Id, peer: &Self, rng: &mut Rng, wakeups: &mut Wakeups) {
         match self.machine.next_for_callback(id, id, wakeups) {
-            Next::Rest => return self.user(id).is_running = false,
+            Next::Idle => return self.user(id).is_running = false,
             Next::End(outcome, _) => self.take_end(id, outcome, peer),
-            Next::Item(parcel, _) => {
-                self.take_item(id, parcel);
-                let has_panicked = dice.usize(..20) == 0;
+            Next::Item(queued, _) => {
+                self.take_item(id, queued);
+                let has_panicked = rng.usize(..20) == 0;
                 if !has_panicked {
                     return;
                 }
@@ -280,10 +282,12 @@ impl Party {
         assert!(!std::mem::replace(&mut self.user(id).has_had_marker, true), "a second marker");
     }
 
-    fn take_item(&mut self, id: Id, parcel: Parcel) {
-        assert_eq!(parcel.body[..4], self.users[&id].received.to_le_bytes(), "out of order");
+    fn take_item(&mut self, id: Id, queued: QueuedItem) {
+        assert_eq!(queued.body[..4], self.users[&id].received.to_le_bytes(), "out of order");
         self.user(id).received += 1;
-        parcel.channel.into_iter().for_each(|new| self.user(new).has_handle = true);
+        if let Some(new) = queued.channel {
+            self.user(new).has_handle = true;
+        }
     }
 
     fn take_end(&mut self, id: Id, outcome: Result<()>, peer: &Self) {

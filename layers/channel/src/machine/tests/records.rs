@@ -100,19 +100,19 @@ fn channels_nested_100_000_deep_leave_no_entry() {
     assert_eq!((machine.ends.len(), budget.held.load(Relaxed)), (0, 0));
 }
 
-fn arbitrary_record(dice: &mut Rng) -> Vec<u8> {
-    let (id, body) = (dice.u64(..6), &vec![7; [0, 9, 100_000][dice.usize(..3)]]);
-    let mut record = bytes(&match dice.u8(..12) {
-        0 => Frame::Credit { id, amount: dice.u32(..300) },
+fn arbitrary_record(rng: &mut Rng) -> Vec<u8> {
+    let (id, body) = (rng.u64(..6), &vec![7; [0, 9, 100_000][rng.usize(..3)]]);
+    let mut record = bytes(&match rng.u8(..12) {
+        0 => Frame::Credit { id, amount: rng.u32(..300) },
         1 => Frame::LastMessage { id },
-        2 => Frame::Close { id, error: Some(Error::from_wire(dice.u16(..30), body)) },
-        3..6 => open(id, [1, 3, 5, Id::MAX][dice.usize(..4)]),
+        2 => Frame::Close { id, error: Some(Error::from_wire(rng.u16(..30), body)) },
+        3..6 => open(id, [1, 3, 5, Id::MAX][rng.usize(..4)]),
         _ => Frame::Item { id, opens: None, body },
     });
-    let place = dice.usize(..record.len().min(17));
-    match dice.u8(..20) {
+    let place = rng.usize(..record.len().min(17));
+    match rng.u8(..20) {
         0 => record.truncate(place),
-        1 => record[place] = dice.u8(..),
+        1 => record[place] = rng.u8(..),
         _ => {}
     }
     record
@@ -122,16 +122,16 @@ fn arbitrary_record(dice: &mut Rng) -> Vec<u8> {
 fn arbitrary_records_neither_panic_nor_leak() {
     let (mut accepted, mut refused) = (0, 0);
     for seed in 0..3000 {
-        let (dice, budget) = (&mut Rng::with_seed(seed), Budget::default());
+        let (rng, budget) = (&mut Rng::with_seed(seed), Budget::default());
         let (mut machine, mut handles) = (greeted_server(&budget), vec![FIRST]);
         let wakeups = &mut Wakeups::default();
         for step in 0..=40 {
             // A trunk would stop at the first violation. Going on reaches further.
-            match machine.on_record(&arbitrary_record(dice), wakeups) {
+            match machine.on_record(&arbitrary_record(rng), wakeups) {
                 Ok(()) => accepted += 1,
                 Err(_) => refused += 1,
             }
-            match (dice.choice(handles.clone()), dice.u8(..10)) {
+            match (rng.choice(handles.clone()), rng.u8(..10)) {
                 (Some(id), 0) => _ = machine.set_callback(id, (), wakeups),
                 (Some(id), 1) => machine.close(id, None, wakeups),
                 (Some(id), 2) => {
@@ -142,8 +142,8 @@ fn arbitrary_records_neither_panic_nor_leak() {
                     handles.extend(machine.spend(id, 0, true).unwrap());
                 }
                 (Some(id), 4..8) => {
-                    let parcel = machine.receive(id, None).and_then(|next| next.ok().flatten());
-                    handles.extend(parcel.and_then(|parcel| parcel.channel));
+                    let queued = machine.receive(id, None).and_then(|next| next.ok().flatten());
+                    handles.extend(queued.and_then(|queued| queued.channel));
                 }
                 _ => {}
             }
@@ -151,8 +151,8 @@ fn arbitrary_records_neither_panic_nor_leak() {
                 machine.finish(Err(Error::lost("cut")), wakeups);
             }
             while let Some((id, ())) = machine.effects.due.pop() {
-                while let Next::Item(parcel, ()) = machine.next_for_callback(id, (), wakeups) {
-                    handles.extend(parcel.channel);
+                while let Next::Item(queued, ()) = machine.next_for_callback(id, (), wakeups) {
+                    handles.extend(queued.channel);
                 }
             }
             check_counts(&machine, &budget);
