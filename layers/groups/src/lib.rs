@@ -2,39 +2,34 @@
 //!
 //! This crate is a part of `ringport`. Depend on that one: only what it re-exports is stable.
 
-#[allow(missing_docs, missing_debug_implementations, reason = "parts are public only for backends")]
 mod broker;
 mod client;
-mod courier;
 mod limits;
-#[allow(missing_docs, clippy::len_without_is_empty, reason = "it is public only for backends")]
 mod name;
-#[allow(missing_docs, missing_debug_implementations, reason = "parts are public only for backends")]
+#[allow(missing_docs, reason = "`spec/groups.md` describes the variants and their fields")]
 mod protocol;
+mod send_loop;
 
 pub use self::broker::Broker;
 pub use self::client::{Client, ClientBuilder, Message};
 pub use self::limits::Limits;
 pub use self::protocol::{GroupInfo, Listing, QueueInfo, Tally};
 
-/// What a backend in another crate is built from.
+/// All that `ringport-rabbitmq` uses of this crate beyond its public types. It is not stable.
+///
+/// A backend implements `StartsBackend` and `Backend`, and speaks the protocol to each client
+/// itself. It is given a `LocalBroker` for what it keeps in this process.
 #[doc(hidden)]
 pub mod backend {
-    pub use crate::broker::machine::{Parcel, SessionId};
-    pub use crate::broker::{Backend, Shared, StartsBackend};
-
-    pub mod courier {
-        pub use crate::courier::start;
-    }
-    pub mod limits {
-        pub use crate::limits::{ENTRY_WEIGHT, MAX_NAME};
-    }
-    pub mod name {
-        pub use crate::name::*;
-    }
-    pub mod protocol {
-        pub use crate::protocol::*;
-    }
+    pub use crate::broker::machine::{RelayedMessage, SessionId};
+    pub use crate::broker::{Backend, LocalBroker, StartsBackend};
+    pub use crate::limits::{ENTRY_WEIGHT, MAX_NAME};
+    pub use crate::name::{check_name, process_of, stem_of};
+    pub use crate::protocol::{
+        Action, Answer, Hello, Life, Membership, MessageId, Notice, Order, OrderId, check_body,
+        encode_item, max_listed,
+    };
+    pub use crate::send_loop::spawn_send_loop;
 }
 
 /// The name under which a server offers its broker.

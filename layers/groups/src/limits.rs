@@ -14,7 +14,8 @@ pub(super) const ENVELOPE: usize = 512;
 pub const ENTRY_WEIGHT: usize = 256;
 /// Bytes that a message's place in one queue counts as.
 pub(super) const SLOT_WEIGHT: usize = 48;
-/// Bytes of notices that may wait for a client. Past this it has stopped reading, and is dropped.
+/// Bytes of notices that may wait for a client. A client with more has stopped reading, and its
+/// session is ended.
 pub(super) const MAX_UNREAD: usize = 64 << 20;
 /// Bytes of orders that may wait for the broker before a client's callers are held back.
 pub(super) const MAX_UNSENT: usize = 4 << 20;
@@ -22,7 +23,7 @@ pub(super) const MAX_UNSENT: usize = 4 << 20;
 /// emptied.
 pub(super) const RESERVE: usize = 16 << 20;
 /// How long closing a client waits for the broker to hear of it.
-pub(super) const CLOSE_PATIENCE: Duration = Duration::from_secs(2);
+pub(super) const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 /// The longest expiry, and the most that RabbitMQ accepts. Anything longer is taken as this.
 pub(super) const MAX_EXPIRY: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 /// How long a client keeps a regular queue's message for a receiver who does not come for it, such

@@ -8,8 +8,8 @@ use ringport_wire::{Code, Error, Result};
 
 use super::limits::MAX_NAME;
 
-/// Checks the name of a `what`, which is a queue, a group or a namespace.
-pub fn check(what: &str, name: &str) -> Result<()> {
+/// Checks a name. `what` is the kind of name, such as `queue` or `group`.
+pub fn check_name(what: &str, name: &str) -> Result<()> {
     let fault = match name.matches(['!', '?']).count() {
         _ if name.is_empty() || name.len() > MAX_NAME => format!("must have 1 to {MAX_NAME} bytes"),
         _ if name.contains(char::is_control) => "must not have control characters".into(),
@@ -20,41 +20,41 @@ pub fn check(what: &str, name: &str) -> Result<()> {
     Err(Error::new(Code::Invalid, format!("the {what} name `{name}` {fault}")))
 }
 
-/// A process-specific queue's name up to and with its `!`.
-pub fn stem(queue: &str) -> Option<&str> {
+/// The *stem* of a process-specific queue: its name up to and including the `!`.
+pub fn stem_of(queue: &str) -> Option<&str> {
     queue.find('!').map(|mark| &queue[..=mark])
 }
 
 /// The process of a process-specific queue: what lies between its `!` and the dot before that.
-pub fn process(queue: &str) -> Option<&str> {
+pub fn process_of(queue: &str) -> Option<&str> {
     queue.split_once('!')?.0.rsplit('.').next()
 }
 
 /// A name within a namespace. The keys of one namespace sort together.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key(Arc<str>);
+pub(crate) struct Key(Arc<str>);
 
 impl Key {
-    pub fn new(namespace: &str, name: &str) -> Self {
+    pub(crate) fn new(namespace: &str, name: &str) -> Self {
         Self([namespace, "\0", name].concat().into())
     }
 
     /// Every key of `namespace`.
-    pub fn all(namespace: &str) -> std::ops::Range<Self> {
+    pub(crate) fn all(namespace: &str) -> std::ops::Range<Self> {
         Self::new(namespace, "")..Self([namespace, "\x01"].concat().into())
     }
 
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         self.parts().1
     }
 
     /// The key of this queue's process, if it is process-specific.
-    pub fn process(&self) -> Option<Self> {
+    pub(crate) fn process(&self) -> Option<Self> {
         let (namespace, name) = self.parts();
-        process(name).map(|process| Self::new(namespace, process))
+        process_of(name).map(|process| Self::new(namespace, process))
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
 

@@ -1,7 +1,8 @@
 //! What a client and its broker say to each other, as the items of one channel.
 //!
-//! An item is an encoded [`Order`] or [`Notice`], and then the body of the message if it has one.
-//! Variants and fields keep their places: `spec/groups.md` gives the bytes.
+//! A client sends *orders*, and a broker sends *notices*. An item is an encoded [`Order`] or
+//! [`Notice`], and then the body of the message if it has one. Variants and fields must not be
+//! reordered: `spec/groups.md` gives the bytes.
 
 use std::time::Duration;
 
@@ -10,28 +11,29 @@ use serde::{Deserialize, Serialize};
 
 use super::limits::{ENTRY_WEIGHT, ENVELOPE, MAX_EXPIRY, MAX_LISTED};
 
-pub const VERSION: u16 = 1;
+pub(crate) const VERSION: u16 = 1;
 
-/// Pairs an order with its answer. 0 asks for none.
-pub type Ticket = u64;
+/// Pairs an order with its answer, as the field `ticket` of both. 0 asks for no answer.
+pub type OrderId = u64;
 pub type MessageId = u64;
 
 /// The body of the request that opens the channel.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Hello {
-    /// The newest that the client speaks.
+    /// The newest version that the client speaks.
     pub version: u16,
     pub namespace: String,
-    /// The client's own process. An earlier session that said the same is ended.
+    /// The name of the client's own process. An earlier session with the same name is ended.
     pub process: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Order {
-    /// Something that has an answer.
-    Ask { ticket: Ticket, action: Action },
-    /// Send one message from each of these, when there is one. Naming a process-specific queue
-    /// instead claims its process, and all of that one's messages are sent from then on.
+    /// Carry out the action, and answer.
+    Ask { ticket: OrderId, action: Action },
+    /// Send one message from each of these queues, when there is one. Naming a process-specific
+    /// queue instead *claims* its process: the session is sent all that process's messages from
+    /// then on.
     Want { queues: Vec<String> },
     /// Takes a `Want` back. A message that crosses this has to be released.
     Unwant { queues: Vec<String> },
@@ -52,7 +54,8 @@ pub enum Action {
         group: String,
         life: Life,
     },
-    /// With `restores`, the client repeats what the broker of that epoch once told it.
+    /// With `restores`, the client repeats a membership that the broker of that epoch once told it
+    /// of.
     GroupAdd {
         membership: Membership,
         restores: Option<u64>,
@@ -63,7 +66,7 @@ pub enum Action {
     },
     Flush,
     List,
-    /// Nothing. Its answer comes after whatever earlier orders caused.
+    /// Does nothing. Its answer comes after every notice that earlier orders caused.
     Sync,
 }
 
@@ -74,11 +77,12 @@ pub struct Life {
     pub evicts: bool,
 }
 
+/// A queue's place in a group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Membership {
     pub group: String,
     pub queue: String,
-    /// That of the queue, for broadcasts.
+    /// The queue's capacity, which broadcasts respect.
     pub capacity: u32,
     pub expiry: Millis,
 }
@@ -91,7 +95,7 @@ pub enum Notice {
         epoch: u64,
     },
     Answer {
-        ticket: Ticket,
+        ticket: OrderId,
         answer: Answer,
     },
     /// One message, for each of these queues.
@@ -102,7 +106,7 @@ pub enum Notice {
     },
     /// A membership for this client to restore if the broker loses it.
     Joined(Membership),
-    /// One that it is to forget.
+    /// A membership for this client to forget.
     Left {
         group: String,
         queue: String,
@@ -180,23 +184,8 @@ pub struct GroupInfo {
     pub dropped: u64,
 }
 
-/// For backends, which cannot write these structs out.
-pub fn tally(queued: u64, dropped: u64) -> Tally {
-    Tally { queued, dropped }
-}
-
-/// See [`tally`].
-pub fn queue_info(name: String, depth: u64) -> QueueInfo {
-    QueueInfo { name, depth, dropped: 0 }
-}
-
-/// See [`tally`].
-pub fn empty_group(name: String) -> GroupInfo {
-    GroupInfo { name, members: 0, dropped: 0 }
-}
-
-/// The item for `head` and `body`.
-pub fn item(head: &impl Serialize, body: &[u8]) -> Vec<u8> {
+/// Encodes `head`, and appends `body`.
+pub fn encode_item(head: &impl Serialize, body: &[u8]) -> Vec<u8> {
     let mut item = codec::encode(head).expect("the protocol's types can all be encoded");
     item.extend_from_slice(body);
     item

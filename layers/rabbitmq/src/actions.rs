@@ -5,39 +5,42 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ringport_common::sync::lock;
+use ringport_groups::Tally;
+use ringport_groups::backend::{Action, Answer, Life, check_name, stem_of};
 use ringport_wire::{Code, Error};
 
-use super::brokers::Call;
-use super::connection::{Line, Outcome, if_there, in_time, persist};
-use super::letter::{self, Letter, Member, expiring};
-use super::{Bridge, log};
-use ringport_groups::Tally;
-use ringport_groups::backend::name;
-use ringport_groups::backend::protocol::{Action, Answer, Life};
+use super::brokers::PendingCall;
+use super::connection::{
+    AmqpResult, PooledChannel, ignore_missing, retry_if_missing, with_timeout,
+};
+use super::envelope::{self, Envelope, RegularMember, expiring};
+use super::{Bridge, log_failure};
 
 pub(super) enum Progress {
     Done(Answer),
-    /// It has its place in a process's queue, and that one's broker will answer.
-    Relayed(Call),
+    /// The action is in a process's queue, and the broker of that process's owner will answer.
+    Relayed(PendingCall),
 }
 
 impl Bridge {
-    /// Sends, adds or discards for `queue`.
-    pub(super) async fn address(
+    /// Carries out an action that concerns one queue: a send, an add, a discard or a sync.
+    pub(super) async fn act_on_queue(
         self: &Arc<Self>,
         namespace: &str,
         queue: &str,
         action: &Action,
         body: &[u8],
-    ) -> Outcome<Progress> {
-        name::check("queue", queue)?;
-        let member = |group| Member::new(namespace, group, queue);
-        match (action, name::stem(queue)) {
+    ) -> AmqpResult<Progress> {
+        check_name("queue", queue)?;
+        let member = |group| RegularMember::new(namespace, group, queue);
+        match (action, stem_of(queue)) {
             (Action::GroupAdd { membership, .. }, None) => {
-                self.add(member(&membership.group), membership).await?
+                self.add_member(member(&membership.group), membership).await?
             }
-            (Action::GroupDiscard { group, .. }, None) => self.discard(&member(group)).await?,
-            _ => return persist(|| self.post(namespace, queue, action, body)).await,
+            (Action::GroupDiscard { group, .. }, None) => {
+                self.discard_member(&member(group)).await?
+            }
+            _ => return retry_if_missing(|| self.enqueue(namespace, queue, action, body)).await,
         }
         Ok(Progress::Done(Answer::Done))
     }
@@ -50,71 +53,76 @@ impl Bridge {
         group: &str,
         life: Life,
         body: &[u8],
-    ) -> Outcome<Tally> {
-        name::check("group", group)?;
-        let (line, keys) = (self.connection.line().await?, self.names.group(namespace, group));
-        let letter = Letter::new(namespace, Action::GroupSend { group: group.into(), life });
-        let (data, properties) = (letter::encode(&letter, body), expiring(life.expiry.into()));
-        let (mut roomy, mut dropped) = self.find_room(&line, namespace, group, life).await?;
+    ) -> AmqpResult<Tally> {
+        check_name("group", group)?;
+        let (amqp, keys) =
+            (self.connection.pooled_channel().await?, self.names.group(namespace, group));
+        let envelope = Envelope::new(namespace, Action::GroupSend { group: group.into(), life });
+        let (data, properties) = (envelope::encode(&envelope, body), expiring(life.expiry.into()));
+        let (mut with_room, mut dropped) = self.find_room(&amqp, namespace, group, life).await?;
         if dropped > 0 {
-            // The ledger is about to choose who gets it, so it must have heard of every change.
+            // The known memberships are about to decide who gets the message, so they must include
+            // every change that has been announced.
             self.catch_up().await?;
-            (roomy, dropped) = self.find_room(&line, namespace, group, life).await?;
+            (with_room, dropped) = self.find_room(&amqp, namespace, group, life).await?;
         }
         if dropped == 0 {
-            line.spread(&keys.all, &data, properties).await?;
+            amqp.publish_by_key(&keys.all, &data, properties).await?;
         } else {
             // A fanout cannot leave anyone out.
-            line.spread(&keys.processes, &data, properties.clone()).await?;
-            for queue in &roomy {
+            amqp.publish_by_key(&keys.processes, &data, properties.clone()).await?;
+            for queue in &with_room {
                 let queue = self.names.queue(namespace, queue).name;
-                if_there(line.put(&queue, &data, properties.clone()).await)?;
+                ignore_missing(amqp.publish_to_queue(&queue, &data, properties.clone()).await)?;
             }
         }
-        Ok(ringport_groups::backend::protocol::tally(roomy.len() as u64, dropped))
+        let mut tally = Tally::default();
+        (tally.queued, tally.dropped) = (with_room.len() as u64, dropped);
+        Ok(tally)
     }
 
     /// Keeps RabbitMQ from deleting the queues in which something may outlive the linger.
-    pub(super) async fn look_after_queues(&self) -> Infallible {
+    pub(super) async fn renew_queues(&self) -> Infallible {
         let linger = self.names.linger;
         loop {
             tokio::time::sleep(linger / 4).await;
             let now = Instant::now();
-            let due = lock(&self.ledger).sweep(now, linger);
-            for place in due {
+            let due = lock(&self.known).sweep(now, linger);
+            for key in due {
                 let renew = async {
-                    let queue = self.names.queue(&place.0, &place.1);
-                    let found = self.connection.line().await?.declare(&queue).await?;
+                    let queue = self.names.queue(&key.0, &key.1);
+                    let found = self.connection.pooled_channel().await?.declare(&queue).await?;
                     // What a receiver holds is not counted, and is noted anew if it is given back.
                     if found.message_count() == 0 {
-                        lock(&self.ledger).forget_queue(&place, now - linger / 4);
+                        lock(&self.known).forget_queue(&key, now - linger / 4);
                     }
                     Ok(())
                 };
-                log("keep a queue in RabbitMQ", in_time(renew).await);
+                log_failure("keep a queue in RabbitMQ", with_timeout(renew).await);
             }
         }
     }
 
-    pub(super) fn note_use(&self, namespace: &str, queue: &str, life: Duration) -> Outcome {
-        let place = (namespace.into(), name::stem(queue).unwrap_or(queue).into());
-        Ok(lock(&self.ledger).note_use(place, Instant::now(), life)?)
+    pub(super) fn note_use(&self, namespace: &str, queue: &str, life: Duration) -> AmqpResult {
+        let key = (namespace.into(), stem_of(queue).unwrap_or(queue).into());
+        Ok(lock(&self.known).note_use(key, Instant::now(), life)?)
     }
 
-    /// Puts a letter into a regular queue, or into that of a process.
-    async fn post(
+    /// Puts an action into a regular queue, or into that of a process.
+    async fn enqueue(
         self: &Arc<Self>,
         namespace: &str,
         queue: &str,
         action: &Action,
         body: &[u8],
-    ) -> Outcome<Progress> {
-        let (line, target) = (self.connection.line().await?, self.names.queue(namespace, queue));
-        let (found, mut letter) =
-            (line.declare(&target).await?, Letter::new(namespace, action.clone()));
-        let is_owned = name::stem(queue).is_some() && found.consumer_count() > 0;
-        let call = is_owned.then(|| self.call());
-        letter.caller = call.as_ref().map(Call::caller);
+    ) -> AmqpResult<Progress> {
+        let (amqp, target) =
+            (self.connection.pooled_channel().await?, self.names.queue(namespace, queue));
+        let (found, mut envelope) =
+            (amqp.declare(&target).await?, Envelope::new(namespace, action.clone()));
+        let is_owned = stem_of(queue).is_some() && found.consumer_count() > 0;
+        let call = is_owned.then(|| self.start_call());
+        envelope.reply_to = call.as_ref().map(PendingCall::reply_to);
         let full = |limit| Error::new(Code::Full, format!("the queue `{queue}` is full: {limit}"));
         let mut properties = lapin::BasicProperties::default();
         match action {
@@ -126,7 +134,7 @@ impl Bridge {
                 self.note_use(namespace, queue, life.expiry.into())?;
                 properties = expiring(life.expiry.into());
             }
-            // Broadcasts line up behind this letter, for whoever comes to receive for the process.
+            // Broadcasts queue up behind this action, for whoever comes to receive for the process.
             Action::GroupAdd { membership, .. } => {
                 self.note_use(namespace, queue, membership.expiry.into())?;
                 self.subscribe(namespace, &membership.group, &target).await?;
@@ -134,7 +142,10 @@ impl Bridge {
             }
             _ => {}
         }
-        if !line.put(&target.name, &letter::encode(&letter, body), properties).await? {
+        if !amqp
+            .publish_to_queue(&target.name, &envelope::encode(&envelope, body), properties)
+            .await?
+        {
             return Err(full("RabbitMQ takes no more for it").into());
         }
         Ok(call.map_or(Progress::Done(Answer::Done), Progress::Relayed))
@@ -143,22 +154,22 @@ impl Bridge {
     /// The group's regular members that have room, and how many have none.
     async fn find_room(
         &self,
-        line: &Line<'_>,
+        amqp: &PooledChannel<'_>,
         namespace: &str,
         group: &str,
         life: Life,
-    ) -> Outcome<(Vec<String>, u64)> {
-        let members = lock(&self.ledger).group(namespace, group);
-        let (mut roomy, mut full) = (Vec::new(), 0);
+    ) -> AmqpResult<(Vec<String>, u64)> {
+        let members = lock(&self.known).group(namespace, group);
+        let (mut with_room, mut full) = (Vec::new(), 0);
         for (queue, capacity) in members {
-            if line.declare(&self.names.queue(namespace, &queue)).await?.message_count() < capacity
+            if amqp.declare(&self.names.queue(namespace, &queue)).await?.message_count() < capacity
             {
                 self.note_use(namespace, &queue, life.expiry.into())?;
-                roomy.push(queue);
+                with_room.push(queue);
             } else {
                 full += 1;
             }
         }
-        Ok((roomy, full))
+        Ok((with_room, full))
     }
 }

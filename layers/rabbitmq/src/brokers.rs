@@ -8,47 +8,47 @@ use std::time::{Duration, Instant};
 use lapin::options::QueueDeclareOptions;
 use lapin::{Channel, Consumer};
 use ringport_common::sync::lock;
+use ringport_groups::backend::{Answer, ENTRY_WEIGHT, max_listed, stem_of};
+use ringport_groups::{GroupInfo, Listing, QueueInfo};
 use ringport_wire::{Code, Error};
 use tokio::sync::mpsc;
 
-use super::connection::{ENTRANCE, Outcome, ack, consume, if_there, in_time, next};
-use super::letter::{self, Caller, Note, Request};
-use super::{Bridge, log};
-use ringport_groups::backend::limits::ENTRY_WEIGHT;
-use ringport_groups::backend::name;
-use ringport_groups::backend::protocol::{self, Answer};
-use ringport_groups::{GroupInfo, Listing, QueueInfo};
+use super::connection::{
+    AmqpResult, DIRECT_EXCHANGE, ack, consume, ignore_missing, next, with_timeout,
+};
+use super::envelope::{self, BrokerMessage, BrokerRequest, ReplyTo};
+use super::{Bridge, log_failure};
 
 /// How long every broker has to do its part of a listing or a flush.
-const ROLL_CALL: Duration = Duration::from_secs(5);
-/// The size of item that a broker's part of a listing is cut to.
+const ALL_BROKERS_TIMEOUT: Duration = Duration::from_secs(5);
+/// Bytes that one broker's part of a listing is cut to.
 const MAX_REPORT: usize = 1 << 20;
 
 #[derive(Default)]
-pub(super) struct Calls {
+pub(super) struct PendingCalls {
     last: u64,
-    /// Each gets an answer from each broker at most.
+    /// By id. Each call gets at most one answer from each broker, which bounds its channel.
     open: BTreeMap<u64, mpsc::UnboundedSender<Answer>>,
 }
 
-/// A wait for answers.
-pub(super) struct Call {
+/// A wait for answers from brokers. Answers that come after it is dropped are ignored.
+pub(super) struct PendingCall {
     bridge: Arc<Bridge>,
     id: u64,
     answers: mpsc::UnboundedReceiver<Answer>,
 }
 
-impl Call {
-    pub(super) fn caller(&self) -> Caller {
-        Caller { broker: self.bridge.id, call: self.id }
+impl PendingCall {
+    pub(super) fn reply_to(&self) -> ReplyTo {
+        ReplyTo { broker: self.bridge.id, call: self.id }
     }
 
-    pub(super) async fn answer(&mut self) -> Outcome<Answer> {
+    pub(super) async fn answer(&mut self) -> AmqpResult<Answer> {
         Ok(self.answers.recv().await.ok_or_else(Error::cancelled)?.into_result()?)
     }
 }
 
-impl Drop for Call {
+impl Drop for PendingCall {
     fn drop(&mut self) {
         lock(&self.bridge.calls).open.remove(&self.id);
     }
@@ -56,79 +56,92 @@ impl Drop for Call {
 
 impl Bridge {
     /// Makes the broker's own queue, and asks the others for the memberships that they know.
-    pub(super) async fn introduce(self: &Arc<Self>, channel: &Channel) -> Outcome<Consumer> {
-        let (line, queue) = (self.connection.line().await?, self.names.broker(self.id));
+    pub(super) async fn open_broker_queue(
+        self: &Arc<Self>,
+        channel: &Channel,
+    ) -> AmqpResult<Consumer> {
+        let (amqp, queue) = (self.connection.pooled_channel().await?, self.names.broker(self.id));
         let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
-        line.queue_declare(queue.clone(), options, Default::default()).await?;
-        line.bind_queue(ENTRANCE, self.names.brokers().as_str(), &queue).await?;
-        self.announce(&Note::Call(self.call().caller(), Request::Recite)).await?;
+        amqp.queue_declare(queue.clone(), options, Default::default()).await?;
+        amqp.bind_queue(DIRECT_EXCHANGE, self.names.brokers().as_str(), &queue).await?;
+        self.announce(&BrokerMessage::Request(
+            self.start_call().reply_to(),
+            BrokerRequest::SendMemberships,
+        ))
+        .await?;
         consume(channel, &queue, true).await
     }
 
-    pub(super) fn call(self: &Arc<Self>) -> Call {
+    pub(super) fn start_call(self: &Arc<Self>) -> PendingCall {
         let (mut calls, (sender, answers)) = (lock(&self.calls), mpsc::unbounded_channel());
         calls.last += 1;
         let id = calls.last;
         calls.open.insert(id, sender);
-        Call { bridge: Arc::clone(self), id, answers }
+        PendingCall { bridge: Arc::clone(self), id, answers }
     }
 
-    pub(super) async fn answer(&self, caller: Caller, answer: Answer) -> Outcome {
-        if caller.broker == self.id {
-            self.take_answer(caller.call, answer);
+    pub(super) async fn answer(&self, reply_to: ReplyTo, answer: Answer) -> AmqpResult {
+        if reply_to.broker == self.id {
+            self.take_answer(reply_to.call, answer);
             return Ok(());
         }
-        self.write(caller.broker, &Note::Answer { call: caller.call, answer }).await
+        self.send_to_broker(reply_to.broker, &BrokerMessage::Answer { call: reply_to.call, answer })
+            .await
     }
 
     /// Tells every broker, this one included.
-    pub(super) async fn announce(&self, note: &Note) -> Outcome {
-        let (line, data) = (self.connection.line().await?, letter::encode(note, &[]));
-        line.spread(&self.names.brokers(), &data, Default::default()).await
+    pub(super) async fn announce(&self, message: &BrokerMessage) -> AmqpResult {
+        let (amqp, data) =
+            (self.connection.pooled_channel().await?, envelope::encode(message, &[]));
+        amqp.publish_by_key(&self.names.brokers(), &data, Default::default()).await
     }
 
     /// Returns when this broker has heard all that has been announced.
-    pub(super) async fn catch_up(self: &Arc<Self>) -> Outcome {
-        let mut call = self.call();
-        self.write(self.id, &Note::Call(call.caller(), Request::Sync)).await?;
+    pub(super) async fn catch_up(self: &Arc<Self>) -> AmqpResult {
+        let mut call = self.start_call();
+        self.send_to_broker(self.id, &BrokerMessage::Request(call.reply_to(), BrokerRequest::Sync))
+            .await?;
         call.answer().await.map(drop)
     }
 
-    pub(super) async fn read_notes(self: &Arc<Self>, mut consumer: Consumer) -> Outcome {
+    pub(super) async fn read_broker_messages(
+        self: &Arc<Self>,
+        mut consumer: Consumer,
+    ) -> AmqpResult {
         loop {
             let delivery = next(&mut consumer).await?;
-            match letter::decode(&delivery.data).map(|(note, _)| note) {
-                Some(Note::Joined { member, capacity }) if member.is_valid() => {
-                    lock(&self.ledger).join(member, capacity, Instant::now())
+            match envelope::decode(&delivery.data).map(|(message, _)| message) {
+                Some(BrokerMessage::Joined { member, capacity }) if member.is_valid() => {
+                    lock(&self.known).join(member, capacity, Instant::now())
                 }
-                Some(Note::Left(member)) => lock(&self.ledger).leave(&member),
-                Some(Note::Answer { call, answer }) => self.take_answer(call, answer),
-                Some(Note::Call(caller, request)) => {
+                Some(BrokerMessage::Left(member)) => lock(&self.known).leave(&member),
+                Some(BrokerMessage::Answer { call, answer }) => self.take_answer(call, answer),
+                Some(BrokerMessage::Request(reply_to, request)) => {
                     let bridge = Arc::clone(self);
-                    // A flush waits for sessions, which may be waiting for a later note.
+                    // A flush waits for sessions, which may be waiting for a later message here.
                     tokio::spawn(async move {
-                        let answer = in_time(bridge.do_part(caller, request)).await;
-                        let answer = answer.unwrap_or_else(|fault| Error::from(fault).into());
-                        log(
+                        let answer = with_timeout(bridge.handle_request(reply_to, request)).await;
+                        let answer = answer.unwrap_or_else(|error| Error::from(error).into());
+                        log_failure(
                             "answer through RabbitMQ",
-                            in_time(bridge.answer(caller, answer)).await,
+                            with_timeout(bridge.answer(reply_to, answer)).await,
                         );
                     });
                 }
-                Some(Note::Joined { .. }) | None => {}
+                Some(BrokerMessage::Joined { .. }) | None => {}
             }
             ack(&delivery).await?;
         }
     }
 
-    pub(super) async fn flush(self: &Arc<Self>, namespace: &str) -> Outcome {
+    pub(super) async fn flush(self: &Arc<Self>, namespace: &str) -> AmqpResult {
         self.catch_up().await?;
-        let members = lock(&self.ledger).members(|it| it.namespace == namespace);
+        let members = lock(&self.known).members(|it| it.namespace == namespace);
         for (member, _) in members {
-            self.discard(&member).await?;
-            self.note_use(namespace, &member.queue, ROLL_CALL)?;
+            self.discard_member(&member).await?;
+            self.note_use(namespace, &member.queue, ALL_BROKERS_TIMEOUT)?;
         }
-        match self.roll_call(Request::Flush { namespace: namespace.into() }).await? {
+        match self.ask_all_brokers(BrokerRequest::Flush { namespace: namespace.into() }).await? {
             (_, true) => Ok(()),
             _ => {
                 Err(Error::new(Code::TimedOut, "a broker has not done its part of the flush")
@@ -141,15 +154,16 @@ impl Bridge {
         self: &Arc<Self>,
         namespace: &str,
         max_item: usize,
-    ) -> Outcome<Listing> {
+    ) -> AmqpResult<Listing> {
         let (answers, is_whole) =
-            self.roll_call(Request::List { namespace: namespace.into() }).await?;
+            self.ask_all_brokers(BrokerRequest::List { namespace: namespace.into() }).await?;
         let mut all = Listing::default();
         all.is_partial = !is_whole;
         let (mut queues, mut groups) =
             (BTreeMap::<_, QueueInfo>::new(), BTreeMap::<_, GroupInfo>::new());
         let mut count = |name: String, members: u64, dropped: u64| {
-            let group = groups.entry(name.clone()).or_insert(protocol::empty_group(name));
+            let group = groups.entry(name.clone()).or_default();
+            group.name = name;
             (group.members, group.dropped) =
                 (group.members.saturating_add(members), group.dropped.saturating_add(dropped));
         };
@@ -162,32 +176,35 @@ impl Bridge {
             queues.extend(part.queues.into_iter().map(|queue| (queue.name.clone(), queue)));
             part.groups.into_iter().for_each(|it| count(it.name, it.members, it.dropped));
         }
-        let members = lock(&self.ledger).members(|it| it.namespace == namespace);
+        let members = lock(&self.known).members(|it| it.namespace == namespace);
         for (member, _) in members {
             count(member.group, 1, 0);
-            let idle = protocol::queue_info(member.queue.clone(), 0);
+            let idle = queue_info(member.queue.clone(), 0);
             queues.entry(member.queue).or_insert(idle);
         }
-        let limit = protocol::max_listed(max_item);
+        let limit = max_listed(max_item);
         all.is_partial |= queues.len().max(groups.len()) > limit;
         all.queues = queues.into_values().take(limit).collect();
         all.groups = groups.into_values().take(limit).collect();
         Ok(all)
     }
 
-    /// Returns the answers, and whether every broker gave one.
-    async fn roll_call(self: &Arc<Self>, request: Request) -> Outcome<(Vec<Answer>, bool)> {
-        // Every broker reads the dead letters.
+    /// Sends `request` to every broker. Returns the answers, and whether every broker gave one.
+    async fn ask_all_brokers(
+        self: &Arc<Self>,
+        request: BrokerRequest,
+    ) -> AmqpResult<(Vec<Answer>, bool)> {
+        // Every broker reads the dead letters, so that queue has one consumer for each.
         let brokers = self
             .connection
-            .line()
+            .pooled_channel()
             .await?
             .declare(&self.names.dead_letters())
             .await?
             .consumer_count();
-        let (mut call, mut answers) = (self.call(), Vec::new());
-        self.announce(&Note::Call(call.caller(), request)).await?;
-        let deadline = tokio::time::Instant::now() + ROLL_CALL;
+        let (mut call, mut answers) = (self.start_call(), Vec::new());
+        self.announce(&BrokerMessage::Request(call.reply_to(), request)).await?;
+        let deadline = tokio::time::Instant::now() + ALL_BROKERS_TIMEOUT;
         for _ in 0..brokers {
             match tokio::time::timeout_at(deadline, call.answer()).await {
                 Ok(answer) => answers.push(answer?),
@@ -197,41 +214,52 @@ impl Bridge {
         Ok((answers, true))
     }
 
-    async fn do_part(&self, caller: Caller, request: Request) -> Outcome<Answer> {
+    async fn handle_request(
+        &self,
+        reply_to: ReplyTo,
+        request: BrokerRequest,
+    ) -> AmqpResult<Answer> {
         match request {
-            Request::Sync => {}
-            Request::Recite => {
-                let members = lock(&self.ledger).members(|_| caller.broker != self.id);
+            BrokerRequest::Sync => {}
+            BrokerRequest::SendMemberships => {
+                let members = lock(&self.known).members(|_| reply_to.broker != self.id);
                 for (member, capacity) in members {
-                    self.write(caller.broker, &Note::Joined { member, capacity }).await?;
+                    self.send_to_broker(
+                        reply_to.broker,
+                        &BrokerMessage::Joined { member, capacity },
+                    )
+                    .await?;
                 }
             }
-            Request::List { namespace } => {
-                return self.report(&namespace).await.map(Answer::Listing);
+            BrokerRequest::List { namespace } => {
+                return self.list_locally(&namespace).await.map(Answer::Listing);
             }
-            Request::Flush { namespace } => self.empty(&namespace).await?,
+            BrokerRequest::Flush { namespace } => self.flush_locally(&namespace).await?,
         }
         Ok(Answer::Done)
     }
 
-    /// The machine's queues and groups, and the regular queues that this broker has sent to.
-    async fn report(&self, namespace: &str) -> Outcome<Listing> {
+    /// This broker's part of a listing: the machine's queues and groups, and the regular queues
+    /// that it has sent to.
+    async fn list_locally(&self, namespace: &str) -> AmqpResult<Listing> {
         let mut listing = self.local.update(|machine, _, _| machine.list(namespace, MAX_REPORT));
-        let queues = lock(&self.ledger).queues(namespace);
-        for name in queues.into_iter().filter(|queue| name::stem(queue).is_none()) {
+        let queues = lock(&self.known).queues(namespace);
+        for name in queues.into_iter().filter(|queue| stem_of(queue).is_none()) {
             if listing.queues.len() >= MAX_REPORT / (2 * ENTRY_WEIGHT) {
                 listing.is_partial = true;
                 break;
             }
-            let (line, queue) = (self.connection.line().await?, self.names.queue(namespace, &name));
-            if let Some(depth @ 1..) = if_there(line.depth(&queue).await)? {
-                listing.queues.push(protocol::queue_info(name, depth.into()));
+            let (amqp, queue) =
+                (self.connection.pooled_channel().await?, self.names.queue(namespace, &name));
+            if let Some(depth @ 1..) = ignore_missing(amqp.depth(&queue).await)? {
+                listing.queues.push(queue_info(name, depth.into()));
             }
         }
         Ok(listing)
     }
 
-    async fn empty(&self, namespace: &str) -> Outcome {
+    /// This broker's part of a flush.
+    async fn flush_locally(&self, namespace: &str) -> AmqpResult {
         let flush_sessions = || {
             let sessions = lock(&self.sessions);
             let theirs = sessions.values().filter(|inbox| inbox.namespace == namespace);
@@ -241,11 +269,11 @@ impl Bridge {
         for done in flush_sessions() {
             let _ = done.await;
         }
-        let queues = lock(&self.ledger).queues(namespace);
+        let queues = lock(&self.known).queues(namespace);
         for queue in queues {
-            let (line, queue) =
-                (self.connection.line().await?, self.names.queue(namespace, &queue));
-            if_there(line.queue_purge(queue.name, Default::default()).await)?;
+            let (amqp, queue) =
+                (self.connection.pooled_channel().await?, self.names.queue(namespace, &queue));
+            ignore_missing(amqp.queue_purge(queue.name, Default::default()).await)?;
         }
         // Again, since the clients are about to drop what they have been sent meanwhile.
         flush_sessions();
@@ -253,13 +281,24 @@ impl Bridge {
         Ok(())
     }
 
-    /// A broker that has gone is not an error.
-    async fn write(&self, broker: u64, note: &Note) -> Outcome {
-        let (line, data) = (self.connection.line().await?, letter::encode(note, &[]));
-        if_there(line.put(&self.names.broker(broker), &data, Default::default()).await).map(drop)
+    /// Sends `message` to one broker. It is no error if that broker has gone.
+    async fn send_to_broker(&self, broker: u64, message: &BrokerMessage) -> AmqpResult {
+        let (amqp, data) =
+            (self.connection.pooled_channel().await?, envelope::encode(message, &[]));
+        ignore_missing(
+            amqp.publish_to_queue(&self.names.broker(broker), &data, Default::default()).await,
+        )
+        .map(drop)
     }
 
     fn take_answer(&self, call: u64, answer: Answer) {
-        lock(&self.calls).open.get(&call).map(|caller| caller.send(answer));
+        lock(&self.calls).open.get(&call).map(|sender| sender.send(answer));
     }
+}
+
+/// `QueueInfo` is non-exhaustive, so this crate cannot write it as a literal.
+fn queue_info(name: String, depth: u64) -> QueueInfo {
+    let mut info = QueueInfo::default();
+    (info.name, info.depth) = (name, depth);
+    info
 }

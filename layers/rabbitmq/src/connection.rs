@@ -21,25 +21,26 @@ use ringport_common::sync::lock;
 use ringport_wire::{Code, Error};
 
 use super::RabbitMq;
-use super::names::Queue;
+use super::names::QueueDeclaration;
 
 /// RabbitMQ's own direct exchange. Unlike a group's it is always there to publish to.
-pub(super) const ENTRANCE: &str = "amq.direct";
+pub(super) const DIRECT_EXCHANGE: &str = "amq.direct";
 /// How long RabbitMQ, or another broker, has for one order.
-pub(super) const PATIENCE: Duration = Duration::from_secs(10);
-/// Channels that are kept for reuse.
+pub(super) const OPERATION_TIMEOUT: Duration = Duration::from_secs(10);
+/// AMQP channels that are kept for reuse.
 const MAX_IDLE: usize = 32;
-/// Tries of something that the deletion of an unused queue or exchange can cross.
+/// How often an operation is tried if RabbitMQ deletes an unused queue or exchange in the middle of
+/// it.
 const ATTEMPTS: usize = 8;
 
-pub(super) type Outcome<T = ()> = Result<T, Fault>;
+pub(super) type AmqpResult<T = ()> = Result<T, AmqpError>;
 
 #[derive(Debug)]
-pub(super) enum Fault {
+pub(super) enum AmqpError {
     /// The queue or exchange is not there.
     Missing,
     /// The queue has another consumer.
-    Taken,
+    InExclusiveUse,
     Other(Error),
 }
 
@@ -49,15 +50,16 @@ pub(super) struct Connection {
     idle: Mutex<Vec<Channel>>,
 }
 
-/// A channel with confirms, on loan. RabbitMQ closes a channel at any error, so one that others
-/// depend on is never used for what may fail.
-pub(super) struct Line<'a> {
+/// An AMQP channel with publisher confirms, which goes back to the connection's pool when it is
+/// dropped. RabbitMQ closes a channel at any error, so whatever may fail uses one of these, and
+/// never a channel that a consumer depends on.
+pub(super) struct PooledChannel<'a> {
     channel: Channel,
-    home: &'a Connection,
+    connection: &'a Connection,
 }
 
 impl Connection {
-    pub(super) async fn open(options: &RabbitMq) -> Outcome<Self> {
+    pub(super) async fn open(options: &RabbitMq) -> AmqpResult<Self> {
         let tls = OwnedTLSConfig { cert_chain: options.authorities.clone(), ..Default::default() };
         let properties = ConnectionProperties::default().with_connection_name("ringport".into());
         let _reserved = ringport_ipc::host::ReservedStdio::hold();
@@ -67,11 +69,11 @@ impl Connection {
         Ok(Self { inner, idle: Mutex::default() })
     }
 
-    pub(super) async fn close(&self) -> Outcome {
+    pub(super) async fn close(&self) -> AmqpResult {
         Ok(self.inner.close(200, "".into()).await?)
     }
 
-    pub(super) async fn line(&self) -> Outcome<Line<'_>> {
+    pub(super) async fn pooled_channel(&self) -> AmqpResult<PooledChannel<'_>> {
         if self.inner.status().blocked() {
             let cause = "RabbitMQ is full: it has raised its memory or disk alarm";
             return Err(Error::new(Code::Full, cause).into());
@@ -85,34 +87,34 @@ impl Connection {
                 channel
             }
         };
-        Ok(Line { channel, home: self })
+        Ok(PooledChannel { channel, connection: self })
     }
 
     /// A channel on which each consumer is sent at most `ahead` messages that it has not settled.
-    pub(super) async fn consuming(&self, ahead: u16) -> Outcome<Channel> {
+    pub(super) async fn consumer_channel(&self, ahead: u16) -> AmqpResult<Channel> {
         let channel = self.inner.create_channel().await?;
         channel.basic_qos(ahead, Default::default()).await?;
         Ok(channel)
     }
 }
 
-impl Line<'_> {
+impl PooledChannel<'_> {
     /// Makes the queue if need be, starts its linger anew, and tells its depth and consumers.
-    pub(super) async fn declare(&self, queue: &Queue) -> Outcome<lapin::Queue> {
+    pub(super) async fn declare(&self, queue: &QueueDeclaration) -> AmqpResult<lapin::Queue> {
         let auto_delete = queue.ends_with_consumer;
         let options = QueueDeclareOptions { durable: true, auto_delete, ..Default::default() };
         Ok(self.queue_declare(queue.name.clone(), options, queue.arguments.clone()).await?)
     }
 
-    /// The depth of a queue, which is not made.
-    pub(super) async fn depth(&self, queue: &Queue) -> Outcome<u32> {
+    /// The depth of a queue. It fails with `Missing` rather than make the queue.
+    pub(super) async fn depth(&self, queue: &QueueDeclaration) -> AmqpResult<u32> {
         let options = QueueDeclareOptions { passive: true, ..Default::default() };
         let found = self.queue_declare(queue.name.clone(), options, FieldTable::default()).await?;
         Ok(found.message_count())
     }
 
-    /// Makes an exchange that goes with its last binding.
-    pub(super) async fn declare_fanout(&self, name: &ShortString) -> Outcome {
+    /// Makes a fanout exchange that RabbitMQ deletes with its last binding.
+    pub(super) async fn declare_fanout(&self, name: &ShortString) -> AmqpResult {
         let options =
             ExchangeDeclareOptions { durable: true, auto_delete: true, ..Default::default() };
         let kind = ExchangeKind::Fanout;
@@ -124,45 +126,52 @@ impl Line<'_> {
         exchange: &str,
         key: &str,
         queue: &ShortString,
-    ) -> Outcome {
+    ) -> AmqpResult {
         let (options, arguments) = Default::default();
         Ok(self.queue_bind(queue.clone(), exchange.into(), key.into(), options, arguments).await?)
     }
 
-    pub(super) async fn bind_exchange(&self, from: &str, key: &str, to: &ShortString) -> Outcome {
+    pub(super) async fn bind_exchange(
+        &self,
+        from: &str,
+        key: &str,
+        to: &ShortString,
+    ) -> AmqpResult {
         let (options, arguments) = Default::default();
         Ok(self.exchange_bind(to.clone(), from.into(), key.into(), options, arguments).await?)
     }
 
-    /// Returns, once the message is in `queue`, whether that had room.
-    pub(super) async fn put(
+    /// Publishes to `queue`, waits for the confirmation, and returns whether the queue had room.
+    pub(super) async fn publish_to_queue(
         &self,
         queue: &ShortString,
         data: &[u8],
         properties: BasicProperties,
-    ) -> Outcome<bool> {
+    ) -> AmqpResult<bool> {
         let options = BasicPublishOptions { mandatory: true, ..Default::default() };
         match self.basic_publish("".into(), queue.clone(), options, data, properties).await?.await?
         {
-            Confirmation::Ack(Some(_returned)) => Err(Fault::Missing),
+            Confirmation::Ack(Some(_returned)) => Err(AmqpError::Missing),
             confirmation => Ok(confirmation.is_ack()),
         }
     }
 
     /// Returns once the message is in every queue that `key` leads to and that has room.
-    pub(super) async fn spread(
+    pub(super) async fn publish_by_key(
         &self,
         key: &ShortString,
         data: &[u8],
         properties: BasicProperties,
-    ) -> Outcome {
+    ) -> AmqpResult {
         let options = BasicPublishOptions::default();
-        self.basic_publish(ENTRANCE.into(), key.clone(), options, data, properties).await?.await?;
+        self.basic_publish(DIRECT_EXCHANGE.into(), key.clone(), options, data, properties)
+            .await?
+            .await?;
         Ok(())
     }
 }
 
-impl Deref for Line<'_> {
+impl Deref for PooledChannel<'_> {
     type Target = Channel;
 
     fn deref(&self) -> &Channel {
@@ -170,9 +179,9 @@ impl Deref for Line<'_> {
     }
 }
 
-impl Drop for Line<'_> {
+impl Drop for PooledChannel<'_> {
     fn drop(&mut self) {
-        let mut idle = lock(&self.home.idle);
+        let mut idle = lock(&self.connection.idle);
         if self.channel.status().connected() && idle.len() < MAX_IDLE {
             idle.push(self.channel.clone());
         }
@@ -183,81 +192,83 @@ pub(super) async fn consume(
     channel: &Channel,
     queue: &ShortString,
     exclusive: bool,
-) -> Outcome<Consumer> {
+) -> AmqpResult<Consumer> {
     let options = BasicConsumeOptions { exclusive, ..Default::default() };
     Ok(channel.basic_consume(queue.clone(), "".into(), options, FieldTable::default()).await?)
 }
 
 /// The next delivery, or `Missing` once the consumer has been cancelled.
-pub(super) async fn next(consumer: &mut Consumer) -> Outcome<Delivery> {
+pub(super) async fn next(consumer: &mut Consumer) -> AmqpResult<Delivery> {
     let delivery = poll_fn(|context| Pin::new(&mut *consumer).poll_next(context)).await;
-    Ok(delivery.ok_or(Fault::Missing)??)
+    Ok(delivery.ok_or(AmqpError::Missing)??)
 }
 
-pub(super) async fn ack(delivery: &Delivery) -> Outcome {
+pub(super) async fn ack(delivery: &Delivery) -> AmqpResult {
     Ok(delivery.acker.ack(Default::default()).await.map(drop)?)
 }
 
 /// Tries again if something that `attempt` has declared is deleted before it is used.
-pub(super) async fn persist<T, F: Future<Output = Outcome<T>>>(
+pub(super) async fn retry_if_missing<T, F: Future<Output = AmqpResult<T>>>(
     attempt: impl Fn() -> F,
-) -> Outcome<T> {
+) -> AmqpResult<T> {
     for _ in 1..ATTEMPTS {
         match attempt().await {
-            Err(Fault::Missing) => {}
+            Err(AmqpError::Missing) => {}
             outcome => return outcome,
         }
     }
     attempt().await
 }
 
-/// For what may as well not be there.
-pub(super) fn if_there<T>(outcome: Result<T, impl Into<Fault>>) -> Outcome<Option<T>> {
+/// Turns `Missing` into `None`.
+pub(super) fn ignore_missing<T>(outcome: Result<T, impl Into<AmqpError>>) -> AmqpResult<Option<T>> {
     match outcome.map_err(Into::into) {
-        Err(Fault::Missing) => Ok(None),
+        Err(AmqpError::Missing) => Ok(None),
         outcome => outcome.map(Some),
     }
 }
 
-pub(super) async fn in_time<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
-    tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|_| {
-        let cause = format!("no answer through RabbitMQ in {PATIENCE:?}");
+pub(super) async fn with_timeout<T>(work: impl Future<Output = AmqpResult<T>>) -> AmqpResult<T> {
+    tokio::time::timeout(OPERATION_TIMEOUT, work).await.unwrap_or_else(|_| {
+        let cause = format!("no answer through RabbitMQ in {OPERATION_TIMEOUT:?}");
         Err(Error::new(Code::TimedOut, cause).into())
     })
 }
 
-impl From<lapin::Error> for Fault {
+impl From<lapin::Error> for AmqpError {
     fn from(error: lapin::Error) -> Self {
         use AMQPSoftError::{ACCESSREFUSED, NOTFOUND};
         let ErrorKind::ProtocolError(refusal) = error.kind() else {
             return Error::new(Code::ConnectionLost, error.to_string()).into();
         };
-        let words = refusal.get_message().as_str();
+        let text = refusal.get_message().as_str();
         let code = match refusal.kind() {
             AMQPErrorKind::Soft(NOTFOUND) => return Self::Missing,
-            AMQPErrorKind::Soft(ACCESSREFUSED) if words.ends_with("in exclusive use") => {
-                return Self::Taken;
+            AMQPErrorKind::Soft(ACCESSREFUSED) if text.ends_with("in exclusive use") => {
+                return Self::InExclusiveUse;
             }
-            AMQPErrorKind::Soft(_) if words.contains("message size") => Code::TooLarge,
+            AMQPErrorKind::Soft(_) if text.contains("message size") => Code::TooLarge,
             AMQPErrorKind::Soft(_) => Code::Invalid,
             AMQPErrorKind::Hard(_) => Code::ConnectionLost,
         };
-        Error::new(code, format!("RabbitMQ says: {words}")).into()
+        Error::new(code, format!("RabbitMQ says: {text}")).into()
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for AmqpError {
     fn from(error: Error) -> Self {
         Self::Other(error)
     }
 }
 
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
-        match fault {
-            Fault::Missing => Self::lost("a queue or exchange has gone from RabbitMQ"),
-            Fault::Taken => Self::new(Code::Busy, "another client receives for that process"),
-            Fault::Other(error) => error,
+impl From<AmqpError> for Error {
+    fn from(error: AmqpError) -> Self {
+        match error {
+            AmqpError::Missing => Self::lost("a queue or exchange has gone from RabbitMQ"),
+            AmqpError::InExclusiveUse => {
+                Self::new(Code::Busy, "another client receives for that process")
+            }
+            AmqpError::Other(error) => error,
         }
     }
 }

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use ring::digest::{SHA256, digest};
+use ringport_groups::backend::process_of;
 
 use super::RabbitMq;
-use ringport_groups::backend::name;
 
-/// Bytes of our own names that a name in RabbitMQ shows. It has room for 255 in all.
+/// Bytes of ringport's names that a name in RabbitMQ shows. AMQP allows 255 in all.
 const MAX_SHOWN: usize = 160;
 /// Bytes that may wait in one of RabbitMQ's queues, whatever its capacity.
 const MAX_QUEUE_BYTES: i64 = 256 << 20;
@@ -21,7 +21,7 @@ pub(super) struct Names {
 
 /// A queue's declaration. All that are shared are durable, since RabbitMQ 4.3 allows no others.
 #[derive(Debug)]
-pub(super) struct Queue {
+pub(super) struct QueueDeclaration {
     pub(super) name: ShortString,
     pub(super) ends_with_consumer: bool,
     pub(super) arguments: FieldTable,
@@ -29,9 +29,10 @@ pub(super) struct Queue {
 
 /// A group's two fanout exchanges. Each is also the routing key that leads to it.
 #[derive(Debug)]
-pub(super) struct Group {
-    /// For regular members. Its key leads to both.
+pub(super) struct GroupExchanges {
+    /// The exchange for regular members. As a routing key, it leads to both exchanges.
     pub(super) all: ShortString,
+    /// The exchange for the queues of processes that have a member.
     pub(super) processes: ShortString,
 }
 
@@ -41,36 +42,36 @@ impl Names {
     }
 
     /// Where messages for `queue` wait. A regular queue's intermediate exchange has its name.
-    pub(super) fn queue(&self, namespace: &str, queue: &str) -> Queue {
-        if let Some(process) = name::process(queue) {
+    pub(super) fn queue(&self, namespace: &str, queue: &str) -> QueueDeclaration {
+        if let Some(process) = process_of(queue) {
             let queue = self.bounded(self.name("process", &[namespace, process]));
-            return Queue { ends_with_consumer: true, ..queue };
+            return QueueDeclaration { ends_with_consumer: true, ..queue };
         }
         let queue = self.bounded(self.name("queue", &[namespace, queue]));
-        self.mourned(queue).with("x-max-priority", 1)
+        self.with_dead_lettering(queue).with("x-max-priority", 1)
     }
 
-    /// A name that a message gives, if it can be that of a regular queue.
+    /// Checks that `name`, which a message gives, can be that of a regular queue with this prefix.
     pub(super) fn recognise_queue(&self, name: &[u8]) -> Option<ShortString> {
         let name = str::from_utf8(name).ok().filter(|name| !name.contains(char::is_control))?;
         let is_ours = name.strip_prefix(&self.prefix)?.starts_with(".queue.");
         ShortString::try_new(name).ok().filter(|_| is_ours)
     }
 
-    /// Holds one message, whose expiry is that of a regular queue's membership.
-    pub(super) fn marker(&self, namespace: &str, group: &str, queue: &str) -> Queue {
+    /// The *marker queue* of a regular queue's membership, which lasts while this holds a message.
+    pub(super) fn marker(&self, namespace: &str, group: &str, queue: &str) -> QueueDeclaration {
         let queue = self.bounded(self.name("marker", &[namespace, group, queue]));
-        self.mourned(queue).with("x-max-length", 1)
+        self.with_dead_lettering(queue).with("x-max-length", 1)
     }
 
-    pub(super) fn dead_letters(&self) -> Queue {
+    pub(super) fn dead_letters(&self) -> QueueDeclaration {
         self.bounded(format!("{}.dead-letters", self.prefix).into())
     }
 
-    pub(super) fn group(&self, namespace: &str, group: &str) -> Group {
+    pub(super) fn group(&self, namespace: &str, group: &str) -> GroupExchanges {
         let [all, processes] =
             ["group", "group-processes"].map(|it| self.name(it, &[namespace, group]));
-        Group { all, processes }
+        GroupExchanges { all, processes }
     }
 
     /// One broker's own queue.
@@ -83,7 +84,8 @@ impl Names {
         format!("{}.brokers", self.prefix).into()
     }
 
-    /// The digest tells apart what the shown part, which is cut and joined, does not.
+    /// Joins `parts` for people to read, and adds a digest of them. Joining and cutting can make
+    /// different parts look the same, and the digest tells those apart.
     fn name(&self, kind: &str, parts: &[&str]) -> ShortString {
         let (shown, sum) = (parts.join("."), digest(&SHA256, parts.join("\0").as_bytes()));
         let sum = sum.as_ref()[..16].iter().fold(0, |sum, &byte| sum << 8 | u128::from(byte));
@@ -91,23 +93,23 @@ impl Names {
         format!("{}.{kind}.{shown}.{sum:032x}", self.prefix).into()
     }
 
-    fn bounded(&self, name: ShortString) -> Queue {
-        Queue { name, ends_with_consumer: false, arguments: FieldTable::default() }
+    fn bounded(&self, name: ShortString) -> QueueDeclaration {
+        QueueDeclaration { name, ends_with_consumer: false, arguments: FieldTable::default() }
             .with_text("x-queue-type", "classic")
             .with_text("x-overflow", "reject-publish")
             .with("x-max-length-bytes", MAX_QUEUE_BYTES)
             .with("x-expires", self.linger.as_millis() as i64)
     }
 
-    /// What expires in `queue` goes to the dead letters.
-    fn mourned(&self, queue: Queue) -> Queue {
+    /// Has what expires in `queue` go to the queue of dead letters.
+    fn with_dead_lettering(&self, queue: QueueDeclaration) -> QueueDeclaration {
         queue
             .with_text("x-dead-letter-exchange", "")
             .with_text("x-dead-letter-routing-key", self.dead_letters().name.as_str())
     }
 }
 
-impl Queue {
+impl QueueDeclaration {
     fn with(mut self, key: &str, number: i64) -> Self {
         self.arguments.insert(key.into(), AMQPValue::LongLongInt(number));
         self
@@ -121,9 +123,10 @@ impl Queue {
 
 #[cfg(test)]
 mod tests {
+    use ringport_groups::backend::MAX_NAME;
+
     use super::*;
     use crate::options::MAX_PREFIX;
-    use ringport_groups::backend::limits::MAX_NAME;
 
     fn names(prefix: &str) -> Names {
         Names { prefix: prefix.into(), linger: Duration::from_secs(1) }

@@ -10,9 +10,20 @@ use ringport_wire::{Code, Error, Result};
 const HEARTBEAT: u16 = 10;
 /// Bytes in a prefix, so that the longest name stays within AMQP's 255.
 pub(super) const MAX_PREFIX: usize = 40;
+/// The shortest and the longest linger.
 const LINGERS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(24 * 3600)];
 
 /// How a [`Broker`](ringport_groups::Broker) reaches RabbitMQ. It prints without the password.
+///
+/// ```no_run
+/// # use {ringport_groups::{Broker, Limits}, ringport_rabbitmq::RabbitMq};
+/// let rabbitmq = RabbitMq::new("amqps://chat@rabbit.example.com/production")?
+///     .password(std::env::var("RABBITMQ_PASSWORD")?)
+///     .authorities(std::fs::read_to_string("ca.pem")?)
+///     .prefix("chat");
+/// let broker = Broker::with_rabbitmq(Limits::default(), rabbitmq)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct RabbitMq {
@@ -25,8 +36,9 @@ pub struct RabbitMq {
 impl RabbitMq {
     /// From a URL such as `amqps://user@host:5671/vhost`.
     pub fn new(url: &str) -> Result<Self> {
-        // The parser's own error may quote a part of the password. So may the host and the virtual
-        // host, if it has a bare `/`, which leaves the `@` after them.
+        // No error may quote a part of the password, so the parser's own is not used. A password
+        // with a bare `/` or `?` would be taken for the host or what follows it, and be printed.
+        // Such a URL has its `@` after the host, and is refused.
         let after_host = url.splitn(4, '/').nth(3).unwrap_or_default();
         let uri = url.parse().ok().filter(|_| !after_host.contains('@') && !has_early_query(url));
         let mut uri: AMQPUri = uri.ok_or_else(|| {

@@ -2,31 +2,29 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
 
+use ringport_channel::{Channel, Event};
 use ringport_common::sync::lock;
+use ringport_groups::backend::{
+    Action, Answer, ENTRY_WEIGHT, Hello, Notice, Order, OrderId, SessionId, check_body, check_name,
+    process_of, spawn_send_loop, stem_of,
+};
 use ringport_wire::{Code, Error, Result, codec};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 
 use super::actions::Progress;
-use super::connection::{Outcome, in_time};
-use super::process::Process;
-use super::receiver::Receiver;
-use super::{Bridge, log};
-use ringport_channel::{Channel, Event};
-use ringport_groups::backend::SessionId;
-use ringport_groups::backend::courier;
-use ringport_groups::backend::limits::ENTRY_WEIGHT;
-use ringport_groups::backend::name;
-use ringport_groups::backend::protocol::{Action, Answer, Hello, Notice, Order, Ticket};
+use super::connection::{AmqpResult, with_timeout};
+use super::process::ProcessConsumer;
+use super::receiver::RegularReceiver;
+use super::{Bridge, log_failure};
 
 /// Bytes of a session's orders that may be unfinished. Past this, more fail with `FULL`.
 const MAX_UNFINISHED: usize = 64 << 20;
-/// The same for orders that have no answer, past which the session ends.
+/// Bytes of unfinished orders of the kinds that have no answer. Past this, the session ends.
 const MAX_UNANSWERED: usize = 16 << 20;
 
-/// Its length is bounded by the permits that orders hold.
+/// The way to a session's task. Its length is bounded by the permits that orders hold.
 #[derive(Clone)]
 pub(super) struct Inbox {
     pub(super) namespace: String,
@@ -35,7 +33,8 @@ pub(super) struct Inbox {
 
 enum Input {
     Order(Order, Vec<u8>, OwnedSemaphorePermit),
-    /// Drop what is held, and let the machine have what is on its way. Then drop this.
+    /// The task is to drop the messages that the session holds, and to wait until the machine has
+    /// what is on its way to the session's processes. Then it drops the sender.
     Flush(oneshot::Sender<()>),
     End(Result<()>),
 }
@@ -45,9 +44,9 @@ struct Session {
     id: SessionId,
     namespace: String,
     channel: Channel,
-    receiver: Receiver,
+    receiver: RegularReceiver,
     claims: BTreeSet<String>,
-    processes: JoinSet<Outcome>,
+    processes: JoinSet<AmqpResult>,
 }
 
 pub(super) fn start(bridge: Arc<Bridge>, hello: Hello, channel: Channel) -> Result<()> {
@@ -59,7 +58,7 @@ pub(super) fn start(bridge: Arc<Bridge>, hello: Hello, channel: Channel) -> Resu
     let inbox = Inbox { namespace: namespace.clone(), inputs: sender };
     lock(&bridge.sessions).insert(id, inbox.clone());
     let session = Session {
-        receiver: Receiver::new(Arc::clone(&bridge), id, namespace.clone()),
+        receiver: RegularReceiver::new(Arc::clone(&bridge), id, namespace.clone()),
         bridge: Arc::clone(&bridge),
         id,
         namespace,
@@ -68,19 +67,22 @@ pub(super) fn start(bridge: Arc<Bridge>, hello: Hello, channel: Channel) -> Resu
         processes: JoinSet::new(),
     };
     bridge.runtime.spawn(session.run(process, inbox.clone(), inputs));
-    let rooms = [MAX_UNFINISHED, MAX_UNANSWERED].map(|bytes| Arc::new(Semaphore::new(bytes)));
+    let budgets = [MAX_UNFINISHED, MAX_UNANSWERED].map(|bytes| Arc::new(Semaphore::new(bytes)));
     channel.set_inline_callback(move |event| {
         let end = match event {
-            Event::Item(item) => bridge.hear(id, &item, &inbox, &rooms).err().map(Err),
+            Event::Item(item) => bridge.admit_order(id, &item, &inbox, &budgets).err().map(Err),
             Event::End(outcome) => Some(outcome),
         };
-        // The machine keeps the session until the task has come this far, unless that is hopeless.
+        // After a clean end, the machine keeps the session until the task has carried out the
+        // earlier orders. After an error it is closed at once.
         if let Some(Err(cause)) = &end {
             bridge
                 .local
                 .update(|machine, _, wakeups| machine.close(id, Err(cause.clone()), wakeups));
         }
-        end.into_iter().for_each(|outcome| inbox.put(Input::End(outcome)));
+        if let Some(outcome) = end {
+            inbox.push(Input::End(outcome));
+        }
     })
 }
 
@@ -88,67 +90,68 @@ impl Inbox {
     /// The future ends when the session has done its part of a flush.
     pub(super) fn flush(&self) -> oneshot::Receiver<()> {
         let (sender, done) = oneshot::channel();
-        self.put(Input::Flush(sender));
+        self.push(Input::Flush(sender));
         done
     }
 
-    fn put(&self, input: Input) {
+    fn push(&self, input: Input) {
         let _ = self.inputs.send(input);
     }
 }
 
 impl Bridge {
     pub(super) fn refuse(&self, session: SessionId, queue: &str, error: &Error) {
-        self.tell(session, Notice::refusal(queue, error));
+        self.send_notice(session, Notice::refusal(queue, error));
     }
 
-    /// Runs on the session's worker, so it never waits. An error ends the session.
-    fn hear(
+    /// Puts an order into the inbox, or has the machine settle a process-specific message. It runs
+    /// on the session's worker, so it never waits. An error ends the session.
+    fn admit_order(
         &self,
         id: SessionId,
         item: &[u8],
         inbox: &Inbox,
-        rooms: &[Arc<Semaphore>; 2],
+        budgets: &[Arc<Semaphore>; 2],
     ) -> Result<()> {
         let (order, body) = codec::decode_prefix(item).map_err(Error::protocol)?;
-        let (room, ticket) = match &order {
-            Order::Ack { queue, .. } | Order::Release { queue, .. }
-                if name::stem(queue).is_some() =>
-            {
-                self.local
-                    .update(|machine, now, wakeups| machine.obey(id, order, body, now, wakeups));
+        let (budget, ticket) = match &order {
+            Order::Ack { queue, .. } | Order::Release { queue, .. } if stem_of(queue).is_some() => {
+                self.local.update(|machine, now, wakeups| {
+                    machine.handle_order(id, order, body, now, wakeups)
+                });
                 return Ok(());
             }
-            Order::Ask { ticket, .. } => (&rooms[0], *ticket),
-            _ => (&rooms[1], 0),
+            Order::Ask { ticket, .. } => (&budgets[0], *ticket),
+            _ => (&budgets[1], 0),
         };
         let weight = (ENTRY_WEIGHT + item.len()).min(MAX_UNFINISHED) as u32;
-        let Ok(permit) = Arc::clone(room).try_acquire_many_owned(weight) else {
+        let Ok(permit) = Arc::clone(budget).try_acquire_many_owned(weight) else {
             let full =
                 Error::new(Code::Full, "the broker is full: too many orders wait for RabbitMQ");
             if ticket == 0 {
                 return Err(full);
             }
-            self.conclude(id, ticket, Err(full.into()));
+            self.answer_order(id, ticket, Err(full.into()));
             return Ok(());
         };
-        inbox.put(Input::Order(order, body.into(), permit));
+        inbox.push(Input::Order(order, body.into(), permit));
         Ok(())
     }
 
-    fn conclude(&self, session: SessionId, ticket: Ticket, outcome: Outcome<Answer>) {
+    /// Answers an order. The ticket 0, with which clients restore memberships, asks for no answer.
+    fn answer_order(&self, session: SessionId, ticket: OrderId, outcome: AmqpResult<Answer>) {
         match outcome.map_err(Error::from) {
-            Err(cause) if ticket == 0 => log("restore a membership", Err(cause.into())),
+            Err(cause) if ticket == 0 => log_failure("restore a membership", Err(cause.into())),
             _ if ticket == 0 => {}
-            outcome => self.tell(
+            outcome => self.send_notice(
                 session,
                 Notice::Answer { ticket, answer: outcome.unwrap_or_else(Answer::from) },
             ),
         }
     }
 
-    fn tell(&self, session: SessionId, notice: Notice) {
-        self.local.update(|machine, _, wakeups| machine.tell(session, notice, wakeups));
+    fn send_notice(&self, session: SessionId, notice: Notice) {
+        self.local.update(|machine, _, wakeups| machine.send_notice(session, notice, wakeups));
     }
 }
 
@@ -160,88 +163,112 @@ impl Session {
         mut inputs: mpsc::UnboundedReceiver<Input>,
     ) {
         // The client is welcomed only when its process can be reached from everywhere.
-        if let Err(fault) = in_time(self.claim(&process)).await {
-            return self.channel.close_with(fault.into());
+        if let Err(error) = with_timeout(self.claim(&process)).await {
+            return self.channel.close_with(error.into());
         }
         let (local, id) = (Arc::clone(&self.bridge.local), self.id);
-        courier::start(self.channel.clone(), move |waker| {
-            let item = lock(&local.state).machine.next_item(id, Instant::now(), waker);
+        spawn_send_loop(self.channel.clone(), move |waker| {
+            let item = local.next_item(id, waker);
             if let std::task::Poll::Ready(Err(cause)) = &item {
-                inbox.put(Input::End(Err(cause.clone())));
+                inbox.push(Input::End(Err(cause.clone())));
             }
             item
         });
         let end = loop {
             let step = tokio::select! {
                 input = inputs.recv() => match input {
-                    Some(Input::Order(order, body, permit)) => self.obey(order, &body, permit).await,
-                    Some(Input::Flush(_done)) => in_time(self.flush()).await,
+                    Some(Input::Order(order, body, permit)) => {
+                        self.handle_order(order, &body, permit).await
+                    }
+                    Some(Input::Flush(_done)) => with_timeout(self.flush()).await,
                     Some(Input::End(outcome)) => break outcome,
                     None => break Ok(()),
                 },
-                (queue, event) = self.receiver.arrival() => in_time(self.receiver.accept(queue, event)).await,
+                (queue, event) = self.receiver.next_delivery() => {
+                    with_timeout(self.receiver.handle_delivery(queue, event)).await
+                }
                 Some(end) = self.processes.join_next() => end.unwrap_or_else(|panic| Err(Error::failed(panic).into())),
             };
             if let Err(cause) = step.map_err(Error::from) {
-                log("go on with a session", Err(cause.clone().into()));
+                log_failure("go on with a session", Err(cause.clone().into()));
                 break Err(cause);
             }
         };
         let is_clean = end.is_ok();
         if is_clean {
-            // A process's queue goes with its consumer, so the machine takes the rest for a successor.
-            log("keep the messages of a process that has closed", in_time(self.sync()).await);
+            // RabbitMQ deletes a process's queue with its consumer, so the machine takes what is
+            // left in it, for the next client that claims the process.
+            log_failure(
+                "keep the messages of a process that has closed",
+                with_timeout(self.sync()).await,
+            );
         }
         self.processes.shutdown().await;
         self.bridge.local.update(|machine, _, wakeups| machine.close(id, end, wakeups));
-        log("give messages back to RabbitMQ", in_time(self.receiver.close(is_clean)).await);
+        log_failure(
+            "give messages back to RabbitMQ",
+            with_timeout(self.receiver.close(is_clean)).await,
+        );
     }
 
-    /// An error ends the session.
-    async fn obey(&mut self, order: Order, body: &[u8], permit: OwnedSemaphorePermit) -> Outcome {
+    /// Carries out an order. An error ends the session.
+    async fn handle_order(
+        &mut self,
+        order: Order,
+        body: &[u8],
+        permit: OwnedSemaphorePermit,
+    ) -> AmqpResult {
         match order {
             Order::Ask { ticket, action } => self.ask(ticket, action, body, permit).await,
             Order::Want { queues } => self.want(queues).await?,
             Order::Unwant { queues } => {
                 for queue in queues {
-                    in_time(self.receiver.unwant(&queue)).await?;
+                    with_timeout(self.receiver.unwant(&queue)).await?;
                 }
             }
             Order::Ack { message, queue } => {
-                in_time(self.receiver.settle(message, &queue, true)).await?
+                with_timeout(self.receiver.settle(message, &queue, true)).await?
             }
             Order::Release { message, queue } => {
-                in_time(self.receiver.settle(message, &queue, false)).await?
+                with_timeout(self.receiver.settle(message, &queue, false)).await?
             }
         }
         Ok(())
     }
 
-    /// What waits for another broker is left to a task, so that a slow one holds up nothing else.
-    async fn ask(&self, ticket: Ticket, action: Action, body: &[u8], permit: OwnedSemaphorePermit) {
+    /// Carries out an action and answers it. A wait for another broker is left to a task of its
+    /// own, so that a slow broker holds up no other order.
+    async fn ask(
+        &self,
+        ticket: OrderId,
+        action: Action,
+        body: &[u8],
+        permit: OwnedSemaphorePermit,
+    ) {
         let (bridge, id, namespace) = (Arc::clone(&self.bridge), self.id, self.namespace.clone());
-        let (progress, max_item) = match in_time(self.act(&action, body)).await {
-            Ok(Some(Progress::Done(answer))) => return bridge.conclude(id, ticket, Ok(answer)),
-            Err(fault) => return bridge.conclude(id, ticket, Err(fault)),
+        let (progress, max_item) = match with_timeout(self.start_action(&action, body)).await {
+            Ok(Some(Progress::Done(answer))) => return bridge.answer_order(id, ticket, Ok(answer)),
+            Err(error) => return bridge.answer_order(id, ticket, Err(error)),
             Ok(progress) => (progress, self.channel.max_item()),
         };
         tokio::spawn(async move {
             let outcome = match (progress, action) {
-                (Some(Progress::Relayed(mut call)), _) => in_time(call.answer()).await,
+                (Some(Progress::Relayed(mut call)), _) => with_timeout(call.answer()).await,
                 (_, Action::Flush) => {
-                    in_time(bridge.flush(&namespace)).await.map(|()| Answer::Done)
+                    with_timeout(bridge.flush(&namespace)).await.map(|()| Answer::Done)
                 }
-                _ => in_time(bridge.list(&namespace, max_item)).await.map(Answer::Listing),
+                _ => with_timeout(bridge.list(&namespace, max_item)).await.map(Answer::Listing),
             };
-            bridge.conclude(id, ticket, outcome);
+            bridge.answer_order(id, ticket, outcome);
             drop(permit);
         });
     }
 
-    /// `None` is for what every broker has a part in.
-    async fn act(&self, action: &Action, body: &[u8]) -> Outcome<Option<Progress>> {
+    /// Does the part of an action that must keep its order. `None` means a flush or a listing, for
+    /// which every broker has yet to be asked.
+    async fn start_action(&self, action: &Action, body: &[u8]) -> AmqpResult<Option<Progress>> {
         let (bridge, namespace) = (&self.bridge, &self.namespace);
-        ringport_groups::backend::protocol::check_body(body, self.channel.max_item())?;
+        check_body(body, self.channel.max_item())?;
         let (group, queue) = match action {
             Action::Send { queue, .. } => (None, queue),
             Action::GroupAdd { membership, .. } => (Some(&membership.group), &membership.queue),
@@ -253,16 +280,16 @@ impl Session {
             Action::Sync => return self.sync().await.map(|()| Some(Progress::Done(Answer::Done))),
             Action::Flush | Action::List => return self.sync().await.map(|()| None),
         };
-        group.map(|group| name::check("group", group)).transpose()?;
-        bridge.address(namespace, queue, action, body).await.map(Some)
+        group.map(|group| check_name("group", group)).transpose()?;
+        bridge.act_on_queue(namespace, queue, action, body).await.map(Some)
     }
 
-    async fn want(&mut self, queues: Vec<String>) -> Outcome {
+    async fn want(&mut self, queues: Vec<String>) -> AmqpResult {
         let mut regular = Vec::new();
         for queue in queues {
-            let claimed = match (name::check("queue", &queue), name::process(&queue)) {
+            let claimed = match (check_name("queue", &queue), process_of(&queue)) {
                 (Err(invalid), _) => Err(invalid.into()),
-                (Ok(()), Some(process)) => in_time(self.claim(process)).await,
+                (Ok(()), Some(process)) => with_timeout(self.claim(process)).await,
                 (Ok(()), None) => {
                     regular.push(queue);
                     continue;
@@ -270,17 +297,24 @@ impl Session {
             };
             match claimed {
                 Ok(()) => self.bridge.local.update(|machine, now, wakeups| {
-                    machine.obey(self.id, Order::Want { queues: vec![queue] }, &[], now, wakeups)
+                    machine.handle_order(
+                        self.id,
+                        Order::Want { queues: vec![queue] },
+                        &[],
+                        now,
+                        wakeups,
+                    )
                 }),
-                Err(fault) => self.bridge.refuse(self.id, &queue, &fault.into()),
+                Err(error) => self.bridge.refuse(self.id, &queue, &error.into()),
             }
         }
         self.receiver.want(regular).await
     }
 
-    async fn claim(&mut self, process: &str) -> Outcome {
+    async fn claim(&mut self, process: &str) -> AmqpResult {
         if !self.claims.contains(process) {
-            let claimed = Process::claim(&self.bridge, self.id, &self.namespace, process).await?;
+            let claimed =
+                ProcessConsumer::claim(&self.bridge, self.id, &self.namespace, process).await?;
             self.processes.spawn(claimed.run());
             self.claims.insert(process.into());
         }
@@ -288,11 +322,11 @@ impl Session {
     }
 
     /// Returns when the machine has everything that was in the queues of the session's processes.
-    async fn sync(&self) -> Outcome {
+    async fn sync(&self) -> AmqpResult {
         for process in &self.claims {
             let queue = format!("{process}!");
             if let Progress::Relayed(mut call) =
-                self.bridge.address(&self.namespace, &queue, &Action::Sync, &[]).await?
+                self.bridge.act_on_queue(&self.namespace, &queue, &Action::Sync, &[]).await?
             {
                 call.answer().await?;
             }
@@ -300,7 +334,7 @@ impl Session {
         Ok(())
     }
 
-    async fn flush(&mut self) -> Outcome {
+    async fn flush(&mut self) -> AmqpResult {
         self.receiver.drop_holds().await?;
         self.sync().await
     }

@@ -8,9 +8,9 @@ use ringport_ipc::fork::Generation;
 use ringport_ipc::spawn_background;
 use ringport_wire::{Result, address};
 
-use super::keeper::Keeper;
+use super::connector::Connector;
 use super::{Client, Shared};
-use crate::name;
+use crate::name::check_name;
 
 /// The options of a client that has not connected yet. See [`Client::builder`].
 #[derive(Clone)]
@@ -29,7 +29,8 @@ impl ClientBuilder {
         Self { session, namespace: "asgi".into(), on_unreachable: None, reconnect_timeout }
     }
 
-    /// The options of the session, such as its token. This client reconnects by itself, whatever they say.
+    /// The options of the session, such as its token. This client reconnects by itself, whatever
+    /// they say.
     pub fn session(mut self, options: ringport_client::ClientBuilder) -> Self {
         self.session = options.reconnect(false).balance(false);
         self
@@ -69,19 +70,19 @@ impl ClientBuilder {
     }
 
     fn start(&self, address: &str, is_eager: bool) -> Result<Client> {
-        name::check("namespace", &self.namespace)?;
+        check_name("namespace", &self.namespace)?;
         address::parse(address)?;
         let shared = Arc::new(Shared {
             state: Mutex::default(),
-            process: super::unique()?,
+            process: super::random_name()?,
             reconnect_timeout: self.reconnect_timeout,
             drops: Mutex::default(),
             generation: Generation::current(),
         });
         let client = Client::new(Arc::clone(&shared));
-        let keeper = Keeper { shared, options: self.clone(), address: address.into() };
-        let channel = is_eager.then(|| keeper.connect()).transpose()?;
-        spawn_background("ringport-groups", move || keeper.run(channel))?;
+        let connector = Connector { shared, options: self.clone(), address: address.into() };
+        let channel = is_eager.then(|| connector.connect()).transpose()?;
+        spawn_background("ringport-groups", move || connector.run(channel))?;
         Ok(client)
     }
 }

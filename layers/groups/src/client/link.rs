@@ -9,11 +9,14 @@ use crate::protocol::{self, Order};
 
 #[derive(Debug)]
 pub(super) struct Link {
+    /// Tells this link from the client's earlier ones, whose send loops may still be running.
     pub(super) number: u64,
     pub(super) max_item: usize,
     pub(super) outbox: VecDeque<Vec<u8>>,
+    /// Bytes in the outbox.
     pub(super) unsent: usize,
-    pub(super) courier: Waiters,
+    /// The link's send loop, while it waits for the outbox.
+    pub(super) send_loop: Waiters,
 }
 
 impl Link {
@@ -30,9 +33,9 @@ impl Link {
     }
 
     pub(super) fn send(&mut self, order: &Order, body: &[u8], wakeups: &mut Wakeups) {
-        let item = protocol::item(order, body);
+        let item = protocol::encode_item(order, body);
         self.unsent += item.len();
         self.outbox.push_back(item);
-        wakeups.take(&mut self.courier);
+        wakeups.take(&mut self.send_loop);
     }
 }

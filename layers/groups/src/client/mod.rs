@@ -1,12 +1,12 @@
 //! The client of a broker.
 
 mod builder;
-mod keeper;
+mod connector;
 mod link;
 mod mailbox;
 mod operations;
 #[cfg(test)]
-pub(super) mod puppet;
+pub(super) mod simulated;
 mod state;
 
 use std::fmt;
@@ -24,8 +24,9 @@ use ringport_wire::{Code, Deadline, Error, Result};
 pub use self::builder::ClientBuilder;
 use self::mailbox::Mailbox;
 use self::state::State;
+use super::name::check_name;
 use super::protocol::{Action, Answer, Life, Membership};
-use super::{Listing, Tally, name};
+use super::{Listing, Tally};
 
 /// One session with a broker, which any number of threads and tasks may share, under any runtime.
 ///
@@ -34,9 +35,28 @@ use super::{Listing, Tally, name};
 /// operation fails with `FORKED`.
 ///
 /// The `with_` methods give another handle on the same session, with one setting changed.
+///
+/// ```
+/// use ringport_groups::Client;
+/// # use {ringport_endpoint::Server, ringport_groups::{Broker, Limits, SERVICE}};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("broker").display().to_string();
+/// # let broker = Broker::new(Limits::default())?;
+/// # let _server = Server::builder().inline_service(SERVICE, broker.handler()).listen(address)?;
+/// let (producer, consumer) = (Client::connect(address)?, Client::connect(address)?);
+/// producer.send("jobs", "resize")?;
+/// assert_eq!(consumer.receive(&["jobs"])?.body(), b"resize");
+///
+/// let socket = consumer.new_queue("socket!")?;
+/// consumer.group_add("lobby", &socket)?;
+/// assert_eq!(producer.group_send("lobby", "hello")?.queued, 1);
+/// assert_eq!(consumer.receive(&[&socket])?.body(), b"hello");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Client {
-    owner: Arc<Owner>,
+    owner: Arc<CloseOnDrop>,
     capacity: u32,
     life: Life,
     group_expiry: Duration,
@@ -51,13 +71,15 @@ pub struct Message {
 }
 
 /// Closes the session when the last handle goes.
-struct Owner(Arc<Shared>);
+struct CloseOnDrop(Arc<Shared>);
 
+/// What a client's handles share with its thread and its send loop.
 struct Shared {
     state: Mutex<State>,
     process: String,
     reconnect_timeout: Duration,
-    /// When drops were last logged, and how many there have been since.
+    /// When broadcasts that met full queues were last logged, and how many members have missed one
+    /// since.
     drops: Mutex<(Option<Instant>, u64)>,
     generation: Generation,
 }
@@ -76,7 +98,13 @@ impl Client {
     fn new(shared: Arc<Shared>) -> Self {
         let life = Life { expiry: Duration::from_secs(60).into(), evicts: true };
         let group_expiry = Duration::from_secs(24 * 3600);
-        Self { owner: Arc::new(Owner(shared)), capacity: 100, life, group_expiry, timeout: None }
+        Self {
+            owner: Arc::new(CloseOnDrop(shared)),
+            capacity: 100,
+            life,
+            group_expiry,
+            timeout: None,
+        }
     }
 
     /// How many messages a queue may have: for a send, and for broadcasts to a member that this
@@ -116,8 +144,8 @@ impl Client {
     #[doc(alias = "new_channel")]
     pub fn new_queue(&self, pattern: &str) -> Result<String> {
         let queue = match pattern.strip_suffix('!') {
-            Some(prefix) => format!("{prefix}.{}!{}", self.process(), unique()?),
-            None if pattern.ends_with('?') => format!("{pattern}{}", unique()?),
+            Some(prefix) => format!("{prefix}.{}!{}", self.process(), random_name()?),
+            None if pattern.ends_with('?') => format!("{pattern}{}", random_name()?),
             None => {
                 return Err(Error::new(
                     Code::Invalid,
@@ -125,17 +153,17 @@ impl Client {
                 ));
             }
         };
-        name::check("queue", &queue).map(|()| queue)
+        check_name("queue", &queue).map(|()| queue)
     }
 
     /// Puts a message into `queue`, or fails with `FULL`.
     pub fn send(&self, queue: &str, body: impl AsRef<[u8]>) -> Result<()> {
-        block(self.timeout, self.send_async(queue, body))
+        block_on_future(self.timeout, self.send_async(queue, body))
     }
 
     /// The async form of [`Client::send`]. Dropping the future does not take the message back.
     pub async fn send_async(&self, queue: &str, body: impl AsRef<[u8]>) -> Result<()> {
-        name::check("queue", queue)?;
+        check_name("queue", queue)?;
         let action = Action::Send { queue: queue.into(), capacity: self.capacity, life: self.life };
         self.shared().ask(action, body.as_ref()).await.map(drop)
     }
@@ -143,17 +171,17 @@ impl Client {
     /// Waits for a message in any of `queues`, the oldest first. A name that ends in `!` stands
     /// for every queue that starts with it.
     pub fn receive(&self, queues: &[&str]) -> Result<Message> {
-        block(None, self.receive_async(queues))
+        block_on_future(None, self.receive_async(queues))
     }
 
     /// A message if one is there, or `WOULD_BLOCK`. It waits only for the broker to say.
     pub fn try_receive(&self, queues: &[&str]) -> Result<Message> {
-        block(self.timeout, self.try_receive_async(queues))
+        block_on_future(self.timeout, self.try_receive_async(queues))
     }
 
     /// Like [`Client::receive`], or fails with `TIMED_OUT`.
     pub fn receive_timeout(&self, queues: &[&str], timeout: Duration) -> Result<Message> {
-        block(Some(timeout), self.receive_async(queues))
+        block_on_future(Some(timeout), self.receive_async(queues))
     }
 
     /// The async form of [`Client::receive`]. A future that is dropped or forgotten takes nothing.
@@ -175,18 +203,21 @@ impl Client {
         accept: impl FnOnce(&Message) -> Result<T, E>,
     ) -> Result<Result<T, E>> {
         let limit = if timeout.is_zero() { self.timeout } else { Some(timeout) };
-        let loan = block(limit, self.shared().receive(queues, !timeout.is_zero(), |_, loan| loan))?;
+        let loan = block_on_future(
+            limit,
+            self.shared().receive(queues, !timeout.is_zero(), |_, loan| loan),
+        )?;
         Ok(self.shared().offer(loan, accept))
     }
 
     /// Makes `queue` a member of `group`, or renews its membership.
     pub fn group_add(&self, group: &str, queue: &str) -> Result<()> {
-        block(self.timeout, self.group_add_async(group, queue))
+        block_on_future(self.timeout, self.group_add_async(group, queue))
     }
 
     /// The async form of [`Client::group_add`].
     pub async fn group_add_async(&self, group: &str, queue: &str) -> Result<()> {
-        name::check("group", group).and(name::check("queue", queue))?;
+        check_name("group", group).and(check_name("queue", queue))?;
         let (group, queue, expiry) = (group.into(), queue.into(), self.group_expiry.into());
         let membership = Membership { group, queue, capacity: self.capacity, expiry };
         self.shared().ask(Action::GroupAdd { membership, restores: None }, &[]).await.map(drop)
@@ -194,24 +225,24 @@ impl Client {
 
     /// Takes `queue` out of `group`, if it is in it.
     pub fn group_discard(&self, group: &str, queue: &str) -> Result<()> {
-        block(self.timeout, self.group_discard_async(group, queue))
+        block_on_future(self.timeout, self.group_discard_async(group, queue))
     }
 
     /// The async form of [`Client::group_discard`].
     pub async fn group_discard_async(&self, group: &str, queue: &str) -> Result<()> {
-        name::check("group", group).and(name::check("queue", queue))?;
+        check_name("group", group).and(check_name("queue", queue))?;
         let action = Action::GroupDiscard { group: group.into(), queue: queue.into() };
         self.shared().ask(action, &[]).await.map(drop)
     }
 
     /// Puts a message into every member of `group` that has room. The others are counted.
     pub fn group_send(&self, group: &str, body: impl AsRef<[u8]>) -> Result<Tally> {
-        block(self.timeout, self.group_send_async(group, body))
+        block_on_future(self.timeout, self.group_send_async(group, body))
     }
 
     /// The async form of [`Client::group_send`].
     pub async fn group_send_async(&self, group: &str, body: impl AsRef<[u8]>) -> Result<Tally> {
-        name::check("group", group)?;
+        check_name("group", group)?;
         let action = Action::GroupSend { group: group.into(), life: self.life };
         let Answer::Tally(tally) = self.shared().ask(action, body.as_ref()).await? else {
             return Err(wrong_answer());
@@ -224,7 +255,7 @@ impl Client {
 
     /// Empties every queue and group of the namespace.
     pub fn flush(&self) -> Result<()> {
-        block(self.timeout, self.flush_async())
+        block_on_future(self.timeout, self.flush_async())
     }
 
     /// The async form of [`Client::flush`].
@@ -234,7 +265,7 @@ impl Client {
 
     /// The namespace's queues and groups, with their depths and drops.
     pub fn list(&self) -> Result<Listing> {
-        block(self.timeout, self.list_async())
+        block_on_future(self.timeout, self.list_async())
     }
 
     /// The async form of [`Client::list`].
@@ -298,7 +329,7 @@ impl Shared {
     }
 }
 
-impl Drop for Owner {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         self.0.close();
     }
@@ -310,7 +341,10 @@ impl fmt::Debug for Client {
     }
 }
 
-fn block<T>(timeout: Option<Duration>, future: impl Future<Output = Result<T>>) -> Result<T> {
+fn block_on_future<T>(
+    timeout: Option<Duration>,
+    future: impl Future<Output = Result<T>>,
+) -> Result<T> {
     let (deadline, mut future) = (Deadline::after(timeout), pin!(future));
     with_parker(|parker| {
         loop {
@@ -324,7 +358,7 @@ fn block<T>(timeout: Option<Duration>, future: impl Future<Output = Result<T>>) 
 }
 
 /// 96 bits from the system, as hex. A generator of our own would repeat itself after a fork.
-fn unique() -> Result<String> {
+fn random_name() -> Result<String> {
     let mut bytes = [0; 16];
     getrandom::fill(&mut bytes[..12])
         .map_err(|cause| Error::new(Code::System, format!("cannot make up a name: {cause}")))?;

@@ -10,31 +10,32 @@ use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::wait::block_on;
 use ringport_wire::{Code, Deadline, Error, Result};
 
-use super::mailbox::{Loan, Look, Mailbox};
+use super::mailbox::{Loan, Lookup, Mailbox};
 use super::{Message, Shared, State};
-use crate::limits::{CLOSE_PATIENCE, MAX_EXPIRY, MAX_NAMES};
-use crate::name;
+use crate::limits::{CLOSE_TIMEOUT, MAX_EXPIRY, MAX_NAMES};
+use crate::name::check_name;
 use crate::protocol::{Action, Answer};
 
 /// How often a client says that its broadcasts have met full queues.
 const DROP_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Tidies up after an operation, however that ends.
-struct Leaving<'a, F: FnMut(&mut State)>(&'a Shared, F);
+/// Runs a function on the state when it is dropped, to clean up however an operation ends.
+struct CleanupGuard<'a, F: FnMut(&mut State)>(&'a Shared, F);
 
 impl Shared {
-    /// If the future is dropped, the action may still be carried out.
+    /// Sends an action and waits for its answer. One that is safe to repeat is sent again after a
+    /// lost link. If the future is dropped, the action may still be carried out.
     pub(super) async fn ask(&self, action: Action, body: &[u8]) -> Result<Answer> {
         self.check_process()?;
         let (ticket, started) = (lock(&self.state).next_number(), Instant::now());
         let times = [started, started + self.reconnect_timeout.min(MAX_EXPIRY)];
-        let _leaving = Leaving(self, |state| state.forget(ticket));
+        let _cleanup = CleanupGuard(self, |state| state.forget(ticket));
         loop {
-            self.until(|state, waker, wakeups| {
+            self.poll_until(|state, waker, wakeups| {
                 state.ask(ticket, (&action, body), times, waker, wakeups)
             })
             .await?;
-            let answer = self.until(|state, waker, _| state.answer(ticket, waker)).await;
+            let answer = self.poll_until(|state, waker, _| state.answer(ticket, waker)).await;
             let may_repeat =
                 !matches!(action, Action::Send { .. } | Action::GroupSend { .. } | Action::Flush);
             match answer {
@@ -60,35 +61,33 @@ impl Shared {
             let cause = format!("a receive takes 1 to {MAX_NAMES} names");
             return Err(Error::new(Code::Invalid, cause));
         }
-        names.iter().try_for_each(|queue| name::check("queue", queue))?;
+        names.iter().try_for_each(|queue| check_name("queue", queue))?;
         let (id, would_overtake) = {
             let mut state = lock(&self.state);
             (state.next_number(), state.is_connected() && state.mailbox.would_overtake(names))
         };
-        let _leaving = Leaving(self, |state| state.mailbox.leave(id, names));
-        // A stream of messages that are sent ahead would starve the queues that must be asked.
+        let _cleanup = CleanupGuard(self, |state| state.mailbox.leave(id, names));
+        // Process-specific messages are sent ahead, and a stream of them would starve the regular
+        // queues. So the broker is asked for those before a message is chosen.
         if would_overtake {
-            self.until(|state, waker, _| Some(state.mailbox.want(id, names, waker))).await?;
-            // Without a broker, what is here is all that there is.
+            self.poll_until(|state, waker, _| Some(state.mailbox.want(id, names, waker))).await?;
+            // A failure is ignored: without a broker, the mailbox has all that can be received.
             let _ = self.ask(Action::Sync, &[]).await;
         }
         let mut synced = None;
         loop {
-            let look = |state: &mut State, waker: &Waker, wakeups: &mut Wakeups| match state.look(
-                id,
-                names,
-                Instant::now(),
-                waker,
-                wakeups,
-            ) {
-                Ok(Look::Found(loan)) => Some(Ok(Break(take(&mut state.mailbox, loan)))),
-                Ok(Look::Wanted(want)) => (!may_wait).then_some(Ok(Continue(want))),
+            let poll = |state: &mut State, waker: &Waker, wakeups: &mut Wakeups| match state
+                .poll_receive(id, names, Instant::now(), waker, wakeups)
+            {
+                Ok(Lookup::Found(loan)) => Some(Ok(Break(take(&mut state.mailbox, loan)))),
+                Ok(Lookup::Wanted(want)) => (!may_wait).then_some(Ok(Continue(want))),
                 Err(error) => Some(Err(error)),
             };
-            match self.until(look).await? {
+            match self.poll_until(poll).await? {
                 Break(taken) => return Ok(taken),
                 Continue(want) if synced == Some(want) => return Err(Deadline::Now.missed()),
-                // Another receiver has taken what came, or the link has changed.
+                // The broker may not have met this `Want` yet. It is a new one if another receiver
+                // has taken what came, or the link has changed.
                 Continue(want) => synced = Some(want),
             }
             self.ask(Action::Sync, &[]).await?;
@@ -114,9 +113,9 @@ impl Shared {
     pub(super) fn close(&self) {
         if self.check_process().is_ok() {
             self.update(State::close);
-            block_on(Deadline::after(CLOSE_PATIENCE), |waker| {
+            block_on(Deadline::after(CLOSE_TIMEOUT), |waker| {
                 let mut state = lock(&self.state);
-                state.closer.register(waker);
+                state.close_waiters.register(waker);
                 (!state.is_connected()).then_some(())
             });
         }
@@ -132,20 +131,20 @@ impl Shared {
         }
     }
 
-    async fn until<T>(
+    async fn poll_until<T>(
         &self,
-        mut look: impl FnMut(&mut State, &Waker, &mut Wakeups) -> Option<Result<T>>,
+        mut poll: impl FnMut(&mut State, &Waker, &mut Wakeups) -> Option<Result<T>>,
     ) -> Result<T> {
         poll_fn(|context| {
             self.check_process()?;
-            self.update(|state, wakeups| look(state, context.waker(), wakeups))
+            self.update(|state, wakeups| poll(state, context.waker(), wakeups))
                 .map_or(Poll::Pending, Poll::Ready)
         })
         .await
     }
 }
 
-impl<F: FnMut(&mut State)> Drop for Leaving<'_, F> {
+impl<F: FnMut(&mut State)> Drop for CleanupGuard<'_, F> {
     fn drop(&mut self) {
         if self.0.check_process().is_ok() {
             self.0.update(|state, _| (self.1)(state));

@@ -8,40 +8,42 @@ use ringport_common::sync::{Waiters, Wakeups};
 use ringport_wire::{Code, Error, Result};
 
 use super::link::Link;
-use super::mailbox::{Loan, Look, Mailbox};
+use super::mailbox::{Loan, Lookup, Mailbox};
 use crate::limits::MAX_UNSENT;
-use crate::protocol::{self, Action, Answer, Membership, Notice, Order, Ticket};
+use crate::protocol::{self, Action, Answer, Membership, Notice, Order, OrderId};
 
 #[derive(Debug, Default)]
 pub(super) struct State {
     pub(super) mailbox: Mailbox,
     link: Option<Link>,
-    /// The last attempt to connect failed, at this time.
+    /// When and why the last attempt to connect failed, if it did.
     outage: Option<(Instant, Error)>,
     /// Those who wait for a link, or for room on it.
-    callers: BTreeMap<Ticket, Waker>,
-    asked: BTreeMap<Ticket, Result<Result<Answer>, Waker>>,
+    callers: BTreeMap<OrderId, Waker>,
+    /// The orders that have been sent: `Err` has the caller's waker until `Ok` has the outcome.
+    asked: BTreeMap<OrderId, Result<Result<Answer>, Waker>>,
     last_number: u64,
     /// What to restore on the next link, by group and queue.
-    memberships: BTreeMap<(String, String), Kept>,
+    memberships: BTreeMap<(String, String), KeptMembership>,
     epoch: u64,
     pub(super) is_closed: bool,
-    /// The keeper, when it waits for a reason to connect.
-    pub(super) keeper: Waiters,
+    /// The client's thread, while it waits for a reason to connect.
+    pub(super) connector: Waiters,
     /// Those who have closed the client, and wait for its link to end.
-    pub(super) closer: Waiters,
+    pub(super) close_waiters: Waiters,
 }
 
+/// A membership of which this client is the keeper.
 #[derive(Clone, Copy, Debug)]
-struct Kept {
+struct KeptMembership {
     capacity: u32,
     ends_at: Instant,
-    /// That of the last broker to confirm it.
+    /// The epoch of the last broker to confirm it.
     epoch: u64,
 }
 
 impl State {
-    /// A number that has not been used, for a ticket, a receiver or a link.
+    /// A number that has not been used, for an order, a receiver or a link.
     pub(super) fn next_number(&mut self) -> u64 {
         self.last_number += 1;
         self.last_number
@@ -51,20 +53,20 @@ impl State {
         self.link.is_some()
     }
 
-    /// [`Mailbox::poll`], which is a reason to connect.
-    pub(super) fn look(
+    /// [`Mailbox::poll`]. If there is no link, it also wakes the client's thread to connect.
+    pub(super) fn poll_receive(
         &mut self,
         receiver: u64,
         names: &[&str],
         now: Instant,
         waker: &Waker,
         wakeups: &mut Wakeups,
-    ) -> Result<Look> {
+    ) -> Result<Lookup> {
         if self.is_closed {
             return Err(closed());
         }
         if self.link.is_none() {
-            wakeups.take(&mut self.keeper);
+            wakeups.take(&mut self.connector);
         }
         self.mailbox.poll(receiver, names, now, waker)
     }
@@ -75,14 +77,16 @@ impl State {
             false => self.mailbox.put_back(loan, wakeups),
         }
         // A close may be waiting for this.
-        self.link.iter_mut().for_each(|link| wakeups.take(&mut link.courier));
+        if let Some(link) = &mut self.link {
+            wakeups.take(&mut link.send_loop);
+        }
     }
 
-    /// Sends an order once there is a link with room. It fails if connecting has failed for good
-    /// since `started`, or at all after `gives_up_at`.
+    /// Sends an order once there is a link with room. It fails if an attempt to connect has failed
+    /// since `started` for a lasting reason, or since `gives_up_at` for any reason.
     pub(super) fn ask(
         &mut self,
-        ticket: Ticket,
+        ticket: OrderId,
         (action, body): (&Action, &[u8]),
         [started, gives_up_at]: [Instant; 2],
         waker: &Waker,
@@ -98,18 +102,18 @@ impl State {
                 }));
             }
             (None, Some((at, error)))
-                if *at >= if may_pass(error) { gives_up_at } else { started } =>
+                if *at >= if is_transient(error) { gives_up_at } else { started } =>
             {
                 return Some(Err(error.clone()));
             }
             _ => {}
         }
         self.callers.insert(ticket, waker.clone());
-        wakeups.take(&mut self.keeper);
+        wakeups.take(&mut self.connector);
         None
     }
 
-    pub(super) fn answer(&mut self, ticket: Ticket, waker: &Waker) -> Option<Result<Answer>> {
+    pub(super) fn answer(&mut self, ticket: OrderId, waker: &Waker) -> Option<Result<Answer>> {
         let outcome = self.asked.remove(&ticket)?.ok();
         if outcome.is_none() {
             self.asked.insert(ticket, Err(waker.clone()));
@@ -117,7 +121,7 @@ impl State {
         outcome
     }
 
-    pub(super) fn forget(&mut self, ticket: Ticket) {
+    pub(super) fn forget(&mut self, ticket: OrderId) {
         self.callers.remove(&ticket);
         self.asked.remove(&ticket);
     }
@@ -125,7 +129,9 @@ impl State {
     /// Passes the mailbox's orders on. Without a link they are dropped: a new one starts afresh.
     pub(super) fn forward(&mut self, wakeups: &mut Wakeups) {
         for order in self.mailbox.orders.drain(..) {
-            self.link.iter_mut().for_each(|link| link.forward(&order, wakeups));
+            if let Some(link) = &mut self.link {
+                link.forward(&order, wakeups);
+            }
         }
     }
 
@@ -141,7 +147,7 @@ impl State {
             .ok_or_else(|| Error::new(Code::SessionClosed, "the client has given the link up"))?;
         let Some(item) = link.outbox.pop_front() else {
             link.outbox.shrink_to(16);
-            link.courier.register(Some(waker));
+            link.send_loop.register(Some(waker));
             let is_done = self.is_closed && self.mailbox.loans == 0;
             return if is_done { Poll::Ready(Ok(None)) } else { Poll::Pending };
         };
@@ -153,7 +159,7 @@ impl State {
         Poll::Ready(Ok(Some(item)))
     }
 
-    pub(super) fn hear(
+    pub(super) fn handle_notice(
         &mut self,
         notice: Notice,
         body: &[u8],
@@ -164,7 +170,7 @@ impl State {
             Notice::Welcome { .. } => {}
             Notice::Answer { ticket, answer } => {
                 if let Some(asked) = self.asked.get_mut(&ticket) {
-                    conclude(asked, answer.into_result(), wakeups);
+                    set_outcome(asked, answer.into_result(), wakeups);
                 }
             }
             Notice::Deliver { message, expiry, queues } => {
@@ -179,7 +185,8 @@ impl State {
             }
             Notice::Joined(Membership { group, queue, capacity, expiry }) => {
                 let (ends_at, epoch) = (now + Duration::from(expiry), self.epoch);
-                self.memberships.insert((group, queue), Kept { capacity, ends_at, epoch });
+                self.memberships
+                    .insert((group, queue), KeptMembership { capacity, ends_at, epoch });
             }
             Notice::Left { group, queue } => drop(self.memberships.remove(&(group, queue))),
             Notice::Flushed => {
@@ -197,7 +204,7 @@ impl State {
         !self.callers.is_empty() || !self.memberships.is_empty() || self.mailbox.has_receivers()
     }
 
-    /// Returns the link's number.
+    /// Starts to use a new link, restores the memberships over it, and returns its number.
     pub(super) fn connected(
         &mut self,
         epoch: u64,
@@ -205,12 +212,13 @@ impl State {
         now: Instant,
         wakeups: &mut Wakeups,
     ) -> u64 {
-        let (number, outbox, courier) = (self.next_number(), VecDeque::new(), Waiters::default());
-        let mut link = Link { number, max_item, outbox, unsent: 0, courier };
+        let (number, outbox, send_loop) = (self.next_number(), VecDeque::new(), Waiters::default());
+        let mut link = Link { number, max_item, outbox, unsent: 0, send_loop };
         self.epoch = epoch;
-        // They stay on record, in case this link is lost before the broker has confirmed them.
+        // The memberships stay on record, in case this link is lost before the broker has confirmed
+        // them.
         self.memberships.retain(|_, kept| kept.ends_at > now);
-        for ((group, queue), &Kept { capacity, ends_at, epoch }) in &self.memberships {
+        for ((group, queue), &KeptMembership { capacity, ends_at, epoch }) in &self.memberships {
             let restores = Some(epoch);
             let membership = Membership {
                 group: group.clone(),
@@ -225,22 +233,25 @@ impl State {
             );
         }
         (self.link, self.outage) = (Some(link), None);
-        self.mailbox.start_afresh(wakeups);
+        self.mailbox.forget_link(wakeups);
         self.wake_callers(wakeups);
         number
     }
 
-    /// What has been sent and not answered may or may not have been done, and is not sent again.
+    /// Fails the orders that have been sent and not answered. They may or may not have been carried
+    /// out, and are not sent again from here.
     pub(super) fn disconnected(&mut self, cause: &Error, wakeups: &mut Wakeups) {
-        self.link.take().into_iter().for_each(|mut link| wakeups.take(&mut link.courier));
-        wakeups.take(&mut self.closer);
+        if let Some(mut link) = self.link.take() {
+            wakeups.take(&mut link.send_loop);
+        }
+        wakeups.take(&mut self.close_waiters);
         let lost = Error::lost(format_args!("the link to the broker ended: {cause}"));
-        self.asked.values_mut().for_each(|asked| conclude(asked, Err(lost.clone()), wakeups));
-        self.mailbox.start_afresh(wakeups);
+        self.asked.values_mut().for_each(|asked| set_outcome(asked, Err(lost.clone()), wakeups));
+        self.mailbox.forget_link(wakeups);
     }
 
     pub(super) fn failed_to_connect(&mut self, error: Error, now: Instant, wakeups: &mut Wakeups) {
-        if !may_pass(&error) {
+        if !is_transient(&error) {
             self.mailbox.fail(|_| true, &error, wakeups);
         }
         self.memberships.retain(|_, kept| kept.ends_at > now);
@@ -252,8 +263,10 @@ impl State {
         self.is_closed = true;
         self.mailbox.clear(wakeups);
         self.wake_callers(wakeups);
-        wakeups.take(&mut self.keeper);
-        self.link.iter_mut().for_each(|link| wakeups.take(&mut link.courier));
+        wakeups.take(&mut self.connector);
+        if let Some(link) = &mut self.link {
+            wakeups.take(&mut link.send_loop);
+        }
     }
 
     fn wake_callers(&mut self, wakeups: &mut Wakeups) {
@@ -261,7 +274,8 @@ impl State {
     }
 }
 
-fn conclude(
+/// Stores an order's outcome and wakes its caller, unless it has an outcome already.
+fn set_outcome(
     asked: &mut Result<Result<Answer>, Waker>,
     outcome: Result<Answer>,
     wakeups: &mut Wakeups,
@@ -273,7 +287,7 @@ fn conclude(
 }
 
 /// Whether a failure to connect is of the kind that a broker's restart causes.
-pub(super) fn may_pass(error: &Error) -> bool {
+pub(super) fn is_transient(error: &Error) -> bool {
     use Code::{
         Busy, Cancelled, ConnectionLost, Full, SessionClosed, System, TimedOut, Unreachable,
     };

@@ -16,12 +16,12 @@ use crate::protocol::{Life, Membership, Notice};
 
 #[derive(Debug, Default)]
 pub(super) struct Group {
-    pub(super) members: BTreeMap<Key, Member>,
+    pub(super) members: BTreeMap<Key, GroupMember>,
     pub(super) dropped: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Member {
+pub(super) struct GroupMember {
     capacity: u32,
     expires_at: Instant,
     keeper: SessionId,
@@ -42,30 +42,32 @@ impl Machine {
             .as_ref()
             .and_then(|process| self.processes.get(process)?.owner)
             .unwrap_or(session);
-        let mut member = Member {
+        let mut member = GroupMember {
             capacity: membership.capacity,
             expires_at: now + Duration::from(membership.expiry),
             keeper,
         };
         match self.member(&group, &queue) {
             // What is here is at least as new as what the client remembers.
-            Some(known) if restores.is_some() => member = Member { keeper, ..known },
+            Some(known) if restores.is_some() => member = GroupMember { keeper, ..known },
             Some(_) => {}
-            // This broker has lost nothing of that kind, so it has been discarded meanwhile.
+            // This same run of the broker once had the membership, and a lost link does not end
+            // those of regular queues. So it has been discarded or has expired.
             None if restores == Some(self.epoch) && process.is_none() => {
-                self.tell(session, left(&group, &queue), wakeups);
+                self.send_notice(session, left_notice(&group, &queue), wakeups);
                 return Ok(());
             }
             None => self.check_room(2 * cost(&group, &queue)).inspect_err(|_| {
                 if restores.is_some() {
-                    self.tell(session, left(&group, &queue), wakeups);
+                    self.send_notice(session, left_notice(&group, &queue), wakeups);
                 }
             })?,
         }
-        self.enrol(&group, &queue, member, now, wakeups);
-        // Otherwise it would never hear of the end, and bring the membership back on its next link.
+        self.insert_membership(&group, &queue, member, now, wakeups);
+        // Only the keeper is told when a membership ends. This session must forget it, or it would
+        // restore it on its next link even after that.
         if restores.is_some() && keeper != session {
-            self.tell(session, left(&group, &queue), wakeups);
+            self.send_notice(session, left_notice(&group, &queue), wakeups);
         }
         Ok(())
     }
@@ -87,20 +89,22 @@ impl Machine {
             return Ok(Tally::default());
         }
         self.check_room(messages::cost(body.len(), targets.len()))?;
-        let queued = self.post(&targets, body, life, now, wakeups).0;
+        let queued = self.enqueue(&targets, body, life, now, wakeups).0;
         let dropped = (targets.len() - queued) as u64;
-        self.groups.get_mut(key).into_iter().for_each(|group| group.dropped += dropped);
+        if let Some(group) = self.groups.get_mut(key) {
+            group.dropped += dropped;
+        }
         Ok(Tally { queued: queued as u64, dropped })
     }
 
     pub(super) fn discard(&mut self, group: &Key, queue: &Key, wakeups: &mut Wakeups) {
-        if let Some(member) = self.strike(group, queue) {
-            self.tell(member.keeper, left(group, queue), wakeups);
+        if let Some(member) = self.remove_membership(group, queue) {
+            self.send_notice(member.keeper, left_notice(group, queue), wakeups);
         }
     }
 
     /// Ends a membership without telling its keeper.
-    pub(super) fn strike(&mut self, group: &Key, queue: &Key) -> Option<Member> {
+    pub(super) fn remove_membership(&mut self, group: &Key, queue: &Key) -> Option<GroupMember> {
         let members = &mut self.groups.get_mut(group)?.members;
         let member = members.remove(queue)?;
         if members.is_empty() {
@@ -109,7 +113,7 @@ impl Machine {
         self.memory -= cost(group, queue);
         self.timers.remove(&member.timer(group, queue));
         self.queue(queue).groups.remove(group);
-        self.tidy(queue);
+        self.remove_queue_if_unused(queue);
         Some(member)
     }
 
@@ -118,7 +122,7 @@ impl Machine {
     }
 
     /// Makes `keeper` the keeper of all the queue's memberships.
-    pub(super) fn entrust(
+    pub(super) fn set_keeper(
         &mut self,
         queue: &Key,
         keeper: SessionId,
@@ -127,16 +131,24 @@ impl Machine {
     ) {
         for group in self.groups_of(queue) {
             if let Some(member) = self.member(&group, queue) {
-                self.enrol(&group, queue, Member { keeper, ..member }, now, wakeups);
+                self.insert_membership(
+                    &group,
+                    queue,
+                    GroupMember { keeper, ..member },
+                    now,
+                    wakeups,
+                );
             }
         }
     }
 
-    fn enrol(
+    /// Adds or replaces a membership, and tells its keeper, and the former keeper if that is
+    /// another.
+    fn insert_membership(
         &mut self,
         group: &Key,
         queue: &Key,
-        member: Member,
+        member: GroupMember,
         now: Instant,
         wakeups: &mut Wakeups,
     ) {
@@ -146,7 +158,7 @@ impl Machine {
             Some(before) => {
                 self.timers.remove(&before.timer(group, queue));
                 if before.keeper != member.keeper {
-                    self.tell(before.keeper, left(group, queue), wakeups);
+                    self.send_notice(before.keeper, left_notice(group, queue), wakeups);
                 }
             }
         }
@@ -154,10 +166,10 @@ impl Machine {
         let (group, queue) = (group.name().into(), queue.name().into());
         let expiry = member.expires_at.saturating_duration_since(now).into();
         let membership = Membership { group, queue, capacity: member.capacity, expiry };
-        self.tell(member.keeper, Notice::Joined(membership), wakeups);
+        self.send_notice(member.keeper, Notice::Joined(membership), wakeups);
     }
 
-    fn member(&self, group: &Key, queue: &Key) -> Option<Member> {
+    fn member(&self, group: &Key, queue: &Key) -> Option<GroupMember> {
         self.groups.get(group)?.members.get(queue).copied()
     }
 
@@ -166,13 +178,13 @@ impl Machine {
     }
 }
 
-impl Member {
+impl GroupMember {
     fn timer(&self, group: &Key, queue: &Key) -> (Instant, Timer) {
         (self.expires_at, Timer::Membership { group: group.clone(), queue: queue.clone() })
     }
 }
 
-fn left(group: &Key, queue: &Key) -> Notice {
+fn left_notice(group: &Key, queue: &Key) -> Notice {
     Notice::Left { group: group.name().into(), queue: queue.name().into() }
 }
 

@@ -11,7 +11,7 @@ use crate::limits::{ENTRY_WEIGHT, SLOT_WEIGHT};
 use crate::name::Key;
 use crate::protocol::{Life, MessageId};
 
-/// It is kept once, however many queues it is in.
+/// A message is kept once, however many queues it is in.
 #[derive(Debug)]
 pub(super) struct Message {
     pub(super) body: Box<[u8]>,
@@ -35,16 +35,17 @@ impl Machine {
     ) -> Result<()> {
         self.check_room(2 * weight(&queue) + cost(body.len(), 1))?;
         self.queue(&queue);
-        let refusal = self.post(&[(queue.clone(), capacity)], body, life, now, wakeups).1;
-        self.tidy(&queue);
+        let refusal = self.enqueue(&[(queue.clone(), capacity)], body, life, now, wakeups).1;
+        self.remove_queue_if_unused(&queue);
         refusal.map_or(Ok(()), |limit| {
             Err(Error::new(Code::Full, format!("the queue `{}` is full: {limit}", queue.name())))
         })
     }
 
-    /// Puts a message into those of `targets` that have room. They exist, and there is memory for
-    /// it. Returns how many took it, and why the last of the others did not.
-    pub(super) fn post(
+    /// Puts a message into those of `targets`, each a queue and its capacity, that have room. The
+    /// caller has made sure that the queues exist and that there is memory. Returns how many took
+    /// it, and why the last of the others did not.
+    pub(super) fn enqueue(
         &mut self,
         targets: &[(Key, u32)],
         body: &[u8],
@@ -89,9 +90,9 @@ impl Machine {
                 }
                 None => regular.push(key),
             }
-            holder
-                .into_iter()
-                .for_each(|session| deliveries.entry(session).or_default().push(key.clone()));
+            if let Some(session) = holder {
+                deliveries.entry(session).or_default().push(key.clone());
+            }
             queues.push(key.clone());
         }
         let (slots, expires_at) = (queues.len(), now + Duration::from(life.expiry));
@@ -124,7 +125,7 @@ impl Machine {
         }
     }
 
-    /// A session has received a message that it was sent, or else gives it back.
+    /// Handles an `Ack`, if `is_received`, or else a `Release`.
     pub(super) fn settle(
         &mut self,
         session: SessionId,
@@ -141,7 +142,7 @@ impl Machine {
         };
         if is_received {
             self.remove_slot(key, index);
-            self.tidy(key);
+            self.remove_queue_if_unused(key);
         } else if queue.process.is_none() {
             queue.slots[index].holder = None;
             self.end_holding(session, key);
@@ -161,17 +162,17 @@ impl Machine {
             if evicts {
                 self.leave_groups(&key, wakeups);
             }
-            self.tidy(&key);
+            self.remove_queue_if_unused(&key);
         }
     }
 
-    pub(super) fn remove_slots(&mut self, key: &Key, is_doomed: impl Fn(&Slot) -> bool) {
+    pub(super) fn remove_slots(&mut self, key: &Key, should_remove: impl Fn(&Slot) -> bool) {
         for index in (0..self.queues.get(key).map_or(0, |queue| queue.slots.len())).rev() {
-            if is_doomed(&self.queues[key].slots[index]) {
+            if should_remove(&self.queues[key].slots[index]) {
                 self.remove_slot(key, index);
             }
         }
-        self.tidy(key);
+        self.remove_queue_if_unused(key);
     }
 
     fn remove_slot(&mut self, key: &Key, index: usize) {

@@ -21,18 +21,21 @@ use ringport_wire::{Code, Error, Result};
 use self::groups::Group;
 use self::messages::Message;
 use self::peak::Peak;
-pub use self::relay::Parcel;
+pub use self::relay::RelayedMessage;
 use self::sessions::Session;
 use crate::limits::{ENTRY_WEIGHT, RESERVE};
-use crate::name::{self, Key};
+use crate::name::{Key, check_name};
 use crate::protocol::{self, Action, Answer, MessageId, Notice, Order};
 use crate::{GroupInfo, Limits, Listing, QueueInfo};
 
+/// Identifies a client's session within one broker.
 pub type SessionId = u64;
 
+/// Every session, queue, group and message of a broker.
 #[derive(Debug, Default)]
 pub struct Machine {
     limits: Limits,
+    /// Tells this run of the broker from others.
     epoch: u64,
     last_id: u64,
     sessions: BTreeMap<SessionId, Session>,
@@ -68,11 +71,13 @@ struct Slot {
     holder: Option<SessionId>,
 }
 
+/// The process-specific queues that have one process in their names.
 #[derive(Debug, Default)]
 struct Process {
+    /// The session that has claimed the process, and is sent its messages.
     owner: Option<SessionId>,
     queues: BTreeSet<Key>,
-    /// The slots that each message has in those queues.
+    /// How many slots each message has in those queues.
     messages: BTreeMap<MessageId, usize>,
     bytes: usize,
 }
@@ -88,7 +93,8 @@ impl Machine {
         Self { limits, epoch, ..Self::default() }
     }
 
-    pub fn obey(
+    /// Carries out one of a session's orders. `body` is that of its message, if it has one.
+    pub fn handle_order(
         &mut self,
         session: SessionId,
         order: Order,
@@ -101,10 +107,10 @@ impl Machine {
         match order {
             Order::Ask { ticket, action } => {
                 let answer = self
-                    .act(session, &namespace, action, body, now, wakeups)
+                    .handle_action(session, &namespace, action, body, now, wakeups)
                     .unwrap_or_else(Answer::from);
                 if ticket != 0 {
-                    self.tell(session, Notice::Answer { ticket, answer }, wakeups);
+                    self.send_notice(session, Notice::Answer { ticket, answer }, wakeups);
                 }
             }
             Order::Want { queues } => {
@@ -142,7 +148,7 @@ impl Machine {
         }
     }
 
-    fn act(
+    fn handle_action(
         &mut self,
         session: SessionId,
         namespace: &str,
@@ -151,7 +157,7 @@ impl Machine {
         now: Instant,
         wakeups: &mut Wakeups,
     ) -> Result<Answer> {
-        let key = |what, name: &str| name::check(what, name).map(|()| Key::new(namespace, name));
+        let key = |what, name: &str| check_name(what, name).map(|()| Key::new(namespace, name));
         match action {
             Action::Send { queue, capacity, life } => {
                 self.check_body(session, body)?;
@@ -179,20 +185,23 @@ impl Machine {
         Ok(Answer::Done)
     }
 
+    /// Empties every queue and group of `namespace`, and tells its sessions.
     pub fn flush(&mut self, namespace: &str, wakeups: &mut Wakeups) {
         let queues: Vec<_> =
             self.queues.range(Key::all(namespace)).map(|(key, _)| key.clone()).collect();
         for queue in &queues {
             self.remove_slots(queue, |_| true);
-            // `Flushed` stands for every `Left`, of which there might be more than a client is sent.
-            self.groups_of(queue).iter().for_each(|group| _ = self.strike(group, queue));
+            // No `Left` is sent: `Flushed` stands for them all, and they might be more than a
+            // client may have unread.
+            self.groups_of(queue).iter().for_each(|group| _ = self.remove_membership(group, queue));
         }
         let sessions = self.sessions.iter().filter(|(_, session)| *session.namespace == *namespace);
         for session in sessions.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.tell(session, Notice::Flushed, wakeups);
+            self.send_notice(session, Notice::Flushed, wakeups);
         }
     }
 
+    /// Lists as much of `namespace` as fits in an item of `max_item` bytes.
     pub fn list(&self, namespace: &str, max_item: usize) -> Listing {
         let limit = protocol::max_listed(max_item);
         let (mut queues, mut groups) =
@@ -227,7 +236,8 @@ impl Machine {
         self.check_total(self.memory + bytes)
     }
 
-    /// The same, for what it takes to empty the queues.
+    /// Like [`Machine::check_room`], but it may use the [`RESERVE`]. This is for sessions and
+    /// wants, without which a full broker could not be emptied.
     fn check_reserve(&self, bytes: usize) -> Result<()> {
         self.check_total((self.memory + bytes).saturating_sub(RESERVE))
     }
@@ -240,7 +250,8 @@ impl Machine {
         Err(Error::new(Code::Full, format!("the broker is full: it holds at most {limit} bytes")))
     }
 
-    /// The queue, which is made if need be. [`Machine::tidy`] must follow if it is left empty.
+    /// The queue, which is made if need be. If the caller leaves it empty, it must call
+    /// [`Machine::remove_queue_if_unused`].
     fn queue(&mut self, key: &Key) -> &mut Queue {
         if !self.queues.contains_key(key) {
             let process = key.process();
@@ -261,7 +272,7 @@ impl Machine {
     }
 
     /// Removes the queue if nothing is in it, and then its process likewise.
-    fn tidy(&mut self, key: &Key) {
+    fn remove_queue_if_unused(&mut self, key: &Key) {
         let is_empty = |queue: &Queue| {
             queue.slots.is_empty() && queue.groups.is_empty() && queue.wanting.is_empty()
         };
@@ -269,12 +280,12 @@ impl Machine {
             self.memory -= weight(key);
             if let Some(process) = self.queues.remove(key).and_then(|queue| queue.process) {
                 self.process(&process).queues.remove(key);
-                self.tidy_process(&process);
+                self.remove_process_if_unused(&process);
             }
         }
     }
 
-    fn tidy_process(&mut self, key: &Key) {
+    fn remove_process_if_unused(&mut self, key: &Key) {
         if self
             .processes
             .get(key)

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-/// Bytes below which a fall does not count.
+/// Bytes by which memory must have fallen below half of its peak.
 const SLACK: usize = 1 << 20;
-/// Returning memory takes time, and so does getting it again.
+/// How long after the peak a trim waits. Returning memory takes time, and so does getting it again.
 const DELAY: Duration = Duration::from_secs(1);
 
 /// The most memory in use since the last trim, and when that was.

@@ -10,33 +10,37 @@ use ringport_wire::{Code, Error, Result};
 
 use super::{Machine, SessionId, weight};
 use crate::limits::{ENVELOPE, MAX_NAME, MAX_UNREAD, SLOT_WEIGHT};
-use crate::name::{self, Key};
+use crate::name::{Key, check_name};
 use crate::protocol::{self, Hello, MessageId, Notice, VERSION};
 
 #[derive(Debug)]
 pub(super) struct Session {
     pub(super) namespace: Arc<str>,
     processes: BTreeSet<Key>,
-    /// The regular queues from which it wants a message, and those from which it holds one. It is
-    /// never in both for one queue, which keeps that queue's order when it gives a message back.
+    /// The regular queues from which the session wants a message.
     wants: BTreeSet<Key>,
+    /// The regular queues of which it holds a message. A queue is never in both sets, which keeps
+    /// that queue's order when the session gives a message back.
     holds: BTreeSet<Key>,
     max_item: usize,
     outbox: VecDeque<Outgoing>,
+    /// Bytes that the outbox counts as.
     unread: usize,
-    courier: Waiters,
+    /// The session's send loop, while it waits for the outbox.
+    send_loop: Waiters,
 }
 
 #[derive(Debug)]
 pub(super) enum Outgoing {
     Notice(Vec<u8>),
-    /// It is encoded when its turn comes.
+    /// A message for these queues. It is encoded only when its turn comes.
     Message(MessageId, Vec<Key>),
-    /// The same, for one that is kept outside the machine.
-    Relayed(super::relay::Parcel),
+    /// Likewise, a message that a backend keeps outside the machine.
+    Relayed(super::relay::RelayedMessage),
 }
 
 impl Machine {
+    /// Starts a session, welcomes it, and makes it the owner of its process.
     pub fn open(
         &mut self,
         hello: Hello,
@@ -44,21 +48,21 @@ impl Machine {
         now: Instant,
         wakeups: &mut Wakeups,
     ) -> Result<SessionId> {
-        name::check("namespace", &hello.namespace)?;
-        name::check("process", &hello.process)?;
+        check_name("namespace", &hello.namespace)?;
+        check_name("process", &hello.process)?;
         let own_process = Key::new(&hello.namespace, &hello.process);
         // The client has connected again before the broker saw its last link end.
         if let Some(earlier) = self.processes.get(&own_process).and_then(|process| process.owner) {
             self.close(earlier, Err(Error::lost("the client has a new session")), wakeups);
         }
         self.check_reserve(weight(&own_process))?;
-        let (id, (processes, wants, holds, outbox, unread, courier)) =
+        let (id, (processes, wants, holds, outbox, unread, send_loop)) =
             (self.next_id(), Default::default());
         let namespace = hello.namespace.into();
         let session =
-            Session { namespace, processes, wants, holds, max_item, outbox, unread, courier };
+            Session { namespace, processes, wants, holds, max_item, outbox, unread, send_loop };
         self.sessions.insert(id, session);
-        self.tell(
+        self.send_notice(
             id,
             Notice::Welcome { version: VERSION.min(hello.version), epoch: self.epoch },
             wakeups,
@@ -66,19 +70,20 @@ impl Machine {
         self.claim(id, own_process, now, wakeups).map(|()| id)
     }
 
-    /// After a clean end the client has said what it received, and the rest goes back into its
-    /// queues. After any other, what it held is dropped, since it may have been received.
+    /// Ends a session. After a clean end the client has said what it received, and the rest goes
+    /// back into its queues. After any other, what it held is dropped, since it may have been
+    /// received.
     pub fn close(&mut self, id: SessionId, outcome: Result<()>, wakeups: &mut Wakeups) {
         let Some(session) = self.sessions.get(&id) else { return };
         session.wants.clone().iter().for_each(|queue| self.unwant(id, queue));
         let Some(mut session) = self.sessions.remove(&id) else { return };
-        wakeups.take(&mut session.courier);
+        wakeups.take(&mut session.send_loop);
         let mut specific = Vec::new();
         for key in &session.processes {
             let process = self.process(key);
             process.owner = None;
             specific.extend(process.queues.iter().cloned());
-            self.tidy_process(key);
+            self.remove_process_if_unused(key);
         }
         for key in session.holds.iter().chain(&specific) {
             if outcome.is_err() {
@@ -92,7 +97,7 @@ impl Machine {
     }
 
     /// The next item for the session's channel.
-    pub fn next_item(
+    pub(crate) fn next_item(
         &mut self,
         id: SessionId,
         now: Instant,
@@ -108,9 +113,10 @@ impl Machine {
             let (id, mut queues) = match outgoing {
                 Outgoing::Notice(item) => return Poll::Ready(Ok(Some(item))),
                 Outgoing::Message(id, queues) => (id, queues),
-                Outgoing::Relayed(parcel) => return Poll::Ready(Ok(Some(parcel.item(now)))),
+                Outgoing::Relayed(relayed) => return Poll::Ready(Ok(Some(relayed.item(now)))),
             };
-            // One that is gone is sent as expired, so that the client knows its `Want` is spent.
+            // A message that is gone is sent as expired, so that the client knows that its `Want`
+            // is spent.
             let (body, expires_at) =
                 self.messages.get(&id).map_or((&[][..], now), |it| (&it.body, it.expires_at));
             let fitting =
@@ -126,10 +132,10 @@ impl Machine {
                 expiry: expires_at.saturating_duration_since(now).into(),
                 queues,
             };
-            return Poll::Ready(Ok(Some(protocol::item(&notice, body))));
+            return Poll::Ready(Ok(Some(protocol::encode_item(&notice, body))));
         }
         session.outbox.shrink_to(16);
-        session.courier.register(Some(waker));
+        session.send_loop.register(Some(waker));
         Poll::Pending
     }
 
@@ -146,12 +152,12 @@ impl Machine {
         };
         queues.sort_by_cached_key(oldest);
         for key in queues {
-            let enlisted = name::check("queue", key.name()).and_then(|()| match key.process() {
+            let wanted = check_name("queue", key.name()).and_then(|()| match key.process() {
                 Some(process) => self.claim(id, process, now, wakeups),
-                None => self.enlist(id, &key, wakeups),
+                None => self.add_want(id, &key, wakeups),
             });
-            if let Err(error) = enlisted {
-                self.tell(id, Notice::refusal(key.name(), &error), wakeups);
+            if let Err(error) = wanted {
+                self.send_notice(id, Notice::refusal(key.name(), &error), wakeups);
             }
         }
     }
@@ -160,7 +166,7 @@ impl Machine {
         if self.sessions.get_mut(&id).is_some_and(|session| session.wants.remove(key)) {
             self.memory -= weight(key);
             self.queue(key).wanting.retain(|session| *session != id);
-            self.tidy(key);
+            self.remove_queue_if_unused(key);
         }
     }
 
@@ -175,8 +181,9 @@ impl Machine {
         self.sessions.get_mut(&id).map(|session| session.holds.remove(key));
     }
 
-    pub fn tell(&mut self, id: SessionId, notice: Notice, wakeups: &mut Wakeups) {
-        self.push(id, Outgoing::Notice(protocol::item(&notice, &[])), wakeups);
+    /// Puts a notice into the session's outbox.
+    pub fn send_notice(&mut self, id: SessionId, notice: Notice, wakeups: &mut Wakeups) {
+        self.push(id, Outgoing::Notice(protocol::encode_item(&notice, &[])), wakeups);
     }
 
     pub(super) fn deliver(
@@ -207,7 +214,7 @@ impl Machine {
         protocol::check_body(body, self.max_item(id))
     }
 
-    fn enlist(&mut self, id: SessionId, key: &Key, wakeups: &mut Wakeups) -> Result<()> {
+    fn add_want(&mut self, id: SessionId, key: &Key, wakeups: &mut Wakeups) -> Result<()> {
         self.check_reserve(2 * weight(key))?;
         let session = self.sessions.get_mut(&id).filter(|session| !session.holds.contains(key));
         if session.is_some_and(|session| session.wants.insert(key.clone())) {
@@ -218,6 +225,7 @@ impl Machine {
         Ok(())
     }
 
+    /// Makes the session the owner of the process `key`, and sends it the messages that wait there.
     fn claim(
         &mut self,
         id: SessionId,
@@ -242,7 +250,7 @@ impl Machine {
                 slot.holder = Some(id);
                 waiting.entry(slot.message).or_default().push(queue.clone());
             }
-            self.entrust(&queue, id, now, wakeups);
+            self.set_keeper(&queue, id, now, wakeups);
         }
         waiting
             .into_iter()
@@ -261,7 +269,7 @@ impl Session {
         } else {
             self.outbox = VecDeque::new();
         }
-        wakeups.take(&mut self.courier);
+        wakeups.take(&mut self.send_loop);
     }
 }
 
@@ -271,7 +279,7 @@ impl Outgoing {
             + match self {
                 Self::Notice(item) => item.len(),
                 Self::Message(_, queues) => size_of_val(&queues[..]),
-                Self::Relayed(parcel) => size_of_val(parcel) + parcel.queue.len(),
+                Self::Relayed(relayed) => size_of_val(relayed) + relayed.queue.len(),
             }
     }
 }

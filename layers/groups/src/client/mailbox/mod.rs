@@ -12,10 +12,10 @@ use std::time::{Duration, Instant};
 
 use ringport_common::sync::Wakeups;
 
-pub(super) use self::receivers::{Loan, Look};
+pub(super) use self::receivers::{Loan, Lookup};
 use self::receivers::{Receiver, ReceiverId};
 use crate::limits::LEASE;
-use crate::name;
+use crate::name::stem_of;
 use crate::protocol::{MessageId, Order};
 
 /// Expired messages are looked for at most this often, since that takes a scan.
@@ -26,40 +26,44 @@ type WantNumber = u64;
 
 #[derive(Debug, Default)]
 pub(super) struct Mailbox {
-    slots: BTreeMap<Arc<str>, Slot>,
-    /// The letters under each stem, such as `socket.P!`, by arrival, for a receive of all of them.
+    /// By the name of a queue, or of a stem that a receiver waits for.
+    entries: BTreeMap<Arc<str>, Entry>,
+    /// The messages under each stem, such as `socket.P!`, as their arrival numbers and queues. This
+    /// serves a receive from all the queues of a stem.
     stems: BTreeMap<Arc<str>, BTreeSet<(u64, Arc<str>)>>,
     /// The processes whose messages the broker has been asked for on this link.
     claims: BTreeMap<String, WantNumber>,
     last_want: WantNumber,
+    /// Messages are numbered as they arrive, and this is the latest number.
     last_arrival: u64,
-    /// Letters that arrived up to this one came on an earlier link, and are not the broker's now.
+    /// Messages up to this arrival number came on an earlier link, so the broker has forgotten
+    /// them.
     last_stale: u64,
-    /// Letters that arrived up to this one have been flushed.
+    /// Messages up to this arrival number have been flushed.
     last_flushed: u64,
-    /// Letters that receivers have, and have neither kept nor put back.
+    /// How many messages receivers have taken, and have neither kept nor put back.
     pub(super) loans: usize,
     pub(super) next_sweep: Option<Instant>,
     /// What the broker is to be told, in order.
     pub(super) orders: Vec<Order>,
 }
 
-/// One name. It exists while it has a letter or a receiver.
+/// What the mailbox has for one name. It exists while it has a message or a receiver.
 #[derive(Debug, Default)]
-struct Slot {
-    letters: VecDeque<Arc<Letter>>,
+struct Entry {
+    messages: VecDeque<Arc<StoredMessage>>,
     receivers: BTreeMap<ReceiverId, Receiver>,
     /// The `Want` that the broker has yet to meet.
     want: Option<WantNumber>,
 }
 
 #[derive(Debug)]
-struct Letter {
+struct StoredMessage {
     id: MessageId,
     arrival: u64,
     body: Arc<[u8]>,
     expires_at: Instant,
-    /// When it is given back, if it is a regular queue's.
+    /// When a regular queue's message is given back to the broker, if no receiver has taken it.
     lease_ends_at: Instant,
 }
 
@@ -75,18 +79,19 @@ impl Mailbox {
     ) {
         self.last_arrival += 1;
         let (arrival, lease_ends_at) = (self.last_arrival, expires_at.min(now + LEASE));
-        let letter = Arc::new(Letter { id, arrival, body: body.into(), expires_at, lease_ends_at });
+        let stored =
+            Arc::new(StoredMessage { id, arrival, body: body.into(), expires_at, lease_ends_at });
         for queue in queues.into_iter().map(Arc::<str>::from) {
-            let is_leased = self.is_leased(&queue, &letter);
-            let slot = self.slots.entry(Arc::clone(&queue)).or_default();
-            slot.want = None;
-            if is_leased && slot.receivers.is_empty() {
-                self.settle(&queue, &letter, false);
-                self.tidy(&queue);
+            let is_leased = self.is_leased(&queue, &stored);
+            let entry = self.entries.entry(Arc::clone(&queue)).or_default();
+            entry.want = None;
+            if is_leased && entry.receivers.is_empty() {
+                self.settle(&queue, &stored, false);
+                self.remove_if_unused(&queue);
             } else {
-                slot.letters.push_back(Arc::clone(&letter));
-                self.announce(&queue, arrival, wakeups);
-                self.sweep_by(self.end(&queue, &letter), now);
+                entry.messages.push_back(Arc::clone(&stored));
+                self.note_added(&queue, arrival, wakeups);
+                self.sweep_by(self.held_until(&queue, &stored), now);
             }
         }
     }
@@ -96,121 +101,134 @@ impl Mailbox {
         if self.next_sweep.take_if(|at| *at <= now).is_none() {
             return;
         }
-        let stocked = self.slots.iter().filter(|(_, slot)| !slot.letters.is_empty());
-        for queue in stocked.map(|(queue, _)| Arc::clone(queue)).collect::<Vec<_>>() {
-            self.give_up(&queue, |mailbox, letter| mailbox.end(&queue, letter) <= now);
-            let letters = self.slots.get(&queue).into_iter().flat_map(|slot| &slot.letters);
-            if let Some(next) = letters.map(|letter| self.end(&queue, letter)).min() {
+        let with_messages = self.entries.iter().filter(|(_, entry)| !entry.messages.is_empty());
+        for queue in with_messages.map(|(queue, _)| Arc::clone(queue)).collect::<Vec<_>>() {
+            self.give_up_where(&queue, |mailbox, stored| mailbox.held_until(&queue, stored) <= now);
+            let messages = self.entries.get(&queue).into_iter().flat_map(|entry| &entry.messages);
+            if let Some(next) = messages.map(|stored| self.held_until(&queue, stored)).min() {
                 self.sweep_by(next, now);
             }
         }
     }
 
-    /// The link is gone, and what was asked on it. The letters stay, since the broker has let go.
-    pub(super) fn start_afresh(&mut self, wakeups: &mut Wakeups) {
+    /// Forgets what was asked on the last link. The messages stay, since the broker has dropped
+    /// them.
+    pub(super) fn forget_link(&mut self, wakeups: &mut Wakeups) {
         self.last_stale = self.last_arrival;
         self.claims.clear();
         self.orders.clear();
-        for slot in self.slots.values_mut() {
-            slot.want = None;
-            slot.wake(wakeups);
+        for entry in self.entries.values_mut() {
+            entry.want = None;
+            entry.wake(wakeups);
         }
     }
 
-    /// Drops every letter.
+    /// Drops every message.
     pub(super) fn clear(&mut self, wakeups: &mut Wakeups) {
         self.last_flushed = self.last_arrival;
         self.stems.clear();
-        self.slots.retain(|_, slot| {
-            slot.letters.clear();
-            slot.wake(wakeups);
-            !slot.receivers.is_empty()
+        self.entries.retain(|_, entry| {
+            entry.messages.clear();
+            entry.wake(wakeups);
+            !entry.receivers.is_empty()
         });
     }
 
     #[cfg(test)]
     pub(super) fn is_empty(&self) -> bool {
-        self.slots.is_empty() && self.stems.is_empty() && self.loans == 0
+        self.entries.is_empty() && self.stems.is_empty() && self.loans == 0
     }
 
-    /// Whether the broker would give the letter to somebody else if it were released.
-    fn is_leased(&self, queue: &str, letter: &Letter) -> bool {
-        name::stem(queue).is_none() && letter.arrival > self.last_stale
+    /// Whether the broker would give the message to somebody else if it were released.
+    fn is_leased(&self, queue: &str, stored: &StoredMessage) -> bool {
+        stem_of(queue).is_none() && stored.arrival > self.last_stale
     }
 
-    /// When the letter is given up.
-    fn end(&self, queue: &str, letter: &Letter) -> Instant {
-        if self.is_leased(queue, letter) { letter.lease_ends_at } else { letter.expires_at }
+    /// When the mailbox gives the message up.
+    fn held_until(&self, queue: &str, stored: &StoredMessage) -> Instant {
+        if self.is_leased(queue, stored) { stored.lease_ends_at } else { stored.expires_at }
     }
 
-    /// Follows a letter's entry into `queue`.
-    fn announce(&mut self, queue: &Arc<str>, arrival: u64, wakeups: &mut Wakeups) {
-        self.slots.get_mut(queue).into_iter().for_each(|slot| slot.wake(wakeups));
-        if let Some(stem) = name::stem(queue) {
-            self.slots.get_mut(stem).into_iter().for_each(|slot| slot.wake(wakeups));
+    /// Wakes the receivers of a message that has been put into `queue`, and enters it under its
+    /// stem.
+    fn note_added(&mut self, queue: &Arc<str>, arrival: u64, wakeups: &mut Wakeups) {
+        if let Some(entry) = self.entries.get_mut(queue) {
+            entry.wake(wakeups);
+        }
+        if let Some(stem) = stem_of(queue) {
+            if let Some(entry) = self.entries.get_mut(stem) {
+                entry.wake(wakeups);
+            }
             self.stems.entry(stem.into()).or_default().insert((arrival, Arc::clone(queue)));
         }
     }
 
-    /// Follows a letter's exit from `queue`.
-    fn retract(&mut self, queue: &Arc<str>, arrival: u64) {
-        if let Some(stem) = name::stem(queue)
-            && let Some(letters) = self.stems.get_mut(stem)
-            && letters.remove(&(arrival, Arc::clone(queue)))
-            && letters.is_empty()
+    /// Takes a message that has left `queue` out of `stems`.
+    fn note_removed(&mut self, queue: &Arc<str>, arrival: u64) {
+        if let Some(stem) = stem_of(queue)
+            && let Some(messages) = self.stems.get_mut(stem)
+            && messages.remove(&(arrival, Arc::clone(queue)))
+            && messages.is_empty()
         {
             self.stems.remove(stem);
         }
     }
 
-    fn give_up(&mut self, queue: &Arc<str>, is_doomed: impl Fn(&Self, &Letter) -> bool) {
-        let Some(slot) = self.slots.get_mut(queue) else { return };
-        let mut letters = std::mem::take(&mut slot.letters);
-        letters.retain(|letter| {
-            let is_doomed = is_doomed(self, letter);
-            if is_doomed {
-                self.retract(queue, letter.arrival);
-                self.settle(queue, letter, false);
+    /// Removes the chosen messages from `queue`, and releases those that the broker can give to
+    /// others.
+    fn give_up_where(
+        &mut self,
+        queue: &Arc<str>,
+        is_chosen: impl Fn(&Self, &StoredMessage) -> bool,
+    ) {
+        let Some(entry) = self.entries.get_mut(queue) else { return };
+        let mut messages = std::mem::take(&mut entry.messages);
+        messages.retain(|stored| {
+            let is_chosen = is_chosen(self, stored);
+            if is_chosen {
+                self.note_removed(queue, stored.arrival);
+                self.settle(queue, stored, false);
             }
-            !is_doomed
+            !is_chosen
         });
-        self.slots.entry(Arc::clone(queue)).or_default().letters = letters;
-        self.tidy(queue);
+        self.entries.entry(Arc::clone(queue)).or_default().messages = messages;
+        self.remove_if_unused(queue);
     }
 
-    /// Tells the broker what became of a letter, if it still cares.
-    fn settle(&mut self, queue: &str, letter: &Letter, is_received: bool) {
-        let message = letter.id;
+    /// Tells the broker what became of a message, if it needs to know.
+    fn settle(&mut self, queue: &str, stored: &StoredMessage, is_received: bool) {
+        let message = stored.id;
         let order = match is_received {
-            _ if letter.arrival <= self.last_stale => return,
+            _ if stored.arrival <= self.last_stale => return,
             true => Order::Ack { message, queue: queue.into() },
-            false if name::stem(queue).is_some() => return,
+            false if stem_of(queue).is_some() => return,
             false => Order::Release { message, queue: queue.into() },
         };
         self.orders.push(order);
-        // The broker has ignored any `Want` that was made while the letter was out on loan.
-        if let Some(want) = self.slots.get_mut(queue).and_then(|slot| slot.want.as_mut()) {
+        // The broker has ignored any `Want` that was made while this session held the message.
+        if let Some(want) = self.entries.get_mut(queue).and_then(|entry| entry.want.as_mut()) {
             self.last_want += 1;
             *want = self.last_want;
             self.orders.push(Order::Want { queues: vec![queue.into()] });
         }
     }
 
-    fn tidy(&mut self, queue: &str) {
-        let is_empty = |slot: &Slot| slot.letters.is_empty() && slot.receivers.is_empty();
-        if self.slots.get(queue).is_some_and(is_empty) {
-            self.slots.remove(queue);
+    fn remove_if_unused(&mut self, queue: &str) {
+        let is_empty = |entry: &Entry| entry.messages.is_empty() && entry.receivers.is_empty();
+        if self.entries.get(queue).is_some_and(is_empty) {
+            self.entries.remove(queue);
         }
     }
 
+    /// Plans a sweep for `at` or sooner, but not within [`SWEEP_INTERVAL`] of `now`.
     fn sweep_by(&mut self, at: Instant, now: Instant) {
         let at = at.max(now + SWEEP_INTERVAL);
         self.next_sweep = Some(self.next_sweep.map_or(at, |planned| planned.min(at)));
     }
 }
 
-impl Slot {
-    /// All are woken, since any one of them may have been forgotten.
+impl Entry {
+    /// Wakes every receiver, since any one of them may be a future that is never polled again.
     fn wake(&mut self, wakeups: &mut Wakeups) {
         let wakers = self.receivers.values_mut().filter_map(|receiver| receiver.waker.take());
         wakers.for_each(|waker| wakeups.push(waker));

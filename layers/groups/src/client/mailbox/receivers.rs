@@ -7,9 +7,10 @@ use std::time::Instant;
 use ringport_common::sync::Wakeups;
 use ringport_wire::{Error, Result};
 
-use super::{Letter, Mailbox, WantNumber};
+use super::{Mailbox, StoredMessage, WantNumber};
+use crate::Message;
+use crate::name::{process_of, stem_of};
 use crate::protocol::Order;
-use crate::{Message, name};
 
 pub(super) type ReceiverId = u64;
 
@@ -19,19 +20,20 @@ pub(super) struct Receiver {
     refusal: Option<Error>,
 }
 
-/// What a poll comes to.
+/// The result of [`Mailbox::poll`].
 #[derive(Debug)]
-pub(in crate::client) enum Look {
+pub(in crate::client) enum Lookup {
     Found(Loan),
     /// There is nothing yet. This is the latest of the `Want`s that stand for the names.
     Wanted(WantNumber),
 }
 
-/// A message that a receiver has, for [`Mailbox::keep`] or [`Mailbox::put_back`].
+/// A message that a receiver has taken out of the mailbox. It must be passed to [`Mailbox::keep`]
+/// or [`Mailbox::put_back`].
 #[derive(Debug)]
 pub(in crate::client) struct Loan {
     pub(in crate::client) message: Message,
-    letter: Arc<Letter>,
+    stored: Arc<StoredMessage>,
 }
 
 impl Mailbox {
@@ -43,58 +45,57 @@ impl Mailbox {
         names: &[&str],
         now: Instant,
         waker: &Waker,
-    ) -> Result<Look> {
-        let age = |letter: &Letter, last_stale| (letter.arrival > last_stale, letter.id);
-        while let Some((queue, letter)) = names
+    ) -> Result<Lookup> {
+        let age = |stored: &StoredMessage, last_stale| (stored.arrival > last_stale, stored.id);
+        while let Some((queue, stored)) = names
             .iter()
             .filter_map(|name| self.first(name))
-            .min_by_key(|(_, letter)| age(letter, self.last_stale))
-            .map(|(queue, letter)| (Arc::clone(queue), Arc::clone(letter)))
+            .min_by_key(|(_, stored)| age(stored, self.last_stale))
+            .map(|(queue, stored)| (Arc::clone(queue), Arc::clone(stored)))
         {
-            self.slots.get_mut(&queue).and_then(|slot| slot.letters.pop_front());
-            self.retract(&queue, letter.arrival);
-            self.tidy(&queue);
-            if now < letter.expires_at {
+            self.entries.get_mut(&queue).and_then(|entry| entry.messages.pop_front());
+            self.note_removed(&queue, stored.arrival);
+            self.remove_if_unused(&queue);
+            if now < stored.expires_at {
                 self.loans += 1;
-                let message = Message { queue, body: Arc::clone(&letter.body) };
-                return Ok(Look::Found(Loan { message, letter }));
+                let message = Message { queue, body: Arc::clone(&stored.body) };
+                return Ok(Lookup::Found(Loan { message, stored }));
             }
-            self.settle(&queue, &letter, false);
+            self.settle(&queue, &stored, false);
         }
-        self.want(id, names, waker).map(Look::Wanted)
+        self.want(id, names, waker).map(Lookup::Wanted)
     }
 
-    /// Whether a poll would take a letter although the broker may have an older one for `names`.
+    /// Whether a poll would take a message although the broker may have an older one for `names`.
     pub(in crate::client) fn would_overtake(&self, names: &[&str]) -> bool {
-        let is_sent_ahead =
-            |name| name::process(name).is_some_and(|it| self.claims.contains_key(it));
+        let is_sent_ahead = |name| process_of(name).is_some_and(|it| self.claims.contains_key(it));
         names.iter().any(|name| self.first(name).is_some())
             && names.iter().any(|name| self.first(name).is_none() && !is_sent_ahead(name))
     }
 
-    /// Enters the receiver for `names`, and asks the broker for those that it has to be asked for.
+    /// Registers the receiver for `names`, and sends a `Want` for those that have none yet.
     pub(in crate::client) fn want(
         &mut self,
         id: ReceiverId,
         names: &[&str],
         waker: &Waker,
     ) -> Result<WantNumber> {
-        let refusal = |name: &&str| self.slots.get(*name)?.receivers.get(&id)?.refusal.clone();
+        let refusal = |name: &&str| self.entries.get(*name)?.receivers.get(&id)?.refusal.clone();
         if let Some(refusal) = names.iter().find_map(refusal) {
             return Err(refusal);
         }
         let (mut queues, mut latest) = (Vec::new(), 0);
         for &name in names {
-            let slot = self.slots.entry(name.into()).or_default();
-            slot.receivers.entry(id).or_default().waker = Some(waker.clone());
+            let entry = self.entries.entry(name.into()).or_default();
+            entry.receivers.entry(id).or_default().waker = Some(waker.clone());
             let ask = || {
                 queues.push(name.to_owned());
                 self.last_want += 1;
                 self.last_want
             };
-            latest = latest.max(match name::process(name) {
+            latest = latest.max(match process_of(name) {
                 Some(process) => *self.claims.entry(process.into()).or_insert_with(ask),
-                None if slot.letters.is_empty() => *slot.want.get_or_insert_with(ask),
+                None if entry.messages.is_empty() => *entry.want.get_or_insert_with(ask),
                 None => 0,
             });
         }
@@ -103,39 +104,42 @@ impl Mailbox {
     }
 
     /// The message has been received.
-    pub(in crate::client) fn keep(&mut self, Loan { message, letter }: Loan) -> Message {
+    pub(in crate::client) fn keep(&mut self, Loan { message, stored }: Loan) -> Message {
         self.loans -= 1;
-        self.settle(&message.queue, &letter, true);
+        self.settle(&message.queue, &stored, true);
         message
     }
 
     /// The message has not been received, and is the first of its queue again.
     pub(in crate::client) fn put_back(&mut self, loan: Loan, wakeups: &mut Wakeups) {
-        let Loan { message: Message { queue, .. }, letter } = loan;
+        let Loan { message: Message { queue, .. }, stored } = loan;
         self.loans -= 1;
-        if self.is_leased(&queue, &letter) {
-            self.settle(&queue, &letter, false);
-        } else if letter.arrival > self.last_flushed {
-            let (arrival, slot) =
-                (letter.arrival, self.slots.entry(Arc::clone(&queue)).or_default());
-            let place = slot.letters.partition_point(|other| other.arrival < arrival);
-            slot.letters.insert(place, letter);
-            self.announce(&queue, arrival, wakeups);
+        if self.is_leased(&queue, &stored) {
+            self.settle(&queue, &stored, false);
+        } else if stored.arrival > self.last_flushed {
+            let (arrival, entry) =
+                (stored.arrival, self.entries.entry(Arc::clone(&queue)).or_default());
+            let place = entry.messages.partition_point(|other| other.arrival < arrival);
+            entry.messages.insert(place, stored);
+            self.note_added(&queue, arrival, wakeups);
         }
     }
 
-    /// A receiver is done. What only it would have taken goes back to the broker.
+    /// Unregisters a receiver. Wants and regular queues' messages that no other receiver waits for
+    /// go back to the broker.
     pub(in crate::client) fn leave(&mut self, id: ReceiverId, names: &[&str]) {
         let mut queues = Vec::new();
         for &name in names {
-            let Some(slot) = self.slots.get_mut(name) else { continue };
-            slot.receivers.remove(&id);
-            if slot.receivers.is_empty() {
-                queues.extend(slot.want.take().map(|_| name.to_owned()));
-                if name::stem(name).is_none() && !slot.letters.is_empty() {
-                    self.give_up(&name.into(), |mailbox, letter| mailbox.is_leased(name, letter));
+            let Some(entry) = self.entries.get_mut(name) else { continue };
+            entry.receivers.remove(&id);
+            if entry.receivers.is_empty() {
+                queues.extend(entry.want.take().map(|_| name.to_owned()));
+                if stem_of(name).is_none() && !entry.messages.is_empty() {
+                    self.give_up_where(&name.into(), |mailbox, stored| {
+                        mailbox.is_leased(name, stored)
+                    });
                 }
-                self.tidy(name);
+                self.remove_if_unused(name);
             }
         }
         self.orders.extend((!queues.is_empty()).then_some(Order::Unwant { queues }));
@@ -143,39 +147,43 @@ impl Mailbox {
 
     /// The broker will send nothing for `queue`, nor for its process if it has one.
     pub(in crate::client) fn refuse(&mut self, queue: &str, error: &Error, wakeups: &mut Wakeups) {
-        match name::process(queue) {
+        match process_of(queue) {
             Some(process) => {
                 self.claims.remove(process);
-                self.fail(|name| name::process(name) == Some(process), error, wakeups);
+                self.fail(|name| process_of(name) == Some(process), error, wakeups);
             }
-            None => self.slots.get_mut(queue).into_iter().for_each(|it| it.fail(error, wakeups)),
+            None => {
+                if let Some(entry) = self.entries.get_mut(queue) {
+                    entry.fail(error, wakeups);
+                }
+            }
         }
     }
 
     /// Fails the receivers that wait for these names.
     pub(in crate::client) fn fail(
         &mut self,
-        is_hit: impl Fn(&str) -> bool,
+        is_chosen: impl Fn(&str) -> bool,
         error: &Error,
         wakeups: &mut Wakeups,
     ) {
-        let slots = self.slots.iter_mut().filter(|(name, _)| is_hit(name));
-        slots.for_each(|(_, slot)| slot.fail(error, wakeups));
+        let entries = self.entries.iter_mut().filter(|(name, _)| is_chosen(name));
+        entries.for_each(|(_, entry)| entry.fail(error, wakeups));
     }
 
     pub(in crate::client) fn has_receivers(&self) -> bool {
-        self.slots.values().any(|slot| !slot.receivers.is_empty())
+        self.entries.values().any(|entry| !entry.receivers.is_empty())
     }
 
-    /// The first letter for `name`, and its queue.
-    fn first(&self, name: &str) -> Option<(&Arc<str>, &Arc<Letter>)> {
+    /// The first message for `name`, and its queue.
+    fn first(&self, name: &str) -> Option<(&Arc<str>, &Arc<StoredMessage>)> {
         let queue = if name.ends_with('!') { &self.stems.get(name)?.first()?.1 } else { name };
-        let (queue, slot) = self.slots.get_key_value(queue)?;
-        Some((queue, slot.letters.front()?))
+        let (queue, entry) = self.entries.get_key_value(queue)?;
+        Some((queue, entry.messages.front()?))
     }
 }
 
-impl super::Slot {
+impl super::Entry {
     fn fail(&mut self, error: &Error, wakeups: &mut Wakeups) {
         self.receivers.values_mut().for_each(|receiver| receiver.refusal = Some(error.clone()));
         self.want = None;

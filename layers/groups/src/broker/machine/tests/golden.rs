@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ringport_wire::codec;
 
-use crate::protocol::{Action, Answer, Hello, Life, Membership, Notice, Order, item};
+use crate::protocol::{Action, Answer, Hello, Life, Membership, Notice, Order, encode_item};
 use crate::{GroupInfo, Listing, QueueInfo, Tally};
 
 use ringport_golden as hex;
@@ -57,9 +57,9 @@ fn items_are_the_golden_bytes() {
         ("refused", Notice::Refused { queue: queue(), code: 3, message: "no".into() }, ""),
     ];
     let hello = Hello { version: 1, namespace: "asgi".into(), process: "P".into() };
-    let mut items = BTreeMap::from([("hello", item(&hello, &[]))]);
-    items.extend(orders.map(|(name, order, body)| (name, item(&order, body.as_bytes()))));
-    items.extend(notices.map(|(name, notice, body)| (name, item(&notice, body.as_bytes()))));
+    let mut items = BTreeMap::from([("hello", encode_item(&hello, &[]))]);
+    items.extend(orders.map(|(name, order, body)| (name, encode_item(&order, body.as_bytes()))));
+    items.extend(notices.map(|(name, notice, body)| (name, encode_item(&notice, body.as_bytes()))));
     assert_eq!(
         hex::examples(include_str!(concat!(
             env!("CARGO_MANIFEST_DIR"),
@@ -78,18 +78,18 @@ fn damaged_orders_leave_the_broker_sound() {
     let (mut rng, mut world) =
         (fastrand::Rng::with_seed(1), super::world::World::new(Default::default()));
     let sessions: Vec<_> = world.broker.sessions.keys().copied().collect();
-    let mut obeyed = 0;
+    let mut handled = 0;
     for _ in 0..20_000 {
         let mut item = rng.choice(golden.values()).unwrap().clone();
         let place = rng.usize(..item.len());
         item[place] = rng.choice([0, 1, 2, b'!', b'?', 0xff]).unwrap();
         if let Ok((order, body)) = codec::decode_prefix(&item) {
             let session = *rng.choice(&sessions).unwrap();
-            world.broker.obey(session, order, body, world.now, &mut Default::default());
+            world.broker.handle_order(session, order, body, world.now, &mut Default::default());
             world.pass(Duration::from_millis(100));
             world.broker.audit();
-            obeyed += 1;
+            handled += 1;
         }
     }
-    assert!(obeyed > 1000);
+    assert!(handled > 1000);
 }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::world::{CLIENTS, World};
 use crate::Limits;
-use crate::client::puppet::{Puppet, Receiver};
+use crate::client::simulated::{Receiver, SimulatedClient};
 use crate::protocol::{Action, Answer, Life, Membership};
 
 const SHARED: [&str; 2] = ["jobs", "chores"];
@@ -82,9 +82,13 @@ impl Run {
         }
         self.world.pass(LONG);
         self.world.settle();
-        assert!(self.world.clients.iter().all(Puppet::is_empty), "{:#?}", self.world.clients);
+        assert!(
+            self.world.clients.iter().all(SimulatedClient::is_empty),
+            "{:#?}",
+            self.world.clients
+        );
         assert!(self.world.broker.queues.values().all(|queue| queue.slots.is_empty()));
-        self.world.clients.iter_mut().for_each(Puppet::close);
+        self.world.clients.iter_mut().for_each(SimulatedClient::close);
         self.world.settle();
         assert!(self.world.broker.is_empty(), "{:#?}", self.world.broker);
         self.received.len()
@@ -156,19 +160,19 @@ impl Run {
 
     /// Returns whether the receiver found a message.
     fn run(&mut self, client: usize, index: usize) -> bool {
-        let puppet = &mut self.world.clients[client];
-        if !puppet.run(&mut self.receivers[client][index], self.world.now) {
+        let simulated = &mut self.world.clients[client];
+        if !simulated.run(&mut self.receivers[client][index], self.world.now) {
             return false;
         }
         // Others ask for the same queues while the message is on loan.
         let (receiver, mut rival) =
-            (self.receivers[client].swap_remove(index), puppet.receiver(SHARED.into()));
-        if self.rng.u8(..4) == 0 && !puppet.run(&mut rival, self.world.now) {
+            (self.receivers[client].swap_remove(index), simulated.receiver(SHARED.into()));
+        if self.rng.u8(..4) == 0 && !simulated.run(&mut rival, self.world.now) {
             self.receivers[client].push(rival);
         } else {
-            puppet.end(rival, false);
+            simulated.end(rival, false);
         }
-        if let Some(message) = puppet.end(receiver, self.rng.u8(..8) > 0) {
+        if let Some(message) = simulated.end(receiver, self.rng.u8(..8) > 0) {
             let number = u32::from_le_bytes(*message.body().first_chunk().unwrap());
             let queue = message.queue().to_owned();
             assert!(self.received.insert((number, queue.clone())), "{number} came twice");

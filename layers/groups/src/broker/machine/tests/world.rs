@@ -9,7 +9,7 @@ use ringport_wire::{Error, codec};
 
 use crate::Limits;
 use crate::broker::machine::{Machine, SessionId};
-use crate::client::puppet::Puppet;
+use crate::client::simulated::SimulatedClient;
 use crate::protocol::{Action, Hello, Membership, VERSION};
 
 /// The smallest that a server can have, so that long lists of names are split.
@@ -19,7 +19,7 @@ pub(super) const CLIENTS: usize = 3;
 pub(super) struct World {
     pub(super) now: Instant,
     pub(super) broker: Machine,
-    pub(super) clients: [Puppet; CLIENTS],
+    pub(super) clients: [SimulatedClient; CLIENTS],
     links: [Option<Link>; CLIENTS],
 }
 
@@ -75,7 +75,7 @@ impl World {
             Some(item) => {
                 assert!(item.len() <= MAX_ITEM);
                 let (order, body) = codec::decode_prefix(&item).unwrap();
-                self.broker.obey(session, order, body, self.now, wakeups);
+                self.broker.handle_order(session, order, body, self.now, wakeups);
             }
             None => {
                 self.broker.close(session, Ok(()), wakeups);
@@ -96,7 +96,7 @@ impl World {
 
     pub(super) fn read_notice(&mut self, client: usize) -> bool {
         let item = self.links[client].as_mut().and_then(|link| link.notices.pop_front());
-        item.map(|item| self.clients[client].hear(&item, MAX_ITEM, self.now)).is_some()
+        item.map(|item| self.clients[client].handle_notice(&item, MAX_ITEM, self.now)).is_some()
     }
 
     /// Moves items until none is left.

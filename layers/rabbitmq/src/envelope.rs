@@ -1,50 +1,49 @@
-//! What brokers put into RabbitMQ: one of these, encoded, and then the message's body if it has one.
+//! What brokers put into RabbitMQ: a format byte, an encoded [`Envelope`] or [`BrokerMessage`], and
+//! then the message's body if it has one. Variants and fields must not be reordered.
 
 use std::time::{Duration, UNIX_EPOCH};
 
 use lapin::BasicProperties;
+use ringport_groups::backend::{Action, Answer, Life, MessageId, check_name, encode_item};
 use ringport_wire::codec;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use ringport_groups::backend::name;
-use ringport_groups::backend::protocol::{Action, Answer, Life, MessageId};
-
-/// The first byte of everything, so that a later format can be told from this one.
+/// The first byte of every message, so that a later format can be told from this one.
 const FORMAT: u8 = 1;
 
-/// What waits in a regular queue, a process's queue or a marker queue.
+/// A client's action, as it waits in a regular queue, a process's queue or a marker queue.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Letter {
+pub(super) struct Envelope {
     pub(super) namespace: String,
     pub(super) action: Action,
     /// Since 1970, by the sender's clock.
     pub(super) sent_at: Duration,
-    pub(super) caller: Option<Caller>,
+    pub(super) reply_to: Option<ReplyTo>,
 }
 
-/// Who waits for an answer.
+/// Where to send an answer: a broker's id, and the id of its pending call.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Caller {
+pub(super) struct ReplyTo {
     pub(super) broker: u64,
     pub(super) call: u64,
 }
 
 /// What arrives in a broker's own queue.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) enum Note {
-    Joined { member: Member, capacity: u32 },
-    Left(Member),
-    Call(Caller, Request),
+pub(super) enum BrokerMessage {
+    Joined { member: RegularMember, capacity: u32 },
+    Left(RegularMember),
+    Request(ReplyTo, BrokerRequest),
     Answer { call: u64, answer: Answer },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) enum Request {
-    /// Nothing. Its answer comes after whatever earlier notes caused.
+pub(super) enum BrokerRequest {
+    /// Does nothing. Its answer comes after whatever earlier messages caused.
     Sync,
     /// Send a `Joined` for every membership.
-    Recite,
+    SendMemberships,
     List {
         namespace: String,
     },
@@ -55,18 +54,18 @@ pub(super) enum Request {
 
 /// A regular queue in a group.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Member {
+pub(super) struct RegularMember {
     pub(super) namespace: String,
     pub(super) group: String,
     pub(super) queue: String,
 }
 
-impl Letter {
+impl Envelope {
     pub(super) fn new(namespace: &str, action: Action) -> Self {
-        Self { namespace: namespace.into(), action, sent_at: wall_clock(), caller: None }
+        Self { namespace: namespace.into(), action, sent_at: wall_clock(), reply_to: None }
     }
 
-    /// That of its message, if it has one.
+    /// The life of the action's message, if it has one.
     pub(super) fn life(&self) -> Option<Life> {
         match self.action {
             Action::Send { life, .. } | Action::GroupSend { life, .. } => Some(life),
@@ -74,8 +73,8 @@ impl Letter {
         }
     }
 
-    /// A client takes the lowest id for the oldest message, so it is the time of sending. Half of
-    /// the range is left for the machine to count on from it.
+    /// The message's id, which is the time of sending, since a client takes the lowest id for the
+    /// oldest message. Half of the range is left for the machine to count on from it.
     pub(super) fn id(&self) -> MessageId {
         self.sent_at.as_nanos().min((MessageId::MAX / 2).into()) as MessageId
     }
@@ -86,7 +85,7 @@ impl Letter {
     }
 }
 
-impl Member {
+impl RegularMember {
     pub(super) fn new(namespace: &str, group: &str, queue: &str) -> Self {
         Self { namespace: namespace.into(), group: group.into(), queue: queue.into() }
     }
@@ -95,15 +94,15 @@ impl Member {
     pub(super) fn is_valid(&self) -> bool {
         let names =
             [("namespace", &self.namespace), ("group", &self.group), ("queue", &self.queue)];
-        names.iter().all(|(what, it)| name::check(what, it).is_ok())
+        names.iter().all(|(what, it)| check_name(what, it).is_ok())
     }
 }
 
 pub(super) fn encode(head: &impl Serialize, body: &[u8]) -> Vec<u8> {
-    ringport_groups::backend::protocol::item(&(FORMAT, head), body)
+    encode_item(&(FORMAT, head), body)
 }
 
-/// What somebody else has put into one of our queues is logged and dropped.
+/// Data that cannot be decoded was put into the queue by something else. It is logged and dropped.
 pub(super) fn decode<T: DeserializeOwned>(data: &[u8]) -> Option<(T, &[u8])> {
     let decoded = data.strip_prefix(&[FORMAT]).and_then(|rest| codec::decode_prefix(rest).ok());
     if decoded.is_none() {

@@ -9,12 +9,12 @@ use std::time::Instant;
 use ringport_common::sync::Wakeups;
 use ringport_wire::{Error, Result, codec};
 
-use super::mailbox::{Loan, Look};
+use super::mailbox::{Loan, Lookup};
 use super::{Message, State};
 use crate::protocol::{Action, Answer, Notice};
 
 #[derive(Debug, Default)]
-pub(crate) struct Puppet {
+pub(crate) struct SimulatedClient {
     state: State,
     link: u64,
 }
@@ -23,13 +23,13 @@ pub(crate) struct Puppet {
 pub(crate) struct Receiver {
     id: u64,
     names: Vec<&'static str>,
-    alarm: Arc<Alarm>,
+    woken: Arc<WokenFlag>,
     loan: Option<Loan>,
 }
 
-struct Alarm(AtomicBool);
+struct WokenFlag(AtomicBool);
 
-impl Puppet {
+impl SimulatedClient {
     fn update<T>(&mut self, change: impl FnOnce(&mut State, &mut Wakeups) -> T) -> T {
         let mut wakeups = Wakeups::default();
         let outcome = change(&mut self.state, &mut wakeups);
@@ -37,13 +37,15 @@ impl Puppet {
         outcome
     }
 
-    pub(crate) fn hear(&mut self, item: &[u8], max_item: usize, now: Instant) {
+    pub(crate) fn handle_notice(&mut self, item: &[u8], max_item: usize, now: Instant) {
         match codec::decode_prefix(item).unwrap() {
             (Notice::Welcome { epoch, .. }, _) => {
                 self.link =
                     self.update(|state, wakeups| state.connected(epoch, max_item, now, wakeups));
             }
-            (notice, body) => self.update(|state, wakeups| state.hear(notice, body, now, wakeups)),
+            (notice, body) => {
+                self.update(|state, wakeups| state.handle_notice(notice, body, now, wakeups))
+            }
         }
     }
 
@@ -84,18 +86,19 @@ impl Puppet {
         Receiver {
             id: self.state.next_number(),
             names,
-            alarm: Arc::new(Alarm(true.into())),
+            woken: Arc::new(WokenFlag(true.into())),
             loan: None,
         }
     }
 
     /// Lets the receiver borrow a message, if it has been woken. Returns whether it has one.
     pub(crate) fn run(&mut self, receiver: &mut Receiver, now: Instant) -> bool {
-        if receiver.loan.is_none() && receiver.alarm.0.swap(false, Relaxed) {
+        if receiver.loan.is_none() && receiver.woken.0.swap(false, Relaxed) {
             let (Receiver { id, names, .. }, waker) =
-                (&*receiver, Arc::clone(&receiver.alarm).into());
-            let look = self.update(|state, wakeups| state.look(*id, names, now, &waker, wakeups));
-            if let Ok(Look::Found(loan)) = look {
+                (&*receiver, Arc::clone(&receiver.woken).into());
+            let lookup =
+                self.update(|state, wakeups| state.poll_receive(*id, names, now, &waker, wakeups));
+            if let Ok(Lookup::Found(loan)) = lookup {
                 self.update(|state, _| state.mailbox.leave(*id, names));
                 receiver.loan = Some(loan);
             }
@@ -119,7 +122,7 @@ impl Puppet {
     }
 }
 
-impl Wake for Alarm {
+impl Wake for WokenFlag {
     fn wake(self: Arc<Self>) {
         self.0.store(true, Relaxed);
     }

@@ -3,31 +3,32 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ringport_channel::{self as channel, Channel};
 use ringport_ipc::wait::block_on;
 use ringport_wire::{Code, Deadline, Error, Result, codec};
 
 use super::{ClientBuilder, Shared, State};
+use crate::SERVICE;
 use crate::protocol::{self, Hello, Notice, VERSION};
-use crate::{SERVICE, courier};
-use ringport_channel::{self as channel, Channel};
+use crate::send_loop::spawn_send_loop;
 
 /// The pauses between attempts to connect, which double from the first to the last.
 const PAUSES: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(500)];
 /// How long a broker that has let the client in has to welcome it.
 const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) struct Keeper {
+pub(super) struct Connector {
     pub(super) shared: Arc<Shared>,
     pub(super) options: ClientBuilder,
     pub(super) address: String,
 }
 
-impl Keeper {
+impl Connector {
     pub(super) fn run(self, mut channel: Option<Channel>) {
         let (mut lost_at, mut pause) = (None, PAUSES[0]);
         while let Some(channel) = channel.take().or_else(|| self.reconnect(lost_at)) {
             let found_at = Instant::now();
-            let cause = self.listen(&channel);
+            let cause = self.read_notices(&channel);
             if channel.state() == channel::State::Closed {
                 // Whichever thread closed it, this waits for the broker to have read everything.
                 channel.close();
@@ -43,7 +44,7 @@ impl Keeper {
             drop(channel);
             // A link that ends as soon as it is made counts as an attempt that has failed.
             if found_at.elapsed() < PAUSES[1] {
-                self.rest(Deadline::after(pause), |_| false);
+                self.sleep(Deadline::after(pause), |_| false);
                 pause = PAUSES[1].min(2 * pause);
             } else {
                 pause = PAUSES[0];
@@ -53,7 +54,7 @@ impl Keeper {
 
     pub(super) fn connect(&self) -> Result<Channel> {
         let (namespace, process) = (self.options.namespace.clone(), self.shared.process.clone());
-        let hello = protocol::item(&Hello { version: VERSION, namespace, process }, &[]);
+        let hello = protocol::encode_item(&Hello { version: VERSION, namespace, process }, &[]);
         let channel =
             Channel::connect(&self.options.session.connect(&self.address)?, SERVICE, hello)?;
         let welcome = channel.receive_timeout(WELCOME_TIMEOUT)?.ok_or_else(hung_up)?;
@@ -68,14 +69,14 @@ impl Keeper {
             state.connected(epoch, channel.max_item(), Instant::now(), wakeups)
         };
         let (link, shared) = (self.shared.update(connected), Arc::clone(&self.shared));
-        courier::start(channel.clone(), move |waker| {
+        spawn_send_loop(channel.clone(), move |waker| {
             shared.update(|state, wakeups| state.next_item(link, waker, wakeups))
         });
         Ok(channel)
     }
 
-    /// Returns why the link ended.
-    fn listen(&self, channel: &Channel) -> Error {
+    /// Handles notices and sweeps the mailbox until the link ends, and returns why it did.
+    fn read_notices(&self, channel: &Channel) -> Error {
         let mut next_sweep = Some(Instant::now());
         loop {
             let time =
@@ -92,20 +93,21 @@ impl Keeper {
             };
             next_sweep = self.shared.update(|state, wakeups| {
                 let now = Instant::now();
-                notice
-                    .into_iter()
-                    .for_each(|(notice, body)| state.hear(notice, body, now, wakeups));
+                if let Some((notice, body)) = notice {
+                    state.handle_notice(notice, body, now, wakeups);
+                }
                 state.mailbox.sweep(now);
                 state.mailbox.next_sweep
             });
         }
     }
 
-    /// Connects as soon as, and for as long as, something needs the broker. `None` is the end.
+    /// Tries to connect whenever something needs the broker. Returns `None` once the client is
+    /// closed.
     fn reconnect(&self, lost_at: Option<Instant>) -> Option<Channel> {
         let ([mut pause, longest], mut is_logged) = (PAUSES, lost_at.is_some());
         loop {
-            self.rest(Deadline::Never, State::needs_link)?;
+            self.sleep(Deadline::Never, State::needs_link)?;
             match self.connect() {
                 Ok(channel) => {
                     if let Some(gap) = lost_at.map(|at| at.elapsed()) {
@@ -118,31 +120,31 @@ impl Keeper {
                     return Some(channel);
                 }
                 Err(error) => {
-                    let remedy = match &self.options.on_unreachable {
+                    let launched = match &self.options.on_unreachable {
                         Some(launch) if error.code() == Code::Unreachable => launch(),
                         _ => Err(error.clone()),
                     };
-                    if let Err(error) = &remedy
+                    if let Err(error) = &launched
                         && !std::mem::replace(&mut is_logged, true)
                     {
                         tracing::warn!(%error, "cannot reach the broker");
                     }
-                    let error = remedy.err().unwrap_or(error);
+                    let error = launched.err().unwrap_or(error);
                     self.shared.update(|state, wakeups| {
                         state.failed_to_connect(error, Instant::now(), wakeups)
                     });
                 }
             }
-            self.rest(Deadline::after(pause), |_| false)?;
+            self.sleep(Deadline::after(pause), |_| false)?;
             pause = longest.min(2 * pause);
         }
     }
 
     /// Sleeps until `deadline` or `is_due`, or returns `None` once the client is closed.
-    fn rest(&self, deadline: Deadline, is_due: impl Fn(&State) -> bool) -> Option<()> {
+    fn sleep(&self, deadline: Deadline, is_due: impl Fn(&State) -> bool) -> Option<()> {
         let is_open = block_on(deadline, |waker| {
             self.shared.update(|state, _| {
-                state.keeper.register(waker);
+                state.connector.register(waker);
                 (state.is_closed || is_due(state)).then_some(!state.is_closed)
             })
         });

@@ -1,20 +1,22 @@
-//! Sends a table's items over a channel, in order, without a thread and without blocking anyone.
+//! The *send loop*: a task that sends an outbox's items over a channel, in order. It has no thread,
+//! and blocks none.
 
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
 
-use ringport_wire::Result;
-
 use ringport_channel::{Channel, State};
 use ringport_common::task;
+use ringport_wire::Result;
 
-/// Sends what `next` gives, until it gives the channel's end. It is given a waker to fire when it
-/// has more; that runs the sending, so it must not fire under the lock that `next` takes.
-pub fn start(
+/// Sends the items that `next` gives, and closes the channel when it gives `None` or an error.
+///
+/// `next` is given a waker to fire when it has more. The sending runs inside that waker, so it must
+/// not fire under a lock that `next` takes.
+pub fn spawn_send_loop(
     channel: Channel,
     mut next: impl FnMut(&Waker) -> Poll<Result<Option<Vec<u8>>>> + Send + 'static,
 ) {
-    let rounds = async move {
+    let send_all = async move {
         let end = loop {
             match poll_fn(|context| next(context.waker())).await {
                 Ok(Some(item)) => match channel.send_async(item).await {
@@ -29,5 +31,5 @@ pub fn start(
             _ => channel.close(),
         }
     };
-    task::spawn(rounds);
+    task::spawn(send_all);
 }

@@ -6,43 +6,46 @@ use std::time::{Duration, Instant};
 
 use ringport_wire::{Code, Error, Result};
 
-use super::letter::Member;
+use super::envelope::RegularMember;
 
 /// Queues, and memberships, that are remembered. Each is a process in RabbitMQ, which by default
 /// has room for about a million.
 const MAX_ENTRIES: usize = 250_000;
 
 /// A namespace and a queue.
-pub(super) type Place = (String, String);
+pub(super) type QueueKey = (String, String);
 
 #[derive(Debug, Default)]
-pub(super) struct Ledger {
+pub(super) struct KnownContents {
     /// The queues in which this broker has left something that may still be there.
-    queues: BTreeMap<Place, Use>,
-    /// Every broker's memberships of regular queues, with their capacities and when last heard of.
-    members: BTreeMap<Member, (u32, Instant)>,
+    queues: BTreeMap<QueueKey, QueueUse>,
+    /// Every broker's memberships of regular queues, each with its capacity and the time at which
+    /// it was last announced.
+    members: BTreeMap<RegularMember, (u32, Instant)>,
 }
 
 #[derive(Debug)]
-struct Use {
+struct QueueUse {
+    /// When this broker last put something into the queue.
     last: Instant,
+    /// When all that it has put there will have expired.
     until: Instant,
 }
 
-impl Ledger {
-    pub(super) fn note_use(&mut self, place: Place, now: Instant, life: Duration) -> Result<()> {
-        if !self.queues.contains_key(&place) {
+impl KnownContents {
+    pub(super) fn note_use(&mut self, key: QueueKey, now: Instant, life: Duration) -> Result<()> {
+        if !self.queues.contains_key(&key) {
             check_room(self.queues.len(), "queues")?;
         }
-        let used = self.queues.entry(place).or_insert(Use { last: now, until: now });
-        *used = Use { last: now, until: used.until.max(now + life) };
+        let used = self.queues.entry(key).or_insert(QueueUse { last: now, until: now });
+        *used = QueueUse { last: now, until: used.until.max(now + life) };
         Ok(())
     }
 
     /// Forgets a queue that has been found empty, unless it has been used since `time`.
-    pub(super) fn forget_queue(&mut self, place: &Place, time: Instant) {
-        if self.queues.get(place).is_some_and(|used| used.last < time) {
-            self.queues.remove(place);
+    pub(super) fn forget_queue(&mut self, key: &QueueKey, time: Instant) {
+        if self.queues.get(key).is_some_and(|used| used.last < time) {
+            self.queues.remove(key);
         }
     }
 
@@ -53,36 +56,40 @@ impl Ledger {
 
     /// Forgets what is over, and returns the queues that RabbitMQ would otherwise soon delete with
     /// something in them.
-    pub(super) fn sweep(&mut self, now: Instant, linger: Duration) -> Vec<Place> {
+    pub(super) fn sweep(&mut self, now: Instant, linger: Duration) -> Vec<QueueKey> {
         self.members.retain(|_, (_, heard_at)| now < *heard_at + 2 * linger);
         self.queues.retain(|_, used| now < used.until);
-        let is_due = |used: &Use| used.until > used.last + linger && now > used.last + linger / 4;
+        let is_due =
+            |used: &QueueUse| used.until > used.last + linger && now > used.last + linger / 4;
         self.queues.iter().filter(|(_, used)| is_due(used)).map(|(it, _)| it.clone()).collect()
     }
 
-    pub(super) fn check_room_for(&self, member: &Member) -> Result<()> {
+    pub(super) fn check_room_for(&self, member: &RegularMember) -> Result<()> {
         match self.members.contains_key(member) {
             true => Ok(()),
             false => check_room(self.members.len(), "memberships of regular queues"),
         }
     }
 
-    pub(super) fn join(&mut self, member: Member, capacity: u32, now: Instant) {
+    pub(super) fn join(&mut self, member: RegularMember, capacity: u32, now: Instant) {
         self.members.insert(member, (capacity, now));
     }
 
-    pub(super) fn leave(&mut self, member: &Member) {
+    pub(super) fn leave(&mut self, member: &RegularMember) {
         self.members.remove(member);
     }
 
-    pub(super) fn members(&self, is_wanted: impl Fn(&Member) -> bool) -> Vec<(Member, u32)> {
+    pub(super) fn members(
+        &self,
+        is_wanted: impl Fn(&RegularMember) -> bool,
+    ) -> Vec<(RegularMember, u32)> {
         let wanted = self.members.iter().filter(|(member, _)| is_wanted(member));
         wanted.map(|(member, (capacity, _))| (member.clone(), *capacity)).collect()
     }
 
     /// The group's regular queues, with their capacities.
     pub(super) fn group(&self, namespace: &str, group: &str) -> Vec<(String, u32)> {
-        let from = self.members.range(Member::new(namespace, group, "")..);
+        let from = self.members.range(RegularMember::new(namespace, group, "")..);
         let members = from.take_while(|(it, _)| it.namespace == namespace && it.group == group);
         members.map(|(member, (capacity, _))| (member.queue.clone(), *capacity)).collect()
     }
