@@ -13,6 +13,27 @@ use crate::dial::{Dialer, Opened};
 use crate::reconnect::Reconnector;
 
 /// The options of a client that has not connected yet. See [`Client::builder`].
+///
+/// ```
+/// # use std::time::Duration;
+/// # use ringport_client::Client;
+/// # use ringport_endpoint::Server;
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("db").display().to_string();
+/// // A client that reconnects may be made before its server exists.
+/// let client = Client::builder()
+///     .label("importer")
+///     .reconnect(true)
+///     .reconnect_timeout(Duration::from_secs(60))
+///     .connect(address)?;
+/// assert!(!client.is_connected());
+///
+/// let _server = Server::builder()
+///     .service("who", |request, responder| responder.body(request.session().label()))
+///     .listen(address)?;
+/// assert_eq!(client.call("who", "")?, "importer");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use = "a client does nothing until `connect` is called"]
 pub struct ClientBuilder {

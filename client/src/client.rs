@@ -30,6 +30,25 @@ use crate::{Call, ClientBuilder, Fallback, Reactors, Reply, RequestBuilder};
 /// A client that [reconnects](ClientBuilder::reconnect) opens a new session in both cases. Its
 /// methods that describe "the session" describe the newest one. Before there is any, they give the
 /// first entry of the address, no services and the id 0.
+///
+/// ```
+/// # use ringport_client::Client;
+/// # use ringport_endpoint::Server;
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("db").display().to_string();
+/// let server = Server::builder()
+///     .service("upper", |request, responder| responder.body(request.body().to_ascii_uppercase()))
+///     .listen(address)?;
+///
+/// let client = Client::connect(server.address())?;
+/// assert_eq!(client.call("upper", "hello")?, "HELLO");
+///
+/// // A clone uses the same session.
+/// let clone = client.clone();
+/// let thread = std::thread::spawn(move || clone.call("upper", "again"));
+/// assert_eq!(thread.join().unwrap()?, "AGAIN");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Client(pub(crate) Mode);
 

@@ -8,6 +8,24 @@ use ringport_wire::{Bytes, Result, codec};
 use serde::de::DeserializeOwned;
 
 /// The body of a reply, to which it derefs, and its blobs. A small body needs no allocation.
+///
+/// ```
+/// # use ringport_client::Client;
+/// # use ringport_endpoint::Server;
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("db").display().to_string();
+/// let server = Server::builder()
+///     .service("text", |_, responder| responder.body("hello"))
+///     .service("number", |_, responder| responder.value(&42u32))
+///     .listen(address)?;
+/// let client = Client::connect(server.address())?;
+///
+/// let reply = client.call("text", "")?;
+/// assert_eq!(reply, "hello");
+/// assert!(reply.starts_with(b"he") && reply.blobs().is_empty());
+/// assert_eq!(client.call("number", "")?.decode::<u32>()?, 42);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Reply {
     pub(crate) body: Bytes,

@@ -16,6 +16,35 @@ use crate::session::{Check, Pause, State, cooperate, timed_out};
 /// A write waits while the service is a window behind. It fails with the request's error if that
 /// has failed, and with `STREAM_CLOSED` if the service wants no more. Dropping the writer without
 /// [`UploadWriter::finish`] tells the service that the records are not all there.
+///
+/// ```
+/// # use ringport_client::Client;
+/// # use ringport_endpoint::Server;
+/// # use ringport_endpoint::Request;
+/// # use ringport_wire::{Error, Result};
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("db").display().to_string();
+/// fn join(request: &mut Request) -> Result<Vec<u8>> {
+///     let mut upload = request.take_upload().ok_or_else(|| Error::failed("use `duplex`"))?;
+///     let mut joined = Vec::new();
+///     while let Some(record) = upload.next_record()? {
+///         joined.extend_from_slice(record);
+///     }
+///     Ok(joined)
+/// }
+///
+/// let server = Server::builder()
+///     .service("join", |mut request, responder| responder.answer(join(&mut request)))
+///     .listen(address)?;
+/// let client = Client::connect(server.address())?;
+///
+/// let (mut upload, call) = client.request("join").duplex("")?;
+/// upload.write("ring")?;
+/// upload.write("port")?;
+/// upload.finish();
+/// assert_eq!(call.wait()?, "ringport");
+/// # Ok::<(), Error>(())
+/// ```
 #[derive(Debug)]
 #[must_use = "dropping an upload abandons it"]
 pub struct UploadWriter {

@@ -24,10 +24,31 @@ const SEND_BUFFER: usize = 160 << 10;
 const VERSIONS: &[&rustls::SupportedProtocolVersion] = &[&rustls::version::TLS13];
 
 /// What a server needs for its `tls://` entries.
+///
+/// ```no_run
+/// # use ringport_tcp::ServerTls;
+/// let (certificate, key) = (std::fs::read("server.pem")?, std::fs::read("server.key")?);
+///
+/// // Pass either of these to `ServerBuilder::tls`. The second also checks clients' certificates.
+/// let tls = ServerTls::new(&certificate, &key)?;
+/// let mutual = ServerTls::mutual(&certificate, &key, &std::fs::read("ca.pem")?)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct ServerTls(Arc<ServerConfig>);
 
 /// What a client needs for `tls://` entries.
+///
+/// ```no_run
+/// # use ringport_tcp::ClientTls;
+/// let authority = std::fs::read("ca.pem")?;
+/// let (certificate, key) = (std::fs::read("client.pem")?, std::fs::read("client.key")?);
+///
+/// // Pass either of these to `ClientBuilder::tls`. The second also shows a certificate.
+/// let tls = ClientTls::new(&authority)?;
+/// let mutual = ClientTls::mutual(&certificate, &key, &authority)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct ClientTls(Arc<ClientConfig>);
 

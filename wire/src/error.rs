@@ -105,6 +105,16 @@ impl fmt::Display for Code {
 ///
 /// The message may come from a peer, so it displays as one line with control characters escaped.
 /// Two errors are equal if their codes and messages are.
+///
+/// ```
+/// # use ringport_wire::{Code, Error};
+/// let error = Error::new(Code::NotFound, "no such key: a\nb");
+/// assert_eq!(error.code(), Code::NotFound);
+/// assert_eq!(error.message(), "no such key: a\nb");
+/// assert_eq!(error.to_string(), r"no such key: a\nb");
+///
+/// assert_eq!(Error::failed("division by zero").code(), Code::Failed);
+/// ```
 #[derive(Clone, Eq, thiserror::Error)]
 #[error("{}", printable(&.0.message))]
 pub struct Error(Box<Details>);

@@ -57,6 +57,16 @@ pub const STACK_SIZES: RangeInclusive<usize> = MIB..=4 * GIB;
 pub const MIN_KEEP_ALIVE: Duration = Duration::from_secs(4);
 
 /// What a server allows. Start from [`Limits::default`] and change the fields that you need.
+///
+/// ```
+/// # use ringport_wire::limits::Limits;
+/// let mut limits = Limits::default();
+/// limits.max_sessions = 100;
+/// limits.max_message = 1 << 20;
+///
+/// // The other fields keep their defaults. Pass the value to `ServerBuilder::limits`.
+/// assert_eq!(limits.max_requests, 4096);
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {

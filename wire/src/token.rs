@@ -9,6 +9,14 @@ use crate::limits::MAX_TOKEN;
 use crate::{Code, Error, Result};
 
 /// A shared secret. It compares in constant time and never prints.
+///
+/// ```
+/// # use ringport_wire::Token;
+/// let token = Token::new("a long random secret\n")?;
+/// assert_eq!(token, Token::new("a long random secret")?);
+/// assert_eq!(format!("{token:?}"), "Token(..)");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Token(Vec<u8>);
 

@@ -10,6 +10,30 @@ use crate::session::{RequestKey, SessionHandle};
 
 /// Cancels one request, from any thread. It does nothing once the request has been answered. It
 /// keeps its session open.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use ringport_client::Client;
+/// # use ringport_endpoint::Server;
+/// # use ringport_wire::{Code, Error};
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("db").display().to_string();
+/// let server = Server::builder()
+///     .service("slow", |_, responder| {
+///         match responder.signals().wait_cancelled(Duration::from_secs(60)) {
+///             Ok(false) => responder.body("done"),
+///             _ => responder.error(Error::cancelled()),
+///         }
+///     })
+///     .listen(address)?;
+/// let client = Client::connect(server.address())?;
+///
+/// let call = client.submit("slow", "")?;
+/// let canceller = call.canceller();
+/// std::thread::spawn(move || canceller.cancel());
+/// assert_eq!(call.wait().unwrap_err().code(), Code::Cancelled);
+/// # Ok::<(), Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Canceller {
     pub(crate) session: Arc<SessionHandle>,

@@ -26,6 +26,28 @@ use crate::session::{Pause, RequestKey, SessionHandle, State, TimerKey, cooperat
 /// A request in flight: first its records, if the service streams any, and then its reply.
 ///
 /// Dropping it before the answer cancels the request. It keeps its session open.
+///
+/// ```
+/// # use ringport_client::Client;
+/// # use ringport_endpoint::Server;
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("db").display().to_string();
+/// let server = Server::builder()
+///     .service("count", |_, responder| {
+///         let records = responder.open();
+///         let outcome = records.write_many(["one", "two"]);
+///         records.answer(outcome.map(|()| "done"));
+///     })
+///     .listen(address)?;
+/// let client = Client::connect(server.address())?;
+///
+/// let mut call = client.submit("count", "")?;
+/// assert_eq!(call.next_record()?, Some(&b"one"[..]));
+/// assert_eq!(call.next_record()?, Some(&b"two"[..]));
+/// assert_eq!(call.next_record()?, None);
+/// assert_eq!(call.wait()?, "done");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[must_use = "dropping a call cancels it"]
 pub struct Call {
     pub(crate) session: Arc<SessionHandle>,

@@ -21,6 +21,27 @@ use crate::{Call, Reply, UploadWriter};
 /// the link, or if this client's own running requests have used up one of the server's limits. It
 /// fails at once with `UNKNOWN_SERVICE`, `TOO_LARGE` or `SESSION_CLOSED`. It fails with `BUSY` if
 /// [`Call`]s, which only their holders can end, keep it from one of the session's `max_requests`.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use ringport_client::Client;
+/// # use ringport_endpoint::Server;
+/// # use ringport_ipc::Blob;
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("db").display().to_string();
+/// let server = Server::builder()
+///     .service("size", |request, responder| responder.value(&request.blobs()[0].len()))
+///     .listen(address)?;
+/// let client = Client::connect(server.address())?;
+///
+/// let reply = client
+///     .request("size")
+///     .timeout(Duration::from_secs(30))
+///     .attach(Blob::copy_from(b"four")?)
+///     .call("")?;
+/// assert_eq!(reply.decode::<usize>()?, 4);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Debug)]
 #[must_use = "nothing is sent until the request is called or submitted"]
 pub struct RequestBuilder<'a> {

@@ -53,8 +53,8 @@ impl RequestParts<'_> {
         Ok(Call::new(Arc::clone(session), key, self.deadline))
     }
 
-    /// [`RequestParts::start`] on one of the sessions of `client`. With an upload it also waits until a server
-    /// has admitted the request, since the records could not be sent again.
+    /// Like [`RequestParts::start`], on one of the sessions of `client`. With an upload it also
+    /// waits until a server has admitted the request, since the records could not be sent again.
     #[inline]
     pub(super) fn start_on_any_session(
         &self,

@@ -41,6 +41,16 @@ static KEPT_FILES: AtomicU64 = AtomicU64::new(0);
 /// Over shared memory the receiver maps the sender's own pages, so sending takes the same time
 /// whatever the size. The kernel has sealed them: not even the sender can change them under a
 /// reader. Over TCP, and up to 64 KiB, the bytes are copied. A clone shares the memory.
+///
+/// ```
+/// # use ringport_ipc::Blob;
+/// let blob = Blob::copy_from(b"pixels")?;
+/// assert_eq!(&blob[..], b"pixels");
+///
+/// let clone = blob.clone();
+/// assert_eq!(clone.as_ptr(), blob.as_ptr());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Blob(Arc<Sealed>);
 

@@ -14,6 +14,17 @@ use crate::host::ReservedStdio;
 use crate::memfd;
 
 /// A blob that is being filled. It derefs to `[u8]` and starts as zeros.
+///
+/// ```
+/// # use ringport_ipc::BlobMut;
+/// let mut image = BlobMut::new(1 << 20)?;
+/// image[..3].copy_from_slice(&[1, 2, 3]);
+///
+/// let blob = image.seal()?;
+/// assert_eq!(blob.len(), 1 << 20);
+/// assert_eq!(blob[..4], [1, 2, 3, 0]);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 pub struct BlobMut(Storage);
 
 enum Storage {
