@@ -10,6 +10,7 @@ served cell graph.
 """
 
 from . import aio, graph
+from ._base_client import Fallback
 from ._channel import Channel, Selector
 from ._channel_services import ChannelService, channel_service
 from ._client import Call, Client, UploadWriter, connect
@@ -34,7 +35,6 @@ from ._options import ClientOptions, ServerOptions
 from ._request import Request, Session, UploadReader
 from ._server import Server, listen
 from ._services import Handler, inline, pooled
-from ._session import Fallback
 
 __all__ = [
     "Arrays",

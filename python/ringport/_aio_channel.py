@@ -40,16 +40,14 @@ class Channel(BaseChannel):
 
     async def receive(self, timeout: float | None = None) -> Item[Self] | None:
         """The next item, or `None` at the end. The peer's error is raised once, after the items."""
-        parts = await finish(self._native.receive(), timeout)
-        return None if parts is None else self._item(parts)
+        return self._item(await finish(self._native.receive(), timeout))
 
     def set_callback(self, callback: Callable[[Item[Self] | End], object]) -> None:
         """Gives `callback`, which may be async, the items and then one `End`, on the running loop.
 
         It goes on when this object is collected. If it raises, the channel closes with an error.
         """
-        if not callable(callback):
-            raise TypeError(f"the callback {callback!r} is not a function")
+        self._check_callback(callback)
         loop, context = asyncio.get_running_loop(), contextvars.copy_context()
         context.run(_is_in_callback.set, True)
 

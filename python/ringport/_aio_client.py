@@ -8,12 +8,12 @@ from typing import Self, Unpack
 
 from . import _native
 from ._aio_channel import Channel
+from ._base_client import BaseCall, BaseClient, BaseUploadWriter
 from ._errors import Error
 from ._loop import finish, watch_links
 from ._messages import Arrays, Data, Reply, received
 from ._opening import AsyncClosing, Opening, OpeningStream
 from ._options import ClientOptions
-from ._session import BaseCall, BaseClient, BaseUploadWriter
 
 
 def connect(address: str, **options: Unpack[ClientOptions]) -> Opening[Client]:
@@ -41,11 +41,10 @@ class Client(BaseClient, AsyncClosing):
         idempotent: bool = False,
     ) -> Reply:
         """Calls `service` and waits for its reply."""
-        return received(
-            await finish(
-                self._request(self._native.call, service, body, timeout, blobs, arrays, idempotent)
-            )
+        operation = self._request_operation(
+            self._native.call, service, body, timeout, blobs, arrays, idempotent
         )
+        return received(await finish(operation))
 
     def stream(
         self,
@@ -60,13 +59,10 @@ class Client(BaseClient, AsyncClosing):
         """Sends a request and gives its call. Use `async for`, `async with` or `await`."""
 
         async def opened() -> Call:
-            return Call(
-                await finish(
-                    self._request(
-                        self._native.stream, service, body, timeout, blobs, arrays, idempotent
-                    )
-                )
+            operation = self._request_operation(
+                self._native.stream, service, body, timeout, blobs, arrays, idempotent
             )
+            return Call(await finish(operation))
 
         return OpeningStream(opened())
 
@@ -81,9 +77,10 @@ class Client(BaseClient, AsyncClosing):
         idempotent: bool = False,
     ) -> tuple[UploadWriter, Call]:
         """Like `stream`, for a request that goes on with a stream of records to the server."""
-        upload, call = await finish(
-            self._request(self._native.duplex, service, body, timeout, blobs, arrays, idempotent)
+        operation = self._request_operation(
+            self._native.duplex, service, body, timeout, blobs, arrays, idempotent
         )
+        upload, call = await finish(operation)
         return UploadWriter(upload), Call(call)
 
     def channel(self, service: str, body: Data = b"") -> Opening[Channel]:
@@ -115,7 +112,7 @@ class Call(BaseCall, AsyncClosing):
     async def next_record(self, timeout: float | None = None) -> bytes | None:
         """The next record, or `None` at the end. After this `timeout` the request goes on."""
         if self._answer is not None:
-            self._known_reply()
+            self._stored_reply()  # Raises the request's error, if it had one.
             return None
         try:
             return await finish(self._native.next_record(), timeout)
@@ -125,14 +122,14 @@ class Call(BaseCall, AsyncClosing):
 
     async def wait(self) -> Reply:
         """Waits for the reply. Records that have not been read are dropped."""
-        if (reply := self._known_reply()) is None:
-            answer = self._native.wait()
-            try:
-                self._answer = reply = received(await finish(answer))
-            except Error as error:
-                self._answer = error.code, error.message, error.may_have_run
-                raise
-        return reply
+        if (reply := self._stored_reply()) is not None:
+            return reply
+        operation = self._native.wait()
+        try:
+            return self._store_reply(await finish(operation))
+        except Error as error:
+            self._store_error(error)
+            raise
 
     def __aiter__(self) -> Self:
         return self

@@ -7,11 +7,11 @@ from types import TracebackType
 from typing import Self, Unpack
 
 from . import _native
+from ._base_server import BaseServer
 from ._errors import TimedOutError
 from ._loop import finish
 from ._opening import Opening
 from ._options import ServerOptions
-from ._server import BaseServer
 from ._services import Dispatcher, Handler
 
 
@@ -23,39 +23,42 @@ class Server(BaseServer):
 
     def __init__(self, native: _native.Server) -> None:
         super().__init__(native)
-        self._tie = self._tied_to_loop()
+        self._loop_end_hook = self._stop_at_loop_end()
 
     async def wait(self, timeout: float | None = None) -> bool:
         """Waits until the server has been shut down. Returns `False` if `timeout` comes first."""
         try:
-            if native := self._handle:
+            if native := self._running_native:
                 await finish(native.wait(), timeout)
         except TimedOutError:
             return False
-        await self._untie()
+        await self._remove_loop_end_hook()
         return True
 
     async def close(self) -> None:
         """Shuts down by force, and gives the cancelled services three seconds to return."""
         await self._stop()
-        await self._untie()
+        await self._remove_loop_end_hook()
 
     async def _stop(self) -> None:
-        if native := self._handle:
+        if native := self._running_native:
             await finish(native.close())
 
-    async def _tied_to_loop(self) -> AsyncGenerator[None, None]:
-        """Closing its async generators is the one thing that a loop does for others as it ends."""
+    async def _stop_at_loop_end(self) -> AsyncGenerator[None, None]:
+        """Stops the server when the loop ends. Once started, it waits at its `yield`.
+
+        A loop has no hook for its end, except that it closes the async generators that are open.
+        """
         try:
             yield
         finally:
             await self._stop()
-            self._let_go()
+            self._mark_stopped()
 
-    async def _untie(self) -> None:
-        self._let_go()
-        with contextlib.suppress(RuntimeError):  # The loop is closing it already.
-            await self._tie.aclose()
+    async def _remove_loop_end_hook(self) -> None:
+        self._mark_stopped()
+        with contextlib.suppress(RuntimeError):  # The loop is closing the generator already.
+            await self._loop_end_hook.aclose()
 
     async def __aenter__(self) -> Self:
         return self
@@ -74,7 +77,7 @@ def listen(
     async def opened() -> Server:
         loop = asyncio.get_running_loop()
         server = Server(Dispatcher(lambda: loop).listen(address, services, options))
-        await anext(server._tie)
+        await anext(server._loop_end_hook)
         return server
 
     return Opening(opened())

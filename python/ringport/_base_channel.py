@@ -37,7 +37,10 @@ class BaseChannel:
         return self._native.max_item()
 
     @classmethod
-    def _item(cls, parts: _Item) -> Item[Self]:
+    def _item(cls, parts: _Item | None) -> Item[Self] | None:
+        """Decodes what a native `receive` gives, which is `None` at the channel's end."""
+        if parts is None:
+            return None
         item: Item[Self] = Item(parts[0])
         if parts[1] is not None:
             item.channel = cls(parts[1])
@@ -45,7 +48,14 @@ class BaseChannel:
 
     @classmethod
     def _event(cls, parts: _Item | None, error: tuple[int, str] | None) -> Item[Self] | End:
-        return cls._item(parts) if parts else End(from_code(*error) if error else None)
+        if (item := cls._item(parts)) is not None:
+            return item
+        return End(from_code(*error) if error else None)
+
+    @staticmethod
+    def _check_callback(callback: object) -> None:
+        if not callable(callback):
+            raise TypeError(f"the callback {callback!r} is not a function")
 
     def _attach(self, callback: Callable[[Item[Self] | End], object]) -> None:
         self._native.set_callback(_Callback(self, callback))

@@ -39,16 +39,14 @@ class Channel(BaseChannel):
 
     def receive(self, timeout: float | None = None) -> Item[Self] | None:
         """The next item, or `None` at the end. The peer's error is raised once, after the items."""
-        parts = self._native.receive().wait(timeout)
-        return None if parts is None else self._item(parts)
+        return self._item(self._native.receive().wait(timeout))
 
     def set_callback(self, callback: Callable[[Item[Self] | End], object]) -> None:
         """Gives `callback` the items and then one `End`, in order, on a thread where it may block.
 
         It goes on when this object is collected. If it raises, the channel closes with an error.
         """
-        if not callable(callback):
-            raise TypeError(f"the callback {callback!r} is not a function")
+        self._check_callback(callback)
         context = contextvars.Context()
         self._attach(lambda event: context.run(callback, event))
 
@@ -103,9 +101,9 @@ class Channel(BaseChannel):
         return self
 
     def __next__(self) -> Item[Self]:
-        if (parts := self._native.receive().wait()) is None:
+        if (item := self._item(self._native.receive().wait())) is None:
             raise StopIteration
-        return self._item(parts)
+        return item
 
     def __enter__(self) -> Self:
         return self

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from typing import Self, Unpack
 
 from . import _native
+from ._base_client import BaseCall, BaseClient, BaseUploadWriter
 from ._channel import Channel
 from ._errors import Error
 from ._messages import Arrays, Data, Reply, received
 from ._options import ClientOptions
-from ._session import BaseCall, BaseClient, BaseUploadWriter
 
 
 def connect(address: str, **options: Unpack[ClientOptions]) -> Client:
@@ -44,11 +44,10 @@ class Client(BaseClient):
         idempotent: bool = False,
     ) -> Reply:
         """Calls `service` and waits for its reply."""
-        return received(
-            self._request(
-                self._native.call, service, body, timeout, blobs, arrays, idempotent
-            ).wait()
+        operation = self._request_operation(
+            self._native.call, service, body, timeout, blobs, arrays, idempotent
         )
+        return received(operation.wait())
 
     def stream(
         self,
@@ -61,11 +60,10 @@ class Client(BaseClient):
         idempotent: bool = False,
     ) -> Call:
         """Sends a request, and returns the call from which to read its records and its reply."""
-        return Call(
-            self._request(
-                self._native.stream, service, body, timeout, blobs, arrays, idempotent
-            ).wait()
+        operation = self._request_operation(
+            self._native.stream, service, body, timeout, blobs, arrays, idempotent
         )
+        return Call(operation.wait())
 
     def duplex(
         self,
@@ -78,9 +76,10 @@ class Client(BaseClient):
         idempotent: bool = False,
     ) -> tuple[UploadWriter, Call]:
         """Like `stream`, for a request that goes on with a stream of records to the server."""
-        upload, call = self._request(
+        operation = self._request_operation(
             self._native.duplex, service, body, timeout, blobs, arrays, idempotent
-        ).wait()
+        )
+        upload, call = operation.wait()
         return UploadWriter(upload), Call(call)
 
     def channel(self, service: str, body: Data = b"") -> Channel:
@@ -108,26 +107,26 @@ class Call(BaseCall):
     def next_record(self, timeout: float | None = None) -> bytes | None:
         """The next record, or `None` at the end. After this `timeout` the request goes on."""
         if self._answer is not None:
-            self._known_reply()
+            self._stored_reply()  # Raises the request's error, if it had one.
             return None
         try:
             return self._native.next_record().wait(timeout)
         except (Error, TypeError):
             raise
-        except BaseException:
+        except BaseException:  # The wait was interrupted, as by Ctrl-C.
             self.cancel()
             raise
 
     def wait(self) -> Reply:
         """Waits for the reply. Records that have not been read are dropped."""
-        if (reply := self._known_reply()) is None:
-            answer = self._native.wait()
-            try:
-                self._answer = reply = received(answer.wait())
-            except Error as error:
-                self._answer = error.code, error.message, error.may_have_run
-                raise
-        return reply
+        if (reply := self._stored_reply()) is not None:
+            return reply
+        operation = self._native.wait()
+        try:
+            return self._store_reply(operation.wait())
+        except Error as error:
+            self._store_error(error)
+            raise
 
     def __iter__(self) -> Self:
         return self
@@ -149,6 +148,6 @@ class UploadWriter(BaseUploadWriter):
             writing.wait(timeout)
         except (Error, TypeError):
             raise
-        except BaseException:
+        except BaseException:  # The wait was interrupted, as by Ctrl-C.
             self._native.cancel()
             raise

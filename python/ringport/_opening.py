@@ -5,7 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from types import TracebackType
 from typing import Any, Generic, Self, TypeVar
 
-from ._session import Closing
+from ._base_client import Closing
 
 T = TypeVar("T", bound=AbstractAsyncContextManager[Any])
 Item = TypeVar("Item")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Generic, Literal, Self, TypeVar, Unpack, cast, overload
+from typing import Any, Literal, Self, TypeVar, Unpack, overload
 
 from .. import _aio_client as sessions
 from .._errors import VoidError
@@ -11,7 +11,7 @@ from .._loop import finish
 from .._opening import AsyncClosing, Opening
 from .._options import ClientOptions
 from ._base import BaseClient, BaseWatch
-from ._status import CellInfo, Status, info_of, status_of
+from ._status import CellInfo, Status, cells_of, status_of
 from ._values import Value
 
 T = TypeVar("T")
@@ -71,7 +71,7 @@ class Client(BaseClient[sessions.Client], AsyncClosing):
         Raises `ConflictError` unless each accessor in `only_if` has that checksum, or is void for
         `None`. If one is pending, this waits for it.
         """
-        await finish(self._commit(values, unset, only_if), timeout)
+        await finish(self._commit_operation(values, unset, only_if), timeout)
 
     async def settle(self, timeout: float | None = None) -> None:
         """Waits until no cell is pending."""
@@ -83,7 +83,7 @@ class Client(BaseClient[sessions.Client], AsyncClosing):
 
     async def cells(self, timeout: float | None = None) -> list[CellInfo]:
         """Every cell, in the order of the names. The causes in a listing have no logs."""
-        return [info_of(cell) for cell in await finish(self._native.cells(), timeout)]
+        return cells_of(await finish(self._native.cells(), timeout))
 
     async def log(self, cell: str, *, timeout: float | None = None) -> str:
         """What the job that gave a cell its value or its failure printed. It is not escaped."""
@@ -94,12 +94,12 @@ class Client(BaseClient[sessions.Client], AsyncClosing):
         return await finish(self._native.retry(cell), timeout)
 
 
-class Watch(BaseWatch, AsyncClosing, Generic[T]):
+class Watch(BaseWatch[T], AsyncClosing):
     """The states of an accessor: see `ringport.graph.Watch`. Cancelling a wait loses no state."""
 
     async def next_value(self, timeout: float | None = None) -> T:
         """Waits for a state that is not pending and not the last one. It may raise `VoidError`."""
-        return cast(T, self._value(await finish(self._native.next_value(), timeout)))
+        return self._value(await finish(self._native.next_value(), timeout))
 
     def __aiter__(self) -> Self:
         return self

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from .. import _native
+from .._base_client import BaseClient as BaseSession
+from .._base_client import Closing
 from .._errors import Cause, VoidError
-from .._session import BaseClient as BaseSession
-from .._session import Closing
 from ._values import decoded, encoded, wrapped
 
 if TYPE_CHECKING:
     from .._native import _Sight
 
 S = TypeVar("S", bound=BaseSession)
+T = TypeVar("T")
 
 
 class BaseClient(Closing, Generic[S]):
@@ -31,7 +32,7 @@ class BaseClient(Closing, Generic[S]):
         """Closes the session. Whatever waits on it raises `SessionError`."""
         self._session.close()
 
-    def _commit(
+    def _commit_operation(
         self,
         values: Mapping[str, object],
         unset: Iterable[str],
@@ -47,16 +48,18 @@ class BaseClient(Closing, Generic[S]):
         return f"<ringport graph at {self._session.address!r}>"
 
 
-class BaseWatch(Closing):
+class BaseWatch(Closing, Generic[T]):
     def __init__(self, native: _native.Watch, *, raw: bool) -> None:
         self._native = native
-        self._read = wrapped if raw else decoded
+        self._decode: Callable[[_native.Value], Any] = wrapped if raw else decoded
 
     def close(self) -> None:
         """Ends the watch, as letting it go does."""
         self._native.close()
 
-    def _value(self, sight: _Sight) -> Any:
+    def _value(self, sight: _Sight) -> T:
+        """Decodes what a native `next_value` gives, and raises `VoidError` for a void state."""
         if isinstance(sight, tuple):
             raise VoidError(sight[0], causes=[Cause(*parts) for parts in sight[1]])
-        return self._read(sight)
+        value: T = self._decode(sight)
+        return value

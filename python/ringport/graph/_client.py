@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Generic, Literal, Self, TypeVar, Unpack, cast, overload
+from typing import Any, Literal, Self, TypeVar, Unpack, overload
 
 from .. import _client as sessions
 from .._errors import VoidError
 from .._options import ClientOptions
 from ._base import BaseClient, BaseWatch
-from ._status import CellInfo, Status, info_of, status_of
+from ._status import CellInfo, Status, cells_of, status_of
 from ._values import Value
 
 T = TypeVar("T")
@@ -65,7 +65,7 @@ class Client(BaseClient[sessions.Client]):
         Raises `ConflictError` unless each accessor in `only_if` has that checksum, or is void for
         `None`. If one is pending, this waits for it.
         """
-        self._commit(values, unset, only_if).wait(timeout)
+        self._commit_operation(values, unset, only_if).wait(timeout)
 
     def settle(self, timeout: float | None = None) -> None:
         """Waits until no cell is pending."""
@@ -77,7 +77,7 @@ class Client(BaseClient[sessions.Client]):
 
     def cells(self, timeout: float | None = None) -> list[CellInfo]:
         """Every cell, in the order of the names. The causes in a listing have no logs."""
-        return [info_of(cell) for cell in self._native.cells().wait(timeout)]
+        return cells_of(self._native.cells().wait(timeout))
 
     def log(self, cell: str, *, timeout: float | None = None) -> str:
         """What the job that gave a cell its value or its failure printed. It is not escaped."""
@@ -88,7 +88,7 @@ class Client(BaseClient[sessions.Client]):
         return self._native.retry(cell).wait(timeout)
 
 
-class Watch(BaseWatch, Generic[T]):
+class Watch(BaseWatch[T]):
     """The states of an accessor. A slow reader gets the newest, and holds nobody up.
 
     Iterating gives a value, or for a void state a `VoidError` that is not raised. One thread at a
@@ -98,7 +98,7 @@ class Watch(BaseWatch, Generic[T]):
 
     def next_value(self, timeout: float | None = None) -> T:
         """Waits for a state that is not pending and not the last one. It may raise `VoidError`."""
-        return cast(T, self._value(self._native.next_value().wait(timeout)))
+        return self._value(self._native.next_value().wait(timeout))
 
     def __iter__(self) -> Self:
         return self

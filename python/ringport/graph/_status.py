@@ -41,8 +41,14 @@ def status_of(parts: _Status) -> Status:
     return Status(state="void" if causes else "pending", causes=tuple(Cause(*it) for it in causes))
 
 
-def info_of(parts: _Cell) -> CellInfo:
-    name, role, status, is_running, inputs = parts
-    return CellInfo(
-        name=name, role=role, status=status_of(status), is_running=is_running, inputs=tuple(inputs)
-    )
+def cells_of(listing: list[_Cell]) -> list[CellInfo]:
+    return [
+        CellInfo(
+            name=name,
+            role=role,
+            status=status_of(status),
+            is_running=is_running,
+            inputs=tuple(inputs),
+        )
+        for name, role, status, is_running, inputs in listing
+    ]

@@ -10,9 +10,9 @@ import threading
 from collections.abc import Mapping
 from typing import Unpack
 
+from .._base_client import Closing
 from .._errors import InvalidError
 from .._options import ClientOptions, seconds
-from .._session import Closing
 from .._threads import new_event_loop
 from ._assignment import Function
 from ._place import Offer, Place

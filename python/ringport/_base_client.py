@@ -7,7 +7,7 @@ from typing import Self, TypeVar
 
 from . import _native
 from ._errors import Error, from_code
-from ._messages import Arrays, Data, Link, Reply, attachments
+from ._messages import Arrays, Data, Link, Reply, attachments, received
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ class BaseClient(Closing):
     def __init__(self, native: _native.Client) -> None:
         self._native = native
 
-    def _request(
+    def _request_operation(
         self,
         start: Callable[..., T],
         service: str,
@@ -51,7 +51,10 @@ class BaseClient(Closing):
         arrays: Arrays | None,
         idempotent: bool,
     ) -> T:
-        """The native operation that sends a request. Nothing is sent until that is waited for."""
+        """Checks a request's arguments, and gives the operation that `start` makes of them.
+
+        Nothing is sent until the operation is waited for, so a failure here has not run.
+        """
         try:
             return start(service, body, timeout, attachments(blobs, arrays), idempotent)
         except Error as error:
@@ -70,12 +73,12 @@ class BaseClient(Closing):
 
     @property
     def address(self) -> str:
-        """The entry of the address that it got it from."""
+        """The entry of the address that gave the session."""
         return self._native.address()
 
     @property
     def fallbacks(self) -> list[Fallback]:
-        """The entries before that one, and why each failed."""
+        """The entries that were tried before the one in `address`, and why each failed."""
         entries = self._native.fallbacks()
         return [Fallback(address, from_code(code, why, False)) for address, code, why in entries]
 
@@ -110,6 +113,7 @@ class BaseClient(Closing):
 class BaseCall(Closing):
     def __init__(self, native: _native.Call) -> None:
         self._native = native
+        # The reply, or the arguments of `from_code`. An exception would keep its frames alive.
         self._answer: Reply | tuple[int, str, bool] | None = None
 
     def cancel(self) -> None:
@@ -120,8 +124,15 @@ class BaseCall(Closing):
         """Cancels the request unless it has been answered, and drops what has not been read."""
         self._native.close()
 
-    def _known_reply(self) -> Reply | None:
-        """The reply if it has been waited for already, or the same error again."""
+    def _store_reply(self, parts: tuple[bytes, tuple[memoryview, ...]]) -> Reply:
+        self._answer = reply = received(parts)
+        return reply
+
+    def _store_error(self, error: Error) -> None:
+        self._answer = error.code, error.message, error.may_have_run
+
+    def _stored_reply(self) -> Reply | None:
+        """The reply that an earlier `wait` got, if any. If it got an error, raises that again."""
         if isinstance(self._answer, tuple):
             raise from_code(*self._answer)
         return self._answer
