@@ -55,7 +55,7 @@ class Channel(BaseChannel):
             outcome: concurrent.futures.Future[None] = concurrent.futures.Future()
             work = functools.partial(callback, event)
             try:
-                loop.call_soon_threadsafe(_Turn(work, outcome).start, context=context)
+                loop.call_soon_threadsafe(_CallbackCall(work, outcome).start, context=context)
             except RuntimeError:
                 pass
             else:
@@ -78,10 +78,10 @@ class Channel(BaseChannel):
 
     async def close(self, error: BaseException | None = None) -> None:
         """Closes both directions. The peer gets the items that were sent, and then `error`."""
-        await self._close(self._for_peer(error))
+        await self._close(self._error_for_peer(error))
 
     async def _close(self, error: tuple[int, bytes] | None) -> None:
-        if closing := self._native.closing(error):
+        if closing := self._native.start_close(error):
             await finish(closing)
 
     def __aiter__(self) -> Self:
@@ -98,11 +98,11 @@ class Channel(BaseChannel):
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
-        await self._close(self._for_peer_on_exit(error))
+        await self._close(self._error_for_peer_if_open(error))
 
 
 @dataclasses.dataclass(slots=True)
-class _Turn:
+class _CallbackCall:
     """One call of a callback on a loop. A thread waits for it, even if the loop drops it."""
 
     work: Callable[[], object]

@@ -10,7 +10,7 @@ from . import _native
 from ._aio_channel import Channel
 from ._base_client import BaseCall, BaseClient, BaseUploadWriter
 from ._errors import Error
-from ._loop import finish, watch_links
+from ._loop import attach_reactors, finish
 from ._messages import Arrays, Data, Reply, received
 from ._opening import AsyncClosing, Opening, OpeningStream
 from ._options import ClientOptions
@@ -21,7 +21,7 @@ def connect(address: str, **options: Unpack[ClientOptions]) -> Opening[Client]:
 
     async def opened() -> Client:
         native = await finish(_native.connect(address, options))
-        watch_links(native)
+        attach_reactors(native)
         return Client(native)
 
     return Opening(opened())

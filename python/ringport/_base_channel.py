@@ -13,13 +13,13 @@ from ._errors import Code, Error, SessionError, describe, from_code
 from ._items import End, Item
 
 if TYPE_CHECKING:
-    from ._native import _Item, _News
+    from ._native import _Event, _Item
 
 State: TypeAlias = Literal["opened", "sendonly", "closed"]
 C = TypeVar("C", bound="BaseChannel")
 
 _log = logging.getLogger("ringport")
-_ENDINGS = Code.STREAM_CLOSED, Code.CONNECTION_LOST
+_END_CODES = Code.STREAM_CLOSED, Code.CONNECTION_LOST
 
 
 class BaseChannel:
@@ -60,32 +60,38 @@ class BaseChannel:
     def _attach(self, callback: Callable[[Item[Self] | End], object]) -> None:
         self._native.set_callback(_Callback(self, callback))
 
-    def _for_peer(self, error: BaseException | None) -> tuple[int, bytes] | None:
-        """What to close with because of `error`: nothing, if that only tells of the close."""
+    def _error_for_peer(self, error: BaseException | None) -> tuple[int, bytes] | None:
+        """The code and the message that the peer gets when `error` closes the channel.
+
+        It is `None` for a clean close, and for an error that only reports the channel's own end.
+        """
         if error is None or isinstance(error, GeneratorExit):
             return None
         code, message = Code.FAILED, describe(error)
         if isinstance(error, Error):
-            if error.code in _ENDINGS and self.state == "closed":
+            if error.code in _END_CODES and self.state == "closed":
                 return None
             # The loss of some other session says nothing about the peer's.
             if error.code == Code.SESSION_CLOSED or not isinstance(error, SessionError):
                 code, message = error.code, error.message
         return code, message.encode(errors="backslashreplace")
 
-    def _for_peer_on_exit(self, error: BaseException | None) -> tuple[int, bytes] | None:
-        """An exception that leaves a `with` block is not lost, so it needs no place in the log."""
-        return None if error is None or self.state == "closed" else self._for_peer(error)
+    def _error_for_peer_if_open(self, error: BaseException | None) -> tuple[int, bytes] | None:
+        """Like `_error_for_peer`, for an exception that is also raised or logged on this side.
 
-    def _fail(self, error: BaseException, culprit: str) -> None:
-        """Closes with an exception that has nobody else to go to."""
+        A closed channel is given none, since it would log it as an error that nobody can take.
+        """
+        return None if error is None or self.state == "closed" else self._error_for_peer(error)
+
+    def _fail(self, error: BaseException, source: str) -> None:
+        """Closes with an exception that `source` raised, and that no caller is there to catch."""
         if not isinstance(error, Error):
-            _log.error("%s raised", culprit, exc_info=error)
-            self._close_failed(self._for_peer_on_exit(error))
+            _log.error("%s raised", source, exc_info=error)
+            self._close_after_failure(self._error_for_peer_if_open(error))
         else:
-            self._close_failed(self._for_peer(error))
+            self._close_after_failure(self._error_for_peer(error))
 
-    def _close_failed(self, error: tuple[int, bytes] | None) -> None:
+    def _close_after_failure(self, error: tuple[int, bytes] | None) -> None:
         self._native.close(error)
 
     def __repr__(self) -> str:
@@ -140,7 +146,7 @@ class BaseSelector(Generic[C]):
     def __len__(self) -> int:
         return len(self._channels)
 
-    def _event(self, found: tuple[int, _News] | None) -> tuple[C, Item[C] | End] | None:
+    def _event(self, found: tuple[int, _Event] | None) -> tuple[C, Item[C] | End] | None:
         if found is None:
             return None
         key, (parts, error) = found

@@ -10,8 +10,8 @@ from types import TracebackType
 from typing import Any, BinaryIO, Literal, Self, TextIO, overload
 
 from ._base_channel import BaseChannel, BaseSelector
-from ._files import PATIENCE, Writer, open_file
-from ._green import finisher
+from ._files import FLUSH_TIMEOUT, Writer, open_file
+from ._green import greenlet_wait_function
 from ._items import End, Item, as_json
 from ._messages import Data
 
@@ -62,7 +62,7 @@ class Channel(BaseChannel):
 
         The channel's files are flushed first. If that fails, it closes with that error and raises it.
         """
-        self._close(self._for_peer(error), has_failed=error is not None)
+        self._close(self._error_for_peer(error), has_failed=error is not None)
 
     def _close(self, error: tuple[int, bytes] | None, *, has_failed: bool) -> None:
         try:
@@ -70,17 +70,17 @@ class Channel(BaseChannel):
                 if has_failed:
                     writer.flush_quietly()
                 else:
-                    writer.flush_within(PATIENCE)
+                    writer.flush_within(FLUSH_TIMEOUT)
         except BaseException as failure:
-            error = error or self._for_peer_on_exit(failure)
+            error = error or self._error_for_peer_if_open(failure)
             raise
         finally:
-            if "greenlet" not in sys.modules or finisher() is None:
+            if "greenlet" not in sys.modules or greenlet_wait_function() is None:
                 self._native.close(error)
-            elif closing := self._native.closing(error):
+            elif closing := self._native.start_close(error):
                 closing.wait()
 
-    def _close_failed(self, error: tuple[int, bytes] | None) -> None:
+    def _close_after_failure(self, error: tuple[int, bytes] | None) -> None:
         self._close(error, has_failed=True)
 
     @overload
@@ -111,7 +111,7 @@ class Channel(BaseChannel):
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
-        self._close(self._for_peer_on_exit(error), has_failed=error is not None)
+        self._close(self._error_for_peer_if_open(error), has_failed=error is not None)
 
 
 class Selector(BaseSelector[Channel]):

@@ -28,7 +28,7 @@ class ChannelService:
         except BaseException as error:
             if exchange.is_inherited():
                 raise
-            channel._fail(error, _culprit(exchange))
+            channel._fail(error, _service_label(exchange))
 
 
 @overload
@@ -50,7 +50,7 @@ def channel_service(function: Callable[[Request, Any], Any]) -> ChannelService:
 
 
 @dataclasses.dataclass(slots=True)
-class ChannelErrand:
+class PendingChannel:
     """A channel on its way to a loop. If the loop ends first and drops it, it is refused."""
 
     service: ChannelService
@@ -69,12 +69,12 @@ class ChannelErrand:
         except BaseException as error:
             if self.exchange.is_inherited():
                 raise
-            channel._fail(error, _culprit(self.exchange))
+            channel._fail(error, _service_label(self.exchange))
 
     def __del__(self) -> None:
         if not self.has_begun:
             self.native.close((Code.SESSION_CLOSED, b"the server's event loop has closed"))
 
 
-def _culprit(exchange: _native.Exchange) -> str:
+def _service_label(exchange: _native.Exchange) -> str:
     return f"the service {printable(exchange.service())}"

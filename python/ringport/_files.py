@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from ._channel import Channel
 
 # Bytes in an item that a file sends: several fit in a window, so both sides keep busy.
-_PIECE = 32 << 10
-# Seconds for which a peer that does not read holds up a close; and an exception, or the exit.
-PATIENCE, _SHORT_PATIENCE = 10.0, 1.0
+_ITEM_SIZE = 32 << 10
+# Seconds that a flush waits for a peer that does not read, when the channel is closed.
+FLUSH_TIMEOUT = 10.0
+# The same, when the channel closes with an error or the program exits.
+_SHORT_FLUSH_TIMEOUT = 1.0
 
 _log = logging.getLogger("ringport")
 _writers: weakref.WeakSet[Writer] = weakref.WeakSet()
@@ -32,7 +34,7 @@ def open_file(channel: Channel, mode: str, writers: weakref.WeakSet[Writer]) -> 
     if raw.readable():
         file: Any = io.BufferedReader(raw)
     else:
-        writers.add(file := Writer(raw, _PIECE))
+        writers.add(file := Writer(raw, _ITEM_SIZE))
         _writers.add(file)
     # With `write_through`, text waits in no other buffer than the writer's.
     return file if "b" in mode else _Text(file, encoding="utf-8", write_through=True)
@@ -62,7 +64,7 @@ class _RawFile(io.RawIOBase):
         return size
 
     def write(self, data: Any) -> int:
-        piece = memoryview(data)[: min(_PIECE, self._channel.max_item)]
+        piece = memoryview(data)[: min(_ITEM_SIZE, self._channel.max_item)]
         self.is_sending = True
         try:
             self._channel.send(piece, timeout=self.timeout)
@@ -81,7 +83,10 @@ class _RawFile(io.RawIOBase):
 
 class Writer(io.BufferedWriter):
     def flush_within(self, timeout: float) -> None:
-        """Does nothing in a forked child, or while another thread is in a write, which then fails."""
+        """Flushes, unless this is a forked child or another thread is in a write.
+
+        That write then fails when the channel closes.
+        """
         raw: Any = self.raw
         if self in _writers and raw is not None and not raw.closed and not raw.is_sending:
             raw.timeout = timeout
@@ -91,15 +96,15 @@ class Writer(io.BufferedWriter):
                 raw.timeout = None
 
     def flush_quietly(self) -> None:
-        """What fails here stays in the buffer, for the file's own end to report."""
+        """Ignores a failure. The bytes stay in the buffer, so closing the file reports it."""
         with contextlib.suppress(Error):
-            self.flush_within(_SHORT_PATIENCE)
+            self.flush_within(_SHORT_FLUSH_TIMEOUT)
 
     def __del__(self) -> None:
         raw: Any = self.raw
         if raw is None:
             return
-        raw.timeout = _SHORT_PATIENCE if sys.is_finalizing() else None
+        raw.timeout = _SHORT_FLUSH_TIMEOUT if sys.is_finalizing() else None
         try:
             self.close()
         except Error as error:
@@ -113,7 +118,7 @@ class _Text(io.TextIOWrapper):
 
 
 def flush_all() -> None:
-    """For the exit."""
+    """Flushes every channel's files, as the program exits."""
     for writer in list(_writers):
         writer.flush_quietly()
 

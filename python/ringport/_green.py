@@ -54,21 +54,21 @@ def _eventlet() -> _Library:
     )
 
 
-class _Waits:
-    """The waits of one hub's greenlets, which share a bell. A further greenlet answers that."""
+class _HubWaits:
+    """The waits of one hub's greenlets. They share a wake list, which one more greenlet reads."""
 
     def __init__(self, library: _Library) -> None:
         self._library = library
-        self._bell = _native.Bell()
+        self._wake_list = _native.WakeList()
         self._tickets = itertools.count()
         self._sleepers: dict[int, Any] = {}
-        self._answerer: Any = None
+        self._reader: Any = None
 
     def finish(self, operation: _native.Operation[T], timeout: float | None) -> T:
         deadline = None if timeout is None else time.monotonic() + timeout
         ticket, late_polls = next(self._tickets), 0
         try:
-            while not (result := operation.poll(self._bell, ticket, False)):
+            while not (result := operation.poll(self._wake_list, ticket, False)):
                 left = None if deadline is None else deadline - time.monotonic()
                 if left is not None and left <= 0:
                     if (late_polls := late_polls + 1) == _POLLS_AFTER_TIMEOUT:
@@ -82,35 +82,35 @@ class _Waits:
             operation.close()
 
     def _sleep(self, ticket: int, timeout: float | None) -> None:
-        self._sleepers[ticket] = rung = self._library.semaphore(0)
+        self._sleepers[ticket] = semaphore = self._library.semaphore(0)
         try:
-            if self._answerer is None:
-                self._answerer = self._library.spawn(self._answer)
-            rung.acquire(timeout=timeout)
+            if self._reader is None:
+                self._reader = self._library.spawn(self._read_wakeups)
+            semaphore.acquire(timeout=timeout)
         finally:
             del self._sleepers[ticket]
             # A greenlet that stayed would keep the hub from ever being done.
-            if not self._sleepers and (answerer := self._answerer) is not None:
-                self._answerer = None
-                self._library.kill(answerer)
+            if not self._sleepers and (reader := self._reader) is not None:
+                self._reader = None
+                self._library.kill(reader)
 
     def wake_all(self) -> None:
-        for rung in list(self._sleepers.values()):
-            rung.release()
+        for semaphore in list(self._sleepers.values()):
+            semaphore.release()
 
-    def _answer(self) -> None:
+    def _read_wakeups(self) -> None:
         while True:
-            self._library.wait_read(self._bell.fileno())
-            for ticket in self._bell.take():
-                if (rung := self._sleepers.get(ticket)) is not None:
-                    rung.release()
+            self._library.wait_read(self._wake_list.fileno())
+            for ticket in self._wake_list.take():
+                if (semaphore := self._sleepers.get(ticket)) is not None:
+                    semaphore.release()
 
 
-_waits: weakref.WeakKeyDictionary[object, _Waits] = weakref.WeakKeyDictionary()
+_waits: weakref.WeakKeyDictionary[object, _HubWaits] = weakref.WeakKeyDictionary()
 
 
-def finisher() -> Callable[[_native.Operation[Any], float | None], Any] | None:
-    """How to wait without stalling this thread's other greenlets. Without a hub there are none."""
+def greenlet_wait_function() -> Callable[[_native.Operation[Any], float | None], Any] | None:
+    """A function that waits without stalling this thread's other greenlets, if it has a hub."""
     modules = sys.modules
     if (get_hub := getattr(modules.get("gevent.hub"), "_get_hub", None)) and (
         hub := get_hub()
@@ -124,7 +124,7 @@ def finisher() -> Callable[[_native.Operation[Any], float | None], Any] | None:
     if modules["greenlet"].getcurrent() is hub_greenlet:
         return None
     if (waits := _waits.get(hub)) is None:
-        waits = _waits[hub] = _Waits(library())
+        waits = _waits[hub] = _HubWaits(library())
     return waits.finish
 
 
@@ -140,7 +140,7 @@ def unpatched_thread_module() -> Any:
 
 
 def _after_fork() -> None:
-    """The bells are the parent's. A wait that the child has inherited finds that its session is too."""
+    """Drops the parent's wake lists, and wakes the inherited waits so that they notice the fork."""
     for waits in list(_waits.values()):
         waits.wake_all()
     _waits.clear()

@@ -1,4 +1,4 @@
-"""Taking the requests of async services in, on their event loop."""
+"""Starting the requests of async services, on their event loop."""
 
 import asyncio
 from collections.abc import Callable
@@ -22,15 +22,15 @@ class IntakeReader:
         self._intake = intake
         self._start_task = start_task
         self._supervise = supervise
-        self._bell = _native.Bell()
+        self._wake_list = _native.WakeList()
         self._started: list[tuple[asyncio.Task[None], _native.Exchange]] = []
 
     def start(self) -> None:
-        asyncio.get_running_loop().add_reader(self._bell.fileno(), self._wake)
+        asyncio.get_running_loop().add_reader(self._wake_list.fileno(), self._wake)
         self._take()
 
     def _wake(self) -> None:
-        if self._bell.take():
+        if self._wake_list.take():
             self._take()
 
     def _take(self) -> None:
@@ -48,9 +48,9 @@ class IntakeReader:
         while started:
             self._supervise(*started.pop())
         if self._intake.is_closed():
-            loop.remove_reader(self._bell.fileno())
+            loop.remove_reader(self._wake_list.fileno())
             return False
-        requests = self._intake.take(self._bell, is_idle(loop))
+        requests = self._intake.take(self._wake_list, is_idle(loop))
         for service, exchange in requests or ():
             started.append((self._start_task(service, exchange), exchange))
         return requests is not None

@@ -16,17 +16,20 @@ T = TypeVar("T")
 
 
 class _Listeners:
-    """Answers one loop's bell. The loop owns it, through its reader, so they end together."""
+    """One loop's wake list, and the future or the function that waits for each ticket.
+
+    The loop owns this object, through its reader callback, so they end together.
+    """
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = weakref.ref(loop)
-        self.bell = _native.Bell()
+        self.wake_list = _native.WakeList()
         self.tickets = itertools.count()
         self.by_ticket: dict[int, asyncio.Future[None] | Callable[[], None]] = {}
-        loop.add_reader(self.bell.fileno(), self._answer)
+        loop.add_reader(self.wake_list.fileno(), self._handle_wakeups)
 
-    def _answer(self) -> None:
-        for ticket in self.bell.take():
+    def _handle_wakeups(self) -> None:
+        for ticket in self.wake_list.take():
             listener = self.by_ticket.get(ticket)
             if callable(listener):
                 listener()
@@ -45,7 +48,7 @@ def _listeners_of(loop: asyncio.AbstractEventLoop) -> _Listeners:
 
 
 def is_idle(loop: asyncio.AbstractEventLoop) -> bool:
-    """Whether no callback waits for `loop`. A loop that does not show that counts as busy."""
+    """Whether `loop` has no callback ready to run. One that does not tell counts as busy."""
     return not getattr(loop, "_ready", True)
 
 
@@ -58,13 +61,13 @@ async def finish(operation: _native.Operation[T], timeout: float | None = None) 
         listeners = _listeners_of(loop)
         ticket = next(listeners.tickets)
         # The result is taken by the task that returns it, so a cancel can never lose one.
-        while not (result := operation.poll(listeners.bell, ticket, is_idle(loop))):
+        while not (result := operation.poll(listeners.wake_list, ticket, is_idle(loop))):
             if result is not None:
                 await asyncio.sleep(0)
                 continue
-            listeners.by_ticket[ticket] = rung = loop.create_future()
+            listeners.by_ticket[ticket] = woken = loop.create_future()
             try:
-                await rung
+                await woken
             finally:
                 listeners.by_ticket.pop(ticket, None)
         return result[0]
@@ -86,10 +89,10 @@ def cancel_after(operation: _native.Operation[Any], task: asyncio.Task[None]) ->
     """Cancels `task` if `operation` ends before it does. This costs less than a second task."""
     loop = task.get_loop()
     listeners = _listeners_of(loop)
-    bell, by_ticket, ticket = listeners.bell, listeners.by_ticket, next(listeners.tickets)
+    wake_list, by_ticket, ticket = listeners.wake_list, listeners.by_ticket, next(listeners.tickets)
 
     def poll() -> None:
-        while (result := operation.poll(bell, ticket, False)) == ():
+        while (result := operation.poll(wake_list, ticket, False)) == ():
             pass
         if result:
             del by_ticket[ticket]
@@ -104,18 +107,18 @@ def cancel_after(operation: _native.Operation[Any], task: asyncio.Task[None]) ->
     poll()
 
 
-def watch_links(client: _native.Client) -> None:
+def attach_reactors(client: _native.Client) -> None:
     """Has the running loop itself wake the tasks that wait for `client`, where its links allow."""
     loop = asyncio.get_running_loop()
     listeners = _listeners_of(loop)
     ticket = next(listeners.tickets)
-    if source := client.reactors(listeners.bell, ticket):
-        listeners.by_ticket[ticket] = watch = _LinkWatch(source, ticket)
-        watch()
+    if source := client.reactors(listeners.wake_list, ticket):
+        listeners.by_ticket[ticket] = reactors = _ClientReactors(source, ticket)
+        reactors()
 
 
-class _LinkWatch:
-    """The reactors of one client's sessions. It is called when the bell rings with its ticket."""
+class _ClientReactors:
+    """The reactors of one client's sessions. It is called when its ticket is woken."""
 
     def __init__(self, source: _native.Reactors, ticket: int) -> None:
         self._source = source
@@ -124,20 +127,20 @@ class _LinkWatch:
 
     def __call__(self) -> None:
         loop = asyncio.get_running_loop()
-        for reactor in self._source.take_new(_listeners_of(loop).bell):
+        for reactor in self._source.take_new(_listeners_of(loop).wake_list):
             self._reactors.append(reactor)
             loop.add_reader(reactor.fileno(), self._read, reactor, True)
         for reactor in list(self._reactors):
             self._read(reactor, False)
-        self._leave_if_done(loop)
+        self._unregister_if_done(loop)
 
     def _read(self, reactor: _native.Reactor, is_readable: bool) -> None:
         if not reactor.process(is_readable):
             loop = asyncio.get_running_loop()
             loop.remove_reader(reactor.fileno())
             self._reactors.remove(reactor)
-            self._leave_if_done(loop)
+            self._unregister_if_done(loop)
 
-    def _leave_if_done(self, loop: asyncio.AbstractEventLoop) -> None:
+    def _unregister_if_done(self, loop: asyncio.AbstractEventLoop) -> None:
         if not self._reactors and not self._source.may_have_more():
             _listeners_of(loop).by_ticket.pop(self._ticket, None)

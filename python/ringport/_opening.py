@@ -51,8 +51,11 @@ class Opening(Coroutine[Any, Any, T], Generic[T]):
         await self._opened.__aexit__(kind, error, _)
 
 
-class _Lazy(Generic[Item]):
-    """Iterates over what a coroutine returns. Unlike a generator, it lets go as it is dropped."""
+class _LazyIterator(Generic[Item]):
+    """Iterates over what a coroutine returns.
+
+    Dropping this drops the result at once. An async generator would wait for the loop to do that.
+    """
 
     def __init__(self, coroutine: Coroutine[Any, Any, AsyncIterator[Item]]) -> None:
         self._coroutine = coroutine
@@ -68,7 +71,7 @@ class _Lazy(Generic[Item]):
 
 
 class OpeningStream(Opening[T]):
-    """The same for a result that has records: `async for` needs no `await` either."""
+    """An `Opening` whose result has records, so that `async for` needs no `await` either."""
 
     def __aiter__(self) -> AsyncIterator[bytes]:
-        return _Lazy(self._coroutine)  # type: ignore[arg-type]
+        return _LazyIterator(self._coroutine)  # type: ignore[arg-type]

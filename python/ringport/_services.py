@@ -13,7 +13,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Itera
 from typing import Any, Literal, NoReturn, TypeAlias
 
 from . import _native
-from ._channel_services import ChannelErrand, ChannelService
+from ._channel_services import ChannelService, PendingChannel
 from ._errors import Code, Error, SessionError, describe, printable
 from ._intake import IntakeReader
 from ._loop import cancel_after, finish
@@ -22,16 +22,16 @@ from ._options import ServerOptions
 from ._request import Request
 
 Handler: TypeAlias = Callable[[Request], object]
-_Place: TypeAlias = Literal["default", "inline", "pool", "loop"]
-_Entry: TypeAlias = tuple[str, _Place, Callable[..., object], bool]
+_Placement: TypeAlias = Literal["default", "inline", "pool", "loop"]
+_Entry: TypeAlias = tuple[str, _Placement, Callable[..., object], bool]
 
 _log = logging.getLogger("ringport")
 
 
 @dataclasses.dataclass(frozen=True)
-class _Placed:
+class _PlacedHandler:
     handler: Handler
-    place: _Place
+    placement: _Placement
 
     def __call__(self, request: Request) -> object:
         return self.handler(request)
@@ -42,7 +42,7 @@ def inline(handler: Handler) -> Handler:
 
     The session reads nothing else meanwhile, so the function cannot wait for the client.
     """
-    return _Placed(handler, "inline")
+    return _PlacedHandler(handler, "inline")
 
 
 def pooled(handler: Handler) -> Handler:
@@ -51,18 +51,18 @@ def pooled(handler: Handler) -> Handler:
     This suits one that keeps something costly in a `threading.local`, such as a database
     connection. The pool has a thread for each function that runs, not for each session.
     """
-    return _Placed(handler, "pool")
+    return _PlacedHandler(handler, "pool")
 
 
 @dataclasses.dataclass(slots=True)
-class _Errand:
+class _PendingRequest:
     """A request on its way to a loop. If the loop ends first and drops it, it is refused."""
 
     exchange: _native.Exchange
     handler: Handler
     refusal: Code
     has_run: bool = False
-    """A function has been called, and `handler` only gives what that returned."""
+    """Whether the service has run on a thread, so that `handler` only gives what it returned."""
     has_begun: bool = False
 
     def __del__(self) -> None:
@@ -90,7 +90,7 @@ class Dispatcher:
 
         def start_task(service: int, exchange: _native.Exchange) -> asyncio.Task[None]:
             return self._create_task(
-                _run(_Errand(exchange, functions[service], Code.SESSION_CLOSED))
+                _run(_PendingRequest(exchange, functions[service], Code.SESSION_CLOSED))
             )
 
         def start_intake(intake: _native.Intake) -> None:
@@ -99,14 +99,16 @@ class Dispatcher:
         return _native.listen(address, entries, start_intake, options)
 
     def _entry(self, name: str, handler: Handler) -> _Entry:
-        placed = handler if isinstance(handler, _Placed) else _Placed(handler, "default")
-        function, place = placed.handler, placed.place
+        placed = (
+            handler if isinstance(handler, _PlacedHandler) else _PlacedHandler(handler, "default")
+        )
+        function, placement = placed.handler, placed.placement
         if not isinstance(name, str):
             raise TypeError(f"a service's name must be a str, not {name!r}")
         if not callable(function):
             raise TypeError(f"the service {name!r} is not a function")
         if isinstance(function, ChannelService):
-            return self._channel_entry(name, function, place)
+            return self._channel_entry(name, function, placement)
         if inspect.iscoroutinefunction(function) or inspect.isasyncgenfunction(function):
             return name, "loop", function, False
 
@@ -116,25 +118,26 @@ class Dispatcher:
                 if type(result) is bytes:
                     exchange.reply(result, None)
                 else:
-                    self._follow(exchange, result)
+                    self._handle_result(exchange, result)
             except BaseException as error:  # noqa: BLE001 - every request must be answered
                 _fail(exchange, error)
 
-        return name, place, _in_clean_context(run), False
+        return name, placement, _in_clean_context(run), False
 
-    def _channel_entry(self, name: str, service: ChannelService, place: _Place) -> _Entry:
+    def _channel_entry(self, name: str, service: ChannelService, placement: _Placement) -> _Entry:
         def hand_over(exchange: _native.Exchange, channel: _native.Channel) -> None:
-            self._call_on_loop(self._start_channel, ChannelErrand(service, exchange, channel))
+            self._call_on_loop(self._start_channel, PendingChannel(service, exchange, channel))
 
         # Handing over is quick, so it needs no thread from the pool.
         if inspect.iscoroutinefunction(service.function):
             return name, "inline", hand_over, True
-        return name, place, _in_clean_context(service.run), True
+        return name, placement, _in_clean_context(service.run), True
 
-    def _follow(self, exchange: _native.Exchange, result: object) -> None:
+    def _handle_result(self, exchange: _native.Exchange, result: object) -> None:
         if isinstance(result, Awaitable | AsyncIterator):
             self._call_on_loop(
-                self._start, _Errand(exchange, lambda _: result, Code.CANCELLED, has_run=True)
+                self._start,
+                _PendingRequest(exchange, lambda _: result, Code.CANCELLED, has_run=True),
             )
         elif isinstance(result, Iterator):
             _reply(exchange, _stream(exchange, result))
@@ -146,29 +149,29 @@ class Dispatcher:
         with contextlib.suppress(RuntimeError):  # The loop has closed.
             loop.call_soon_threadsafe(function, *arguments)
 
-    def _start(self, errand: _Errand) -> None:
-        task = self._create_task(_run(errand))
-        task.get_loop().call_soon(self._supervise, task, errand.exchange)
+    def _start(self, pending: _PendingRequest) -> None:
+        task = self._create_task(_run(pending))
+        task.get_loop().call_soon(self._supervise, task, pending.exchange)
 
-    def _start_channel(self, errand: ChannelErrand) -> None:
-        self._keep(self._create_task(_run_channel(errand)))
+    def _start_channel(self, pending: PendingChannel) -> None:
+        self._keep_alive(self._create_task(_run_channel(pending)))
 
     def _create_task(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         return asyncio.get_running_loop().create_task(work, context=self._context.copy())
 
     def _supervise(self, task: asyncio.Task[None], exchange: _native.Exchange) -> None:
-        """Passes a cancel on to a task that has taken its first step, and has more to take."""
+        """Has a cancel of the request cancel `task`, unless that finished in its first step."""
         if not task.done():
-            self._keep(task)
+            self._keep_alive(task)
             cancel_after(exchange.signalled(False), task)
 
-    def _keep(self, task: asyncio.Task[None]) -> None:
+    def _keep_alive(self, task: asyncio.Task[None]) -> None:
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
 
 def _in_clean_context(function: Callable[..., None]) -> Callable[..., None]:
-    """A thread's own context would carry one request's variables over to the next."""
+    """Gives each call an empty context, so that no request sees the variables of the one before."""
     return lambda *arguments: contextvars.Context().run(function, *arguments)
 
 
@@ -184,11 +187,11 @@ def _stream(exchange: _native.Exchange, records: Iterator[Any]) -> object:
             records.close()
 
 
-async def _run(errand: _Errand) -> None:
-    errand.has_begun = True
-    exchange = errand.exchange
+async def _run(pending: _PendingRequest) -> None:
+    pending.has_begun = True
+    exchange = pending.exchange
     try:
-        result: Any = errand.handler(Request(exchange))
+        result: Any = pending.handler(Request(exchange))
         if inspect.isawaitable(result):
             result = await result
         if type(result) is not bytes and isinstance(result, AsyncIterator):
@@ -203,14 +206,14 @@ async def _run(errand: _Errand) -> None:
         _fail(exchange, error)
 
 
-async def _run_channel(errand: ChannelErrand) -> None:
+async def _run_channel(pending: PendingChannel) -> None:
     try:
-        await errand.run()
+        await pending.run()
     except BaseException as error:
-        if errand.exchange.is_inherited():
+        if pending.exchange.is_inherited():
             exit_child(error)
         raise
-    if errand.exchange.is_inherited():
+    if pending.exchange.is_inherited():
         exit_child(None)
 
 

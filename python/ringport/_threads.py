@@ -12,7 +12,7 @@ from . import _native
 from ._green import unpatched_thread_module
 
 # Seconds for an event loop to wind up, once its server has stopped.
-_LOOP_PATIENCE = 1.0
+_LOOP_STOP_TIMEOUT = 1.0
 
 
 def without_signals() -> contextlib.AbstractContextManager[None]:
@@ -81,7 +81,7 @@ class LoopThread:
         with contextlib.suppress(RuntimeError):  # Another thread has stopped it already.
             loop.call_soon_threadsafe(self._stopped.set)
         if asyncio._get_running_loop() is not loop:
-            join(_LOOP_PATIENCE)
+            join(_LOOP_STOP_TIMEOUT)
 
 
 def _new_lock() -> Any:

@@ -84,7 +84,8 @@ impl Blob {
         Self { memory: Memory::Received(blob.clone()), address, len, writable_views: None.into() }
     }
 
-    /// The bytes as they are now.
+    /// A snapshot of the bytes to send. It fails while a writable view exists, and no more of
+    /// those are given out afterwards.
     fn seal(&self, py: Python<'_>) -> PyResult<ringport::Blob> {
         let blob = match &self.memory {
             Memory::Received(blob) => return Ok(blob.clone()),

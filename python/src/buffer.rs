@@ -10,13 +10,13 @@ use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::{PyBytes, PyMemoryView, PyString};
 
-use crate::held::Held;
+use crate::gil::DropWithGil;
 
 /// Bytes that can be read without the GIL. As with `socket.send`, the owner must not change them
 /// meanwhile. They are in C order, and copied only if the object is not contiguous.
 pub(crate) enum Buffer {
-    Bytes(Held<PyBackedBytes>),
-    Exported(Held<Export>),
+    Bytes(DropWithGil<PyBackedBytes>),
+    Exported(DropWithGil<Export>),
 }
 
 /// Boxed, because an exporter may keep pointers into the struct.
@@ -32,14 +32,14 @@ impl FromPyObject<'_, '_> for Buffer {
 
     fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
         if let Ok(bytes) = object.cast::<PyBytes>() {
-            return Ok(Self::Bytes(Held::new(bytes.to_owned().into())));
+            return Ok(Self::Bytes(DropWithGil::new(bytes.to_owned().into())));
         }
         // SAFETY: the object is alive, and this thread has the GIL.
         if unsafe { ffi::PyObject_CheckBuffer(object.as_ptr()) } == 0 {
-            let cure = if object.is_instance_of::<PyString>() { "; encode it first" } else { "" };
+            let hint = if object.is_instance_of::<PyString>() { "; encode it first" } else { "" };
             let found = object.get_type().name()?;
             return Err(PyTypeError::new_err(format!(
-                "expected bytes or another buffer, not {found}{cure}"
+                "expected bytes or another buffer, not {found}{hint}"
             )));
         }
         let export = Export::of(&object)?;
@@ -49,7 +49,7 @@ impl FromPyObject<'_, '_> for Buffer {
             return Err(PyTypeError::new_err(cause));
         }
         if export.is_contiguous() {
-            return Ok(Self::Exported(Held::new(export)));
+            return Ok(Self::Exported(DropWithGil::new(export)));
         }
         PyMemoryView::from(&object)?.call_method0("tobytes")?.extract()
     }

@@ -6,8 +6,8 @@ use ringport::{Canceller, Result};
 
 use crate::buffer::Buffer;
 use crate::error::OrRaise;
-use crate::operation::{Moment, Operation};
-use crate::shelf::Shelf;
+use crate::exclusive::Exclusive;
+use crate::operation::{BlockingBudget, Operation};
 
 /// Becomes the tuple of a reply's body and its blobs.
 pub(crate) struct Reply(ringport::Reply);
@@ -22,8 +22,11 @@ impl<'py> IntoPyObject<'py> for Reply {
     }
 }
 
-pub(crate) async fn conclude(mut call: ringport::Call, moment: Moment) -> Result<Reply> {
-    match moment.block(|time| call.wait_timeout(time)) {
+pub(crate) async fn wait_for_reply(
+    mut call: ringport::Call,
+    budget: BlockingBudget,
+) -> Result<Reply> {
+    match budget.try_block(|time| call.wait_timeout(time)) {
         Some(answer) => answer.map(Reply),
         None => call.wait_async().await.map(Reply),
     }
@@ -31,23 +34,23 @@ pub(crate) async fn conclude(mut call: ringport::Call, moment: Moment) -> Result
 
 #[pyclass(frozen, module = "ringport._native")]
 pub(crate) struct Call {
-    call: Shelf<ringport::Call>,
+    call: Exclusive<ringport::Call>,
     canceller: Canceller,
 }
 
 impl Call {
     pub(crate) fn new(call: ringport::Call) -> Self {
-        Self { canceller: call.canceller(), call: Shelf::new("call", call) }
+        Self { canceller: call.canceller(), call: Exclusive::new("call", call) }
     }
 }
 
 #[pymethods]
 impl Call {
     fn next_record(&self, py: Python<'_>) -> PyResult<Operation> {
-        let mut call = self.call.lend().or_raise(py)?;
-        Ok(Operation::new(async move |moment: Moment| {
+        let mut call = self.call.acquire().or_raise(py)?;
+        Ok(Operation::new(async move |budget: BlockingBudget| {
             let own = |record: Option<&[u8]>| record.map(<[u8]>::to_vec);
-            match moment.block(|time| call.next_record_timeout(time).map(own)) {
+            match budget.try_block(|time| call.next_record_timeout(time).map(own)) {
                 Some(record) => record,
                 None => call.next_record_async().await.map(own),
             }
@@ -55,8 +58,8 @@ impl Call {
     }
 
     fn wait(&self, py: Python<'_>) -> PyResult<Operation> {
-        let call = self.call.lend().or_raise(py)?.keep();
-        Ok(Operation::new(|moment| conclude(call, moment)))
+        let call = self.call.acquire().or_raise(py)?.into_inner();
+        Ok(Operation::new(|budget| wait_for_reply(call, budget)))
     }
 
     fn cancel(&self) {
@@ -65,28 +68,28 @@ impl Call {
 
     fn close(&self) {
         self.canceller.cancel();
-        self.call.clear();
+        self.call.close();
     }
 }
 
 #[pyclass(frozen, module = "ringport._native")]
 pub(crate) struct UploadWriter {
-    upload: Shelf<ringport::UploadWriter>,
+    upload: Exclusive<ringport::UploadWriter>,
     canceller: Canceller,
 }
 
 impl UploadWriter {
     pub(crate) fn new(upload: ringport::UploadWriter, call: &ringport::Call) -> Self {
-        Self { upload: Shelf::new("upload", upload), canceller: call.canceller() }
+        Self { upload: Exclusive::new("upload", upload), canceller: call.canceller() }
     }
 }
 
 #[pymethods]
 impl UploadWriter {
     fn write(&self, py: Python<'_>, record: Buffer) -> PyResult<Operation> {
-        let mut upload = self.upload.lend().or_raise(py)?;
-        Ok(Operation::new(async move |moment: Moment| {
-            match moment.block(|time| upload.write_timeout(&*record, time)) {
+        let mut upload = self.upload.acquire().or_raise(py)?;
+        Ok(Operation::new(async move |budget: BlockingBudget| {
+            match budget.try_block(|time| upload.write_timeout(&*record, time)) {
                 Some(outcome) => outcome,
                 None => upload.write_async(&*record).await,
             }
@@ -94,7 +97,7 @@ impl UploadWriter {
     }
 
     fn finish(&self, py: Python<'_>) -> PyResult<()> {
-        self.upload.lend().map(|upload| upload.keep().finish()).or_raise(py)
+        self.upload.acquire().map(|upload| upload.into_inner().finish()).or_raise(py)
     }
 
     fn cancel(&self) {
@@ -102,6 +105,6 @@ impl UploadWriter {
     }
 
     fn close(&self) {
-        self.upload.clear();
+        self.upload.close();
     }
 }

@@ -8,16 +8,16 @@ use ringport::pipeline::{Stages, compression};
 use ringport::{ClientBuilder, ClientTls, Error, RequestBuilder, Result};
 use ringport_wire::Deadline;
 
-use crate::bell::Bell;
 use crate::blob::Attachment;
 use crate::buffer::Buffer;
-use crate::call::{Call, UploadWriter, conclude};
+use crate::call::{Call, UploadWriter, wait_for_reply};
 use crate::channel::Channel;
 use crate::error::{OrRaise, invalid, raise};
-use crate::held::Held;
+use crate::gil::DropWithGil;
 use crate::operation::Operation;
-use crate::options::{Options, Seconds, Secret, shutdown_mode};
+use crate::options::{Options, Seconds, TokenArgument, shutdown_mode};
 use crate::reactor::Reactors;
+use crate::wake_list::WakeList;
 
 #[pyfunction]
 pub(crate) fn connect(address: String, options: &Bound<'_, PyDict>) -> PyResult<Operation> {
@@ -29,7 +29,7 @@ pub(crate) fn connect(address: String, options: &Bound<'_, PyDict>) -> PyResult<
 pub(crate) fn configure(mut options: Options<'_>) -> PyResult<ClientBuilder> {
     let (py, mut b) = (options.py(), ringport::Client::builder());
     b = options.apply("label", b, |b, label: String| b.label(label))?;
-    b = options.apply("token", b, |b, Secret(token)| b.token(token))?;
+    b = options.apply("token", b, |b, TokenArgument(token)| b.token(token))?;
     b = options.apply("admin", b, ClientBuilder::admin)?;
     b = options.apply("insecure", b, ClientBuilder::insecure)?;
     b = options.apply("connect_timeout", b, |b, Seconds(time)| b.connect_timeout(time))?;
@@ -56,16 +56,16 @@ pub(crate) fn configure(mut options: Options<'_>) -> PyResult<ClientBuilder> {
 pub(crate) struct Client(ringport::Client);
 
 /// A request that has not been sent.
-struct Order {
+struct UnsentRequest {
     client: ringport::Client,
-    service: Held<PyBackedStr>,
+    service: DropWithGil<PyBackedStr>,
     timeout: Option<Seconds>,
     blobs: Vec<Attachment>,
     is_idempotent: bool,
 }
 
-impl Order {
-    fn request<'a>(&'a mut self) -> Result<RequestBuilder<'a>> {
+impl UnsentRequest {
+    fn builder<'a>(&'a mut self) -> Result<RequestBuilder<'a>> {
         let request = self.client.request(&self.service).timeout(self.timeout.map(|time| time.0));
         let attach =
             |request: RequestBuilder<'a>, blob: Attachment| Ok(request.attach(blob.into_blob()?));
@@ -81,15 +81,15 @@ impl Client {
         self.0.clone()
     }
 
-    fn order(
+    fn unsent_request(
         &self,
         service: PyBackedStr,
         timeout: Option<Seconds>,
         blobs: Option<&Bound<'_, PyTuple>>,
         is_idempotent: bool,
-    ) -> PyResult<Order> {
-        let (service, blobs) = (Held::new(service), Attachment::gather(blobs)?);
-        Ok(Order { client: self.0.clone(), service, timeout, blobs, is_idempotent })
+    ) -> PyResult<UnsentRequest> {
+        let (service, blobs) = (DropWithGil::new(service), Attachment::gather(blobs)?);
+        Ok(UnsentRequest { client: self.0.clone(), service, timeout, blobs, is_idempotent })
     }
 }
 
@@ -103,9 +103,9 @@ impl Client {
         blobs: Option<&Bound<'_, PyTuple>>,
         is_idempotent: bool,
     ) -> PyResult<Operation> {
-        let mut order = self.order(service, timeout, blobs, is_idempotent)?;
-        Ok(Operation::new(async move |moment| {
-            order.request()?.call_with(&body, |call| conclude(call, moment)).await
+        let mut unsent = self.unsent_request(service, timeout, blobs, is_idempotent)?;
+        Ok(Operation::new(async move |budget| {
+            unsent.builder()?.call_with(&body, |call| wait_for_reply(call, budget)).await
         }))
     }
 
@@ -117,9 +117,9 @@ impl Client {
         blobs: Option<&Bound<'_, PyTuple>>,
         is_idempotent: bool,
     ) -> PyResult<Operation> {
-        let mut order = self.order(service, timeout, blobs, is_idempotent)?;
+        let mut unsent = self.unsent_request(service, timeout, blobs, is_idempotent)?;
         Ok(Operation::new(async move |_| {
-            order.request()?.submit_async(&*body).await.map(Call::new)
+            unsent.builder()?.submit_async(&*body).await.map(Call::new)
         }))
     }
 
@@ -131,9 +131,9 @@ impl Client {
         blobs: Option<&Bound<'_, PyTuple>>,
         is_idempotent: bool,
     ) -> PyResult<Operation> {
-        let mut order = self.order(service, timeout, blobs, is_idempotent)?;
+        let mut unsent = self.unsent_request(service, timeout, blobs, is_idempotent)?;
         Ok(Operation::new(async move |_| {
-            let (upload, call) = order.request()?.duplex_async(&*body).await?;
+            let (upload, call) = unsent.builder()?.duplex_async(&*body).await?;
             Ok((UploadWriter::new(upload, &call), Call::new(call)))
         }))
     }
@@ -154,8 +154,8 @@ impl Client {
         py.detach(|| self.0.close());
     }
 
-    fn reactors(&self, bell: &Bell, ticket: u64) -> Option<Reactors> {
-        Reactors::new(&self.0, bell, ticket)
+    fn reactors(&self, wake_list: &WakeList, ticket: u64) -> Option<Reactors> {
+        Reactors::new(&self.0, wake_list, ticket)
     }
 
     fn is_connected(&self) -> bool {

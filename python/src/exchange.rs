@@ -13,18 +13,18 @@ use crate::blob::{self, Attachment};
 use crate::buffer::Buffer;
 use crate::channel::Channel;
 use crate::error::{OrRaise, invalid, raise};
-use crate::operation::{Moment, Operation};
-use crate::shelf::Shelf;
-use crate::{held, interpreter};
+use crate::exclusive::Exclusive;
+use crate::operation::{BlockingBudget, Operation};
+use crate::{gil, interpreter};
 
 /// Calls a service's `function` with the exchange, which it answers then or later.
 pub(crate) fn handle(function: &Py<PyAny>, request: Request, responder: Responder) {
     let mut waiting = Some(Exchange::new(request, responder));
-    interpreter::enter(|py| {
+    interpreter::with_gil_keeping_state(|py| {
         let exchange = waiting.take()?;
         let generation = exchange.generation;
         let outcome = interpreter::call(function.bind(py), (exchange,));
-        come_back(function.bind(py), generation, outcome.map(drop))
+        handle_return(function.bind(py), generation, outcome.map(drop))
     });
     if let Some(exchange) = waiting {
         exchange.refuse(exiting());
@@ -35,19 +35,20 @@ pub(crate) fn handle(function: &Py<PyAny>, request: Request, responder: Responde
 pub(crate) fn handle_channel(function: Arc<Py<PyAny>>, request: Request, responder: Responder) {
     let (signals, generation) = (responder.signals(), Generation::current());
     let service = channel::service(move |request, channel| {
-        let duty = Mutex::new(Duty::Delegated(signals.clone()));
-        let exchange = Exchange { request, upload: None, duty, generation };
-        let entered = interpreter::enter(|py| {
+        let answer_state = Mutex::new(AnswerState::Delegated(signals.clone()));
+        let exchange = Exchange { request, upload: None, answer_state, generation };
+        let entered = interpreter::with_gil_keeping_state(|py| {
             let outcome = interpreter::call(function.bind(py), (exchange, Channel::new(channel)));
-            Some(come_back(function.bind(py), generation, outcome.map(drop)))
+            Some(handle_return(function.bind(py), generation, outcome.map(drop)))
         });
         entered.map(drop).ok_or_else(exiting)
     });
     service(request, responder);
 }
 
-/// A service's function raises only in a child that it has forked, or by a bug in this package.
-pub(crate) fn come_back(
+/// Deals with the `outcome` of a call to a service's `function`. If the function forked and this is
+/// the child, it ends the process. Any other exception is a bug in this package, and is reported.
+pub(crate) fn handle_return(
     function: &Bound<'_, PyAny>,
     generation: Generation,
     outcome: PyResult<()>,
@@ -62,61 +63,64 @@ fn exiting() -> Error {
     Error::new(Code::SessionClosed, "the server's process is exiting")
 }
 
-/// A request, and the duty to answer it.
+/// A request, and the means to answer it.
 #[pyclass(frozen, module = "ringport._native")]
 pub(crate) struct Exchange {
     request: Request,
-    upload: Option<Shelf<UploadReader>>,
-    duty: Mutex<Duty>,
+    upload: Option<Exclusive<UploadReader>>,
+    answer_state: Mutex<AnswerState>,
     generation: Generation,
 }
 
-enum Duty {
-    Fresh(Responder),
+/// How far the answer to a request has got.
+enum AnswerState {
+    NotStarted(Responder),
     Streaming(SubChannel),
-    /// The request's channels answer it.
+    /// The request carries channels, and the channel layer answers it.
     Delegated(Signals),
     Done,
 }
 
 impl Exchange {
     pub(crate) fn new(mut request: Request, responder: Responder) -> Self {
-        let upload = request.take_upload().map(|upload| Shelf::new("upload", upload));
-        let (duty, generation) = (Mutex::new(Duty::Fresh(responder)), Generation::current());
-        Self { request, upload, duty, generation }
+        let upload = request.take_upload().map(|upload| Exclusive::new("upload", upload));
+        let (answer_state, generation) =
+            (Mutex::new(AnswerState::NotStarted(responder)), Generation::current());
+        Self { request, upload, answer_state, generation }
     }
 
-    /// Answers with `error`, unless the request has been answered. Its function has not been called.
+    /// Answers with `error`, marked as not run, unless the request has been answered.
     pub(crate) fn refuse(&self, error: Error) {
         self.answer_with(error.not_run());
     }
 
     fn answer_with(&self, error: Error) {
-        match self.take_duty() {
-            Duty::Fresh(responder) if !error.may_have_run() => responder.refuse(error),
-            Duty::Fresh(responder) => responder.error(error),
-            Duty::Streaming(records) => records.answer(Err::<&[u8], _>(error)),
-            Duty::Delegated(_) | Duty::Done => {}
+        match self.take_answer_state() {
+            AnswerState::NotStarted(responder) if !error.may_have_run() => responder.refuse(error),
+            AnswerState::NotStarted(responder) => responder.error(error),
+            AnswerState::Streaming(records) => records.answer(Err::<&[u8], _>(error)),
+            AnswerState::Delegated(_) | AnswerState::Done => {}
         }
     }
 
-    fn take_duty(&self) -> Duty {
+    fn take_answer_state(&self) -> AnswerState {
         if self.is_inherited() {
-            return Duty::Done;
+            return AnswerState::Done;
         }
-        std::mem::replace(&mut *lock(&self.duty), Duty::Done)
+        std::mem::replace(&mut *lock(&self.answer_state), AnswerState::Done)
     }
 
-    /// `None` once the request has been answered, which counts as every signal.
+    /// `None` once the request has been answered, and in a forked child. The request then counts as
+    /// both cancelled and stopping.
     fn signals(&self) -> Option<Signals> {
         if self.is_inherited() {
             return None;
         }
-        match &*lock(&self.duty) {
-            Duty::Fresh(responder) => Some(responder.signals()),
-            Duty::Streaming(records) => Some(records.signals()),
-            Duty::Delegated(signals) => Some(signals.clone()),
-            Duty::Done => None,
+        match &*lock(&self.answer_state) {
+            AnswerState::NotStarted(responder) => Some(responder.signals()),
+            AnswerState::Streaming(records) => Some(records.signals()),
+            AnswerState::Delegated(signals) => Some(signals.clone()),
+            AnswerState::Done => None,
         }
     }
 }
@@ -124,8 +128,9 @@ impl Exchange {
 impl Drop for Exchange {
     fn drop(&mut self) {
         if self.is_inherited() {
-            let duty = std::mem::replace(&mut self.duty, Mutex::new(Duty::Done));
-            std::mem::forget((duty, self.upload.take()));
+            let answer_state =
+                std::mem::replace(&mut self.answer_state, Mutex::new(AnswerState::Done));
+            std::mem::forget((answer_state, self.upload.take()));
         }
     }
 }
@@ -185,14 +190,14 @@ impl Exchange {
         self.signals().is_none_or(|signals| signals.is_stopping())
     }
 
-    /// Waits until the request is cancelled or, with `stopping`, at least that.
+    /// Waits until the request is cancelled. With `stopping`, a graceful shutdown will do too.
     fn signalled(&self, stopping: bool) -> Operation {
         let signals = self.signals();
-        Operation::new(async move |moment: Moment| {
+        Operation::new(async move |budget: BlockingBudget| {
             let Some(signals) = signals else { return Ok(()) };
-            // An inline handler is told here that it would wait for itself.
+            // The blocking form fails for an inline handler, which would wait for its own thread.
             let wait = if stopping { Signals::wait_stopping } else { Signals::wait_cancelled };
-            moment.block(|time| wait(&signals, time)).transpose()?;
+            budget.try_block(|time| wait(&signals, time)).transpose()?;
             if stopping {
                 signals.stopping().await
             } else {
@@ -209,10 +214,10 @@ impl Exchange {
     fn next_record(&self, py: Python<'_>) -> PyResult<Operation> {
         let upload = self.upload.as_ref().filter(|_| !self.is_inherited());
         let upload = upload.ok_or_else(|| invalid("the request has no upload in this process"));
-        let mut upload = upload.and_then(Shelf::lend).or_raise(py)?;
-        Ok(Operation::new(async move |moment: Moment| {
+        let mut upload = upload.and_then(Exclusive::acquire).or_raise(py)?;
+        Ok(Operation::new(async move |budget: BlockingBudget| {
             let own = |record: Option<&[u8]>| record.map(<[u8]>::to_vec);
-            match moment.block(|time| upload.next_record_timeout(time).map(own)) {
+            match budget.try_block(|time| upload.next_record_timeout(time).map(own)) {
                 Some(record) => record,
                 None => upload.next_record_async().await.map(own),
             }
@@ -221,17 +226,17 @@ impl Exchange {
 
     /// Writes a record, and opens the sub-channel if it is the first.
     fn write(&self, py: Python<'_>, record: Buffer) -> PyResult<Operation> {
-        let records = match self.take_duty() {
-            Duty::Fresh(responder) => responder.open(),
-            Duty::Streaming(records) => records,
-            Duty::Delegated(_) | Duty::Done => {
+        let records = match self.take_answer_state() {
+            AnswerState::NotStarted(responder) => responder.open(),
+            AnswerState::Streaming(records) => records,
+            AnswerState::Delegated(_) | AnswerState::Done => {
                 return Err(raise(py, &invalid("the request has been answered")));
             }
         };
         let writer = records.writer();
-        *lock(&self.duty) = Duty::Streaming(records);
-        Ok(Operation::new(async move |moment: Moment| {
-            match moment.block(|time| writer.write_timeout(&*record, time)) {
+        *lock(&self.answer_state) = AnswerState::Streaming(records);
+        Ok(Operation::new(async move |budget: BlockingBudget| {
+            match budget.try_block(|time| writer.write_timeout(&*record, time)) {
                 Some(outcome) => outcome,
                 None => writer.write_async(&*record).await,
             }
@@ -244,11 +249,11 @@ impl Exchange {
         body: Buffer,
         blobs: Option<&Bound<'_, PyTuple>>,
     ) -> PyResult<()> {
-        let (blobs, duty) = (Attachment::gather(blobs)?, self.take_duty());
-        held::detach(py, || match duty {
-            Duty::Fresh(responder) => send(responder, &body, blobs),
-            Duty::Streaming(records) => send(records.close(), &body, blobs),
-            Duty::Delegated(_) | Duty::Done => {}
+        let (blobs, answer_state) = (Attachment::gather(blobs)?, self.take_answer_state());
+        gil::detach(py, || match answer_state {
+            AnswerState::NotStarted(responder) => send(responder, &body, blobs),
+            AnswerState::Streaming(records) => send(records.close(), &body, blobs),
+            AnswerState::Delegated(_) | AnswerState::Done => {}
         });
         Ok(())
     }

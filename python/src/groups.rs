@@ -11,7 +11,7 @@ use ringport_ipc::fork::Generation;
 
 use crate::buffer::Buffer;
 use crate::error::OrRaise;
-use crate::held::Unhurried;
+use crate::gil::DropWithoutGil;
 use crate::interpreter;
 use crate::operation::Operation;
 use crate::options::{Options, Seconds};
@@ -25,7 +25,7 @@ pub(crate) struct Groups {
     group_expiry: Seconds,
     evicts: bool,
     /// Locked only with the GIL, and so never by another thread at a fork.
-    client: Unhurried<Mutex<Option<(Generation, Client)>>>,
+    client: DropWithoutGil<Mutex<Option<(Generation, Client)>>>,
 }
 
 #[pymethods]
@@ -50,7 +50,7 @@ impl Groups {
             let (launcher, address) = (Launcher(launch), address.clone());
             b = b.on_unreachable(move || launcher.run(&address));
         }
-        let client = Unhurried::new(Mutex::default());
+        let client = DropWithoutGil::new(Mutex::default());
         Ok(Self { builder: b, address, expiry, group_expiry, evicts, client })
     }
 
@@ -142,7 +142,7 @@ struct Launcher(Option<Py<PyAny>>);
 
 impl Launcher {
     fn run(&self, address: &str) -> Result<()> {
-        let failure = interpreter::visit(|py| {
+        let failure = interpreter::with_gil(|py| {
             let failure = interpreter::call(self.0.as_ref()?.bind(py), (address,)).err()?;
             Some(format!("cannot start the private broker: {}", failure.value(py)))
         });
@@ -152,7 +152,7 @@ impl Launcher {
 
 impl Drop for Launcher {
     fn drop(&mut self) {
-        // See `held` for why this takes the GIL.
-        interpreter::visit(|_| self.0.take().map(drop));
+        // The `gil` module says why a Python reference must be dropped with the GIL.
+        interpreter::with_gil(|_| self.0.take().map(drop));
     }
 }

@@ -20,18 +20,19 @@ pub(crate) fn adopt_stack_size(_: Python<'_>) {
     host::set_language_stack(unsafe { PyThread_get_stacksize() });
 }
 
-/// The function with which to finish an operation, if this thread has greenlets that a wait would stall.
+/// The Python function that waits for an operation under gevent or eventlet, if this thread has
+/// greenlets that a blocking wait would stall.
 #[inline]
-pub(crate) fn green_finish(py: Python<'_>) -> PyResult<Option<Bound<'_, PyAny>>> {
+pub(crate) fn greenlet_wait_function(py: Python<'_>) -> PyResult<Option<Bound<'_, PyAny>>> {
     static MODULES: PyOnceLock<Py<PyDict>> = PyOnceLock::new();
-    static FINISHER: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+    static LOOKUP: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
     let modules = MODULES.import(py, "sys", "modules")?;
     if host::is_own_thread() || !modules.contains(pyo3::intern!(py, "greenlet"))? {
         return Ok(None);
     }
-    let finisher = FINISHER.import(py, "ringport._green", "finisher")?;
-    let finish = interpreter::call(finisher, ())?;
-    Ok(Some(finish).filter(|finish| !finish.is_none()))
+    let lookup = LOOKUP.import(py, "ringport._green", "greenlet_wait_function")?;
+    let wait = interpreter::call(lookup, ())?;
+    Ok(Some(wait).filter(|wait| !wait.is_none()))
 }
 
 /// Blocks every signal on this thread for the length of a `with` block.

@@ -15,15 +15,15 @@ use ringport_common::sync::lock;
 use ringport_ipc::fork::Generation;
 use ringport_ipc::wait::{Patience, Spinner};
 
-use crate::bell::{Bell, Polled};
 use crate::exchange::{self, Exchange};
 use crate::interpreter;
+use crate::wake_list::{Polled, WakeList};
 
-/// A request, and the place of its service among those of the server.
+/// A request, and the index of its service among those of the server.
 type Arrival = (usize, Exchange);
 
 #[derive(Default)]
-struct Queue {
+struct Shared {
     /// Whether `state` has a request, for the loop to spin on. It orders nothing.
     has_request: AtomicBool,
     state: Mutex<State>,
@@ -33,56 +33,58 @@ struct Queue {
 struct State {
     /// The sessions' limits on requests and memory bound these.
     requests: Vec<Arrival>,
-    /// The loop, if it sleeps.
-    sleeper: Option<Waker>,
-    has_started: bool,
+    /// The loop's waker, if the loop sleeps.
+    loop_waker: Option<Waker>,
+    /// An [`Intake`] has been made, and has not been dropped.
+    has_intake: bool,
     /// The server has gone.
     is_closed: bool,
 }
 
 /// The server's end. When it is dropped, the loop is told that no more will come.
-pub(crate) struct Feed {
-    queue: Arc<Queue>,
+pub(crate) struct IntakeSender {
+    shared: Arc<Shared>,
     /// Is called with the [`Intake`] when a request comes and there is none.
     start: Py<PyAny>,
 }
 
-/// The loop's end. To drop it refuses the requests that wait, and the next one asks for a new one.
+/// The loop's end. Dropping it refuses the requests that wait, and the next request to arrive makes
+/// a new `Intake`.
 #[pyclass(frozen, module = "ringport._native")]
 pub(crate) struct Intake {
-    queue: Arc<Queue>,
+    shared: Arc<Shared>,
     spinner: Mutex<(Spinner, Patience)>,
     generation: Generation,
 }
 
-impl Feed {
+impl IntakeSender {
     pub(crate) fn new(start: Py<PyAny>) -> Self {
-        Self { queue: Arc::default(), start }
+        Self { shared: Arc::default(), start }
     }
 
     pub(crate) fn push(&self, service: usize, exchange: Exchange) {
-        let mut state = lock(&self.queue.state);
+        let mut state = lock(&self.shared.state);
         state.requests.push((service, exchange));
-        let (sleeper, has_started) =
-            (state.sleeper.take(), mem::replace(&mut state.has_started, true));
+        let (loop_waker, has_intake) =
+            (state.loop_waker.take(), mem::replace(&mut state.has_intake, true));
         drop(state);
         // Set after the unlock, so that the loop does not run into the lock.
-        self.queue.has_request.store(true, Relaxed);
-        if let Some(sleeper) = sleeper {
-            sleeper.wake();
+        self.shared.has_request.store(true, Relaxed);
+        if let Some(loop_waker) = loop_waker {
+            loop_waker.wake();
         }
-        if !has_started {
+        if !has_intake {
             self.start();
         }
     }
 
     #[cold]
     fn start(&self) {
-        let (queue, generation) = (Arc::clone(&self.queue), Generation::current());
-        let intake = Intake { queue, spinner: Mutex::default(), generation };
-        interpreter::enter(|py| {
+        let (shared, generation) = (Arc::clone(&self.shared), Generation::current());
+        let intake = Intake { shared, spinner: Mutex::default(), generation };
+        interpreter::with_gil_keeping_state(|py| {
             let outcome = interpreter::call(self.start.bind(py), (intake,));
-            exchange::come_back(self.start.bind(py), generation, outcome.map(drop))
+            exchange::handle_return(self.start.bind(py), generation, outcome.map(drop))
         });
     }
 }
@@ -90,16 +92,16 @@ impl Feed {
 #[pymethods]
 impl Intake {
     /// The requests that have come: perhaps none, and then the loop should ask again on its next
-    /// turn. After `None`, `bell` rings when one comes or the server has gone.
-    fn take(&self, py: Python<'_>, bell: &Bell, is_idle: bool) -> Option<Vec<Arrival>> {
+    /// turn. After `None`, `wake_list` is woken when one comes or the server has gone.
+    fn take(&self, py: Python<'_>, wake_list: &WakeList, is_idle: bool) -> Option<Vec<Arrival>> {
         if !self.generation.is_current() {
             return None;
         }
-        if self.queue.has_request.load(Relaxed) {
-            return Some(self.take_all(lock(&self.queue.state)));
+        if self.shared.has_request.load(Relaxed) {
+            return Some(self.take_all(lock(&self.shared.state)));
         }
-        let waker = bell.waker(0);
-        match py.detach(|| bell.poll(0, is_idle, || self.poll(&waker))) {
+        let waker = wake_list.waker(0);
+        match py.detach(|| wake_list.poll(0, is_idle, || self.poll(&waker))) {
             Polled::Ready(requests) => Some(requests),
             Polled::Again => Some(Vec::new()),
             Polled::Pending => None,
@@ -107,13 +109,13 @@ impl Intake {
     }
 
     fn is_closed(&self) -> bool {
-        self.generation.is_current() && lock(&self.queue.state).is_closed
+        self.generation.is_current() && lock(&self.shared.state).is_closed
     }
 }
 
 impl Intake {
     fn poll(&self, waker: &Waker) -> Poll<Vec<Arrival>> {
-        let has_request = || self.queue.has_request.load(Relaxed);
+        let has_request = || self.shared.has_request.load(Relaxed);
         let polls_again = {
             let (spinner, patience) = &mut *lock(&self.spinner);
             spinner.poll(patience, has_request);
@@ -123,16 +125,16 @@ impl Intake {
             waker.wake_by_ref();
             return Poll::Pending;
         }
-        let mut state = lock(&self.queue.state);
+        let mut state = lock(&self.shared.state);
         if !has_request() && state.requests.is_empty() && !state.is_closed {
-            state.sleeper = Some(waker.clone());
+            state.loop_waker = Some(waker.clone());
             return Poll::Pending;
         }
         Poll::Ready(self.take_all(state))
     }
 
     fn take_all(&self, mut state: MutexGuard<'_, State>) -> Vec<Arrival> {
-        self.queue.has_request.store(false, Relaxed);
+        self.shared.has_request.store(false, Relaxed);
         let requests = mem::take(&mut state.requests);
         drop(state);
         let (spinner, patience) = &mut *lock(&self.spinner);
@@ -141,30 +143,30 @@ impl Intake {
     }
 }
 
-impl Queue {
+impl Shared {
     fn refuse_all(&self, is_closed: bool) {
         let mut state = lock(&self.state);
-        state.has_started = false;
+        state.has_intake = false;
         state.is_closed |= is_closed;
-        let (requests, sleeper) = (mem::take(&mut state.requests), state.sleeper.take());
+        let (requests, loop_waker) = (mem::take(&mut state.requests), state.loop_waker.take());
         drop(state);
         requests.into_iter().for_each(|(_, exchange)| exchange.refuse(loop_closed()));
-        if let Some(sleeper) = sleeper {
-            sleeper.wake();
+        if let Some(loop_waker) = loop_waker {
+            loop_waker.wake();
         }
     }
 }
 
-impl Drop for Feed {
+impl Drop for IntakeSender {
     fn drop(&mut self) {
-        self.queue.refuse_all(true);
+        self.shared.refuse_all(true);
     }
 }
 
 impl Drop for Intake {
     fn drop(&mut self) {
         if self.generation.is_current() {
-            self.queue.refuse_all(false);
+            self.shared.refuse_all(false);
         }
     }
 }

@@ -1,9 +1,10 @@
 //! Running Python on ringport's threads, up to the moment at which the interpreter exits.
 //!
 //! CPython ends a thread that asks for the GIL during finalization by unwinding its stack, and
-//! crashes if it asks any later. So threads come in through a door that `atexit` shuts, and one
-//! that is already inside is put to sleep instead of being unwound.
+//! crashes if it asks any later. So no thread may start to ask once `atexit` has set a flag, and
+//! one that is already running Python is put to sleep instead of being unwound.
 
+use std::cell::OnceCell;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread;
@@ -12,67 +13,68 @@ use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
-// Each side writes its own and then reads the other's, which takes `SeqCst`.
-static IS_SHUT: AtomicBool = AtomicBool::new(false);
-static IN_DOORWAY: AtomicUsize = AtomicUsize::new(0);
+// A guard adds to the count and then reads the flag, and `before_exit` sets the flag and then reads
+// the count. It takes `SeqCst` for one of them to see the other's write.
+static IS_EXITING: AtomicBool = AtomicBool::new(false);
+static GUARD_COUNT: AtomicUsize = AtomicUsize::new(0);
 
 /// The interpreter does not begin to finalize while one of these exists.
-struct Doorway;
+struct FinalizationGuard;
 
-impl Doorway {
-    fn enter() -> Option<Self> {
-        IN_DOORWAY.fetch_add(1, SeqCst);
-        Some(Self).filter(|_| !IS_SHUT.load(SeqCst))
+impl FinalizationGuard {
+    /// `None` if the interpreter is exiting.
+    fn new() -> Option<Self> {
+        GUARD_COUNT.fetch_add(1, SeqCst);
+        Some(Self).filter(|_| !IS_EXITING.load(SeqCst))
     }
 }
 
-impl Drop for Doorway {
+impl Drop for FinalizationGuard {
     fn drop(&mut self) {
-        IN_DOORWAY.fetch_sub(1, SeqCst);
+        GUARD_COUNT.fetch_sub(1, SeqCst);
     }
 }
 
 /// Keeps a thread's Python state from one call to the next. Making it anew costs more than a
 /// request does, and would lose the handler's `threading.local` values.
-struct Residence(ffi::PyGILState_STATE);
+struct KeptThreadState(ffi::PyGILState_STATE);
 
-impl Residence {
-    /// Call it with the GIL.
-    fn take_up(_: Python<'_>) -> Self {
+impl KeptThreadState {
+    fn new(_: Python<'_>) -> Self {
         // SAFETY: the interpreter is running. With the GIL held, this only counts one more user.
         unsafe { ffi::PyGILState_Ensure() };
         Self(ffi::PyGILState_STATE::PyGILState_UNLOCKED)
     }
 }
 
-impl Drop for Residence {
+impl Drop for KeptThreadState {
     fn drop(&mut self) {
-        let Some(_doorway) = Doorway::enter() else { return };
-        // SAFETY: the doorway keeps the interpreter running, and this thread's state with it.
+        let Some(_guard) = FinalizationGuard::new() else { return };
+        // SAFETY: the guard keeps the interpreter running, and this thread's state with it.
         let state = unsafe { ffi::PyGILState_GetThisThreadState() };
         // SAFETY: the thread is ending, so it does not have the GIL.
         unsafe { ffi::PyEval_RestoreThread(state) };
-        // SAFETY: it has now. As the last user's, this call frees the state and the GIL.
+        // SAFETY: the thread has the GIL. It is the state's last user, so this frees both.
         unsafe { ffi::PyGILState_Release(self.0) };
     }
 }
 
-/// Runs `work` with the GIL on one of the server's threads, unless the interpreter is exiting.
-pub(crate) fn enter<T>(work: impl FnOnce(Python<'_>) -> Option<T>) -> Option<T> {
+/// Like [`with_gil`], for one of the server's threads, which keeps its Python state until it ends.
+pub(crate) fn with_gil_keeping_state<T>(work: impl FnOnce(Python<'_>) -> Option<T>) -> Option<T> {
     thread_local! {
-        static RESIDENCE: std::cell::OnceCell<Residence> = const { std::cell::OnceCell::new() };
+        static THREAD_STATE: OnceCell<KeptThreadState> = const { OnceCell::new() };
     }
-    visit(|py| {
-        RESIDENCE.with(|residence| _ = residence.get_or_init(|| Residence::take_up(py)));
+    with_gil(|py| {
+        THREAD_STATE.with(|state| _ = state.get_or_init(|| KeptThreadState::new(py)));
         work(py)
     })
 }
 
-/// Like [`enter`], on any thread, and leaves nothing behind.
-pub(crate) fn visit<T>(work: impl FnOnce(Python<'_>) -> Option<T>) -> Option<T> {
-    let doorway = Doorway::enter()?;
+/// Runs `work` with the GIL on any thread, unless the interpreter is exiting.
+pub(crate) fn with_gil<T>(work: impl FnOnce(Python<'_>) -> Option<T>) -> Option<T> {
+    let guard = FinalizationGuard::new()?;
     Python::attach(|py| {
-        drop(doorway);
+        drop(guard);
         work(py)
     })
 }
@@ -117,19 +119,19 @@ pub(crate) fn end_forked_child(py: Python<'_>, exception: Option<PyErr>) -> ! {
     std::process::abort()
 }
 
-/// Shuts the door.
+/// Stops threads from asking for the GIL, and waits for those that have begun to.
 #[pyfunction]
 pub(crate) fn before_exit(py: Python<'_>) {
-    IS_SHUT.store(true, SeqCst);
+    IS_EXITING.store(true, SeqCst);
     py.detach(|| {
-        while IN_DOORWAY.load(SeqCst) > 0 {
+        while GUARD_COUNT.load(SeqCst) > 0 {
             thread::yield_now();
         }
     });
 }
 
-/// The threads that were in the doorway do not exist in a child.
+/// Resets the count of guards, whose threads do not exist in a forked child.
 #[pyfunction]
 pub(crate) fn after_fork() {
-    IN_DOORWAY.store(0, SeqCst);
+    GUARD_COUNT.store(0, SeqCst);
 }

@@ -6,7 +6,6 @@
 
 #![allow(unsafe_code)]
 
-mod bell;
 mod blob;
 mod buffer;
 mod call;
@@ -14,9 +13,10 @@ mod channel;
 mod client;
 mod error;
 mod exchange;
+mod exclusive;
+mod gil;
 mod graph;
 mod groups;
-mod held;
 mod host;
 mod intake;
 mod interpreter;
@@ -26,7 +26,7 @@ mod options;
 mod reactor;
 mod selector;
 mod server;
-mod shelf;
+mod wake_list;
 
 use std::ffi::OsString;
 use std::process::Command;
@@ -55,7 +55,6 @@ mod _native {
 
     #[pymodule_export]
     use super::{
-        bell::Bell,
         blob::Blob,
         buffer::check_buffer,
         call::{Call, UploadWriter},
@@ -72,5 +71,6 @@ mod _native {
         run_command,
         selector::Selector,
         server::{Server, listen},
+        wake_list::WakeList,
     };
 }

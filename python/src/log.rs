@@ -37,7 +37,7 @@ impl MakeWriter<'_> for Logger {
 
 impl Write for Logger {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        interpreter::visit(|py| {
+        interpreter::with_gil(|py| {
             let get_logger = py.import("logging").and_then(|it| it.getattr("getLogger")).ok()?;
             let log = interpreter::call(&get_logger, ("ringport",)).ok()?.getattr(self.0).ok()?;
             interpreter::call(&log, (String::from_utf8_lossy(line).trim(),)).ok().map(drop)

@@ -1,7 +1,7 @@
 //! Something that may have to wait, in a form that both a thread and an event loop can finish.
 //!
-//! A blocking wait has two stages. For a moment the thread waits inside ringport, which is fastest
-//! but deaf to signals. After that it awaits the async form of the same thing, and sleeps where a
+//! A blocking wait has two phases. At first the thread waits inside ringport, which is fastest
+//! but ignores signals. After that it awaits the async form of the same thing, and sleeps where a
 //! signal wakes it. So Ctrl-C works, and a long wait uses no CPU.
 
 use std::pin::Pin;
@@ -16,35 +16,38 @@ use ringport::{Code, Result};
 use ringport_common::sync::lock;
 use ringport_wire::Deadline;
 
-use crate::bell::{Bell, Polled};
 use crate::error::{OrRaise, invalid, raise};
 use crate::options::Seconds;
-use crate::{held, host, interpreter};
+use crate::wake_list::{Polled, WakeList};
+use crate::{gil, host, interpreter};
 
-/// The length of the first stage: the longest that Ctrl-C goes unnoticed.
-const MOMENT: Duration = Duration::from_millis(20);
+/// The length of the first phase: the longest that Ctrl-C goes unnoticed.
+const MAX_BLOCKING_TIME: Duration = Duration::from_millis(20);
 
 /// A result that becomes a Python object once the GIL is back.
-type Value = Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>;
-type Running = Pin<Box<dyn Future<Output = Result<Value>> + Send>>;
+type IntoPython = Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>;
+type BoxedFuture = Pin<Box<dyn Future<Output = Result<IntoPython>> + Send>>;
 
 /// Dropping or closing an operation before its end abandons it, as it does a future.
 #[pyclass(frozen, generic, module = "ringport._native")]
 pub(crate) struct Operation(Mutex<Option<State>>);
 
 enum State {
-    New(Box<dyn FnOnce(Moment) -> Running + Send>),
-    Polled(Running, Waker),
+    New(Box<dyn FnOnce(BlockingBudget) -> BoxedFuture + Send>),
+    Polled(BoxedFuture, Waker),
 }
 
 /// How long an operation may block its thread before it has to await: not at all, on a loop.
 #[derive(Clone, Copy)]
-pub(crate) struct Moment(Option<Duration>);
+pub(crate) struct BlockingBudget(Option<Duration>);
 
-impl Moment {
+impl BlockingBudget {
     /// The outcome of a blocking `attempt`, unless that is not allowed or runs out of time. If the
     /// request itself has timed out, the async form says so again.
-    pub(crate) fn block<T>(self, attempt: impl FnOnce(Duration) -> Result<T>) -> Option<Result<T>> {
+    pub(crate) fn try_block<T>(
+        self,
+        attempt: impl FnOnce(Duration) -> Result<T>,
+    ) -> Option<Result<T>> {
         let has_run_out =
             |outcome: &Result<T>| matches!(outcome, Err(e) if e.code() == Code::TimedOut);
         self.0.map(attempt).filter(|outcome| !has_run_out(outcome))
@@ -52,16 +55,16 @@ impl Moment {
 }
 
 impl Operation {
-    pub(crate) fn new<T, F>(start: impl FnOnce(Moment) -> F + Send + 'static) -> Self
+    pub(crate) fn new<T, F>(start: impl FnOnce(BlockingBudget) -> F + Send + 'static) -> Self
     where
         F: Future<Output = Result<T>> + Send + 'static,
         T: for<'py> IntoPyObject<'py> + Send + 'static,
     {
-        let start = |moment| -> Running {
-            let future = start(moment);
+        let start = |budget| -> BoxedFuture {
+            let future = start(budget);
             Box::pin(async {
                 let value = future.await?;
-                Ok(Box::new(|py: Python<'_>| value.into_py_any(py)) as Value)
+                Ok(Box::new(|py: Python<'_>| value.into_py_any(py)) as IntoPython)
             })
         };
         Self(Mutex::new(Some(State::New(Box::new(start)))))
@@ -87,21 +90,23 @@ impl Operation {
     #[pyo3(signature = (timeout = None))]
     fn wait(this: &Bound<'_, Self>, timeout: Option<Seconds>) -> PyResult<Py<PyAny>> {
         let (py, timeout) = (this.py(), timeout.map(|Seconds(timeout)| timeout));
-        if let Some(finish) = host::green_finish(py)? {
+        if let Some(wait) = host::greenlet_wait_function(py)? {
             let seconds =
                 timeout.filter(|time| *time < Duration::MAX).map(|time| time.as_secs_f64());
-            return interpreter::call(&finish, (this, seconds)).map(Bound::unbind);
+            return interpreter::call(&wait, (this, seconds)).map(Bound::unbind);
         }
         let State::New(start) = this.get().take(py)? else {
             return Err(raise(py, &invalid("the operation belongs to an event loop")));
         };
         let deadline = Deadline::after(timeout);
-        let mut future = start(Moment(Some(timeout.map_or(MOMENT, |all| all.min(MOMENT)))));
+        let mut future = start(BlockingBudget(Some(
+            timeout.map_or(MAX_BLOCKING_TIME, |all| all.min(MAX_BLOCKING_TIME)),
+        )));
         if let Poll::Ready(outcome) = poll(py, &mut future, Waker::noop()) {
             return outcome;
         }
-        let bell = Bell::new(py)?;
-        let waker = bell.waker(0);
+        let wake_list = WakeList::new(py)?;
+        let waker = wake_list.waker(0);
         loop {
             if let Poll::Ready(outcome) = poll(py, &mut future, &waker) {
                 return outcome;
@@ -110,26 +115,26 @@ impl Operation {
             if deadline.has_passed() {
                 return Err(raise(py, &deadline.missed()));
             }
-            py.detach(|| bell.sleep(deadline));
-            bell.take();
+            py.detach(|| wake_list.sleep(deadline));
+            wake_list.take();
         }
     }
 
     /// The result in a tuple; an empty tuple, to be polled again on the loop's next turn; or
-    /// `None`, after which `bell` will ring with `ticket`.
+    /// `None`, after which `ticket` is added to `wake_list` when the operation can go on.
     fn poll<'py>(
         &self,
         py: Python<'py>,
-        bell: &Bell,
+        wake_list: &WakeList,
         ticket: u64,
         is_idle: bool,
     ) -> PyResult<Option<Bound<'py, PyTuple>>> {
         let (mut future, waker) = match self.take(py)? {
-            State::New(start) => (start(Moment(None)), bell.waker(ticket)),
+            State::New(start) => (start(BlockingBudget(None)), wake_list.waker(ticket)),
             State::Polled(future, waker) => (future, waker),
         };
         let poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
-        let next = match held::detach(py, || bell.poll(ticket, is_idle, poll)) {
+        let next = match gil::detach(py, || wake_list.poll(ticket, is_idle, poll)) {
             Polled::Ready(outcome) => {
                 return PyTuple::new(py, [outcome.or_raise(py)?(py)?]).map(Some);
             }
@@ -145,7 +150,7 @@ impl Operation {
     }
 }
 
-fn poll(py: Python<'_>, future: &mut Running, waker: &Waker) -> Poll<PyResult<Py<PyAny>>> {
-    let polled = held::detach(py, || future.as_mut().poll(&mut Context::from_waker(waker)));
+fn poll(py: Python<'_>, future: &mut BoxedFuture, waker: &Waker) -> Poll<PyResult<Py<PyAny>>> {
+    let polled = gil::detach(py, || future.as_mut().poll(&mut Context::from_waker(waker)));
     polled.map(|outcome| outcome.or_raise(py)?(py))
 }

@@ -99,9 +99,9 @@ impl<'py> Options<'py> {
 }
 
 /// A token, given as `str` or as bytes.
-pub(crate) struct Secret(pub(crate) Token);
+pub(crate) struct TokenArgument(pub(crate) Token);
 
-impl FromPyObject<'_, '_> for Secret {
+impl FromPyObject<'_, '_> for TokenArgument {
     type Error = PyErr;
 
     fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {

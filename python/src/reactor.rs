@@ -1,12 +1,12 @@
-//! An event loop's own watch on a client's link.
+//! Lets an event loop read a client's link itself, so that a reply wakes its task directly.
 
 use std::os::fd::{AsRawFd, RawFd};
 use std::task::Waker;
 
 use pyo3::prelude::*;
 
-use crate::bell::Bell;
-use crate::held;
+use crate::gil;
+use crate::wake_list::WakeList;
 
 #[pyclass(frozen, module = "ringport._native")]
 pub(crate) struct Reactor {
@@ -19,19 +19,23 @@ pub(crate) struct Reactor {
 pub(crate) struct Reactors(ringport_client::Reactors, Waker);
 
 impl Reactors {
-    /// For the loop of `bell`, which rings with `ticket` when there is a new session, and when a
-    /// reactor's `process` is due.
-    pub(crate) fn new(client: &ringport::Client, bell: &Bell, ticket: u64) -> Option<Self> {
+    /// For the loop that owns `wake_list`. `ticket` is woken when there is a new session, and when
+    /// a reactor's `process` is due.
+    pub(crate) fn new(
+        client: &ringport::Client,
+        wake_list: &WakeList,
+        ticket: u64,
+    ) -> Option<Self> {
         let reactors = client.reactors()?;
-        reactors.observe(bell.waker(ticket));
-        Some(Self(reactors, bell.waker(ticket)))
+        reactors.observe(wake_list.waker(ticket));
+        Some(Self(reactors, wake_list.waker(ticket)))
     }
 }
 
 #[pymethods]
 impl Reactors {
-    fn take_new(&self, bell: &Bell) -> Vec<Reactor> {
-        let new = self.0.take_new(bell.is_polling()).into_iter();
+    fn take_new(&self, wake_list: &WakeList) -> Vec<Reactor> {
+        let new = self.0.take_new(wake_list.is_polling()).into_iter();
         new.map(|reactor| Reactor { reactor, waker: self.1.clone() }).collect()
     }
 
@@ -48,6 +52,6 @@ impl Reactor {
 
     /// Reads what has arrived. Returns whether to go on watching.
     fn process(&self, py: Python<'_>, is_readable: bool) -> bool {
-        held::detach(py, || self.reactor.process(&self.waker, is_readable))
+        gil::detach(py, || self.reactor.process(&self.waker, is_readable))
     }
 }

@@ -9,13 +9,15 @@ use ringport::{Limits, Request, Responder, ServerBuilder, ServerTls};
 
 use crate::error::{OrRaise, invalid, raise};
 use crate::exchange::{self, Exchange};
-use crate::intake::Feed;
+use crate::intake::IntakeSender;
 use crate::operation::Operation;
-use crate::options::{Options, Seconds, Secret, shutdown_mode};
+use crate::options::{Options, Seconds, TokenArgument, shutdown_mode};
 
-/// Each service is its name, where it runs, the function to call with an `Exchange`, and whether
-/// it is for channels, so that the function takes a `Channel` too. The requests of those that run
-/// on the `loop` go to an `Intake` instead, which `start_intake` is given when the first comes.
+/// Starts a server. Each of `services` is a name, where the service runs, the function to call with
+/// an `Exchange`, and whether it is for channels, so that the function takes a `Channel` too.
+///
+/// The requests of a service that runs on the `loop` go to an `Intake` instead of its function.
+/// `start_intake` is called with the `Intake` when the first of them arrives.
 #[pyfunction]
 pub(crate) fn listen(
     py: Python<'_>,
@@ -26,16 +28,16 @@ pub(crate) fn listen(
 ) -> PyResult<Server> {
     crate::log::forward_to_python();
     crate::host::adopt_stack_size(py);
-    let (mut builder, feed) = (configure(options)?, Arc::new(Feed::new(start_intake)));
-    for (index, (name, place, function, takes_channel)) in services.into_iter().enumerate() {
-        let (function, feed) = (Arc::new(function), Arc::clone(&feed));
+    let (mut builder, sender) = (configure(options)?, Arc::new(IntakeSender::new(start_intake)));
+    for (index, (name, placement, function, takes_channel)) in services.into_iter().enumerate() {
+        let (function, sender) = (Arc::new(function), Arc::clone(&sender));
         let handler = move |request: Request, responder: Responder| match takes_channel {
             true => exchange::handle_channel(Arc::clone(&function), request, responder),
             false => exchange::handle(&function, request, responder),
         };
-        builder = match &*place {
+        builder = match &*placement {
             "loop" => builder.inline_service(name, move |request, responder| {
-                feed.push(index, Exchange::new(request, responder));
+                sender.push(index, Exchange::new(request, responder));
             }),
             "inline" => builder.inline_service(name, handler),
             "pool" => builder.pooled_service(name, handler),
@@ -47,8 +49,8 @@ pub(crate) fn listen(
 
 fn configure(given: &Bound<'_, PyDict>) -> PyResult<ServerBuilder> {
     let (py, mut options, mut b) = (given.py(), Options::new(given)?, ringport::Server::builder());
-    b = options.apply("token", b, |b, Secret(token)| b.token(token))?;
-    b = options.apply("admin_token", b, |b, Secret(token)| b.admin_token(token))?;
+    b = options.apply("token", b, |b, TokenArgument(token)| b.token(token))?;
+    b = options.apply("admin_token", b, |b, TokenArgument(token)| b.admin_token(token))?;
     b = options.apply("no_auth", b, ServerBuilder::no_auth)?;
     b = options.apply("shared", b, ServerBuilder::shared)?;
     b = options.apply("insecure", b, ServerBuilder::insecure)?;

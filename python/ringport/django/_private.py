@@ -27,7 +27,7 @@ START_TIMEOUT = 30
 _MAX_LOG = 1 << 20
 # All that the broker inherits. The rest may hold secrets, or speak to a service manager.
 _VARIABLES = ("LD_LIBRARY_PATH", "PYTHONHOME")
-_CURE = "Or run `ringport serve ADDRESS` yourself, and set `address` in the layer's CONFIG"
+_ADVICE = "Or run `ringport serve ADDRESS` yourself, and set `address` in the layer's CONFIG"
 
 
 def address() -> str:
@@ -39,7 +39,7 @@ def address() -> str:
 
 
 def _folder() -> Path:
-    """It depends on nothing that differs between a service and a login, such as XDG_RUNTIME_DIR."""
+    """The socket's folder. A service and a login must agree, so XDG_RUNTIME_DIR is not used."""
     if chosen := os.environ.get("RINGPORT_DIR"):
         return Path(chosen).absolute()
     with contextlib.suppress(KeyError, OSError):
@@ -57,7 +57,7 @@ def _folder() -> Path:
 
 
 def _claim(folder: Path) -> Path:
-    """Anybody can make a folder in /tmp, and whoever owns it could pose as the broker."""
+    """Makes or checks a private folder in /tmp, where another owner could pose as the broker."""
     try:
         folder.mkdir(mode=0o700, exist_ok=True)
         found = folder.lstat()
@@ -69,7 +69,10 @@ def _claim(folder: Path) -> Path:
 
 
 def _name() -> str:
-    """A project is the top package of its settings, or the folder of a lone settings module."""
+    """The socket's name, from the project's path.
+
+    That is the top package of its settings, or the folder of a lone settings module.
+    """
     top = os.environ.get("DJANGO_SETTINGS_MODULE", "").partition(".")[0]
     spec = None
     with contextlib.suppress(ValueError):
@@ -86,15 +89,16 @@ def start(address: str, expiry: float) -> None:
     idle_time = math.ceil(min(max(IDLE_TIME, expiry), _LONGEST_IDLE_TIME))
     try:
         Path(address).parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with _turn(f"{address}.log") as is_ours:
-            if is_ours and not _is_listening(address):
+        with _try_lock(f"{address}.log") as is_locked:
+            if is_locked and not _is_listening(address):
                 _launch(address, idle_time)
     except OSError as cause:
-        raise OSError(f"{cause}. {_CURE}") from None
+        raise OSError(f"{cause}. {_ADVICE}") from None
 
 
 @contextlib.contextmanager
-def _turn(path: str) -> Iterator[bool]:
+def _try_lock(path: str) -> Iterator[bool]:
+    """Tries to lock the log at `path` during a `with` block, and gives whether it did."""
     with _open_log(path) as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -151,8 +155,8 @@ def _launch(address: str, idle_time: int) -> None:
             is_ready = launcher.stdout.readline().startswith(b"listening on ")
         if not is_ready and not _is_listening(address):
             log.seek(logged)
-            last_words = log.read().decode(errors="replace").strip().rpartition("\n")[2]
-            raise OSError(last_words or f"{_interpreter()} ended without a word")
+            last_line = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+            raise OSError(last_line or f"{_interpreter()} ended without a word")
 
 
 def _interpreter() -> str:

@@ -79,8 +79,8 @@ class Assignment:
     def _failure(self, error: BaseException) -> Outcome:
         if os.getpid() != self._pid:
             exit_child(error)
-        below_us = error.__traceback__ and error.__traceback__.tb_next
-        self.log("".join(traceback.format_exception(type(error), error, below_us)).rstrip("\n"))
+        user_frames = error.__traceback__ and error.__traceback__.tb_next
+        self.log("".join(traceback.format_exception(type(error), error, user_frames)).rstrip("\n"))
         # The graph caches no failure whose code says that the next try may go better.
         code = Code.SYSTEM if isinstance(error, MemoryError) else Code.FAILED
         if isinstance(error, Error):

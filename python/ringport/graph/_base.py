@@ -12,7 +12,7 @@ from .._errors import Cause, VoidError
 from ._values import decoded, encoded, wrapped
 
 if TYPE_CHECKING:
-    from .._native import _Sight
+    from .._native import _WatchedState
 
 S = TypeVar("S", bound=BaseSession)
 T = TypeVar("T")
@@ -57,9 +57,9 @@ class BaseWatch(Closing, Generic[T]):
         """Ends the watch, as letting it go does."""
         self._native.close()
 
-    def _value(self, sight: _Sight) -> T:
+    def _value(self, state: _WatchedState) -> T:
         """Decodes what a native `next_value` gives, and raises `VoidError` for a void state."""
-        if isinstance(sight, tuple):
-            raise VoidError(sight[0], causes=[Cause(*parts) for parts in sight[1]])
-        value: T = self._decode(sight)
+        if isinstance(state, tuple):
+            raise VoidError(state[0], causes=[Cause(*parts) for parts in state[1]])
+        value: T = self._decode(state)
         return value

@@ -69,7 +69,7 @@ def decoded(native: _native.Value) -> Any:
     data = memoryview(native)
     match native.content()[0]:
         case "bytes":
-            return data if len(data) > native.LONG else bytes(data)
+            return data if len(data) > native.BLOB_THRESHOLD else bytes(data)
         case "text" | "str":
             return str(data, "utf-8")
         case "yaml":
@@ -119,7 +119,7 @@ def _plain(value: Any) -> object:
 
 
 def _is_numpy_number(value: object) -> bool:
-    """One is also a buffer, and must not be taken for bytes."""
+    """A NumPy number is also a buffer, and must not be taken for bytes."""
     return getattr(value, "ndim", None) == 0 and hasattr(value, "item")
 
 

@@ -15,10 +15,10 @@ from .._errors import InvalidError
 from .._options import ClientOptions, seconds
 from .._threads import new_event_loop
 from ._assignment import Function
-from ._place import Offer, Place
+from ._runner import JobRunner, Registration
 
 # Seconds that cancelled functions have to return, as a server's services do.
-_PATIENCE = 3.0
+_CLOSE_TIMEOUT = 3.0
 
 # A worker that is not here has stopped, or belongs to the parent of this process.
 _running: set["Worker"] = set()
@@ -38,14 +38,16 @@ def register(
     """
     if jobs < 1 or not functions:
         raise InvalidError("a worker needs a function, and `jobs` of 1 or more")
-    offers = [Offer(address, options, *_checked(*entry)) for entry in functions.items()]
-    places: list[Place] = []
+    registrations = [
+        Registration(address, options, *_checked(*entry)) for entry in functions.items()
+    ]
+    runners: list[JobRunner] = []
     with contextlib.ExitStack() as undo:
-        for offer in offers * jobs:
-            places.append(Place(offer, reports_outages=not places))
-            undo.callback(places[-1].close)
+        for registration in registrations * jobs:
+            runners.append(JobRunner(registration, reports_outages=not runners))
+            undo.callback(runners[-1].close)
         undo.pop_all()
-    return Worker(places)
+    return Worker(runners)
 
 
 def _checked(key: object, function: Function) -> tuple[str, str, Function]:
@@ -64,11 +66,11 @@ class Worker(Closing):
     It keeps running until it is stopped. A `with` block closes it.
     """
 
-    def __init__(self, places: list[Place]) -> None:
-        self._places = places
+    def __init__(self, runners: list[JobRunner]) -> None:
+        self._runners = runners
         self._loop = new_event_loop()
         self._stopped = threading.Event()
-        tasks = [place.start(self._loop) for place in places]
+        tasks = [runner.start(self._loop) for runner in runners]
         _running.add(self)
         threading.Thread(target=self._run, args=[tasks], name="ringport", daemon=True).start()
 
@@ -80,8 +82,8 @@ class Worker(Closing):
         """
 
         def stop() -> None:
-            for place in self._places:
-                place.stop(force=force)
+            for runner in self._runners:
+                runner.stop(force=force)
 
         if self in _running:
             with contextlib.suppress(RuntimeError):  # The loop has closed.
@@ -94,7 +96,7 @@ class Worker(Closing):
     def close(self) -> None:
         """Shuts down by force, and gives the cancelled functions three seconds to return."""
         self.start_shutdown(force=True)
-        if not self.wait(_PATIENCE):
+        if not self.wait(_CLOSE_TIMEOUT):
             _running.discard(self)
             self._stopped.set()
             logging.getLogger("ringport").warning(
@@ -103,11 +105,11 @@ class Worker(Closing):
 
     def _run(self, tasks: list[asyncio.Task[None]]) -> None:
         try:
-            with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-                runner.run(asyncio.wait(tasks))
-            for place in self._places:
-                place.close()
-                place.join()
+            with asyncio.Runner(loop_factory=lambda: self._loop) as loop_runner:
+                loop_runner.run(asyncio.wait(tasks))
+            for runner in self._runners:
+                runner.close()
+                runner.join()
         finally:
             self._stopped.set()
             _running.discard(self)

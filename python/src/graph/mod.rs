@@ -11,9 +11,9 @@ pub(crate) use self::value::Value;
 pub(crate) use self::worker::{Assignment, Worker};
 use crate::client::Client;
 use crate::error::OrRaise;
-use crate::held::Unhurried;
-use crate::operation::{Moment, Operation};
-use crate::shelf::Shelf;
+use crate::exclusive::Exclusive;
+use crate::gil::DropWithoutGil;
+use crate::operation::{BlockingBudget, Operation};
 
 /// A cause's cell, reason, message and log.
 type CauseParts = (String, String, String, String);
@@ -31,10 +31,10 @@ impl Graph {
     }
 
     fn watch(&self, accessor: &str) -> Watch {
-        Watch(Unhurried::new(Shelf::new("watch", self.0.watch(accessor))))
+        Watch(DropWithoutGil::new(Exclusive::new("watch", self.0.watch(accessor))))
     }
 
-    /// A change to `None` unsets.
+    /// A change whose value is `None` unsets its accessor.
     fn commit(
         &self,
         changes: Vec<(String, Option<PyRef<'_, Value>>)>,
@@ -62,7 +62,7 @@ impl Graph {
 
     fn status(&self, cell: String) -> Operation {
         let client = self.0.clone();
-        Operation::new(async move |_| client.status_async(&cell).await.map(|it| parts(&it)))
+        Operation::new(async move |_| client.status_async(&cell).await.map(|it| status_parts(&it)))
     }
 
     fn log(&self, cell: String) -> Operation {
@@ -75,7 +75,7 @@ impl Graph {
         Operation::new(async move |_| {
             let cells = client.cells_async().await?.into_iter().map(|cell| {
                 let role = snake_case(cell.role);
-                (cell.name, role, parts(&cell.status), cell.is_running, cell.inputs)
+                (cell.name, role, status_parts(&cell.status), cell.is_running, cell.inputs)
             });
             Ok(cells.collect::<Vec<_>>())
         })
@@ -93,11 +93,11 @@ impl Graph {
 }
 
 #[pyclass(frozen, module = "ringport._native")]
-pub(crate) struct Watch(Unhurried<Shelf<graph::Watch>>);
+pub(crate) struct Watch(DropWithoutGil<Exclusive<graph::Watch>>);
 
 /// Becomes a value, or the tuple of a void state's message and causes.
 #[derive(IntoPyObject)]
-enum Sight {
+enum WatchedState {
     Ready(Value),
     Void(String, Vec<CauseParts>),
 }
@@ -105,31 +105,31 @@ enum Sight {
 #[pymethods]
 impl Watch {
     fn next_value(&self, py: Python<'_>) -> PyResult<Operation> {
-        let mut watch = self.0.lend().or_raise(py)?;
-        Ok(Operation::new(async move |moment: Moment| {
-            let value = match moment.block(|time| watch.next_value_timeout(time)) {
+        let mut watch = self.0.acquire().or_raise(py)?;
+        Ok(Operation::new(async move |budget: BlockingBudget| {
+            let value = match budget.try_block(|time| watch.next_value_timeout(time)) {
                 Some(value) => value,
                 None => watch.next_value_async().await,
             };
-            sight(value, watch.status())
+            watched_state(value, watch.status())
         }))
     }
 
     fn close(&self, py: Python<'_>) {
-        py.detach(|| self.0.clear());
+        py.detach(|| self.0.close());
     }
 }
 
-fn sight(value: Result<graph::Value>, status: &Status) -> Result<Sight> {
+fn watched_state(value: Result<graph::Value>, status: &Status) -> Result<WatchedState> {
     match value {
         Err(error) if error.code() == Code::Void => {
-            Ok(Sight::Void(error.message().into(), parts(status).1))
+            Ok(WatchedState::Void(error.message().into(), status_parts(status).1))
         }
-        value => value.map(Value).map(Sight::Ready),
+        value => value.map(Value).map(WatchedState::Ready),
     }
 }
 
-fn parts(status: &Status) -> StatusParts {
+fn status_parts(status: &Status) -> StatusParts {
     let cause =
         |it: &Cause| (it.cell.clone(), snake_case(it.reason), it.message.clone(), it.log.clone());
     match status {

@@ -8,10 +8,10 @@ use ringport::graph::{self, Content, Type};
 
 use crate::blob::Attachment;
 use crate::error::OrRaise;
-use crate::held;
+use crate::gil;
 
 /// Bytes past which a value travels as a blob. One that is made as a blob is copied only once.
-const LONG: usize = 256 << 10;
+const BLOB_THRESHOLD: usize = 256 << 10;
 
 #[pyclass(frozen, module = "ringport._native")]
 pub(crate) struct Value(pub(super) graph::Value);
@@ -19,19 +19,21 @@ pub(crate) struct Value(pub(super) graph::Value);
 #[pymethods]
 impl Value {
     #[classattr]
-    const LONG: usize = LONG;
+    const BLOB_THRESHOLD: usize = BLOB_THRESHOLD;
 
     /// Fails unless `data` is of the type `kind`.
     #[new]
     fn new(py: Python<'_>, data: &Bound<'_, PyAny>, kind: &str) -> PyResult<Self> {
         let (kind, data) = (kind.parse().or_raise(py)?, Attachment::of(data)?);
-        let value = held::detach(py, || {
+        let value = gil::detach(py, || {
             let bytes = match data {
-                Attachment::ToCopy(bytes) if bytes.len() <= LONG => graph::Value::bytes(&*bytes),
+                Attachment::ToCopy(bytes) if bytes.len() <= BLOB_THRESHOLD => {
+                    graph::Value::bytes(&*bytes)
+                }
                 long => long.into_blob()?.into(),
             };
             match kind {
-                // A conversion would take the end of a line away.
+                // `convert` would strip a newline from the end of the string.
                 Type::Str => bytes.as_str().map(Into::into),
                 kind => bytes.convert(kind),
             }
@@ -54,10 +56,10 @@ impl Value {
     }
 
     /// Each member of a deep value, or its type and its checksum if the bytes are not here.
-    fn members(&self, py: Python<'_>) -> PyResult<Vec<(String, Member)>> {
+    fn members(&self, py: Python<'_>) -> PyResult<Vec<(String, DeepMember)>> {
         let member = |(name, content)| match self.0.member_with(content) {
-            Ok(value) => (name, Member::Here(Self(value))),
-            Err(_) => (name, Member::Elsewhere(content_parts(&content))),
+            Ok(value) => (name, DeepMember::Here(Self(value))),
+            Err(_) => (name, DeepMember::Elsewhere(content_parts(&content))),
         };
         py.detach(|| self.0.members().map(|all| all.into_iter().map(member).collect())).or_raise(py)
     }
@@ -80,7 +82,7 @@ impl Value {
 }
 
 #[derive(IntoPyObject)]
-enum Member {
+enum DeepMember {
     Here(Value),
     Elsewhere((&'static str, String)),
 }

@@ -5,35 +5,35 @@ use ringport::{Error, graph};
 
 use super::Value;
 use crate::error::OrRaise;
-use crate::held::Unhurried;
+use crate::exclusive::Exclusive;
+use crate::gil::DropWithoutGil;
 use crate::operation::Operation;
-use crate::shelf::Shelf;
 
 #[pyclass(frozen, module = "ringport._native")]
-pub(crate) struct Worker(Unhurried<Shelf<graph::Worker>>);
+pub(crate) struct Worker(DropWithoutGil<Exclusive<graph::Worker>>);
 
 impl Worker {
     pub(super) fn new(worker: graph::Worker) -> Self {
-        Self(Unhurried::new(Shelf::new("worker", worker)))
+        Self(DropWithoutGil::new(Exclusive::new("worker", worker)))
     }
 }
 
 #[pymethods]
 impl Worker {
-    /// Gives the job and its pins.
+    /// Gives the next job with the values of its pins, or `None` when the server shuts down.
     fn next_job(&self, py: Python<'_>) -> PyResult<Operation> {
-        let mut worker = self.0.lend().or_raise(py)?;
+        let mut worker = self.0.acquire().or_raise(py)?;
         Ok(Operation::new(async move |_| {
             Ok(worker.next_job_async().await?.map(|job| {
                 let pins = job.pins().iter().map(|(pin, it)| (pin.clone(), Value(it.clone())));
                 let pins: Vec<_> = pins.collect();
-                (Assignment(Unhurried::new(Shelf::new("assignment", job))), pins)
+                (Assignment(DropWithoutGil::new(Exclusive::new("assignment", job))), pins)
             }))
         }))
     }
 
     fn cancelled(&self, py: Python<'_>) -> PyResult<Operation> {
-        let mut worker = self.0.lend().or_raise(py)?;
+        let mut worker = self.0.acquire().or_raise(py)?;
         Ok(Operation::new(async move |_| {
             worker.cancelled().await;
             Ok(())
@@ -42,13 +42,13 @@ impl Worker {
 }
 
 #[pyclass(frozen, module = "ringport._native")]
-pub(crate) struct Assignment(Unhurried<Shelf<graph::Assignment>>);
+pub(crate) struct Assignment(DropWithoutGil<Exclusive<graph::Assignment>>);
 
 #[pymethods]
 impl Assignment {
     /// Does nothing once the job is over.
     fn log(&self, line: &[u8]) {
-        if let Ok(mut job) = self.0.lend() {
+        if let Ok(mut job) = self.0.acquire() {
             job.log(String::from_utf8_lossy(line));
         }
     }
@@ -68,7 +68,7 @@ impl Assignment {
         py: Python<'_>,
         result: ringport::Result<graph::Value>,
     ) -> PyResult<Operation> {
-        let job = self.0.lend().or_raise(py)?.keep();
+        let job = self.0.acquire().or_raise(py)?.into_inner();
         Ok(Operation::new(async move |_| job.finish_async(result).await))
     }
 }

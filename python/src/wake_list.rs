@@ -1,4 +1,7 @@
 //! How a future wakes Python without the GIL: by making a descriptor readable.
+//!
+//! Python gives each operation that it polls a number, its *ticket*. The operation's waker adds
+//! that ticket to a [`WakeList`], whose eventfd the event loop or the blocked thread watches.
 
 use std::cell::Cell;
 use std::os::fd::{AsFd, RawFd};
@@ -19,20 +22,20 @@ use ringport_wire::Deadline;
 use crate::error::OrRaise;
 
 /// How long operations may keep an idle loop from looking at its sockets and timers.
-const LOOP_HOLD: Duration = Duration::from_micros(200);
+const MAX_LOOP_DELAY: Duration = Duration::from_micros(200);
 
 thread_local! {
-    /// The address of the bell, and the ticket, of the operation that this thread's loop is polling.
+    /// The operation that this thread's loop is polling: its wake list's address, and its ticket.
     static POLLED: Cell<Option<(usize, u64)>> = const { Cell::new(None) };
-    /// That operation has woken itself.
+    /// Whether the operation in `POLLED` has woken itself during the poll.
     static IS_DUE_AGAIN: Cell<bool> = const { Cell::new(false) };
-    /// When an operation last had this thread's loop take a turn.
+    /// When an operation that woke itself last gave way to this thread's loop.
     static LOOP_TURNED_AT: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
 /// Collects the tickets of the operations that are worth polling again.
 #[pyclass(frozen, module = "ringport._native")]
-pub(crate) struct Bell(Arc<DueTickets>);
+pub(crate) struct WakeList(Arc<DueTickets>);
 
 struct DueTickets {
     /// Readable whenever there is a ticket. A forked child that read it would take a wake-up away.
@@ -40,7 +43,8 @@ struct DueTickets {
     tickets: Mutex<Vec<u64>>,
 }
 
-/// A wait that is given up can leave its waker behind, which must not keep the descriptor open.
+/// Adds its ticket to a wake list. The reference is weak, because a wait that is given up can leave
+/// its waker behind, which must not keep the descriptor open.
 struct TicketWaker {
     due: Weak<DueTickets>,
     ticket: u64,
@@ -49,14 +53,14 @@ struct TicketWaker {
 /// How a loop's poll of an operation went.
 pub(crate) enum Polled<T> {
     Ready(T),
-    /// It is to be polled again on the loop's next turn.
+    /// The operation is to be polled again on the loop's next turn.
     Again,
-    /// The bell will ring with its ticket.
+    /// Its ticket will be added to the wake list when it can go on.
     Pending,
 }
 
 #[pymethods]
-impl Bell {
+impl WakeList {
     #[new]
     pub(crate) fn new(py: Python<'_>) -> PyResult<Self> {
         let event = ReservedStdio::during(|| {
@@ -74,20 +78,21 @@ impl Bell {
         self.0.event.number()
     }
 
-    /// The tickets that have rung since the last time.
+    /// The tickets that have been woken since the last call.
     pub(crate) fn take(&self) -> Vec<u64> {
         let _ = self.0.event.get().map(EventFd::read);
         std::mem::take(&mut lock(&self.0.tickets))
     }
 }
 
-impl Bell {
+impl WakeList {
     pub(crate) fn waker(&self, ticket: u64) -> Waker {
         Waker::from(Arc::new(TicketWaker { due: Arc::downgrade(&self.0), ticket }))
     }
 
-    /// Calls `poll`, whose waker is that of `ticket`. One that wakes itself rings nothing, and is
-    /// polled again at once if the loop `is_idle`: a turn of the loop takes longer than a call.
+    /// Calls `poll`, whose waker is that of `ticket`. An operation that wakes itself during the
+    /// poll is not added to the list. It is polled again at once if the loop `is_idle`, since a
+    /// turn of the loop takes longer than a call.
     pub(crate) fn poll<T>(
         &self,
         ticket: u64,
@@ -95,12 +100,13 @@ impl Bell {
         mut poll: impl FnMut() -> Poll<T>,
     ) -> Polled<T> {
         let outer = POLLED.replace(Some((Arc::as_ptr(&self.0).addr(), ticket)));
-        let may_hold = || LOOP_TURNED_AT.get().is_some_and(|then| then.elapsed() < LOOP_HOLD);
+        let may_delay_loop =
+            || LOOP_TURNED_AT.get().is_some_and(|then| then.elapsed() < MAX_LOOP_DELAY);
         let polled = loop {
             match (poll(), IS_DUE_AGAIN.take()) {
                 (Poll::Ready(value), _) => break Polled::Ready(value),
                 (Poll::Pending, false) => break Polled::Pending,
-                (Poll::Pending, true) if is_idle && may_hold() => {}
+                (Poll::Pending, true) if is_idle && may_delay_loop() => {}
                 (Poll::Pending, true) => {
                     LOOP_TURNED_AT.set(Some(Instant::now()));
                     break Polled::Again;
@@ -111,14 +117,14 @@ impl Bell {
         polled
     }
 
-    /// A test of whether the thread that calls it is in [`Bell::poll`] of this bell.
+    /// Returns a function that tells whether its caller is inside this list's [`WakeList::poll`].
     pub(crate) fn is_polling(&self) -> impl Fn() -> bool + Clone + Send + use<> {
-        // The weak reference keeps another bell from getting the same address.
+        // The weak reference keeps another list from getting the same address.
         let due = Arc::downgrade(&self.0);
-        move || POLLED.get().is_some_and(|(bell, _)| bell == due.as_ptr().addr())
+        move || POLLED.get().is_some_and(|(list, _)| list == due.as_ptr().addr())
     }
 
-    /// Sleeps until a ring, the deadline or a signal.
+    /// Sleeps until a ticket is woken, the deadline passes or a signal arrives.
     pub(crate) fn sleep(&self, deadline: Deadline) {
         if let Some(event) = self.0.event.get() {
             poll(&mut [PollFd::new(event.as_fd(), PollFlags::POLLIN)], deadline);

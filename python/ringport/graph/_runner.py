@@ -1,6 +1,6 @@
-"""A place for one job at a time: a session, its registration, and a thread for the function.
+"""A runner of one job at a time: a session, its registration, and a thread for the function.
 
-A place is a task on its worker's event loop, which hears of a cancel while the function runs.
+A runner is a task on its worker's event loop, so it can learn of a cancel while the function runs.
 """
 
 import asyncio
@@ -29,7 +29,9 @@ _log = logging.getLogger("ringport")
 
 
 @dataclasses.dataclass(frozen=True)
-class Offer:
+class Registration:
+    """A function, the name and version that it is registered under, and the graph's address."""
+
     address: str
     options: ClientOptions
     name: str
@@ -37,15 +39,19 @@ class Offer:
     function: Function
 
 
-class Place:
-    def __init__(self, offer: Offer, *, reports_outages: bool) -> None:
-        self._offer = offer
+class JobRunner:
+    def __init__(self, registration: Registration, *, reports_outages: bool) -> None:
+        self._registration = registration
         self._reports_outages = reports_outages
-        self._session = _native.connect(offer.address, offer.options).wait()
-        self._native = _native.Graph(self._session).register(offer.name, offer.version).wait()
+        self._session = _native.connect(registration.address, registration.options).wait()
+        self._native = (
+            _native.Graph(self._session).register(registration.name, registration.version).wait()
+        )
         self._calls: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         # Not an executor's thread, for which the interpreter would wait at exit.
-        self._thread = threading.Thread(target=self._make_calls, name=offer.name, daemon=True)
+        self._thread = threading.Thread(
+            target=self._make_calls, name=registration.name, daemon=True
+        )
         self._is_busy = self._is_stopping = False
 
     def start(self, loop: asyncio.AbstractEventLoop) -> asyncio.Task[None]:
@@ -86,7 +92,9 @@ class Place:
                     ):
                         await self._register_again(error)
                     else:
-                        _log.warning("the worker %r gave a job back: %s", self._offer.name, error)
+                        _log.warning(
+                            "the worker %r gave a job back: %s", self._registration.name, error
+                        )
         finally:
             self.close()
 
@@ -95,7 +103,7 @@ class Place:
             raise SessionError("the server is shutting down")
         self._is_busy, job = True, found[0]
         try:
-            if (outcome := await self._attend(Assignment(*found))) is None:
+            if (outcome := await self._run_job(Assignment(*found))) is None:
                 with contextlib.suppress(Error):  # The server may have let go of the job.
                     await finish(job.fail(Code.CANCELLED, b"the job was cancelled"))
             elif isinstance(outcome, tuple):
@@ -105,8 +113,8 @@ class Place:
         finally:
             self._is_busy = False
 
-    async def _attend(self, assignment: Assignment) -> Outcome | None:
-        """Waits for the function to return, even if the job is cancelled."""
+    async def _run_job(self, assignment: Assignment) -> Outcome | None:
+        """Calls the function and always waits for it to return. A cancelled job gives `None`."""
         running = self._call(assignment)
         watcher = asyncio.create_task(self._cancelled())
         both: list[asyncio.Future[Any]] = [running, watcher]
@@ -125,7 +133,7 @@ class Place:
         await finish(self._native.cancelled())
 
     def _call(self, assignment: Assignment) -> asyncio.Future[Outcome]:
-        function, loop = self._offer.function, asyncio.get_running_loop()
+        function, loop = self._registration.function, asyncio.get_running_loop()
         if inspect.iscoroutinefunction(function):
             return asyncio.create_task(assignment._run_async(function))
         running: asyncio.Future[Outcome] = loop.create_future()
@@ -140,7 +148,7 @@ class Place:
 
     async def _register_again(self, cause: Error) -> None:
         self._session.close()
-        offer, pause, reported = self._offer, _FIRST_PAUSE, None
+        registration, pause, reported = self._registration, _FIRST_PAUSE, None
         while not self._is_stopping:
             if self._reports_outages and type(cause) is not reported:
                 _log.warning("the worker is not registered, and keeps trying: %s", cause)
@@ -148,9 +156,11 @@ class Place:
             await asyncio.sleep(pause)
             pause = min(2 * pause, _LAST_PAUSE)
             try:
-                self._session = await finish(_native.connect(offer.address, offer.options))
+                self._session = await finish(
+                    _native.connect(registration.address, registration.options)
+                )
                 graph = _native.Graph(self._session)
-                self._native = await finish(graph.register(offer.name, offer.version))
+                self._native = await finish(graph.register(registration.name, registration.version))
                 return
             except Error as error:
                 self._session.close()

@@ -1,8 +1,8 @@
-//! Python references in code that runs without the GIL.
+//! Wrappers that control whether a value is dropped with the GIL or without it.
 //!
-//! PyO3 puts a reference that is dropped there on a global list, under a lock. If another thread
-//! forks at that moment, the child waits for the lock for ever. So they wait on a list of the
-//! thread's own, until it has the GIL again.
+//! PyO3 puts a Python reference that is dropped without the GIL on a global list, under a lock. If
+//! another thread forks at that moment, the child waits for the lock for ever. So a [`DropWithGil`]
+//! waits on a list of its thread's own, until that thread has the GIL again.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -15,8 +15,9 @@ thread_local! {
     static DROPPED: RefCell<Option<Vec<Box<dyn Any>>>> = const { RefCell::new(None) };
 }
 
-/// A `T` that may be dropped during [`detach`], although it refers to Python objects.
-pub(crate) struct Held<T: 'static>(Option<T>);
+/// A `T` that refers to Python objects. If it is dropped during [`detach`], the drop is put off
+/// until the GIL is back.
+pub(crate) struct DropWithGil<T: 'static>(Option<T>);
 
 /// Runs `work` without the GIL.
 pub(crate) fn detach<T: Send>(py: Python<'_>, work: impl FnOnce() -> T + Send) -> T {
@@ -27,13 +28,13 @@ pub(crate) fn detach<T: Send>(py: Python<'_>, work: impl FnOnce() -> T + Send) -
     value
 }
 
-impl<T> Held<T> {
+impl<T> DropWithGil<T> {
     pub(crate) fn new(item: T) -> Self {
         Self(Some(item))
     }
 }
 
-impl<T> Deref for Held<T> {
+impl<T> Deref for DropWithGil<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -41,7 +42,7 @@ impl<T> Deref for Held<T> {
     }
 }
 
-impl<T> Drop for Held<T> {
+impl<T> Drop for DropWithGil<T> {
     fn drop(&mut self) {
         let _ = DROPPED.try_with(|dropped| {
             if let Some(dropped) = &mut *dropped.borrow_mut() {
@@ -51,16 +52,16 @@ impl<T> Drop for Held<T> {
     }
 }
 
-/// The reverse, for a field of a Python object: a `T` whose drop may wait, so it lets the GIL go.
-pub(crate) struct Unhurried<T: Send>(Option<T>);
+/// A field of a Python object whose drop may wait, and so releases the GIL meanwhile.
+pub(crate) struct DropWithoutGil<T: Send>(Option<T>);
 
-impl<T: Send> Unhurried<T> {
+impl<T: Send> DropWithoutGil<T> {
     pub(crate) fn new(item: T) -> Self {
         Self(Some(item))
     }
 }
 
-impl<T: Send> Deref for Unhurried<T> {
+impl<T: Send> Deref for DropWithoutGil<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -68,7 +69,7 @@ impl<T: Send> Deref for Unhurried<T> {
     }
 }
 
-impl<T: Send> Drop for Unhurried<T> {
+impl<T: Send> Drop for DropWithoutGil<T> {
     fn drop(&mut self) {
         let item = self.0.take();
         Python::try_attach(|py| py.detach(|| drop(item)));
