@@ -62,7 +62,7 @@ typedef struct ringport_call ringport_call;
 typedef struct ringport_channel ringport_channel;
 
 // A session with a server. Once it has ended it stays ended, unless the client was made with
-// `reconnect` or `balance`. What such a client tells of the session is of its newest, and each text
+// `reconnect` or `balance`. Such a client describes its newest session, and each text from it
 // stays valid until the client is freed.
 typedef struct ringport_client ringport_client;
 
@@ -114,7 +114,7 @@ typedef struct {
     size_t size;
     // An array of blobs to attach.
     ringport_blob *const *blobs;
-    // Its length.
+    // The number of blobs in `blobs`.
     size_t blob_count;
     // Not 0: it is safe to run twice, so a client that reconnects sends it again even if it may have run.
     uint64_t idempotent;
@@ -132,7 +132,7 @@ typedef struct {
     ringport_bytes tls_ca;
     // A certificate chain, in PEM, to show to a server that asks for one.
     ringport_bytes tls_cert;
-    // Its private key, in PEM.
+    // The private key of `tls_cert`, in PEM.
     ringport_bytes tls_key;
     // How long to give each entry of the address. The default is 5 seconds.
     ringport_nanoseconds connect_timeout;
@@ -335,7 +335,7 @@ ringport_code ringport_call_wait(const ringport_call *call,
 // server to have read everything, so that the process may exit.
 ringport_code ringport_channel_close(const ringport_channel *channel);
 
-// The same, and the peer gets an error after the items. `RINGPORT_FAILED` is the usual code.
+// Closes a channel with an error, which follows the items. `RINGPORT_FAILED` is the usual code.
 ringport_code ringport_channel_close_with(const ringport_channel *channel,
                                           ringport_code code,
                                           const char *message);
@@ -384,7 +384,7 @@ ringport_code ringport_channel_set_callback(const ringport_channel *channel,
                                             void *user_data,
                                             ringport_free_callback free_user_data);
 
-// The state of this end, as far as the peer's news has arrived.
+// The state of this end, going by what has arrived from the peer so far.
 ringport_code ringport_channel_state(const ringport_channel *channel, ringport_state *state);
 
 // Waits until the channel is not opened, though items may still be queued. It fails as
@@ -429,7 +429,7 @@ ringport_code ringport_client_duplex(const ringport_client *client,
 // waiting for with `RINGPORT_NO_WAIT`, until that gives `RINGPORT_WOULD_BLOCK`.
 ringport_code ringport_client_event_fd(const ringport_client *client, int *fd);
 
-// One of the entries before that one, and why it failed.
+// One of the entries that were tried before the one that gave the session, and why it failed.
 ringport_code ringport_client_fallback(const ringport_client *client,
                                        size_t index,
                                        ringport_fallback *fallback);

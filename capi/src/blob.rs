@@ -4,7 +4,7 @@ use std::ffi::c_void;
 use std::mem::MaybeUninit;
 
 use crate::code::Status;
-use crate::kit::{self, Bytes, Exclusive, guard, output, required};
+use crate::interop::{self, Bytes, Exclusive, guard, output, required};
 
 /// Immutable bytes to attach to requests. Over shared memory the receiver maps the same pages.
 pub struct Blob(pub ringport::Blob);
@@ -43,7 +43,7 @@ pub extern "C" fn ringport_blob_bytes(
 /// Frees a blob. Requests that it is attached to are not affected.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_blob_free(blob: Option<Box<Blob>>) {
-    kit::free(blob);
+    interop::free(blob);
 }
 
 /// Allocates `len` bytes of zeros, to be filled and sealed.
@@ -90,5 +90,5 @@ pub extern "C" fn ringport_blob_mut_seal(
 /// Frees a `ringport_blob_mut`, sealed or not.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_blob_mut_free(blob_mut: Option<Box<BlobMut>>) {
-    kit::free(blob_mut);
+    interop::free(blob_mut);
 }

@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use ringport::Canceller;
 
 use crate::code::Status;
-use crate::kit::{self, Bytes, Exclusive, Nanoseconds, Wait, guard, output, required};
+use crate::interop::{self, Bytes, Exclusive, Nanoseconds, Wait, guard, output, required};
 use crate::reply::Reply;
 
 /// A request in flight: first its records, if the service streams any, and then its reply.
@@ -90,5 +90,5 @@ pub extern "C" fn ringport_call_cancel(call: Option<&Call>) -> Status {
 /// Frees a call, and cancels its request if that has not been answered.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_call_free(call: Option<Box<Call>>) {
-    kit::free(call);
+    interop::free(call);
 }

@@ -4,8 +4,8 @@ use std::ffi::c_void;
 
 use crate::channel::Channel;
 use crate::code::Status;
+use crate::interop::{guard, required};
 use crate::item::Event;
-use crate::kit::{guard, required};
 
 /// Takes a channel's event. It may block and use the library, but not throw or `longjmp`.
 pub type EventCallback = Option<unsafe extern "C" fn(user_data: *mut c_void, event: Event)>;
@@ -46,7 +46,7 @@ pub unsafe extern "C" fn ringport_channel_set_callback(
         let data = UserData { pointer: user_data, free: free_user_data };
         let (channel, callback) = (required(channel, "channel")?, required(callback, "callback")?);
         channel.0.set_callback(move |event| {
-            // The closure must own all of it, and not only the pointer.
+            // Makes the closure capture all of `data`, and not only its pointer field.
             let data = &data;
             // SAFETY: the header asks for a function that takes this pointer.
             unsafe { callback(data.pointer, event.into()) };

@@ -9,8 +9,8 @@ use ringport::{Code, Error};
 
 use crate::client::Client;
 use crate::code::{OK, Status};
+use crate::interop::{self, Bytes, Nanoseconds, Wait, guard, invalid, output, required};
 use crate::item::Item;
-use crate::kit::{self, Bytes, Nanoseconds, Wait, guard, invalid, output, required};
 
 /// One end of an ordered, two-way queue of items.
 pub struct Channel(pub channel::Channel);
@@ -37,7 +37,7 @@ pub unsafe extern "C" fn ringport_channel_connect(
         let channel = output(channel, "channel")?;
         let client = &required(client, "client")?.inner;
         // SAFETY: the header asks for a C string.
-        let service = unsafe { kit::text(service, "service") }?;
+        let service = unsafe { interop::text(service, "service") }?;
         // SAFETY: the header asks for readable bytes.
         let body = unsafe { body.get("body") }?;
         *channel = Some(Box::new(Channel(channel::Channel::connect(client, service, body)?)));
@@ -118,7 +118,7 @@ pub extern "C" fn ringport_channel_close(channel: Option<&Channel>) -> Status {
     guard(|| required(channel, "channel").map(|channel| channel.0.close()))
 }
 
-/// The same, and the peer gets an error after the items. `RINGPORT_FAILED` is the usual code.
+/// Closes a channel with an error, which follows the items. `RINGPORT_FAILED` is the usual code.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ringport_channel_close_with(
     channel: Option<&Channel>,
@@ -131,7 +131,7 @@ pub unsafe extern "C" fn ringport_channel_close_with(
         let known = known.filter(|known| code != OK && code == Status::from(known.number()));
         let code = known.ok_or_else(|| invalid("code", "is not the code of a failure"))?;
         // SAFETY: the header asks for a C string.
-        let message = unsafe { kit::text(message, "message") }?;
+        let message = unsafe { interop::text(message, "message") }?;
         channel.close_with(Error::new(code, message.to_owned()));
         Ok(())
     })
@@ -163,7 +163,7 @@ pub extern "C" fn ringport_channel_wait_closed(
     })
 }
 
-/// The state of this end, as far as the peer's news has arrived.
+/// The state of this end, going by what has arrived from the peer so far.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_channel_state(
     channel: Option<&Channel>,
@@ -197,5 +197,5 @@ pub extern "C" fn ringport_channel_max_item(
 /// item that brought a channel, and a selector that has it, count as handles.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_channel_free(channel: Option<Box<Channel>>) {
-    kit::free(channel);
+    interop::free(channel);
 }

@@ -12,14 +12,14 @@ use ringport::{Code, Error, LinkKind, Shutdown};
 use ringport_ipc::fork::PerProcess;
 
 use crate::code::Status;
-use crate::kit::{self, Nanoseconds, Wait, c_string, guard, invalid, item, output, required};
+use crate::interop::{self, Nanoseconds, Wait, c_string, guard, invalid, item, output, required};
 
 /// A session with a server. Once it has ended it stays ended, unless the client was made with
-/// `reconnect` or `balance`. What such a client tells of the session is of its newest, and each text
+/// `reconnect` or `balance`. Such a client describes its newest session, and each text from it
 /// stays valid until the client is freed.
 pub struct Client {
     pub inner: ringport::Client,
-    /// Every text that has been lent.
+    /// Every string that C has been given a pointer to, kept until the client is freed.
     texts: PerProcess<Mutex<BTreeSet<CString>>>,
 }
 
@@ -53,6 +53,7 @@ impl Client {
         Self { inner, texts: PerProcess::default() }
     }
 
+    /// A C string of `text` that stays valid for as long as the client.
     fn lend(&self, text: &str) -> *const c_char {
         let Ok(texts) = self.texts.get_or_try_init(|| Ok::<_, Infallible>(Mutex::default()));
         let (mut texts, text) =
@@ -88,7 +89,7 @@ pub extern "C" fn ringport_client_wait_connected(
         match Wait::new(timeout, "timeout")? {
             Wait::No => client
                 .wait_connected_timeout(Duration::ZERO)
-                .map_err(|it| not_yet(it, "there is no session yet")),
+                .map_err(|it| timeout_as_would_block(it, "there is no session yet")),
             Wait::For(time) => client.wait_connected_timeout(time),
             Wait::Forever => client.wait_connected(),
         }
@@ -139,7 +140,7 @@ pub extern "C" fn ringport_client_address(
     })
 }
 
-/// One of the entries before that one, and why it failed.
+/// One of the entries that were tried before the one that gave the session, and why it failed.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_client_fallback(
     client: Option<&Client>,
@@ -242,14 +243,14 @@ pub extern "C" fn ringport_client_shutdown(
         match Wait::new(timeout, "timeout")? {
             Wait::No => client
                 .shutdown_timeout(mode, Duration::ZERO)
-                .map_err(|it| not_yet(it, "the shutdown is under way")),
+                .map_err(|it| timeout_as_would_block(it, "the shutdown is under way")),
             Wait::For(time) => client.shutdown_timeout(mode, time),
             Wait::Forever => client.shutdown(mode),
         }
     })
 }
 
-fn not_yet(error: Error, why: &'static str) -> Error {
+fn timeout_as_would_block(error: Error, why: &'static str) -> Error {
     match error.code() {
         Code::TimedOut => Error::new(Code::WouldBlock, why),
         _ => error,
@@ -267,5 +268,5 @@ pub extern "C" fn ringport_client_close(client: Option<&Client>) -> Status {
 /// for a forceful shutdown.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_client_free(client: Option<Box<Client>>) {
-    kit::free(client);
+    interop::free(client);
 }

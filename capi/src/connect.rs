@@ -8,7 +8,7 @@ use ringport::{ClientBuilder, ClientTls, Result, Token};
 
 use crate::client::Client;
 use crate::code::Status;
-use crate::kit::{self, Bytes, Nanoseconds, guard_start, invalid, output, setting};
+use crate::interop::{self, Bytes, Nanoseconds, guard_start, invalid, optional_duration, output};
 
 /// The options of `ringport_client_connect`.
 #[repr(C)]
@@ -24,7 +24,7 @@ pub struct ClientOptions {
     tls_ca: Bytes,
     /// A certificate chain, in PEM, to show to a server that asks for one.
     tls_cert: Bytes,
-    /// Its private key, in PEM.
+    /// The private key of `tls_cert`, in PEM.
     tls_key: Bytes,
     /// How long to give each entry of the address. The default is 5 seconds.
     connect_timeout: Nanoseconds,
@@ -48,7 +48,7 @@ pub struct ClientOptions {
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers, with no gaps.
-unsafe impl kit::Options for ClientOptions {}
+unsafe impl interop::Options for ClientOptions {}
 
 /// Connects to the first entry of `address` that works, such as "db,tcp://127.0.0.1:7400". If none
 /// does, the message lists each with its cause.
@@ -61,9 +61,9 @@ pub unsafe extern "C" fn ringport_client_connect(
     guard_start(|| {
         let client = output(client, "client")?;
         // SAFETY: the header asks for a C string.
-        let address = unsafe { kit::text(address, "address") }?;
+        let address = unsafe { interop::text(address, "address") }?;
         // SAFETY: the header asks for a struct of the size that it states.
-        let builder = unsafe { kit::options(options) }?.builder()?;
+        let builder = unsafe { interop::options(options) }?.builder()?;
         *client = Some(Box::new(Client::new(builder.connect(address)?)));
         Ok(())
     })
@@ -74,11 +74,11 @@ impl ClientOptions {
         let mut builder =
             ringport::Client::builder().admin(self.admin != 0).insecure(self.insecure != 0);
         builder = builder.reconnect(self.reconnect != 0).balance(self.balance != 0);
-        if let Some(time) = setting(self.reconnect_timeout, "reconnect_timeout")? {
+        if let Some(time) = optional_duration(self.reconnect_timeout, "reconnect_timeout")? {
             builder = builder.reconnect_timeout(time);
         }
         // SAFETY: only C fills in this struct, and the header asks for a C string.
-        if let Some(label) = unsafe { kit::optional_text(self.label, "label") }? {
+        if let Some(label) = unsafe { interop::optional_text(self.label, "label") }? {
             builder = builder.label(label);
         }
         // SAFETY: only C fills in this struct, and the header asks for readable bytes.
@@ -86,19 +86,19 @@ impl ClientOptions {
             builder = builder.token(Token::new(token)?);
         }
         // SAFETY: only C fills in this struct, and the header asks for a C string.
-        if let Some(name) = unsafe { kit::optional_text(self.compress, "compress") }? {
+        if let Some(name) = unsafe { interop::optional_text(self.compress, "compress") }? {
             builder = builder.stages(Stages::from(compression::by_name(name)?));
         }
         if let Some(tls) = self.tls()? {
             builder = builder.tls(tls);
         }
-        if let Some(time) = setting(self.connect_timeout, "connect_timeout")? {
+        if let Some(time) = optional_duration(self.connect_timeout, "connect_timeout")? {
             builder = builder.connect_timeout(time);
         }
-        if let Some(time) = setting(self.keep_alive, "keep_alive")? {
+        if let Some(time) = optional_duration(self.keep_alive, "keep_alive")? {
             builder = builder.keep_alive(time);
         }
-        if let Some(time) = setting(self.busy_wait, "busy_wait")? {
+        if let Some(time) = optional_duration(self.busy_wait, "busy_wait")? {
             builder = builder.busy_wait(time);
         }
         Ok(builder)

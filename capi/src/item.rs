@@ -6,7 +6,7 @@ use ringport::{Code, Error, channel};
 
 use crate::channel::Channel;
 use crate::code::{OK, Status};
-use crate::kit::{self, Bytes, guard, output, required};
+use crate::interop::{self, Bytes, guard, output, required};
 
 /// The bytes that were sent on a channel, and the channel that was sent with them, if any.
 pub struct Item(pub channel::Item);
@@ -62,5 +62,5 @@ pub extern "C" fn ringport_item_channel(
 /// Frees an item. A channel that came with it closes, unless you have taken a handle on it.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_item_free(item: Option<Box<Item>>) {
-    kit::free(item);
+    interop::free(item);
 }

@@ -1,8 +1,8 @@
 //! `libringport`: the client for C and C++. `include/ringport.h` is generated from these modules,
 //! and opens with the rules of ownership and threads, which come from `cbindgen.toml`.
 //!
-//! Each handle type has a module. Its functions run inside `kit::guard`, take their outputs first,
-//! so that those are cleared whatever fails, and then check their inputs. Pointers arrive as
+//! Each handle type has a module. Its functions run inside `interop::guard`, take their outputs
+//! first, so that those are cleared whatever fails, and then check their inputs. Pointers arrive as
 //! `Option<&T>` and `Option<Box<T>>`, which have the layout of a C pointer, so `unsafe` is left
 //! only for strings, arrays and option structs.
 
@@ -16,8 +16,8 @@ mod channel;
 mod client;
 mod code;
 mod connect;
+mod interop;
 mod item;
-mod kit;
 mod log;
 mod reply;
 mod request;

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use tracing::Level;
 
 use crate::code::Status;
-use crate::kit::{c_string, guard, invalid, required};
+use crate::interop::{c_string, guard, invalid, required};
 
 /// Takes a warning: one line that is safe to print, valid until it returns. It may run on any
 /// thread, on several at once, and must not use the library.
@@ -20,7 +20,7 @@ struct Logger {
 
 // SAFETY: the header says that the callback runs on any thread.
 unsafe impl Send for Logger {}
-// SAFETY: and on several at once.
+// SAFETY: the header says that the callback may run on several threads at once.
 unsafe impl Sync for Logger {}
 
 impl Write for Logger {

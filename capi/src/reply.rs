@@ -4,7 +4,7 @@ use std::mem::MaybeUninit;
 
 use crate::blob::Blob;
 use crate::code::Status;
-use crate::kit::{self, Bytes, guard, item, output, required};
+use crate::interop::{self, Bytes, guard, item, output, required};
 
 /// A service's answer: a body, and any blobs.
 pub struct Reply(pub ringport::Reply);
@@ -40,5 +40,5 @@ pub extern "C" fn ringport_reply_blob(
 /// Frees a reply.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_reply_free(reply: Option<Box<Reply>>) {
-    kit::free(reply);
+    interop::free(reply);
 }

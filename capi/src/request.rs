@@ -9,7 +9,9 @@ use crate::blob::Blob;
 use crate::call::Call;
 use crate::client::Client;
 use crate::code::Status;
-use crate::kit::{self, Bytes, FOREVER, Nanoseconds, Wait, guard, guard_start, output, required};
+use crate::interop::{
+    self, Bytes, FOREVER, Nanoseconds, Wait, guard, guard_start, output, required,
+};
 use crate::reply::Reply;
 use crate::upload::Upload;
 
@@ -21,14 +23,14 @@ pub struct RequestOptions {
     size: usize,
     /// An array of blobs to attach.
     blobs: *const *mut Blob,
-    /// Its length.
+    /// The number of blobs in `blobs`.
     blob_count: usize,
     /// Not 0: it is safe to run twice, so a client that reconnects sends it again even if it may have run.
     idempotent: u64,
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers, with no gaps.
-unsafe impl kit::Options for RequestOptions {}
+unsafe impl interop::Options for RequestOptions {}
 
 /// Calls `service` and waits for its reply. Any records are read and dropped. When the timeout
 /// passes, the request is cancelled. With `RINGPORT_NO_WAIT` nothing is sent.
@@ -43,9 +45,9 @@ pub unsafe extern "C" fn ringport_client_call(
 ) -> Status {
     guard(|| {
         let reply = output(reply, "reply").map_err(Error::not_run)?;
-        // SAFETY: the header asks for all that `check` does.
+        // SAFETY: the header asks for all that `check_arguments` does.
         let (client, service, body) =
-            unsafe { check(client, service, &body) }.map_err(Error::not_run)?;
+            unsafe { check_arguments(client, service, &body) }.map_err(Error::not_run)?;
         // The general way moves a builder several times, which shows in so short a round trip.
         if options.is_null() && timeout == FOREVER {
             *reply = Some(Box::new(Reply(client.call(service, body)?)));
@@ -83,8 +85,8 @@ pub unsafe extern "C" fn ringport_client_submit(
 ) -> Status {
     guard_start(|| {
         let call = output(call, "call")?;
-        // SAFETY: the header asks for all that `check` does.
-        let (client, service, body) = unsafe { check(client, service, &body) }?;
+        // SAFETY: the header asks for all that `check_arguments` does.
+        let (client, service, body) = unsafe { check_arguments(client, service, &body) }?;
         // SAFETY: the header asks for a struct of the size that it states.
         let request = unsafe { with_options(client.request(service), options) }?;
         let started = match Wait::new(timeout, "timeout")? {
@@ -113,9 +115,9 @@ pub unsafe extern "C" fn ringport_client_duplex(
         let (upload, call) = (output(upload, "upload"), output(call, "call"));
         let (upload, call) =
             upload.and_then(|upload| Ok((upload, call?))).map_err(Error::not_run)?;
-        // SAFETY: the header asks for all that `check` does.
+        // SAFETY: the header asks for all that `check_arguments` does.
         let (client, service, body) =
-            unsafe { check(client, service, &body) }.map_err(Error::not_run)?;
+            unsafe { check_arguments(client, service, &body) }.map_err(Error::not_run)?;
         // SAFETY: the header asks for a struct of the size that it states.
         let request =
             unsafe { with_options(client.request(service), options) }.map_err(Error::not_run)?;
@@ -136,14 +138,14 @@ pub unsafe extern "C" fn ringport_client_duplex(
 ///
 /// `service` and the pointer in `body` are NULL or valid for `'a`.
 #[inline(always)]
-unsafe fn check<'a>(
+unsafe fn check_arguments<'a>(
     client: Option<&'a Client>,
     service: *const c_char,
     body: &'a Bytes,
 ) -> Result<(&'a ringport::Client, &'a str, &'a [u8])> {
     let client = &required(client, "client")?.inner;
     // SAFETY: the caller's promise.
-    let service = unsafe { kit::text(service, "service") }?;
+    let service = unsafe { interop::text(service, "service") }?;
     // SAFETY: the caller's promise.
     Ok((client, service, unsafe { body.get("body") }?))
 }
@@ -157,9 +159,9 @@ unsafe fn with_options(
     options: *const RequestOptions,
 ) -> Result<RequestBuilder<'_>> {
     // SAFETY: the caller's promise.
-    let options = unsafe { kit::options(options) }?;
+    let options = unsafe { interop::options(options) }?;
     // SAFETY: the caller's promise.
-    for blob in unsafe { kit::array(options.blobs, options.blob_count, "blobs") }? {
+    for blob in unsafe { interop::array(options.blobs, options.blob_count, "blobs") }? {
         // SAFETY: the caller's promise.
         request = request.attach(required(unsafe { blob.as_ref() }, "blobs[i]")?.0.clone());
     }

@@ -6,8 +6,8 @@ use ringport::{Code, Error, channel};
 
 use crate::channel::Channel;
 use crate::code::Status;
+use crate::interop::{self, Exclusive, Nanoseconds, Wait, guard, output, required};
 use crate::item::Event;
-use crate::kit::{self, Exclusive, Nanoseconds, Wait, guard, output, required};
 
 /// Merges the events of any number of channels, of any sessions. Those that have items take turns.
 pub struct Selector(Exclusive<channel::Selector<u64>>);
@@ -76,5 +76,5 @@ pub extern "C" fn ringport_selector_receive(
 /// Frees a selector, and its handles on its channels.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_selector_free(selector: Option<Box<Selector>>) {
-    kit::free(selector);
+    interop::free(selector);
 }

@@ -3,7 +3,7 @@
 use ringport::UploadWriter;
 
 use crate::code::Status;
-use crate::kit::{self, Bytes, Exclusive, Nanoseconds, Wait, guard, required};
+use crate::interop::{self, Bytes, Exclusive, Nanoseconds, Wait, guard, required};
 
 /// A request's stream of records to the server.
 pub struct Upload(Exclusive<UploadWriter>);
@@ -47,5 +47,5 @@ pub extern "C" fn ringport_upload_finish(upload: Option<&Upload>) -> Status {
 /// Frees an upload. Unless it was finished, the service is told that records are missing.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_upload_free(upload: Option<Box<Upload>>) {
-    kit::free(upload);
+    interop::free(upload);
 }

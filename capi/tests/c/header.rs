@@ -5,7 +5,7 @@ use std::{env, fs};
 
 use ringport::Code;
 
-use crate::rig::*;
+use crate::commands::*;
 
 #[test]
 fn the_header_is_what_cbindgen_generates() {

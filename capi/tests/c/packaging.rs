@@ -6,7 +6,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::rig::*;
+use crate::commands::*;
 use crate::server::{LINKS, Server};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::rig::*;
+use crate::commands::*;
 use crate::server::{LINKS, Server};
 
 /// Runs `source` in each of the four ways against a server of its own, and returns its outputs.

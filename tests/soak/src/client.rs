@@ -10,22 +10,23 @@ use fastrand::Rng;
 use ringport::Client;
 
 use crate::load::{ACTIONS, Action, graceful_shutdown};
-use crate::{Outcome, await_dismissal, token};
+use crate::{Outcome, token, wait_for_stop};
 
 /// An action that takes this long has hung.
-pub(crate) const HANG: Duration = Duration::from_secs(10);
+pub(crate) const HANG_TIMEOUT: Duration = Duration::from_secs(10);
 
-static IS_DISMISSED: AtomicBool = AtomicBool::new(false);
+static SHOULD_STOP: AtomicBool = AtomicBool::new(false);
 
 /// Opens one session after another, each shared by up to three threads.
 pub(crate) fn run(address: &str, seed: u64) -> Outcome {
     thread::spawn(|| {
-        await_dismissal();
-        IS_DISMISSED.store(true, Relaxed);
+        wait_for_stop();
+        SHOULD_STOP.store(true, Relaxed);
     });
     let mut random = Rng::with_seed(seed);
-    while !IS_DISMISSED.load(Relaxed) {
-        let client = &Client::builder().token(token()?).connect_timeout(HANG).connect(address)?;
+    while !SHOULD_STOP.load(Relaxed) {
+        let client =
+            &Client::builder().token(token()?).connect_timeout(HANG_TIMEOUT).connect(address)?;
         thread::scope(|scope| {
             for _ in 0..random.usize(1..=3) {
                 let mut random = random.fork();
@@ -41,23 +42,23 @@ pub(crate) fn run(address: &str, seed: u64) -> Outcome {
     Ok(())
 }
 
-/// Does each action in turn, under a watch that ends the process if one hangs.
+/// Does each action in turn, beside a thread that ends the process if one hangs.
 fn perform(plan: Vec<(&'static str, Action)>, client: &Client, random: &mut Rng) {
     let (link, (starting, started)) = (client.link(), mpsc::channel());
     thread::spawn(move || {
         let mut current = "nothing";
         loop {
-            match started.recv_timeout(HANG) {
+            match started.recv_timeout(HANG_TIMEOUT) {
                 Ok(name) => current = name,
                 Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) => {
-                    println!("loss {current} over {link}: no answer in {HANG:?}");
+                    println!("loss {current} over {link}: no answer in {HANG_TIMEOUT:?}");
                     process::exit(1);
                 }
             }
         }
     });
-    for (name, action) in plan.into_iter().take_while(|_| !IS_DISMISSED.load(Relaxed)) {
+    for (name, action) in plan.into_iter().take_while(|_| !SHOULD_STOP.load(Relaxed)) {
         let _ = starting.send(name);
         match action(client, random) {
             Ok(calls) => println!("calls {calls}"),

@@ -49,16 +49,16 @@ impl Stream {
 
     fn read(&self, mut call: Call) -> Outcome {
         for record in self.records() {
-            same(call.next_record()?.ok_or("a stream ended early")?, &record)?;
+            expect_same(call.next_record()?.ok_or("a stream ended early")?, &record)?;
         }
         if call.next_record()?.is_some() {
             return Err("a stream has a record too many".into());
         }
-        same(&call.wait()?, &self.body()?)
+        expect_same(&call.wait()?, &self.body()?)
     }
 }
 
-fn same(got: &[u8], expected: &[u8]) -> Outcome {
+fn expect_same(got: &[u8], expected: &[u8]) -> Outcome {
     let wrong = || format!("got {} wrong bytes in place of {}", got.len(), expected.len()).into();
     (got == expected).then_some(()).ok_or_else(wrong)
 }
@@ -84,14 +84,14 @@ fn small_calls(client: &Client, random: &mut Rng) -> Outcome<usize> {
     let (service, count) = (echo(random), random.usize(1..300));
     for _ in 0..count {
         let body = body(random, 9);
-        same(&client.call(service, &body)?, &body)?;
+        expect_same(&client.call(service, &body)?, &body)?;
     }
     Ok(count)
 }
 
 fn large_call(client: &Client, random: &mut Rng) -> Outcome<usize> {
     let body = message::make(random.u64(..), random.usize(..4 << 20));
-    same(&client.call(echo(random), &body)?, &body).map(|()| 1)
+    expect_same(&client.call(echo(random), &body)?, &body).map(|()| 1)
 }
 
 fn submit_many(client: &Client, random: &mut Rng) -> Result<Vec<(Call, Vec<u8>)>> {
@@ -105,7 +105,7 @@ fn submit_many(client: &Client, random: &mut Rng) -> Result<Vec<(Call, Vec<u8>)>
 
 fn collect(mut calls: Vec<(Call, Vec<u8>)>, random: &mut Rng) -> Outcome<usize> {
     random.shuffle(&mut calls);
-    calls.into_iter().map(|(call, body)| same(&call.wait()?, &body).map(|()| 1)).sum()
+    calls.into_iter().map(|(call, body)| expect_same(&call.wait()?, &body).map(|()| 1)).sum()
 }
 
 fn concurrent_calls(client: &Client, random: &mut Rng) -> Outcome<usize> {
@@ -139,7 +139,7 @@ fn blobs(client: &Client, random: &mut Rng) -> Outcome<usize> {
     if !reply.blobs().iter().map(|blob| &blob[..]).eq(contents.iter().map(Vec::as_slice)) {
         return Err("the blobs came back different".into());
     }
-    same(&reply, &body).map(|()| 1)
+    expect_same(&reply, &body).map(|()| 1)
 }
 
 fn cancels(client: &Client, random: &mut Rng) -> Outcome<usize> {
@@ -148,7 +148,7 @@ fn cancels(client: &Client, random: &mut Rng) -> Outcome<usize> {
     let endless = Stream { count: u64::MAX, ..Stream::new(random) };
     let mut call = client.submit("stream", endless.body()?)?;
     for record in endless.records().take(random.usize(..5)) {
-        same(call.next_record()?.ok_or("an endless stream ended")?, &record)?;
+        expect_same(call.next_record()?.ok_or("an endless stream ended")?, &record)?;
     }
     call.cancel();
     waiting.cancel();
@@ -160,7 +160,7 @@ fn deadlines(client: &Client, random: &mut Rng) -> Outcome<usize> {
     let (timeout, body) = (Duration::from_micros(random.u64(1..1000)), body(random, 17));
     fails_with(Code::TimedOut, client.call_timeout("until_cancelled", "", timeout))?;
     match client.call_timeout(echo(random), &body, timeout / 10) {
-        Ok(reply) => same(&reply, &body),
+        Ok(reply) => expect_same(&reply, &body),
         late => fails_with(Code::TimedOut, late),
     }
     .map(|()| 2)
@@ -171,13 +171,13 @@ fn async_calls(client: &Client, random: &mut Rng) -> Outcome<usize> {
     let reading = async {
         let mut call = client.request("stream").submit_async(stream.body()?).await?;
         for record in stream.records() {
-            same(call.next_record_async().await?.ok_or("a stream ended early")?, &record)?;
+            expect_same(call.next_record_async().await?.ok_or("a stream ended early")?, &record)?;
         }
-        same(&call.wait_async().await?, &stream.body()?)
+        expect_same(&call.wait_async().await?, &stream.body()?)
     };
     let calling = async {
         for body in &bodies {
-            same(&client.call_async(echo(random), body).await?, body)?;
+            expect_same(&client.call_async(echo(random), body).await?, body)?;
         }
         Ok(())
     };

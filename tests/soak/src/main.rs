@@ -39,7 +39,7 @@ fn run(arguments: &[&str]) -> Outcome {
         ["--server", address] => return server::run(address),
         ["--client", address, seed] => return client::run(address, seed.parse()?),
         ["--member", address, runs] => return restarts::member(address, runs),
-        ["--outliving", address, runs, end] => {
+        ["--reconnecting", address, runs, end] => {
             return restarts::clients(address, runs, end == "kill");
         }
         [] => (60, fastrand::u32(..)),
@@ -51,7 +51,7 @@ fn run(arguments: &[&str]) -> Outcome {
 }
 
 /// Blocks until the supervisor closes this process's input, which is how it says to finish.
-fn await_dismissal() {
+fn wait_for_stop() {
     let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
 }
 

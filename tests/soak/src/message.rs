@@ -3,18 +3,18 @@
 use std::hash::{DefaultHasher, Hasher};
 
 /// Bytes of checksum at the start of a message.
-const SUM: usize = 8;
+const CHECKSUM_LEN: usize = 8;
 
 /// A message with `len` bytes after its checksum. Different seeds give different ones.
 pub(crate) fn make(seed: u64, len: usize) -> Vec<u8> {
-    let mut message = vec![0; SUM + len];
-    fastrand::Rng::with_seed(seed).fill(&mut message[SUM..]);
-    let sum = checksum(&message[SUM..]);
-    message[..SUM].copy_from_slice(&sum);
+    let mut message = vec![0; CHECKSUM_LEN + len];
+    fastrand::Rng::with_seed(seed).fill(&mut message[CHECKSUM_LEN..]);
+    let sum = checksum(&message[CHECKSUM_LEN..]);
+    message[..CHECKSUM_LEN].copy_from_slice(&sum);
     message
 }
 
-pub(crate) fn is_whole(message: &[u8]) -> bool {
+pub(crate) fn is_intact(message: &[u8]) -> bool {
     message.split_first_chunk().is_some_and(|(sum, rest)| *sum == checksum(rest))
 }
 
@@ -24,7 +24,7 @@ pub(crate) fn record(seed: u64, index: u64, longest: usize) -> Vec<u8> {
     make(random.u64(..), random.usize(..=longest))
 }
 
-fn checksum(bytes: &[u8]) -> [u8; SUM] {
+fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_LEN] {
     let mut hasher = DefaultHasher::new();
     hasher.write(bytes);
     hasher.finish().to_le_bytes()
@@ -35,10 +35,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_changed_or_shortened_message_is_not_whole() {
+    fn a_changed_or_shortened_message_is_not_intact() {
         let mut message = make(1, 100);
-        assert!(is_whole(&message) && !is_whole(&message[..100]) && !is_whole(&[]));
+        assert!(is_intact(&message) && !is_intact(&message[..100]) && !is_intact(&[]));
         message[50] ^= 1;
-        assert!(!is_whole(&message));
+        assert!(!is_intact(&message));
     }
 }

@@ -1,7 +1,8 @@
 //! Members that are replaced again and again, and the clients that outlive them.
 //!
-//! Each calling thread numbers its requests and has a word in a file, to which a handler writes the
-//! number that it runs. So both sides can tell a request that ran twice, or did not run as it says.
+//! Each calling thread numbers its requests and has a word in a file, to which the handler writes
+//! the number of each request that it runs. So the handler can tell that a request ran twice, and
+//! the caller that a request was answered without having run.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -12,8 +13,8 @@ use std::time::Duration;
 
 use ringport::{Client, Code, Error, Server, Shutdown, typed};
 
-use crate::client::HANG;
-use crate::{Outcome, await_dismissal, token};
+use crate::client::HANG_TIMEOUT;
+use crate::{Outcome, token, wait_for_stop};
 
 /// Calls between two lines of a client's output.
 const CALLS_PER_LINE: u64 = 100;
@@ -35,7 +36,7 @@ impl Runs {
     }
 }
 
-/// A member's process. It prints its address, and drains when it is dismissed.
+/// A member's process. It prints its address, and drains when it is told to stop.
 pub(crate) fn member(address: &str, runs: &str) -> Outcome {
     let runs = Runs::open(runs)?;
     let count = typed(move |(caller, number): (u64, u64)| {
@@ -48,15 +49,15 @@ pub(crate) fn member(address: &str, runs: &str) -> Outcome {
     let server =
         Server::builder().token(token()?).shared(true).service("count", count).listen(address)?;
     println!("{}", server.address());
-    await_dismissal();
+    wait_for_stop();
     server.start_shutdown(Shutdown::Graceful);
-    server.wait_timeout(HANG).map_err(|_| "a member hangs".into())
+    server.wait_timeout(HANG_TIMEOUT).map_err(|_| "a member hangs".into())
 }
 
 /// A process with a client that reconnects, and one that balances, on each entry of `address`. No
 /// call may fail unless the members `are_killed`.
 pub(crate) fn clients(address: &str, runs: &str, are_killed: bool) -> Outcome {
-    let (runs, is_dismissed) = (&Runs::open(runs)?, &AtomicBool::new(false));
+    let (runs, should_stop) = (&Runs::open(runs)?, &AtomicBool::new(false));
     let options = Client::builder().token(token()?).reconnect(true);
     let kinds = address.split(',').flat_map(|entry| [(entry, false), (entry, true)]);
     let clients = kinds.map(|(entry, balance)| options.clone().balance(balance).connect(entry));
@@ -64,20 +65,19 @@ pub(crate) fn clients(address: &str, runs: &str, are_killed: bool) -> Outcome {
     thread::scope(|scope| {
         for (client, caller) in clients.iter().zip(0..) {
             scope.spawn(move || {
-                for number in (runs.last(caller) + 1..).take_while(|_| !is_dismissed.load(Relaxed))
-                {
+                for number in (runs.last(caller) + 1..).take_while(|_| !should_stop.load(Relaxed)) {
                     call(client, runs, (caller, number), are_killed);
                 }
             });
         }
-        await_dismissal();
-        is_dismissed.store(true, Relaxed);
+        wait_for_stop();
+        should_stop.store(true, Relaxed);
     });
     Ok(())
 }
 
 fn call(client: &Client, runs: &Runs, (caller, number): (u64, u64), are_killed: bool) {
-    match client.request("count").timeout(HANG).call_typed::<u64>(&(caller, number)) {
+    match client.request("count").timeout(HANG_TIMEOUT).call_typed::<u64>(&(caller, number)) {
         Ok(echoed) if echoed == number && runs.last(caller) == number => {}
         Err(error)
             if are_killed && error.code() == Code::ConnectionLost && error.may_have_run() => {}

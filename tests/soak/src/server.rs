@@ -6,7 +6,7 @@ use std::time::Duration;
 use cap::Cap;
 use ringport::{Error, Request, Responder, Result, Server, Shutdown, SubChannel};
 
-use crate::{Outcome, await_dismissal, message, token};
+use crate::{Outcome, message, token, wait_for_stop};
 
 /// Counts the bytes in use, which shows a leak far too small for resident memory to show.
 #[global_allocator]
@@ -38,7 +38,7 @@ pub(crate) fn run(address: &str) -> Outcome {
         })
         .listen(address)?;
     println!("{}", server.address());
-    await_dismissal();
+    wait_for_stop();
 
     let stats = server.stats();
     if stats.sessions > 0 || stats.sessions_dropped > 0 || stats.sessions_refused > 0 {
@@ -48,9 +48,9 @@ pub(crate) fn run(address: &str) -> Outcome {
     server.wait_timeout(Duration::from_secs(10)).map_err(|_| "the server hangs".into())
 }
 
-/// Reports damage here too, since the client that sent it may be dead.
+/// Reports a damaged message from the server too, since the client that sent it may be dead.
 fn check(what: &str, bytes: &[u8]) {
-    if !message::is_whole(bytes) {
+    if !message::is_intact(bytes) {
         println!("loss the server got a damaged {what} of {} bytes", bytes.len());
     }
 }

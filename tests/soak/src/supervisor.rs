@@ -1,4 +1,4 @@
-//! Starts the processes, kills clients, and keeps the score.
+//! Starts the processes, kills clients, and counts calls and losses.
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{BufRead, BufReader};
@@ -15,14 +15,14 @@ use fastrand::Rng;
 use ringport::Token;
 
 use crate::Outcome;
-use crate::client::HANG;
+use crate::client::HANG_TIMEOUT;
 use crate::usage::Usage;
 
 /// Clients at a time, half of them on each link.
 const CLIENTS: usize = 6;
 /// The first client on each link is never killed, so that a hang has time to show.
-const SPARED: usize = 2;
-const LONGEST_BETWEEN_KILLS: u64 = 200;
+const NEVER_KILLED: usize = 2;
+const MAX_MS_BETWEEN_KILLS: u64 = 200;
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 
 static CALLS: AtomicU64 = AtomicU64::new(0);
@@ -38,10 +38,13 @@ pub(crate) fn run(time: Duration, seed: u64) -> Outcome {
     let (child, mut output) = start(&["--server", &listen_on])?;
     let mut address = String::new();
     output.read_line(&mut address)?;
-    let (pid, server) = (child.id(), Process::watch(child, output));
+    let (pid, server) = (child.id(), Process::new(child, output));
     let (local, tcp) = address.trim_end().rsplit_once(',').ok_or("the server did not start")?;
 
-    let shared = [Shared::start(folder.path(), "drain")?, Shared::start(folder.path(), "kill")?];
+    let shared = [
+        SharedAddress::start(folder.path(), "drain")?,
+        SharedAddress::start(folder.path(), "kill")?,
+    ];
     let (links, random) = ([local, tcp], Rng::with_seed(seed));
     let mut run = Run { pid, links, shared, random, elapsed: Duration::ZERO };
     let fresh = Usage::of(pid)?;
@@ -49,11 +52,11 @@ pub(crate) fn run(time: Duration, seed: u64) -> Outcome {
     let warm = Usage::at_rest(pid, local, &fresh)?;
     run.load(time - time / 5)?;
     let last = Usage::at_rest(pid, local, &fresh)?;
-    server.dismiss()?;
-    run.shared.into_iter().try_for_each(Shared::dismiss)?;
+    server.stop()?;
+    run.shared.into_iter().try_for_each(SharedAddress::stop)?;
 
     let drift = last.drift(&fresh, &warm);
-    println!("\n{}\nthe server at rest", score());
+    println!("\n{}\nthe server at rest", totals());
     println!("  when fresh     {fresh}\n  after warm-up  {warm}\n  at the end     {last}");
     println!("drift: {}", if drift.is_empty() { "none".into() } else { drift.join(", ") });
     let has_passed = drift.is_empty() && LOSSES.load(Relaxed) == 0 && CALLS.load(Relaxed) > 0;
@@ -63,7 +66,7 @@ pub(crate) fn run(time: Duration, seed: u64) -> Outcome {
 struct Run<'a> {
     pid: u32,
     links: [&'a str; 2],
-    shared: [Shared; 2],
+    shared: [SharedAddress; 2],
     random: Rng,
     /// Time under load so far.
     elapsed: Duration,
@@ -75,50 +78,52 @@ impl Run<'_> {
         let mut clients: Vec<_> = (0..CLIENTS).map(|n| self.client(n)).collect::<Outcome<_>>()?;
         let (start, mut reported) = (Instant::now(), Instant::now());
         while start.elapsed() < time {
-            thread::sleep(Duration::from_millis(self.random.u64(..LONGEST_BETWEEN_KILLS)));
-            let victim = self.random.usize(SPARED..CLIENTS);
+            thread::sleep(Duration::from_millis(self.random.u64(..MAX_MS_BETWEEN_KILLS)));
+            let victim = self.random.usize(NEVER_KILLED..CLIENTS);
             std::mem::replace(&mut clients[victim], self.client(victim)?).kill()?;
             self.shared[self.random.usize(..2)].replace_member()?;
             let usage = Usage::of(self.pid)?;
             if reported.elapsed() >= REPORT_EVERY {
                 let seconds = (self.elapsed + start.elapsed()).as_secs();
-                println!("{seconds:>5} s  {}; server: {usage}", score());
+                println!("{seconds:>5} s  {}; server: {usage}", totals());
                 reported = Instant::now();
             }
         }
         self.elapsed += start.elapsed();
-        clients.into_iter().try_for_each(Process::dismiss)
+        clients.into_iter().try_for_each(Process::stop)
     }
 
-    fn client(&mut self, place: usize) -> Outcome<Process> {
+    fn client(&mut self, index: usize) -> Outcome<Process> {
         let seed = self.random.u64(..).to_string();
-        let (child, output) = start(&["--client", self.links[place % 2], &seed])?;
-        Ok(Process::watch(child, output))
+        let (child, output) = start(&["--client", self.links[index % 2], &seed])?;
+        Ok(Process::new(child, output))
     }
 }
 
-/// A shared address with its one member, and the process of the clients that outlive that.
-struct Shared {
+/// A shared address with its one member, and the process of the clients that outlive members.
+struct SharedAddress {
     address: String,
+    /// The path of the file in which members note the requests that they run.
     runs: String,
+    /// Whether a member that is replaced is killed, and not drained.
     is_killed: bool,
     member: Process,
     clients: Process,
 }
 
-impl Shared {
+impl SharedAddress {
     /// `end` is how a member is ended: `drain` or `kill`.
     fn start(folder: &Path, end: &str) -> Outcome<Self> {
         let name = folder.join(end).display().to_string();
         let runs = format!("{name}.runs");
         let (member, address) = Self::start_member(&format!("{name},tcp://127.0.0.1:0"), &runs)?;
-        let (child, output) = start(&["--outliving", &address, &runs, end])?;
+        let (child, output) = start(&["--reconnecting", &address, &runs, end])?;
         Ok(Self {
             address,
             runs,
             is_killed: end == "kill",
             member,
-            clients: Process::watch(child, output),
+            clients: Process::new(child, output),
         })
     }
 
@@ -126,23 +131,23 @@ impl Shared {
         let ((child, mut output), mut address) =
             (start(&["--member", address, runs])?, String::new());
         output.read_line(&mut address)?;
-        Ok((Process::watch(child, output), address.trim_end().into()))
+        Ok((Process::new(child, output), address.trim_end().into()))
     }
 
     fn replace_member(&mut self) -> Outcome {
         let old =
             std::mem::replace(&mut self.member, Self::start_member(&self.address, &self.runs)?.0);
         RESTARTS.fetch_add(1, Relaxed);
-        if self.is_killed { old.kill() } else { old.dismiss() }
+        if self.is_killed { old.kill() } else { old.stop() }
     }
 
-    fn dismiss(self) -> Outcome {
-        self.clients.dismiss()?;
-        self.member.dismiss()
+    fn stop(self) -> Outcome {
+        self.clients.stop()?;
+        self.member.stop()
     }
 }
 
-fn score() -> String {
+fn totals() -> String {
     let [calls, kills, restarts, losses] =
         [&CALLS, &KILLS, &RESTARTS, &LOSSES].map(|it| it.load(Relaxed));
     format!("{calls} calls, {kills} kills, {restarts} restarts, {losses} losses")
@@ -166,11 +171,11 @@ fn start(arguments: &[&str]) -> Outcome<(Child, BufReader<ChildStdout>)> {
     Ok((child, BufReader::new(output)))
 }
 
-/// A child, and the thread that adds what it prints to the score.
+/// A child, and the thread that adds what it prints to the totals.
 struct Process(Child, JoinHandle<()>);
 
 impl Process {
-    fn watch(child: Child, output: BufReader<ChildStdout>) -> Self {
+    fn new(child: Child, output: BufReader<ChildStdout>) -> Self {
         let tally = |line: String| match line.strip_prefix("calls ").map(str::parse) {
             Some(Ok(calls)) => _ = CALLS.fetch_add(calls, Relaxed),
             _ => count_loss(line.trim_start_matches("loss ")),
@@ -185,9 +190,9 @@ impl Process {
     }
 
     /// Tells the process to finish, and kills it if it does not.
-    fn dismiss(mut self) -> Outcome {
+    fn stop(mut self) -> Outcome {
         drop(self.0.stdin.take());
-        let deadline = Instant::now() + 2 * HANG;
+        let deadline = Instant::now() + 2 * HANG_TIMEOUT;
         while self.0.try_wait()?.is_none() && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(5));
         }

@@ -6,7 +6,7 @@ use std::{fmt, fs, thread};
 use ringport::Client;
 
 use crate::Outcome;
-use crate::client::HANG;
+use crate::client::HANG_TIMEOUT;
 
 /// The C library keeps the stacks and heaps of threads that have ended, as many as were once in
 /// use together, so these two may end somewhat above where they were.
@@ -46,7 +46,8 @@ impl Usage {
     /// What the server at `address` holds once it has no clients.
     pub(crate) fn at_rest(pid: u32, address: &str, fresh: &Self) -> Outcome<Self> {
         Self::settled(pid, fresh)?;
-        let heap: usize = Client::connect(address)?.request("heap").timeout(HANG).call_typed(&())?;
+        let heap: usize =
+            Client::connect(address)?.request("heap").timeout(HANG_TIMEOUT).call_typed(&())?;
         Ok(Self { heap_kib: Some(heap >> 10), ..Self::settled(pid, fresh)? })
     }
 
@@ -55,14 +56,14 @@ impl Usage {
         let deadline = Instant::now() + Duration::from_secs(15);
         loop {
             let usage = Self::of(pid)?;
-            if usage.exact() == fresh.exact() || Instant::now() > deadline {
+            if usage.exact_counts() == fresh.exact_counts() || Instant::now() > deadline {
                 return Ok(usage);
             }
             thread::sleep(Duration::from_millis(50));
         }
     }
 
-    /// The names of whatever has not come back.
+    /// The names of the resources that have not returned to their `fresh` or `warm` level.
     pub(crate) fn drift(&self, fresh: &Self, warm: &Self) -> Vec<&'static str> {
         let checks = [
             ("threads", self.threads != fresh.threads),
@@ -75,7 +76,8 @@ impl Usage {
         checks.into_iter().filter_map(|(name, has_drifted)| has_drifted.then_some(name)).collect()
     }
 
-    fn exact(&self) -> [usize; 3] {
+    /// The counts that must return to exactly what they were when the server was fresh.
+    fn exact_counts(&self) -> [usize; 3] {
         [self.threads, self.descriptors, self.shared_mappings]
     }
 }

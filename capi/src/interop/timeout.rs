@@ -1,4 +1,4 @@
-//! The one shape of a length of time.
+//! Lengths of time, which C always gives in nanoseconds.
 
 use std::time::Duration;
 
@@ -35,7 +35,7 @@ impl Wait {
 }
 
 /// A time in an option struct, or `None` if it was left zero.
-pub fn setting(time: Nanoseconds, name: &str) -> Result<Option<Duration>> {
+pub fn optional_duration(time: Nanoseconds, name: &str) -> Result<Option<Duration>> {
     Ok(match Wait::new(time, name)? {
         Wait::No => None,
         Wait::For(time) => Some(time),

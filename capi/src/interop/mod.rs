@@ -15,7 +15,7 @@ pub use self::exclusive::Exclusive;
 pub use self::guard::{free, guard, guard_start};
 pub use self::memory::{Bytes, array, optional_text, text};
 pub use self::options::{Options, options};
-pub use self::timeout::{FOREVER, Nanoseconds, Wait, setting};
+pub use self::timeout::{FOREVER, Nanoseconds, Wait, optional_duration};
 
 /// The argument called `name`, unless it is NULL.
 #[inline]

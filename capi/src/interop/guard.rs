@@ -11,8 +11,9 @@ use super::c_string;
 use crate::code::{OK, Status};
 
 thread_local! {
-    /// The last failure, and its text once somebody has asked: a polling loop fails all the time.
-    static LAST: RefCell<Option<(Error, Option<CString>)>> = const { RefCell::new(None) };
+    /// The last failure and its text. The text is made only when somebody asks for it, since a
+    /// polling loop fails all the time.
+    static LAST_FAILURE: RefCell<Option<(Error, Option<CString>)>> = const { RefCell::new(None) };
 }
 
 /// Runs the body of an exported function.
@@ -20,12 +21,13 @@ thread_local! {
 pub fn guard(body: impl FnOnce() -> Result<()>) -> Status {
     match catch_unwind(AssertUnwindSafe(body)) {
         Ok(Ok(())) => OK,
-        Ok(Err(error)) => fail(error),
-        Err(panic) => fail(explain(&*panic)),
+        Ok(Err(error)) => record_failure(error),
+        Err(panic) => record_failure(error_from_panic(&*panic)),
     }
 }
 
-/// The same for a function that fails only before any request has been sent.
+/// Like [`guard`], for a function that fails only before any request has been sent, so that its
+/// errors are marked as not run.
 #[inline]
 pub fn guard_start(body: impl FnOnce() -> Result<()>) -> Status {
     guard(|| body().map_err(Error::not_run))
@@ -41,15 +43,15 @@ pub fn free<T>(handle: Option<Box<T>>) {
 }
 
 #[cold]
-fn fail(error: Error) -> Status {
+fn record_failure(error: Error) -> Status {
     let code = error.code().number().into();
     // A thread that is exiting may have lost its storage, and then gets only the code.
-    let _ = LAST.try_with(|last| last.replace(Some((error, None))));
+    let _ = LAST_FAILURE.try_with(|last| last.replace(Some((error, None))));
     code
 }
 
 #[cold]
-fn explain(panic: &(dyn Any + Send)) -> Error {
+fn error_from_panic(panic: &(dyn Any + Send)) -> Error {
     let formatted = panic.downcast_ref::<String>().map(String::as_str);
     let cause = formatted.or_else(|| panic.downcast_ref::<&str>().copied()).unwrap_or("a panic");
     Error::new(Code::Unknown, format!("a bug in libringport: {cause}"))
@@ -59,7 +61,7 @@ fn explain(panic: &(dyn Any + Send)) -> Error {
 /// none. The text is valid until the thread's next failure.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_error_message() -> *const c_char {
-    let message = LAST.try_with(|last| {
+    let message = LAST_FAILURE.try_with(|last| {
         let mut last = last.try_borrow_mut().ok()?;
         let (error, text) = last.as_mut()?;
         Some(text.get_or_insert_with(|| c_string(&error.to_string())).as_ptr())
@@ -71,7 +73,8 @@ pub extern "C" fn ringport_error_message() -> *const c_char {
 /// send again, whatever it does. Go by this and not by the code, since a handler can answer with any.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_error_may_have_run() -> u32 {
-    let last = LAST.try_with(|last| Some(last.try_borrow().ok()?.as_ref()?.0.may_have_run()));
+    let last =
+        LAST_FAILURE.try_with(|last| Some(last.try_borrow().ok()?.as_ref()?.0.may_have_run()));
     last.ok().flatten().unwrap_or(true).into()
 }
 
@@ -79,7 +82,7 @@ pub extern "C" fn ringport_error_may_have_run() -> u32 {
 mod tests {
     use super::*;
     use crate::code::UNKNOWN;
-    use crate::kit::{Exclusive, text};
+    use crate::interop::{Exclusive, text};
 
     fn message() -> String {
         // SAFETY: the message is a C string, and is copied before the next failure.
