@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::data::{Buffer, Checksum, Content, Value};
+use super::data::{Checksum, Content, Value};
 use super::operation::Operation;
+use super::pins::Operand;
 use super::plan::{Expansion, Name, React, Reaction};
 use super::status::Fault;
 
@@ -19,12 +20,6 @@ pub(super) struct Job {
     pub(super) cell: Name,
     pub(super) inputs: SmallVec<[Operand; 2]>,
     pub(super) task: Task,
-}
-
-pub(super) struct Operand {
-    pub(super) content: Content,
-    /// The bytes, if they are in memory.
-    pub(super) buffer: Option<Buffer>,
 }
 
 pub(super) enum Task {

@@ -32,20 +32,27 @@ mod job;
 mod limits;
 mod machine;
 mod operation;
+mod outage;
+mod pins;
 mod plan;
+mod protocol;
+mod remote;
 mod run;
 mod share;
+mod shell;
 mod status;
 mod store;
 
 pub use self::data::{Checksum, Content, Type, Value};
 pub use self::file::{GraphFile, Mount, Notice};
 pub use self::handle::{Edit, Graph, GraphBuilder, Watch};
+pub use self::pins::Pins;
 pub use self::plan::{
     Cell, Input, Item, Macro, Plan, React, Reactor, Script, Structured, Transformer, Update,
 };
-pub use self::run::Pins;
-pub use self::share::{Assignment, Client, Host, JOB_LOG, SERVICE, Worker};
+pub use self::protocol::SERVICE;
+pub use self::run::JOB_LOG;
+pub use self::share::{Assignment, Client, Host, Worker};
 pub use self::status::{Cause, CellInfo, Event, Reason, Role, Stats, Status};
 #[cfg(feature = "redis")]
 pub use self::store::Redis;

@@ -12,7 +12,7 @@ use ringport_wire::Result;
 use smallvec::SmallVec;
 
 use super::data::{Checksum, Content, Digest, Path, Type, Value};
-use super::run::Pins;
+use super::pins::Pins;
 
 pub(super) struct Operation {
     digest: Checksum,

@@ -167,6 +167,12 @@ impl Fault {
     }
 }
 
+/// Whether an error comes from the world around the code, and so says nothing about the next run.
+pub(super) fn is_passing(error: &Error) -> bool {
+    use Code::{Busy, Cancelled, ConnectionLost, System, TimedOut, Unreachable};
+    matches!(error.code(), System | Busy | TimedOut | Unreachable | ConnectionLost | Cancelled)
+}
+
 impl Cause {
     /// The error of reading `accessor`, which is void for these causes.
     pub(super) fn error(accessor: &str, causes: &[Self]) -> Error {

@@ -5,12 +5,12 @@ use std::io;
 use std::ops::Bound::{Included, Unbounded};
 use std::path::{Component, Path, PathBuf};
 
+use ringport_common::text_file;
 use ringport_wire::{Code, Error, Result};
 
 use super::ledger::{Sums, sums};
 use crate::data::{Type, Value, invalid};
-use crate::run::shell::files;
-use ringport_common::text_file;
+use crate::shell::files;
 
 const TEXT_EXTENSIONS: &str = "c cfg conf cpp css csv h html ini js jsonl log md ndjson py r rs rst \
     sh sql svg tex toml ts tsv txt xml";

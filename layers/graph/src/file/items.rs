@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ringport_common::text_file;
 use ringport_wire::{Code, Error, Result};
 
 use super::inputs::Files;
@@ -10,10 +11,9 @@ use super::syntax::{Document, Field, Table};
 use crate::data::{Content, Type, Value, invalid};
 use crate::limits::MAX_GRAPH_FILE;
 use crate::operation::Identity;
-use crate::plan::{Cell, Item, Macro, Plan, Reactor, Structured, Transformer};
-use crate::run::Pins;
-use crate::run::shell::Scripts;
-use ringport_common::text_file;
+use crate::pins::Pins;
+use crate::plan::{Cell, Item, Macro, Plan, Structured, Transformer};
+use crate::shell::Scripts;
 
 /// The newest version of the file that this release reads.
 const FORMAT: i64 = 1;
@@ -169,7 +169,7 @@ fn reactor(reader: &mut Reader<'_>, table: &Table<'_>) -> Result<Item> {
     let update = reader.code(table.require("update")?)?;
     let mut code = |key| table.get(key).map(|field| reader.code(field)).transpose();
     let (start, stop, environment) = (code("start")?, code("stop")?, environment(table)?);
-    let mut reactor = Reactor::shell(Scripts { start, update, stop, environment });
+    let mut reactor = Scripts { start, update, stop, environment }.into_reactor();
     for (pin, input) in reader.pins(table, "inputs")? {
         reactor = reactor.input(pin, input);
     }

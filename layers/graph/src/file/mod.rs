@@ -16,6 +16,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use ringport_common::text_file;
 use ringport_wire::{Error, Result};
 
 use self::inputs::Files;
@@ -24,7 +25,6 @@ use self::settings::Setting;
 use super::data::invalid;
 use super::limits::MAX_GRAPH_FILE;
 use super::plan::{Definition, Plan};
-use ringport_common::text_file;
 
 /// A graph file, and the input files that it names, as they were when it was read.
 ///

@@ -12,7 +12,7 @@ use tempfile::NamedTempFile;
 
 use super::ledger::Sums;
 use crate::data::{Checksum, Value, invalid};
-use crate::run::shell::files;
+use crate::shell::files;
 
 /// Starts the name of a file that is being written.
 const UNFINISHED: &str = ".ringport-unfinished-";

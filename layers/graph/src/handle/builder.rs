@@ -14,8 +14,8 @@ use super::driver::Core;
 use crate::data::invalid;
 use crate::limits::{DEFAULT_DISK, DEFAULT_GRACE, DEFAULT_MEMORY, MAX_JOBS};
 use crate::machine::Settings;
-use crate::run::{Observer, Runner};
-use crate::share::{Peers, Places};
+use crate::remote::Peers;
+use crate::run::{Observer, Places, Runner};
 use crate::status::Event;
 use crate::store::{Folder, Journal, Store};
 #[cfg(feature = "redis")]

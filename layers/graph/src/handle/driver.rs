@@ -18,7 +18,8 @@ use crate::data::{Content, Value};
 use crate::job::{Job, JobId, Outcome};
 use crate::limits::MAX_JOBS;
 use crate::machine::{Machine, Probe, Settings};
-use crate::run::{Cancel, Runner};
+use crate::pins::Cancel;
+use crate::run::Runner;
 use crate::status::Reason;
 use crate::store::Journal;
 

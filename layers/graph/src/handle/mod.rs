@@ -3,6 +3,7 @@
 mod builder;
 mod driver;
 mod edit;
+mod remote_watch;
 mod restoring;
 mod watch;
 

@@ -11,9 +11,9 @@ use ringport_ipc::wait::block_on;
 use ringport_wire::{Deadline, Result};
 
 use super::driver::Core;
+use super::remote_watch::Poller;
 use crate::data::Value;
 use crate::machine::Probe;
-use crate::share::Poller;
 use crate::status::{Cause, Status};
 
 /// The states of a cell, or of a path in one. Made by [`Graph::watch`](super::Graph::watch) or
@@ -41,9 +41,9 @@ impl Watch {
         })
     }
 
-    pub(crate) fn remote(accessor: &str, poller: Poller) -> Self {
+    pub(crate) fn remote(accessor: &str, client: Arc<ringport_client::Client>) -> Self {
         Self {
-            source: Source::Remote(Box::new(poller)),
+            source: Source::Remote(Box::new(Poller::new(client))),
             accessor: accessor.into(),
             last: Status::Pending,
         }

@@ -12,7 +12,8 @@ use super::Machine;
 use super::node::{NodeId, Rule};
 use super::roster::{Lane, Need, Purpose, Ticket};
 use crate::data::Content;
-use crate::job::{Job, JobId, Operand, Outcome, Product, Task};
+use crate::job::{Job, JobId, Outcome, Product, Task};
+use crate::pins::Operand;
 
 impl Machine {
     /// The next job to start. Call it after every action, until it gives none.

@@ -10,7 +10,7 @@ use super::input::sort_pins;
 use super::{Definition, Expansion, Input, Item, Plan, Script, Transformer};
 use crate::data::{Type, invalid};
 use crate::operation::{Body, Identity};
-use crate::run::Pins;
+use crate::pins::Pins;
 
 /// Builds a subgraph from its inputs, and again whenever they change.
 ///

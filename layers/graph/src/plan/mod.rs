@@ -6,6 +6,7 @@ mod input;
 mod macros;
 mod reactor;
 mod transformer;
+mod variables;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -19,8 +20,8 @@ pub use self::input::Input;
 pub(super) use self::input::{Line, Source, Wire};
 pub use self::macros::Macro;
 pub use self::reactor::{React, Reactor, Update};
-pub(super) use self::transformer::check_work;
 pub use self::transformer::{Script, Transformer};
+pub(super) use self::variables::check_work;
 use super::data::{check_name, invalid};
 use super::limits::MAX_CELLS;
 

@@ -7,11 +7,11 @@ use ringport_wire::Result;
 
 use super::definition::{Closure, Maker};
 use super::input::sort_pins;
-use super::transformer::check_variables;
+use super::variables::check_variables;
 use super::{Definition, Input, Item, Reaction, Source};
 use crate::data::{Value, invalid};
 use crate::operation::{Environment, Identity};
-use crate::run::{Pins, shell};
+use crate::pins::Pins;
 
 /// The state and the code of a [`Reactor`]. Its methods are called one at a time.
 ///
@@ -77,11 +77,10 @@ impl Reactor {
         Self { make, environment: None, pins: Vec::new(), edits: Vec::new() }
     }
 
-    pub(crate) fn shell(scripts: shell::Scripts) -> Self {
-        let (identity, environment) = (scripts.identity(), Some(scripts.environment.clone()));
-        let mut reactor = Self::new(move || shell::Reactor::new(scripts.clone()));
-        reactor.make.identity = identity;
-        Self { environment, ..reactor }
+    /// Marks a reactor as one that runs scripts in `environment`, and that `identity` tells from others.
+    pub(crate) fn scripted(mut self, identity: Identity, environment: Environment) -> Self {
+        self.make.identity = identity;
+        Self { environment: Some(environment), ..self }
     }
 
     /// Connects the pin `pin`.

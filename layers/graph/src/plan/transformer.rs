@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use ringport_wire::Result;
 
-use super::input::{check_pin, sort_pins};
+use super::input::sort_pins;
+use super::variables::check_variables;
 use super::{Definition, Input, Item, Transformation};
-use crate::data::{Type, Value, invalid};
+use crate::data::{Type, Value};
 use crate::operation::{Environment, Identity, Operation, Program, Work};
-use crate::run::{Pins, shell};
+use crate::pins::Pins;
 
 /// Computes one cell from its pins. It runs when all of them are ready, in parallel with others,
 /// and never twice on inputs that mean the same.
@@ -127,30 +128,5 @@ impl From<&str> for Script {
 impl From<String> for Script {
     fn from(text: String) -> Self {
         Self::new(text)
-    }
-}
-
-/// Checks what a peer has sent as its own builder would have.
-pub(crate) fn check_work(work: &Work) -> Result<()> {
-    work.pins.iter().try_for_each(|pin| check_pin(pin))?;
-    match &work.code {
-        Program::Shell(environment) => check_variables(&work.pins, environment),
-        _ => Ok(()),
-    }
-}
-
-/// A value must never become the `PATH` or the start-up file of the shell.
-pub(super) fn check_variables(pins: &[String], environment: &Environment) -> Result<()> {
-    for (name, value) in environment {
-        check_pin(name)?;
-        if value.contains('\0') {
-            return Err(invalid(format!("the variable `{name}` holds a NUL character")));
-        }
-    }
-    match pins.iter().find(|pin| shell::is_reserved(pin) || environment.contains_key(*pin)) {
-        Some(pin) => Err(invalid(format!(
-            "the pin `{pin}` has the name of a variable that the script relies on; rename it"
-        ))),
-        None => Ok(()),
     }
 }

@@ -1,14 +1,11 @@
 //! Doing what the machine asks. Everything here runs outside its lock, and may block.
 
-mod cancel;
-mod fetch;
-mod log;
+mod missing;
 mod parsed;
-mod pins;
+mod places;
 mod react;
 mod read;
 mod schema;
-pub(super) mod shell;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -18,20 +15,21 @@ use std::time::Instant;
 
 use ringport_wire::{Code, Error, Result};
 
-pub(super) use self::cancel::Cancel;
-use self::fetch::Fetcher;
-pub(super) use self::fetch::InMemory;
-pub(super) use self::log::Log;
 use self::parsed::Parsed;
-pub use self::pins::Pins;
+pub(super) use self::places::Places;
 use super::data::{Checksum, Content, Value, convert};
 use super::job::{Job, Outcome, Product, Redo, Task};
 use super::limits::{CHEAP_EXPRESSION, MAX_JOBS};
 use super::operation::{Action, Operation, Program, Read, Work};
+use super::pins::{Cancel, Fetcher, FindBuffer, Pins};
 use super::plan::{Expansion, Macro};
-use super::share::{JOB_LOG, Offered, Places, Registry};
-use super::status::{Event, Fault, Reason};
+use super::remote::{Offered, Registry};
+use super::shell;
+use super::status::{Event, Fault, Reason, is_passing};
 use super::store::{Record, Store};
+
+/// The `tracing` target of the line that a host logs for each script that it runs for a peer.
+pub const JOB_LOG: &str = "ringport::graph::jobs";
 
 pub(super) type Observer = Arc<dyn Fn(Event<'_>) + Send + Sync>;
 
@@ -60,7 +58,7 @@ struct Run<'a> {
 
 impl Runner {
     /// Never panics for a user's code.
-    pub(super) fn run(&self, job: Job, cancel: &Cancel, memory: InMemory<'_>) -> Outcome {
+    pub(super) fn run(&self, job: Job, cancel: &Cancel, memory: FindBuffer<'_>) -> Outcome {
         self.run_for_peer(job, &[], cancel, memory)
     }
 
@@ -75,9 +73,11 @@ impl Runner {
         job: Job,
         route: &[u64],
         cancel: &Cancel,
-        memory: InMemory<'_>,
+        memory: FindBuffer<'_>,
     ) -> Outcome {
-        let fetcher = Fetcher::new(&job.inputs, memory, &self.store);
+        let find =
+            |checksum: &Checksum| memory(checksum).or_else(|| Some(self.store.load(checksum)?.0));
+        let fetcher = Fetcher::new(&job.inputs, &find);
         let run = Run { runner: self, cell: &job.cell, fetcher, cancel, route };
         match job.task {
             Task::Compute { operation, key, redo } => {
@@ -268,7 +268,7 @@ impl Run<'_> {
 
     /// The outcome of a job that was cancelled or lacked some bytes, whatever its code returned.
     fn interruption(&self) -> Option<Outcome> {
-        if self.cancel.is_set() { Some(Outcome::Nothing) } else { self.fetcher.blame() }
+        if self.cancel.is_set() { Some(Outcome::Nothing) } else { missing::outcome(&self.fetcher) }
     }
 }
 
@@ -279,12 +279,6 @@ fn guard<T>(code: impl FnOnce() -> Result<T>) -> Result<T> {
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
         Err(Error::failed(format_args!("it panicked: {}", text.unwrap_or("no message"))))
     })
-}
-
-/// Whether an error comes from the world around the code, and so says nothing about the next run.
-pub(super) fn is_passing(error: &Error) -> bool {
-    use Code::{Busy, Cancelled, ConnectionLost, System, TimedOut, Unreachable};
-    matches!(error.code(), System | Busy | TimedOut | Unreachable | ConnectionLost | Cancelled)
 }
 
 fn fault(error: &Error, log: Option<Arc<str>>) -> Arc<Fault> {

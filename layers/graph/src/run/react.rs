@@ -4,9 +4,10 @@ use std::mem;
 
 use ringport_wire::Result;
 
-use super::{Pins, Run, fault, guard};
+use super::{Run, fault, guard};
 use crate::data::{Manifest, Value, canonical, convert, invalid};
 use crate::job::{Outcome, Reacted, Turn};
+use crate::pins::Pins;
 use crate::plan::{React, Update};
 use crate::status::{Fault, Reason};
 

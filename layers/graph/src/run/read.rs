@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use ringport_wire::{Error, Result};
 
-use super::fetch::Fetcher;
 use super::parsed::Parsed;
 use super::schema::Schema;
 use crate::data::json::{self, Tree};
@@ -13,6 +12,7 @@ use crate::data::{
 };
 use crate::job::Product;
 use crate::operation::{Join, Read};
+use crate::pins::Fetcher;
 
 /// What is found along the way is loaded only when its bytes are needed.
 pub(super) fn evaluate(read: &Read, fetcher: &Fetcher<'_>, parsed: &Parsed) -> Result<Product> {

@@ -1,20 +1,17 @@
 //! A graph in another process.
 
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use ringport_client::{Call, Reply};
 use ringport_wire::codec::decode;
-use ringport_wire::{Code, Deadline, Error, Result};
+use ringport_wire::{Code, Error, Result};
 use serde::de::DeserializeOwned;
 
-use super::SERVICE;
-use super::parcel::{Parcel, gather, unpack};
-use super::protocol::{Order, Setting, Sight};
-use crate::data::{Buffer, Change, Checksum, Value};
+use crate::data::{Buffer, Change, Value};
 use crate::handle::{Edit, Watch};
-use crate::status::{Cause, CellInfo, Status};
+use crate::protocol::parcel::{Parcel, gather, unpack};
+use crate::protocol::{Order, SERVICE, Setting};
+use crate::status::{CellInfo, Status};
 
 /// A session with a served graph. Its methods are those of [`Graph`](crate::Graph).
 ///
@@ -67,7 +64,7 @@ impl Client {
     /// After a read that has timed out or would block, the next gives the state that would have
     /// ended it, and the one after that the newest.
     pub fn watch(&self, accessor: &str) -> Watch {
-        Watch::remote(accessor, Poller { client: self.clone(), call: None, mark: None })
+        Watch::remote(accessor, Arc::clone(&self.0))
     }
 
     /// Sets a cell, or a path in one. Unless the cell is writable, that takes an admin.
@@ -197,59 +194,4 @@ fn commit(Edit { changes, conditions }: Edit) -> Result<(Order, Vec<Buffer>)> {
     let changes = changes.into_iter().map(setting).collect();
     let buffers = gather(&values, &Value::not_carried)?;
     Ok((Order::Commit { changes, conditions }, buffers))
-}
-
-/// A watch from afar. It asks for the next state only when its user does, so a slow one costs the
-/// server nothing, and gets the newest state and not a backlog.
-pub(crate) struct Poller {
-    client: Client,
-    call: Option<Call>,
-    mark: Option<Checksum>,
-}
-
-type Seen = (Status, Result<Value>);
-
-impl Poller {
-    pub(crate) fn wait(&mut self, accessor: &str, deadline: Deadline) -> Result<Seen> {
-        let reply = match (self.call(accessor)?, deadline.remaining()) {
-            (call, _) if deadline == Deadline::Now => call.try_wait(),
-            (call, left) => call.wait_timeout(left.unwrap_or(Duration::MAX)),
-        };
-        match reply {
-            Err(error) if matches!(error.code(), Code::WouldBlock | Code::TimedOut) => Err(error),
-            reply => self.read(accessor, reply),
-        }
-    }
-
-    pub(crate) fn poll(&mut self, accessor: &str, context: &Context<'_>) -> Poll<Result<Seen>> {
-        let call = self.call(accessor)?;
-        // No record comes, so this is ready when the reply is.
-        let reply = ready!(call.poll_next_record(context)).map(drop).and_then(|()| call.try_wait());
-        Poll::Ready(self.read(accessor, reply))
-    }
-
-    fn call(&mut self, accessor: &str) -> Result<&mut Call> {
-        let call = match self.call.take() {
-            Some(call) => call,
-            None => {
-                let order = Order::Get { accessor: accessor.into(), unless: self.mark };
-                let (request, body) = Parcel::order(&self.client.0, &order, &[])?;
-                request.submit(body)?
-            }
-        };
-        Ok(self.call.insert(call))
-    }
-
-    fn read(&mut self, accessor: &str, reply: Result<Reply>) -> Result<Seen> {
-        self.call = None;
-        let reply = reply?;
-        let (Sight { status, mark }, mut buffers) = unpack(&reply, reply.blobs())?;
-        self.mark = Some(mark);
-        let value = match (&status, buffers.pop()) {
-            (Status::Ready(content), Some(buffer)) => Ok(Value::known(*content, buffer)),
-            (Status::Void(causes), _) => Err(Cause::error(accessor, causes)),
-            _ => return Err(Error::protocol("the graph answered with no value")),
-        };
-        Ok((status, value))
-    }
 }

@@ -11,10 +11,10 @@ use ringport_wire::codec::decode_prefix;
 use ringport_wire::{Code, Error, Result};
 
 use super::Client;
-use super::parcel::{Arrivals, Parcel, gather};
-use super::protocol::{Ending, Order, Report, Summons};
 use crate::data::{Buffer, Content, Value};
-use crate::run::Log;
+use crate::pins::Log;
+use crate::protocol::parcel::{Arrivals, Parcel, gather};
+use crate::protocol::{Ending, Order, Report, Summons};
 
 /// A registration, made by [`Client::register`]. It lasts until this is dropped.
 ///

@@ -5,7 +5,6 @@
 
 mod folder;
 mod journal;
-mod outage;
 mod record;
 #[cfg(feature = "redis")]
 mod redis;
@@ -17,7 +16,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub(super) use self::folder::Folder;
 pub(super) use self::journal::{Frame, Journal, Setting};
-pub(super) use self::outage::Outage;
 pub(super) use self::record::Record;
 #[cfg(feature = "redis")]
 pub use self::redis::Redis;
@@ -25,7 +23,7 @@ pub use self::redis::Redis;
 pub(super) use self::redis::Shared;
 use super::data::{Buffer, Checksum, Manifest, Type, Value};
 use super::job::Product;
-use super::share::Peers;
+use super::remote::Peers;
 use super::status::Fault;
 
 /// They are asked in this order, and what a later one has is copied into the folder.

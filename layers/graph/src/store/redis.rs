@@ -9,9 +9,10 @@ use ringport_ipc::host::ReservedStdio;
 use ringport_wire::Result;
 
 use super::record::MAX_RECORD;
-use super::{Complaint, Level, Outage, Record};
+use super::{Complaint, Level, Record};
 use crate::data::{Buffer, Checksum, Value, invalid};
 use crate::limits::{MAX_SHARED, REMOTE_PATIENCE, SHARED_LIFE, SHARED_PIECE};
+use crate::outage::Outage;
 
 /// The number is the version of the format.
 const PREFIX: &str = "ringport:graph:1";

@@ -7,7 +7,8 @@ use ringport_wire::Result;
 use crate::data::{Change, Draft, Value, invalid, split_accessor};
 use crate::job::{Job, JobId, Outcome};
 use crate::machine::{Machine, Settings, Write};
-use crate::run::{Cancel, Runner};
+use crate::pins::Cancel;
+use crate::run::Runner;
 
 pub(super) struct World {
     pub(super) machine: Machine,

@@ -6,8 +6,8 @@ use ringport_wire::{Code, Error, Result};
 
 use crate::data::{Buffer, Change};
 use crate::limits::MAX_ORDINARY_EDIT;
-use crate::share::parcel::{Arrivals, weight};
-use crate::share::protocol::Setting;
+use crate::protocol::Setting;
+use crate::protocol::parcel::{Arrivals, weight};
 
 /// Bytes travel once however often they are named, so a short message can stand for a huge edit.
 pub(super) fn changes(

@@ -3,20 +3,20 @@
 use std::sync::Arc;
 
 use ringport_common::sync::lock;
+use ringport_common::task;
 use ringport_endpoint::{Session, Signals};
 use ringport_wire::{Code, Error, Result};
 
 use super::Host;
 use crate::data::{Buffer, Checksum, Content, Type, Value, invalid};
-use crate::job::{Job, JobId, Operand, Outcome, Product, Redo, Task};
+use crate::job::{Job, JobId, Outcome, Product, Redo, Task};
 use crate::limits::MAX_ROUTE;
 use crate::operation::{Operation, Program, Work};
+use crate::pins::{Cancel, Operand};
 use crate::plan::check_work;
-use crate::run::Cancel;
-use crate::share::JOB_LOG;
-use crate::share::parcel::{Arrivals, gather};
-use crate::share::protocol::{Ending, Errand, Offer, Portable, Report};
-use ringport_common::task;
+use crate::protocol::parcel::{Arrivals, gather};
+use crate::protocol::{Ending, Errand, Offer, Portable, Report};
+use crate::run::JOB_LOG;
 
 impl Host {
     pub(super) fn offer(&self, inputs: &[Checksum]) -> Offer {

@@ -13,11 +13,11 @@ use ringport_wire::codec::encode;
 use ringport_wire::{Code, Error, Result};
 use serde::Serialize;
 
-use super::parcel::{Arrivals, Parcel, fit_log, fit_status, unpack};
-use super::protocol::{Ending, Order, Report, Setting};
 use crate::data::{Buffer, Checksum};
 use crate::handle::{Edit, Graph, Terms};
 use crate::limits::{MAX_ACCESSOR, MAX_CHANGES, MAX_CONDITIONS};
+use crate::protocol::parcel::{Arrivals, Parcel, fit_log, fit_status, unpack};
+use crate::protocol::{Ending, Order, Report, Setting};
 
 /// Offers a [`Graph`] to [`Client`](super::Client)s, as a service that may block.
 ///
@@ -57,7 +57,7 @@ impl Host {
         Self { allows_jobs, ..self }
     }
 
-    /// The handler, for the name [`SERVICE`](super::SERVICE).
+    /// The handler, for the name [`SERVICE`](crate::SERVICE).
     pub fn handler(self) -> impl Fn(Request, Responder) + Send + Sync + 'static {
         move |request, responder| {
             let session = request.session().clone();

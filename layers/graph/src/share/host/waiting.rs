@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use ringport_common::sync::lock;
+use ringport_common::task;
 use ringport_endpoint::{Responder, Session, Signals};
 use ringport_ipc::Blob;
 use ringport_wire::codec::encode;
@@ -16,10 +17,9 @@ use super::{Host, answer, pack};
 use crate::data::{Buffer, Checksum, Value};
 use crate::handle::Graph;
 use crate::limits::MAX_INLINE;
-use crate::share::parcel::{Parcel, fit_status};
-use crate::share::protocol::Sight;
+use crate::protocol::Sight;
+use crate::protocol::parcel::{Parcel, fit_status};
 use crate::status::Reason;
-use ringport_common::task;
 
 impl Host {
     pub(super) fn get(

@@ -5,7 +5,7 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use ringport_common::sync::lock;
 use ringport_wire::{Error, Result};
 
-use crate::run::Cancel;
+use crate::pins::Cancel;
 
 #[derive(Default)]
 pub(crate) struct Places {

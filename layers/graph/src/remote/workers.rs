@@ -10,14 +10,15 @@ use ringport_endpoint::SubChannelWriter;
 use ringport_wire::codec::encode;
 use ringport_wire::{Code, Error, Result};
 
-use super::parcel::gather;
-use super::protocol::Summons;
 use crate::data::{Buffer, Content, Value};
 use crate::limits::{MAX_WORKERS, WORKER_TRIES};
-use crate::run::{Pins, is_passing};
+use crate::pins::Pins;
+use crate::protocol::Summons;
+use crate::protocol::parcel::gather;
+use crate::status::is_passing;
 
 /// The pins of a job, and their bytes.
-pub(super) type Brief = (Vec<(String, Content)>, Vec<Buffer>);
+pub(crate) type Brief = (Vec<(String, Content)>, Vec<Buffer>);
 
 /// The result of a job, and its log.
 type Delivery = (Result<Value>, String);
@@ -59,7 +60,7 @@ impl Registry {
         self.arrivals.load(Relaxed)
     }
 
-    pub(super) fn add(
+    pub(crate) fn add(
         &self,
         name: String,
         version: String,
@@ -81,7 +82,7 @@ impl Registry {
         Ok(id)
     }
 
-    pub(super) fn remove(&self, id: u64) {
+    pub(crate) fn remove(&self, id: u64) {
         let mut table = lock(&self.shared.0);
         let mut worker = table.workers.remove(&id);
         let delivery = worker.as_mut().and_then(|worker| worker.job.take()?.delivery);
@@ -90,13 +91,13 @@ impl Registry {
         self.shared.1.notify_all();
     }
 
-    pub(super) fn claim(&self, session: u64, ticket: u64) -> Result<Brief> {
+    pub(crate) fn claim(&self, session: u64, ticket: u64) -> Result<Brief> {
         let mut table = lock(&self.shared.0);
         let job = table.holder(session, ticket)?.job.as_mut();
         job.and_then(|job| job.brief.take()).ok_or_else(|| no_job(ticket))
     }
 
-    pub(super) fn deliver(
+    pub(crate) fn deliver(
         &self,
         session: u64,
         ticket: u64,
@@ -116,7 +117,7 @@ impl Registry {
     /// Has a worker run the job, and another if that one dies. `None` if there is no such worker.
     pub(crate) fn run(&self, name: &str, version: &str, pins: &Pins<'_>) -> Option<Result<Value>> {
         let shared = Arc::clone(&self.shared);
-        let _armed = pins.cancel().arm(move || {
+        let _armed = pins.cancel.arm(move || {
             drop(lock(&shared.0));
             shared.1.notify_all();
         });

@@ -15,17 +15,17 @@ use ringport_common::text::printable;
 use ringport_wire::{Code, Error, Result};
 use serde::de::DeserializeOwned;
 
-use super::parcel::{Arrivals, Parcel, members, unpack};
-use super::protocol::{Ending, Errand, Offer, Order, Portable, Report};
 use crate::data::{Buffer, Checksum, Content, Value};
 use crate::limits::{FETCH_PATIENCE, MAX_JOBS, MAX_ROUTE, REMOTE_PATIENCE};
 use crate::operation::{Program, Work};
-use crate::run::{Cancel, Pins};
-use crate::store::Outage;
+use crate::outage::Outage;
+use crate::pins::{Cancel, Pins};
+use crate::protocol::parcel::{Arrivals, Parcel, members, unpack};
+use crate::protocol::{Ending, Errand, Offer, Order, Portable, Report};
 
 pub(crate) struct Peers {
     /// What stands for this graph in a route.
-    pub(super) id: u64,
+    pub(crate) id: u64,
     peers: Vec<Peer>,
     /// Where the next job starts to ask.
     turn: AtomicUsize,
@@ -118,7 +118,7 @@ impl Peers {
         let first = self.turn.fetch_add(1, Relaxed) % self.peers.len();
         let peers = self.peers[first..].iter().chain(&self.peers[..first]);
         let on = |peer: &Peer, client: &Client| {
-            let Some(offer) = peer.propose(client, &inputs, job.pins.cancel())? else {
+            let Some(offer) = peer.propose(client, &inputs, job.pins.cancel)? else {
                 return Ok(None);
             };
             self.announce();
@@ -207,7 +207,7 @@ impl Peer {
         inputs: &[Content],
         route: &[u64],
     ) -> Result<Option<Result<Value>>> {
-        let (pins, cancel) = (job.pins, job.pins.cancel());
+        let (pins, cancel) = (job.pins, job.pins.cancel);
         let program = match &job.work.code {
             _ if route.contains(&offer.id) => return Ok(None),
             Program::Shell(environment) if offer.has_room => {

@@ -13,24 +13,15 @@ use std::process::Command;
 use ringport_wire::{Code, Error, Result};
 
 use self::files::Scratch;
-pub(crate) use self::reactor::{Reactor, Scripts};
-use super::Pins;
+pub(crate) use self::reactor::Scripts;
 use crate::data::{Type, Value};
 use crate::limits::{MAX_SCRIPT, MAX_VARIABLE, MAX_VARIABLES};
 use crate::operation::Environment;
+use crate::pins::Pins;
 
 const RESULT: &str = "RESULT";
 const DEFAULTS: [(&str, &str); 2] =
     [("PATH", "/usr/local/bin:/usr/bin:/bin"), ("LC_ALL", "C.UTF-8")];
-
-/// Whether a pin of this name would be taken for something else, by bash, libc or this module.
-pub(crate) fn is_reserved(pin: &str) -> bool {
-    const NAMES: &str = "_ CDPATH CHANGED EDIT ENV EUID EXECIGNORE FUNCNAME GCONV_PATH GLIBC_TUNABLES \
-        GLOBIGNORE GROUPS HOME IFS LINENO LOCPATH OLDPWD OPTIND PATH PIPESTATUS POSIXLY_CORRECT PPID \
-        PS4 PWD RANDOM RESULT SECONDS SHELLOPTS SHLVL SSH_CLIENT TMPDIR UID";
-    NAMES.split(' ').any(|name| name == pin)
-        || ["BASH", "LD_", "LC_"].iter().any(|it| pin.starts_with(it))
-}
 
 pub(super) fn transform(pins: &Pins<'_>, environment: &Environment) -> Result<Value> {
     let script = pins.fetcher.input(pins.names().len())?;

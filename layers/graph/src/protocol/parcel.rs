@@ -14,15 +14,13 @@ use ringport_wire::codec::{decode_prefix, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::SERVICE;
-use super::protocol::{Ending, Order, Report, VERSION};
+use super::{Ending, Order, Report, SERVICE, VERSION};
 use crate::data::{Buffer, ByChecksum, Checksum, Content, Load, Manifest, Type, Value, invalid};
 use crate::limits::{MAX_INLINE, MAX_MEMBERS, MAX_MESSAGE};
-use crate::run::is_passing;
-use crate::status::Status;
+use crate::status::{Status, is_passing};
 
-pub(super) struct Parcel {
-    pub(super) body: Vec<u8>,
+pub(crate) struct Parcel {
+    pub(crate) body: Vec<u8>,
     blob: Option<Blob>,
 }
 
@@ -32,7 +30,7 @@ fn is_long(len: usize, max_message: usize) -> bool {
 }
 
 impl Parcel {
-    pub(super) fn pack(
+    pub(crate) fn pack(
         head: &impl Serialize,
         buffers: &[Buffer],
         max_message: usize,
@@ -61,7 +59,7 @@ impl Parcel {
     }
 
     /// The request for `order`, and its body.
-    pub(super) fn order<'a>(
+    pub(crate) fn order<'a>(
         client: &'a Client,
         order: &Order,
         buffers: &[Buffer],
@@ -70,12 +68,12 @@ impl Parcel {
         Ok((blob.into_iter().fold(client.request(SERVICE), RequestBuilder::attach), body))
     }
 
-    pub(super) fn answer(responder: Responder, parcel: Result<Self>) {
+    pub(crate) fn answer(responder: Responder, parcel: Result<Self>) {
         Self::send(responder, parcel, Responder::body);
     }
 
     /// For a thread that may be in the middle of somebody else's edit, and so must not wait.
-    pub(super) fn try_answer(responder: Responder, parcel: Result<Self>) {
+    pub(crate) fn try_answer(responder: Responder, parcel: Result<Self>) {
         Self::send(responder, parcel, Responder::try_body);
     }
 
@@ -90,7 +88,7 @@ impl Parcel {
 }
 
 /// What follows the head, where a later release adds fields, is skipped.
-pub(super) fn unpack<T: DeserializeOwned>(body: &[u8], blobs: &[Blob]) -> Result<(T, Vec<Buffer>)> {
+pub(crate) fn unpack<T: DeserializeOwned>(body: &[u8], blobs: &[Blob]) -> Result<(T, Vec<Buffer>)> {
     let ((_version, lens), rest) = decode_prefix::<(u16, Vec<u64>)>(body)?;
     let (head, rest) = decode_prefix(rest)?;
     let malformed = || invalid("the message does not have the bytes that it announces");
@@ -111,7 +109,7 @@ pub(super) fn unpack<T: DeserializeOwned>(body: &[u8], blobs: &[Blob]) -> Result
 }
 
 /// The bytes of these values and of their members, each once.
-pub(super) fn gather(values: &[Value], load: Load<'_>) -> Result<Vec<Buffer>> {
+pub(crate) fn gather(values: &[Value], load: Load<'_>) -> Result<Vec<Buffer>> {
     let mut buffers = ByChecksum::default();
     for value in values {
         buffers.insert(value.checksum(), value.buffer().clone());
@@ -124,7 +122,7 @@ pub(super) fn gather(values: &[Value], load: Load<'_>) -> Result<Vec<Buffer>> {
     Ok(buffers.into_values().collect())
 }
 
-pub(super) fn members(value: &Value) -> Result<Vec<Content>> {
+pub(crate) fn members(value: &Value) -> Result<Vec<Content>> {
     match value.kind() {
         Type::Deep => Ok(Manifest::of(value)?.into_iter().map(|member| member.1).collect()),
         _ => Ok(Vec::new()),
@@ -132,11 +130,11 @@ pub(super) fn members(value: &Value) -> Result<Vec<Content>> {
 }
 
 /// Bytes that have come from another process, under the checksums that they really have.
-pub(super) struct Arrivals(pub(super) ByChecksum<Buffer>);
+pub(crate) struct Arrivals(pub(crate) ByChecksum<Buffer>);
 
 impl Arrivals {
     /// A blob is copied, since to keep it would hold one of its session's few places for blobs.
-    pub(super) fn new(buffers: Vec<Buffer>) -> Self {
+    pub(crate) fn new(buffers: Vec<Buffer>) -> Self {
         let own = |buffer| match buffer {
             Buffer::Shared(blob) => Buffer::from(&*blob),
             other => other,
@@ -145,7 +143,7 @@ impl Arrivals {
     }
 
     /// The whole of a value, once it has been found to be of its type.
-    pub(super) fn value(&self, content: Content) -> Result<Value> {
+    pub(crate) fn value(&self, content: Content) -> Result<Value> {
         let buffer = self.0.get(&content.checksum);
         let buffer =
             buffer.ok_or_else(|| invalid(format!("the bytes of {content} did not arrive")))?;
@@ -165,7 +163,7 @@ impl Arrivals {
 }
 
 /// The bytes of a value that carries its members, with each as often as it is named.
-pub(super) fn weight(value: &Value) -> Result<usize> {
+pub(crate) fn weight(value: &Value) -> Result<usize> {
     let members = members(value)?.into_iter().map(|it| Ok(value.carried(it)?.as_bytes().len()));
     Ok(value.as_bytes().len() + members.sum::<Result<usize>>()?)
 }
@@ -177,7 +175,7 @@ fn room_for_text(max_message: usize) -> usize {
 }
 
 /// As much of the end of `log`, where its error usually is, as a message has room for.
-pub(super) fn fit_log(log: &str, max_message: usize) -> String {
+pub(crate) fn fit_log(log: &str, max_message: usize) -> String {
     let start = log.len().saturating_sub(room_for_text(max_message));
     (start..log.len()).find_map(|start| log.get(start..)).unwrap_or_default().into()
 }
@@ -187,7 +185,7 @@ fn fit_message(message: &str, max_message: usize) -> String {
 }
 
 /// `status`, with its causes cut to equal shares of a message.
-pub(super) fn fit_status(mut status: Status, max_message: usize) -> Status {
+pub(crate) fn fit_status(mut status: Status, max_message: usize) -> Status {
     if let Status::Void(causes) = &mut status {
         let share = max_message / causes.len().max(1);
         for cause in causes {
@@ -199,7 +197,7 @@ pub(super) fn fit_status(mut status: Status, max_message: usize) -> Status {
 }
 
 impl Report {
-    pub(super) fn new(mut ending: Ending, log: &str, max_message: usize) -> Self {
+    pub(crate) fn new(mut ending: Ending, log: &str, max_message: usize) -> Self {
         if let Ending::Failed(message) | Ending::Interrupted(message) = &mut ending {
             *message = fit_message(message, max_message);
         }
@@ -208,7 +206,7 @@ impl Report {
 }
 
 impl Ending {
-    pub(super) fn of(result: &Result<Value>) -> Self {
+    pub(crate) fn of(result: &Result<Value>) -> Self {
         match result {
             Ok(value) => Self::Made(value.content()),
             Err(error) if is_passing(error) => Self::Interrupted(error.message().into()),

@@ -1,4 +1,8 @@
-//! What a job's code sees of the graph.
+//! What a job's code sees of the graph: its inputs, its log, and whether it is cancelled.
+
+mod cancel;
+mod fetch;
+mod log;
 
 use std::fmt;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
@@ -7,9 +11,9 @@ use ringport_common::sync::lock;
 use ringport_wire::{Code, Error, Result};
 use serde::de::DeserializeOwned;
 
-use super::Cancel;
-use super::fetch::Fetcher;
-use super::log::Log;
+pub(crate) use self::cancel::Cancel;
+pub(crate) use self::fetch::{Fetcher, FindBuffer, Operand};
+pub(crate) use self::log::Log;
 use crate::data::{Content, Manifest, Value};
 
 /// The inputs of a transformer, a reactor or a macro, for one run of its code.
@@ -17,15 +21,15 @@ use crate::data::{Content, Manifest, Value};
 /// JSON and YAML come without their layout and comments, since those must not affect the result.
 pub struct Pins<'a> {
     names: &'a [String],
-    pub(super) fetcher: &'a Fetcher<'a>,
-    pub(super) cancel: &'a Cancel,
-    pub(super) log: Mutex<Log>,
+    pub(crate) fetcher: &'a Fetcher<'a>,
+    pub(crate) cancel: &'a Cancel,
+    pub(crate) log: Mutex<Log>,
     /// By pin, so that reading every member of a deep value parses it once.
     manifests: OnceLock<Box<[OnceLock<Result<Manifest>>]>>,
 }
 
 impl<'a> Pins<'a> {
-    pub(super) fn new(names: &'a [String], fetcher: &'a Fetcher<'a>, cancel: &'a Cancel) -> Self {
+    pub(crate) fn new(names: &'a [String], fetcher: &'a Fetcher<'a>, cancel: &'a Cancel) -> Self {
         Self { names, fetcher, cancel, log: Mutex::default(), manifests: OnceLock::new() }
     }
 
@@ -64,17 +68,13 @@ impl<'a> Pins<'a> {
         self.cancel.is_set()
     }
 
-    pub(super) fn index(&self, pin: &str) -> Result<usize> {
+    pub(crate) fn index(&self, pin: &str) -> Result<usize> {
         let index = self.names.binary_search_by(|name| name.as_str().cmp(pin));
         index.map_err(|_| Error::new(Code::NotFound, format!("no pin is named `{pin}`")))
     }
 
     pub(crate) fn write_log(&self, bytes: &[u8]) {
         lock(&self.log).write(bytes);
-    }
-
-    pub(crate) fn cancel(&self) -> &Cancel {
-        self.cancel
     }
 
     /// Of every input, which for a script includes its text.
@@ -91,7 +91,7 @@ impl<'a> Pins<'a> {
         self.fetcher.load(content)
     }
 
-    pub(super) fn into_log(self) -> Option<Arc<str>> {
+    pub(crate) fn into_log(self) -> Option<Arc<str>> {
         self.log.into_inner().unwrap_or_else(PoisonError::into_inner).finish()
     }
 

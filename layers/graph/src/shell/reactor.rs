@@ -10,9 +10,8 @@ use super::files::{self, Scratch};
 use super::{RESULT, command, lay_out, process, variables};
 use crate::data::{Digest, Value};
 use crate::operation::{Environment, Identity};
-use crate::plan::{React, Update};
-use crate::run::log::Log;
-use crate::run::{Cancel, Pins};
+use crate::pins::{Cancel, Log, Pins};
+use crate::plan::{React, Reactor, Update};
 
 const EDIT: &str = "EDIT";
 /// How long the script `stop` may take, since others wait for it.
@@ -27,7 +26,13 @@ pub(crate) struct Scripts {
 }
 
 impl Scripts {
-    pub(crate) fn identity(&self) -> Identity {
+    /// The reactor that runs these scripts.
+    pub(crate) fn into_reactor(self) -> Reactor {
+        let (identity, environment) = (self.identity(), self.environment.clone());
+        Reactor::new(move || ScriptReactor::new(self.clone())).scripted(identity, environment)
+    }
+
+    fn identity(&self) -> Identity {
         let mut digest = Digest::new("reactor");
         let scripts = [self.start.as_deref(), Some(&*self.update), self.stop.as_deref()];
         scripts.into_iter().for_each(|script| _ = digest.add(script.unwrap_or_default()));
@@ -36,13 +41,14 @@ impl Scripts {
     }
 }
 
-pub(crate) struct Reactor {
+/// One running instance of a reactor that is made of scripts.
+struct ScriptReactor {
     scripts: Scripts,
     folder: Result<Scratch>,
 }
 
-impl Reactor {
-    pub(crate) fn new(scripts: Scripts) -> Self {
+impl ScriptReactor {
+    fn new(scripts: Scripts) -> Self {
         Self { scripts, folder: Scratch::new() }
     }
 
@@ -63,7 +69,7 @@ impl Reactor {
     }
 }
 
-impl React for Reactor {
+impl React for ScriptReactor {
     fn start(&mut self, pins: &Pins<'_>) -> Result<()> {
         self.scripts.start.iter().try_for_each(|script| self.run(script, pins, &[]).map(drop))
     }

@@ -1,4 +1,10 @@
 //! What is asked of a served graph, and what it answers. The order of variants is the wire's.
+//!
+//! `spec/graph.md` has the protocol, and defines the words *order*, *parcel*, *report* and *ending*.
+
+#[cfg(test)]
+mod golden;
+pub(crate) mod parcel;
 
 use std::collections::BTreeMap;
 
@@ -7,12 +13,15 @@ use serde::{Deserialize, Serialize};
 use crate::data::{Checksum, Content, Type};
 use crate::status::Status;
 
+/// The name under which a server offers its graph.
+pub const SERVICE: &str = "graph";
+
 /// Every request starts with the newest version that its client speaks.
-pub(super) const VERSION: u16 = 1;
+pub(crate) const VERSION: u16 = 1;
 
 /// Each variant says what it is answered with.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Order {
+pub(crate) enum Order {
     /// A [`Sight`], once the accessor is not pending and its mark is not `unless`.
     Get { accessor: String, unless: Option<Checksum> },
     /// Nothing. The parcel has the bytes of the values.
@@ -44,7 +53,7 @@ pub(super) enum Order {
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Setting {
+pub(crate) enum Setting {
     Value(Content),
     Checksum(Checksum),
     Unset,
@@ -52,41 +61,41 @@ pub(super) enum Setting {
 
 /// If it is ready, the parcel has its bytes.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Sight {
-    pub(super) status: Status,
+pub(crate) struct Sight {
+    pub(crate) status: Status,
     /// Stands for the status in the next `Get`.
-    pub(super) mark: Checksum,
+    pub(crate) mark: Checksum,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Offer {
+pub(crate) struct Offer {
     /// What stands for the peer in a route.
-    pub(super) id: u64,
+    pub(crate) id: u64,
     /// How many jobs it runs at once.
-    pub(super) places: u32,
+    pub(crate) places: u32,
     /// Whether it is likely to take one now.
-    pub(super) has_room: bool,
+    pub(crate) has_room: bool,
     /// Indices of the inputs that it would have to be sent.
-    pub(super) lacks: Vec<u32>,
+    pub(crate) lacks: Vec<u32>,
 }
 
 /// A transformation, for a peer to run.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Errand {
+pub(crate) struct Errand {
     /// For the peer's log.
-    pub(super) cell: String,
-    pub(super) program: Portable,
-    pub(super) pins: Vec<String>,
-    pub(super) inputs: Vec<Content>,
-    pub(super) result: Option<Type>,
+    pub(crate) cell: String,
+    pub(crate) program: Portable,
+    pub(crate) pins: Vec<String>,
+    pub(crate) inputs: Vec<Content>,
+    pub(crate) result: Option<Type>,
     /// Whether to run it even if its outcome is stored.
-    pub(super) is_retry: bool,
+    pub(crate) is_retry: bool,
     /// The graphs that it has passed through, starting with its origin.
-    pub(super) route: Vec<u64>,
+    pub(crate) route: Vec<u64>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Portable {
+pub(crate) enum Portable {
     /// The script is the input after the pins.
     Shell {
         environment: BTreeMap<String, String>,
@@ -98,13 +107,13 @@ pub(super) enum Portable {
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Report {
-    pub(super) ending: Ending,
-    pub(super) log: String,
+pub(crate) struct Report {
+    pub(crate) ending: Ending,
+    pub(crate) log: String,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Ending {
+pub(crate) enum Ending {
     Made(Content),
     /// It would fail again.
     Failed(String),
@@ -113,7 +122,7 @@ pub(super) enum Ending {
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Summons {
+pub(crate) enum Summons {
     /// The first record.
     Welcome,
     Job {

@@ -18,8 +18,7 @@ use rustix::process::{
     Pid, PidfdFlags, Signal, WaitId, WaitIdOptions, kill_process_group, pidfd_open, waitid,
 };
 
-use crate::run::Cancel;
-use crate::run::log::Log;
+use crate::pins::{Cancel, Log};
 
 /// How often to look for the end of a script where there is no `pidfd_open`, as before Linux 5.3.
 const BLIND_WAIT: Duration = Duration::from_millis(20);

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use ringport_golden as hex;
 use ringport_wire::codec::encode;
 use serde::Serialize;
 
 use super::parcel::{Arrivals, Parcel, unpack};
-use super::protocol::{Ending, Errand, Offer, Order, Portable, Report, Setting, Sight, Summons};
+use super::{Ending, Errand, Offer, Order, Portable, Report, Setting, Sight, Summons};
 use crate::data::{Buffer, Checksum, Content, Type};
 use crate::status::{Cause, CellInfo, Reason, Role, Status};
-use ringport_golden as hex;
 
 fn golden() -> BTreeMap<&'static str, Vec<u8>> {
     hex::examples(include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/../../spec/golden/graph.hex")))
