@@ -113,11 +113,17 @@ impl Structured {
     }
 
     /// The JSON Schema that the joined value must meet, or else the cell is void.
+    ///
+    /// Without the cargo feature `schemas`, the cell is refused when it is added.
     pub fn schema(self, schema: impl Into<Input>) -> Self {
         Self { schema: Some(schema.into()), ..self }
     }
 
     fn check(self) -> Result<Definition> {
+        // If this were left to the job, its failure could be cached for builds that have the feature.
+        if self.schema.is_some() && !cfg!(feature = "schemas") {
+            return Err(invalid("this build has no JSON Schema; add the cargo feature `schemas`"));
+        }
         let authored = match (self.has_authority, self.authored) {
             (true, Some(value)) => {
                 Some(value.check_size().and_then(|()| value.convert(self.kind))?)
@@ -148,5 +154,23 @@ impl Structured {
 impl From<Structured> for Item {
     fn from(cell: Structured) -> Self {
         Self(cell.check())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ringport_wire::Code;
+
+    use super::*;
+    use crate::plan::Plan;
+
+    #[test]
+    fn a_schema_is_refused_only_by_a_build_without_the_feature() {
+        let added = Plan::new().add("form", Structured::json().schema("rules")).map(drop);
+        assert_eq!(added.is_ok(), cfg!(feature = "schemas"));
+        if let Err(error) = added {
+            assert_eq!(error.code(), Code::Invalid);
+            assert!(error.message().ends_with("add the cargo feature `schemas`"), "{error}");
+        }
     }
 }

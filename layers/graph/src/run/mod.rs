@@ -5,6 +5,7 @@ mod parsed;
 mod places;
 mod react;
 mod read;
+#[cfg(feature = "schemas")]
 mod schema;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ringport_wire::{Error, Result};
 
 use super::parsed::Parsed;
+#[cfg(feature = "schemas")]
 use super::schema::Schema;
 use crate::data::json::{self, Tree};
 use crate::data::{
@@ -103,6 +104,8 @@ impl Reader<'_> {
             }
             (false, _) => self.join_trees(authored, &inchannels)?,
         };
+        // Without the feature, no plan can hold a cell that has a schema.
+        #[cfg(feature = "schemas")]
         if join.has_schema {
             let schema = self.input(self.fetcher.inputs.len() - 1);
             let schema =

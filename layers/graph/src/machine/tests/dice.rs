@@ -64,7 +64,8 @@ pub(super) fn spec(
             let mut inchannel = |at| (rng.u8(..3) == 0).then(|| (at, accessor(rng, cells, model)));
             let inchannels = places.iter().copied().filter_map(&mut inchannel).collect();
             let authored = (rng.u8(..4) > 0).then(|| like(rng, &kind));
-            Spec::Structured { is_deep, authored, inchannels, has_schema: rng.bool() }
+            let has_schema = rng.bool() && cfg!(feature = "schemas");
+            Spec::Structured { is_deep, authored, inchannels, has_schema }
         }
         6 | 8 => {
             let is_number = |cell: &&&str| matches!(model.given(cell), Some(Datum::Int(_)));
