@@ -10,49 +10,54 @@ use super::pins::Operand;
 use super::plan::{Expansion, Name, React, Reaction};
 use super::status::Fault;
 
-/// Never used twice.
+/// Identifies a job. No number is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct JobId(pub(super) u64);
 
+/// Work that the machine hands out, to be done outside its lock.
 pub(super) struct Job {
     pub(super) id: JobId,
-    /// The first cell that wanted it.
+    /// The first cell that wanted the job.
     pub(super) cell: Name,
     pub(super) inputs: SmallVec<[Operand; 2]>,
     pub(super) task: Task,
 }
 
+/// What a job is to do.
 pub(super) enum Task {
-    Compute {
-        operation: Arc<Operation>,
-        key: Checksum,
-        redo: Option<Box<Redo>>,
-    },
+    /// Evaluate an expression or run a transformer. The outcome is cached under `key`.
+    Compute { operation: Arc<Operation>, key: Checksum, redo: Option<Box<Redo>> },
     /// Bring the one input into memory.
     Load,
+    /// Build a macro's subgraph.
     Expand(Arc<Expansion>),
-    React(Box<Turn>),
+    /// Update a reactor.
+    React(Box<UpdateTask>),
+    /// Stop a reactor's instance.
     Stop(Box<dyn React>),
 }
 
 /// Why a computation is to run even if a cache has its outcome.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Redo {
-    /// Its failure was cleared.
+    /// The computation's failure was cleared.
     Retry,
     /// The bytes of `wanted` are gone. They are those of `result`, or of a member of it.
     Recover { result: Content, wanted: Checksum },
 }
 
 /// One update of a reactor.
-pub(super) struct Turn {
+pub(super) struct UpdateTask {
     pub(super) reaction: Arc<Reaction>,
-    /// Without one, it is started first.
+    /// The running instance. If there is none, the job starts one first.
     pub(super) instance: Option<Box<dyn React>>,
+    /// The pins that have changed since the last update.
     pub(super) changed: Vec<String>,
+    /// The outputs that the reactor has emitted so far, as a deep value.
     pub(super) outputs: Option<Value>,
 }
 
+/// How a job ended.
 pub(super) enum Outcome {
     Made(Product),
     Failed(Arc<Fault>),
@@ -63,10 +68,11 @@ pub(super) enum Outcome {
     },
     Planned(Box<super::plan::Plan>),
     Reacted(Box<Reacted>),
-    /// It was a stop, or it was cancelled.
+    /// The job stopped a reactor, or was cancelled.
     Nothing,
 }
 
+/// The value that a job made or loaded.
 pub(super) struct Product {
     pub(super) content: Content,
     /// `None` if the job never had the bytes in hand.
@@ -76,12 +82,13 @@ pub(super) struct Product {
     pub(super) is_saved: bool,
 }
 
+/// How one update of a reactor ended.
 pub(super) struct Reacted {
-    /// `None` if it failed, and has been stopped.
+    /// The instance, or `None` if it failed and has been stopped.
     pub(super) instance: Option<Box<dyn React>>,
-    /// Each with the index of its pin.
+    /// The values that the reactor wrote to its edit pins, each with the index of its pin.
     pub(super) edits: Vec<(usize, Value)>,
-    /// The product is all its outputs so far.
+    /// On success, the product is a deep value of all the reactor's outputs so far.
     pub(super) outcome: Outcome,
 }
 

@@ -14,6 +14,7 @@ use smallvec::SmallVec;
 use super::data::{Checksum, Content, Digest, Path, Type, Value};
 use super::pins::Pins;
 
+/// A pure computation, and the digest that identifies it.
 pub(super) struct Operation {
     digest: Checksum,
     pub(super) action: Action,
@@ -31,7 +32,8 @@ pub(super) struct Read {
     pub(super) to: Option<Type>,
     /// Whether to take comments and layout away, which gives the semantic checksum.
     pub(super) is_canonical: bool,
-    /// Without this there is one input, the value to read.
+    /// How the inputs make up a structured cell. If this is `None`, the one input is the value to
+    /// read.
     pub(super) join: Option<Join>,
 }
 
@@ -47,14 +49,16 @@ pub(super) struct Join {
 /// What a transformer does.
 pub(super) struct Work {
     pub(super) code: Program,
-    /// In order, one for each of the first inputs.
+    /// The names of the pins, sorted. The job's inputs start with one for each pin.
     pub(super) pins: Box<[String]>,
     pub(super) result: Option<Type>,
 }
 
+/// A user's closure, which is given the pins.
 pub(super) type Body<T> = Arc<dyn Fn(&Pins<'_>) -> Result<T> + Send + Sync>;
 pub(super) type Environment = BTreeMap<String, String>;
 
+/// The code of a transformer.
 #[derive(Clone)]
 pub(super) enum Program {
     Function(Identity, Body<Value>),
@@ -67,9 +71,10 @@ pub(super) enum Program {
 /// What tells one closure from another.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Identity {
-    /// It means nothing outside this process.
+    /// A number that is unique in this process, and means nothing outside it.
     Serial(u64),
-    /// Its author promises that it always means the same.
+    /// The digest of a name and a version, under which the author promises that the code never
+    /// changes.
     Named(Checksum),
 }
 
@@ -115,11 +120,12 @@ impl Operation {
         Arc::new(Self { digest: digest.finish(), action: Action::Work(work) })
     }
 
+    /// The key under which the result for these inputs is cached.
     pub(super) fn key(&self, inputs: impl Iterator<Item = Content>) -> Checksum {
         key(&self.digest, inputs)
     }
 
-    /// The result, if that takes no look at any bytes.
+    /// The result for `input`, if it can be known without reading any bytes.
     pub(super) fn shortcut(&self, input: Content) -> Option<Content> {
         let Action::Read(Read { path, to, is_canonical, join: None }) = &self.action else {
             return None;
@@ -142,7 +148,7 @@ impl Operation {
         matches!(self.action, Action::Work(Work { code: Program::Shell(_), .. }))
     }
 
-    /// Whether its keys mean the same in another process.
+    /// Whether the operation's keys mean the same in another process.
     pub(super) fn is_portable(&self) -> bool {
         !matches!(
             self.action,
@@ -157,7 +163,8 @@ impl PartialEq for Operation {
     }
 }
 
-/// With the digest as BLAKE3's key, one input takes one compression.
+/// The cache key of the operation `digest` on `inputs`. The digest is BLAKE3's key, so that hashing
+/// one input takes one compression.
 pub(super) fn key(digest: &Checksum, inputs: impl Iterator<Item = Content>) -> Checksum {
     let mut bytes = SmallVec::<[u8; 256]>::new();
     for input in inputs {

@@ -157,18 +157,19 @@ impl Fault {
     }
 
     /// Whether the job itself is to blame, and not this machine or its store.
-    pub(super) fn is_of_the_code(&self) -> bool {
+    pub(super) fn is_code_failure(&self) -> bool {
         self.reason == Reason::Failed
     }
 
-    /// Whether the same job would end the same way.
+    /// Whether the same job would end the same way if it ran again, so that the fault can be
+    /// cached.
     pub(super) fn is_lasting(&self) -> bool {
         !matches!(self.reason, Reason::Interrupted | Reason::NotRun)
     }
 }
 
 /// Whether an error comes from the world around the code, and so says nothing about the next run.
-pub(super) fn is_passing(error: &Error) -> bool {
+pub(super) fn is_transient(error: &Error) -> bool {
     use Code::{Busy, Cancelled, ConnectionLost, System, TimedOut, Unreachable};
     matches!(error.code(), System | Busy | TimedOut | Unreachable | ConnectionLost | Cancelled)
 }

@@ -1,4 +1,4 @@
-//! Workers that keep state.
+//! Reactors: code that keeps state.
 
 use std::sync::{Arc, Mutex};
 
@@ -7,12 +7,12 @@ use ringport::{Error, Result};
 
 use super::rig::{Gate, assert_refused, causes, double};
 
-type Diary = Arc<Mutex<Vec<String>>>;
+type Calls = Arc<Mutex<Vec<String>>>;
 
 /// Writes down each call, and fails if `a` is negative.
-struct Diarist(Diary);
+struct CallRecorder(Calls);
 
-impl React for Diarist {
+impl React for CallRecorder {
     fn start(&mut self, _: &Pins<'_>) -> Result<()> {
         self.0.lock().unwrap().push("start".into());
         Ok(())
@@ -28,9 +28,9 @@ impl React for Diarist {
     }
 }
 
-fn diarist(diary: &Diary) -> Reactor {
-    let diary = Arc::clone(diary);
-    Reactor::new(move || Diarist(Arc::clone(&diary))).input("a", "a").input("b", "b")
+fn call_recorder(calls: &Calls) -> Reactor {
+    let calls = Arc::clone(calls);
+    Reactor::new(move || CallRecorder(Arc::clone(&calls))).input("a", "a").input("b", "b")
 }
 
 /// A reactor whose update is a closure.
@@ -51,28 +51,28 @@ fn updating(
 
 #[test]
 fn a_reactor_is_told_what_changed_and_is_stopped_once_for_each_start() -> Result<()> {
-    let (graph, diary) = (Graph::new(), Diary::default());
-    let news = || {
+    let (graph, calls) = (Graph::new(), Calls::default());
+    let new_calls = || {
         graph.settle();
-        std::mem::take(&mut *diary.lock().unwrap()).join(" ")
+        std::mem::take(&mut *calls.lock().unwrap()).join(" ")
     };
     graph.add("a", Cell::with(1))?;
     graph.add("b", Cell::with(1))?;
-    graph.add("diarist", diarist(&diary))?;
-    assert_eq!(news(), "start a+b");
+    graph.add("diarist", call_recorder(&calls))?;
+    assert_eq!(new_calls(), "start a+b");
     graph.set("b", 2)?;
-    assert_eq!(news(), "b");
+    assert_eq!(new_calls(), "b");
     graph.unset("b")?;
     graph.set("b", 2)?;
-    assert_eq!(news(), "");
+    assert_eq!(new_calls(), "");
     graph.set("a", -1)?;
-    assert_eq!(news(), "a stop");
+    assert_eq!(new_calls(), "a stop");
     graph.set("a", 1)?;
-    assert_eq!(news(), "start a+b");
-    graph.add("diarist", diarist(&diary))?;
-    assert_eq!(news(), "stop start a+b");
+    assert_eq!(new_calls(), "start a+b");
+    graph.add("diarist", call_recorder(&calls))?;
+    assert_eq!(new_calls(), "stop start a+b");
     drop(graph);
-    assert_eq!(*diary.lock().unwrap(), ["stop"]);
+    assert_eq!(*calls.lock().unwrap(), ["stop"]);
     Ok(())
 }
 

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use ringport_ipc::Blob;
 
+/// Bytes that a buffer holds without an allocation.
 const SHORT: usize = 22;
 
 #[derive(Clone)]
 pub(crate) enum Buffer {
-    /// Any number fits, so arithmetic allocates nothing.
+    /// A length and the bytes, inline. Any integer fits, so arithmetic on cells allocates nothing.
     Short(u8, [u8; SHORT]),
     Heap(Arc<Vec<u8>>),
     /// Memory that other processes can map.
@@ -32,7 +33,7 @@ impl From<Vec<u8>> for Buffer {
         if bytes.len() <= SHORT {
             return bytes.as_slice().into();
         }
-        // The budget counts lengths.
+        // The memory budget counts lengths, so spare capacity would go uncounted.
         bytes.shrink_to_fit();
         Self::Heap(Arc::new(bytes))
     }

@@ -9,6 +9,7 @@ use super::{
     Checksum, Content, Load, Manifest, Path, Type, Value, convert, from_tree, invalid, to_tree,
 };
 
+/// One change to a cell, or to a path in one.
 #[derive(Clone, Debug)]
 pub(crate) enum Change {
     Value(Value),
@@ -16,7 +17,7 @@ pub(crate) enum Change {
     Unset,
 }
 
-/// It is parsed at most once, however many paths are changed.
+/// A cell's value during an edit. It is parsed at most once, however many paths are changed.
 pub(crate) struct Draft {
     kind: Type,
     form: Form,
@@ -24,18 +25,19 @@ pub(crate) struct Draft {
 }
 
 enum Form {
-    /// The bytes are there if they are new.
+    /// The value has not been taken apart. Its bytes are here only if they are new.
     Whole(Option<Content>, Option<Value>),
     Tree(Tree),
-    Members(Members),
+    DeepDraft(DeepDraft),
 }
 
+/// A deep value that has been taken apart.
 #[derive(Default)]
-struct Members {
+struct DeepDraft {
     manifest: Manifest,
     /// Bytes that no store may have yet.
     new: HashMap<Content, Value>,
-    /// Those that are being changed by path, in place of what the manifest says.
+    /// The members that are being changed by path, in place of what the manifest says.
     opened: HashMap<String, (Type, Tree)>,
 }
 
@@ -57,7 +59,7 @@ impl Draft {
             self.open(load)?;
             match &mut self.form {
                 Form::Tree(tree) => change_tree(tree, path, 0, change, load)?,
-                Form::Members(members) => members.change(path, change, load)?,
+                Form::DeepDraft(members) => members.change(path, change, load)?,
                 Form::Whole(..) => {
                     return Err(invalid(format!("a cell of type {} has no paths", self.kind)));
                 }
@@ -72,7 +74,7 @@ impl Draft {
         let value = match self.form {
             Form::Whole(content, value) => return Ok((content, value, self.changed)),
             Form::Tree(tree) => from_tree(&tree, self.kind)?,
-            Form::Members(members) => members.finish()?,
+            Form::DeepDraft(members) => members.finish()?,
         };
         value.check_size()?;
         Ok((Some(value.content()), Some(value), self.changed))
@@ -101,13 +103,13 @@ impl Draft {
         };
         let value = value.clone().map(Ok).or_else(|| content.map(load)).transpose()?;
         self.form = match (value, self.kind) {
-            (None, Type::Deep) => Form::Members(Members::default()),
+            (None, Type::Deep) => Form::DeepDraft(DeepDraft::default()),
             (None, _) => Form::Tree(Tree::Null),
             (Some(value), Type::Deep) => {
                 let manifest = Manifest::of(&value)?;
                 let carried = manifest.iter().filter_map(|member| value.carried(member.1).ok());
                 let new = carried.map(|member| (member.content(), member)).collect();
-                Form::Members(Members { manifest, new, ..Members::default() })
+                Form::DeepDraft(DeepDraft { manifest, new, ..DeepDraft::default() })
             }
             (Some(value), _) => Form::Tree(to_tree(&value, load)?),
         };
@@ -115,7 +117,8 @@ impl Draft {
     }
 }
 
-/// `tree` is at `path[..start]`. Returns how many steps of the path lead to all that has changed.
+/// Makes `change` at `path` in `tree`, which is itself at `path[..start]`. Returns how many steps
+/// of the path lead to all that has changed.
 fn change_tree(
     tree: &mut Tree,
     path: &Path,
@@ -135,8 +138,9 @@ fn change_tree(
     }
 }
 
-impl Members {
-    /// No other member is loaded.
+impl DeepDraft {
+    /// Changes one member, and loads no other. Returns how many steps of `path` lead to all that
+    /// changed.
     fn change(&mut self, path: &Path, change: &Change, load: Load<'_>) -> Result<usize> {
         let name = path[0].key().into_owned();
         if path.len() == 1 {

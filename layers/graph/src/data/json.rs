@@ -14,7 +14,7 @@ pub(super) fn check(bytes: &[u8]) -> Result<()> {
     parse_roughly(bytes).map(drop)
 }
 
-/// Refuses an integer that would be rounded.
+/// Parses JSON, and refuses an integer that would be rounded.
 pub(super) fn parse(bytes: &[u8]) -> Result<Tree> {
     let tree = parse_roughly(bytes)?;
     match inexact_numbers(bytes).find(|number| !number.contains(['.', 'e', 'E'])) {
@@ -29,7 +29,8 @@ fn parse_roughly(bytes: &[u8]) -> Result<Tree> {
     serde_json::from_slice(bytes).map_err(|cause| invalid(format!("invalid JSON: {cause}")))
 }
 
-/// With no spaces, and keys in order. A document that would lose digits stays as it is.
+/// The document with no spaces, and with its keys in order. A document that would lose digits stays
+/// as it is.
 pub(super) fn canonical(value: &Value) -> Result<Value> {
     match inexact_numbers(value.as_bytes()).next() {
         Some(_) => Ok(value.clone()),
@@ -42,7 +43,7 @@ pub(crate) fn write(tree: &Tree) -> Result<Value> {
     Ok(Value::of(Type::Json, serde_json::to_vec(&Sorted(tree)).map_err(Error::failed)?))
 }
 
-/// What is written must read back.
+/// Refuses a tree that is nested too deeply for the parser to read it back.
 fn check_depth(tree: &Tree, left: usize) -> Result<()> {
     match tree {
         Tree::Array(_) | Tree::Object(_) if left == 0 => {
@@ -54,7 +55,8 @@ fn check_depth(tree: &Tree, left: usize) -> Result<()> {
     }
 }
 
-/// Any crate in a program can turn on the feature that makes `serde_json` keep keys as they came.
+/// Serializes a tree with its keys in order. Any crate in a program can turn on the feature that
+/// makes `serde_json` keep keys as they came.
 pub(super) struct Sorted<'a>(pub(super) &'a Tree);
 
 impl Serialize for Sorted<'_> {

@@ -9,7 +9,7 @@ use ringport_wire::{Error, Result};
 use super::invalid;
 use crate::limits::{MAX_NAME, MAX_PATH};
 
-/// One level down. Each has one form, so that steps are equal when they lead to the same place.
+/// One step of a path. Each has one form, so that steps are equal when they lead to the same place.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Step {
     /// An element of an array, or the key of an object that spells this number.
@@ -33,7 +33,8 @@ impl Step {
     }
 }
 
-/// The empty path is the whole value. A path sorts just before those that start with it.
+/// The steps to a part of a value. The empty path is the whole value. A path sorts just before
+/// those that start with it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Path(Box<[Step]>);
 
@@ -94,7 +95,8 @@ pub(crate) fn split_accessor(accessor: &str) -> Result<(&str, Path)> {
     Ok((cell, Path::parse(path)?))
 }
 
-/// `/` is left out: it joins a macro's name to those of its cells.
+/// Checks the name of a cell. `/` is not allowed, since it joins a macro's name to those of its
+/// cells.
 pub(crate) fn check_name(name: &str) -> Result<()> {
     if (1..=MAX_NAME).contains(&name.len()) && name.chars().all(|c| is_bare(c) && c != '/') {
         return Ok(());
@@ -117,7 +119,7 @@ impl Deref for Path {
     }
 }
 
-/// As it follows the name of a cell.
+/// Shows the path as it would follow the name of a cell.
 impl fmt::Display for Path {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.iter().try_for_each(|step| match step {

@@ -113,13 +113,13 @@ impl Value {
         self.carried(content)
     }
 
-    /// The caller vouches that `bytes` are of this type.
+    /// A value of type `kind`. The caller vouches that `bytes` are of this type.
     pub(crate) fn of(kind: Type, bytes: impl Into<Buffer>) -> Self {
         let buffer = bytes.into();
         Self::known(Content { kind, checksum: Checksum::of(&buffer) }, buffer)
     }
 
-    /// The caller vouches for the checksum too.
+    /// A value that is not hashed again. The caller vouches for its type and its checksum.
     pub(crate) fn known(content: Content, buffer: Buffer) -> Self {
         Self { content, buffer, members: None }
     }
@@ -129,6 +129,7 @@ impl Value {
         Self::known(Content { kind, ..self.content }, self.buffer.clone())
     }
 
+    /// The same deep value, with the bytes of these members travelling with it.
     pub(crate) fn carrying(self, members: impl IntoIterator<Item = Self>) -> Self {
         let members = members.into_iter().map(|member| (member.checksum(), member.buffer));
         Self { members: Some(Arc::new(members.collect())), ..self }
@@ -152,7 +153,7 @@ impl Value {
         }
     }
 
-    /// For loading a member where there is no store.
+    /// A [`Load`] that always fails, for where there is no store.
     pub(crate) fn not_carried(_: Content) -> Result<Self> {
         let message =
             "this deep value holds only its members' checksums; read a member by its path";

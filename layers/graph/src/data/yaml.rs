@@ -18,7 +18,7 @@ pub(super) fn check(text: &str) -> Result<()> {
     Parser::new_from_str(text).try_for_each(|event| event.map(drop).map_err(malformed))
 }
 
-/// By YAML 1.2, in which `no` is a string. The parser's own budgets stop an alias bomb.
+/// Parses by YAML 1.2, in which `no` is a string. The parser's own budgets stop an alias bomb.
 pub(super) fn parse(text: &str) -> Result<Tree> {
     let options = serde_saphyr::options! { strict_booleans: true, with_snippet: false };
     serde_saphyr::from_str_with_options(text, options)
@@ -54,7 +54,7 @@ struct Writer {
 
 struct Collection {
     is_mapping: bool,
-    /// Keys count too.
+    /// How many nodes the collection has so far, keys included.
     nodes: usize,
 }
 

@@ -16,49 +16,54 @@ use ringport_ipc::host::{ReservedStdio, SignalMask};
 use ringport_wire::{Code, Error, Result};
 
 use super::inputs::overlapping;
-use crate::limits::{MOUNT_PATIENCE, MOUNT_QUIET, MOUNT_WRITING};
+use crate::limits::{MOUNT_DELAY, MOUNT_MAX_DELAY, MOUNT_WRITE_DELAY};
 
 /// What has happened since the last look. Each set is bounded by what is followed.
 #[derive(Default)]
-pub(super) struct News {
+pub(super) struct PendingChanges {
     pub(super) paths: BTreeSet<PathBuf>,
     pub(super) cells: BTreeSet<String>,
 }
 
+/// Collects changes to paths and cells from other threads, until the mount's thread takes them.
 #[derive(Default)]
-pub(super) struct Inbox {
+pub(super) struct ChangeCollector {
     state: Mutex<State>,
-    bell: Condvar,
+    wakeup: Condvar,
 }
 
 #[derive(Default)]
 struct State {
     /// Each place where a change can be seen, and the followed paths that lead there.
     places: BTreeMap<PathBuf, BTreeSet<PathBuf>>,
-    news: News,
+    pending: PendingChanges,
     /// When the first of the paths changed, and when they are to be handed over.
     burst: Option<(Instant, Instant)>,
     is_closed: bool,
 }
 
-impl Inbox {
-    /// Waits for news, or gives `None` once it is closed. Paths come when their saves seem whole.
-    pub(super) fn wait(&self) -> Option<News> {
+impl ChangeCollector {
+    /// Waits for changes, or gives `None` once it is closed. Paths come when their saves seem
+    /// whole.
+    pub(super) fn wait(&self) -> Option<PendingChanges> {
         let mut state = lock(&self.state);
         while !state.is_closed {
             let left = state.burst.map(|(_, due)| due.saturating_duration_since(Instant::now()));
             if left.is_some_and(|left| left.is_zero()) {
                 state.burst = None;
-                return Some(mem::take(&mut state.news));
+                return Some(mem::take(&mut state.pending));
             }
-            if !state.news.cells.is_empty() {
-                return Some(News { cells: mem::take(&mut state.news.cells), ..News::default() });
+            if !state.pending.cells.is_empty() {
+                return Some(PendingChanges {
+                    cells: mem::take(&mut state.pending.cells),
+                    ..PendingChanges::default()
+                });
             }
             state = match left {
                 Some(left) => {
-                    self.bell.wait_timeout(state, left).unwrap_or_else(PoisonError::into_inner).0
+                    self.wakeup.wait_timeout(state, left).unwrap_or_else(PoisonError::into_inner).0
                 }
-                None => self.bell.wait(state).unwrap_or_else(PoisonError::into_inner),
+                None => self.wakeup.wait(state).unwrap_or_else(PoisonError::into_inner),
             };
         }
         None
@@ -66,20 +71,20 @@ impl Inbox {
 
     pub(super) fn close(&self) {
         lock(&self.state).is_closed = true;
-        self.bell.notify_one();
+        self.wakeup.notify_one();
     }
 
-    /// A waker that makes `cell` news.
+    /// A waker that reports `cell` as changed.
     pub(super) fn waker(self: &Arc<Self>, cell: &str) -> Waker {
         Arc::new(CellWaker(Arc::clone(self), cell.into())).into()
     }
 
     fn receive(&self, event: notify::Result<Event>) {
         let quiet = match event.as_ref().map(|event| event.kind) {
-            Ok(EventKind::Access(AccessKind::Close(AccessMode::Write))) => MOUNT_QUIET,
+            Ok(EventKind::Access(AccessKind::Close(AccessMode::Write))) => MOUNT_DELAY,
             Ok(EventKind::Access(_)) => return,
-            Ok(EventKind::Modify(ModifyKind::Data(_))) => MOUNT_WRITING,
-            _ => MOUNT_QUIET,
+            Ok(EventKind::Modify(ModifyKind::Data(_))) => MOUNT_WRITE_DELAY,
+            _ => MOUNT_DELAY,
         };
         let state = &mut *lock(&self.state);
         let changed: Vec<_> = match &event {
@@ -91,45 +96,51 @@ impl Inbox {
             _ => state.places.values().flatten().collect(),
         };
         if !changed.is_empty() {
-            state.news.paths.extend(changed.into_iter().cloned());
+            state.pending.paths.extend(changed.into_iter().cloned());
             let now = Instant::now();
             let start = state.burst.map_or(now, |burst| burst.0);
-            state.burst = Some((start, (now + quiet).min(start + MOUNT_PATIENCE)));
-            self.bell.notify_one();
+            state.burst = Some((start, (now + quiet).min(start + MOUNT_MAX_DELAY)));
+            self.wakeup.notify_one();
         }
     }
 }
 
-struct CellWaker(Arc<Inbox>, String);
+struct CellWaker(Arc<ChangeCollector>, String);
 
 impl Wake for CellWaker {
     fn wake(self: Arc<Self>) {
-        lock(&self.0.state).news.cells.insert(self.1.clone());
-        self.0.bell.notify_one();
+        lock(&self.0.state).pending.cells.insert(self.1.clone());
+        self.0.wakeup.notify_one();
     }
 }
 
-/// The system's watches.
-pub(super) struct Changes {
+/// The inotify watches on the folders around the followed paths.
+pub(super) struct PathWatcher {
     watcher: RecommendedWatcher,
-    inbox: Arc<Inbox>,
+    collector: Arc<ChangeCollector>,
     /// Below this, every folder on the way to a path is watched, since it may be replaced.
-    home: PathBuf,
+    graph_folder: PathBuf,
     /// Each path that is followed, and the folders that are watched for it.
     followed: BTreeMap<PathBuf, BTreeSet<PathBuf>>,
 }
 
-impl Changes {
-    pub(super) fn new(inbox: &Arc<Inbox>, home: &Path) -> Result<Self> {
-        let receiver = Arc::clone(inbox);
+impl PathWatcher {
+    pub(super) fn new(collector: &Arc<ChangeCollector>, graph_folder: &Path) -> Result<Self> {
+        let receiver = Arc::clone(collector);
         // The watcher opens descriptors, and starts a thread that inherits the mask.
         let (_reserved, _blocked) = (ReservedStdio::hold(), SignalMask::block_all());
         let watcher = notify::recommended_watcher(move |event| receiver.receive(event))
-            .map_err(|cause| refusal(home, &cause))?;
-        Ok(Self { watcher, inbox: Arc::clone(inbox), home: home.into(), followed: BTreeMap::new() })
+            .map_err(|cause| refusal(graph_folder, &cause))?;
+        Ok(Self {
+            watcher,
+            collector: Arc::clone(collector),
+            graph_folder: graph_folder.into(),
+            followed: BTreeMap::new(),
+        })
     }
 
-    /// Follows these paths and no others. A new one is news, since it was read before it was watched.
+    /// Follows these paths and no others. A new one is reported as changed, since it was read
+    /// before it was watched.
     pub(super) fn follow(&mut self, paths: BTreeSet<PathBuf>) -> Result<()> {
         let mut unused = BTreeSet::new();
         self.followed.retain(|path, folders| {
@@ -140,16 +151,16 @@ impl Changes {
         });
         self.followed.values().flatten().for_each(|folder| _ = unused.remove(folder));
         unused.iter().for_each(|folder| _ = self.watcher.unwatch(folder));
-        lock(&self.inbox.state).places.retain(|_, leading| {
+        lock(&self.collector.state).places.retain(|_, leading| {
             leading.retain(|path| paths.contains(path));
             !leading.is_empty()
         });
 
         let new = paths.into_iter().filter(|path| !self.followed.contains_key(path)).collect();
         let renewed = self.renew(&new);
-        let mut state = lock(&self.inbox.state);
+        let mut state = lock(&self.collector.state);
         if !new.is_empty() {
-            state.news.paths.extend(new);
+            state.pending.paths.extend(new);
             state.burst.get_or_insert((Instant::now(), Instant::now()));
         }
         renewed
@@ -171,14 +182,14 @@ impl Changes {
                 }
             };
             for place in &places {
-                lock(&self.inbox.state)
+                lock(&self.collector.state)
                     .places
                     .entry(place.clone())
                     .or_default()
                     .insert(path.clone());
                 // From the top down, so that a folder which appears meanwhile is seen.
                 let above: Vec<_> = place.ancestors().skip(1).collect();
-                let top = above.iter().position(|it| *it == self.home);
+                let top = above.iter().position(|it| *it == self.graph_folder);
                 let top = top.or_else(|| above.iter().position(|it| it.is_dir())).unwrap_or(0);
                 above.iter().take(top + 1).rev().filter(|it| is_real(it)).for_each(|it| watch(it));
             }
@@ -201,7 +212,8 @@ fn real(path: &Path) -> Option<PathBuf> {
     })
 }
 
-/// A folder that is watched under two names reports under only one, so each has its real name.
+/// Whether `folder` is its own canonical path. Only those are watched, since a folder that is
+/// watched under two names reports under only one.
 fn is_real(folder: &Path) -> bool {
     folder.canonicalize().is_ok_and(|real| real == folder)
 }

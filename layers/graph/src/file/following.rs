@@ -7,56 +7,60 @@ use std::task::{Context, Poll};
 
 use ringport_wire::{Error, Result};
 
-use super::changes::{Changes, Inbox, News};
+use super::changes::{ChangeCollector, PathWatcher, PendingChanges};
 use super::outputs::{Output, state_folder};
 use super::{GraphFile, Notice};
 use crate::data::invalid;
 use crate::handle::{Graph, Watch};
 use crate::plan::Plan;
 
-pub(super) struct Follower {
+/// The state of a mount's thread, which reads changed files and writes changed outputs.
+pub(super) struct MountThread {
     graph: Graph,
     file: GraphFile,
-    inbox: Arc<Inbox>,
-    changes: Changes,
-    /// By cell. One with no watch is written as soon as it is ready, changed or not.
+    collector: Arc<ChangeCollector>,
+    watcher: PathWatcher,
+    /// The outputs, by cell. One with no watch is written as soon as it is ready, changed or not.
     outputs: BTreeMap<String, (Output, Option<Watch>)>,
-    /// Files that only the edited graph file names, while that has a mistake. It may be in them.
+    /// While the edited graph file has a mistake, the files that only the edited version names.
+    /// They are followed too, since the mistake may be in one of them.
     awaited: BTreeSet<PathBuf>,
     /// The last trouble with each path, which is not told again.
     troubles: BTreeMap<PathBuf, String>,
     observer: Box<dyn Fn(Notice<'_>) + Send>,
 }
 
-impl Follower {
+impl MountThread {
     pub(super) fn new(
         graph: Graph,
         file: GraphFile,
-        inbox: Arc<Inbox>,
+        collector: Arc<ChangeCollector>,
         observer: Box<dyn Fn(Notice<'_>) + Send>,
     ) -> Result<Self> {
         check_state(&graph, &file)?;
-        let mut changes = Changes::new(&inbox, &file.files.folder)?;
-        changes.follow(file.files.paths().collect())?;
+        let mut watcher = PathWatcher::new(&collector, &file.files.folder)?;
+        watcher.follow(file.files.paths().collect())?;
         graph.replace(file.plan())?;
         let (outputs, awaited, troubles) = Default::default();
-        let mut follower =
-            Self { graph, file, inbox, changes, outputs, awaited, troubles, observer };
-        follower.renew_outputs();
+        let mut mount_thread =
+            Self { graph, file, collector, watcher, outputs, awaited, troubles, observer };
+        mount_thread.renew_outputs();
         // A journal may have restored a value that is older than an edit made since the last run.
-        for (cell, (output, _)) in &mut follower.outputs {
-            if follower.file.files.is_two_way(cell) && !follower.graph.starts_with_echo(cell) {
-                let known = output.ledger.load()?;
-                if !known.is_empty() && known != follower.file.files.inputs[cell].sums {
-                    reset(&follower.graph, &follower.file, cell)?;
+        for (cell, (output, _)) in &mut mount_thread.outputs {
+            if mount_thread.file.files.is_two_way(cell)
+                && !mount_thread.graph.starts_with_write_back(cell)
+            {
+                let known = output.last_written.load()?;
+                if !known.is_empty() && known != mount_thread.file.files.inputs[cell].sums {
+                    reset(&mount_thread.graph, &mount_thread.file, cell)?;
                 }
             }
         }
-        Ok(follower)
+        Ok(mount_thread)
     }
 
     pub(super) fn run(mut self) {
-        while let Some(News { paths, mut cells }) = self.inbox.wait() {
+        while let Some(PendingChanges { paths, mut cells }) = self.collector.wait() {
             if !paths.is_empty() {
                 self.read(&paths);
             }
@@ -70,9 +74,9 @@ impl Follower {
 
     /// Takes everything that has changed as one change to the graph.
     fn read(&mut self, paths: &BTreeSet<PathBuf>) {
-        let home = self.file.files.folder.clone();
-        let renewed = self.changes.renew(paths);
-        self.tell(&home, renewed.err());
+        let graph_folder = self.file.files.folder.clone();
+        let renewed = self.watcher.renew(paths);
+        self.report_trouble(&graph_folder, renewed.err());
 
         let (mut edited, mut taken) = (Vec::new(), BTreeSet::new());
         for path in paths {
@@ -83,7 +87,7 @@ impl Follower {
                     taken.insert(path.clone());
                 }
                 let kept = format!("`{cell}` keeps its value");
-                self.tell(path, refreshed.err().map(|error| error.context(kept)));
+                self.report_trouble(path, refreshed.err().map(|error| error.context(kept)));
             }
         }
         let is_part = |path| self.file.files.parts.contains(path) || self.awaited.contains(path);
@@ -92,7 +96,7 @@ impl Follower {
         }
         if !edited.is_empty() {
             let applied = self.apply(&edited);
-            self.tell(&home, applied.err());
+            self.report_trouble(&graph_folder, applied.err());
         }
         taken
             .iter()
@@ -109,12 +113,12 @@ impl Follower {
         returned.try_for_each(|(cell, _)| reset(&self.graph, &self.file, cell))
     }
 
-    /// Returns whether the graph is another now.
+    /// Reads the graph file again, and returns whether that changed the graph.
     fn reload(&mut self) -> bool {
         let (reread, named) = self.file.reread();
         let taken = reread.and_then(|file| {
             check_state(&self.graph, &file)?;
-            let has_changed = !file.is_like(&self.file);
+            let has_changed = !file.has_same_graph(&self.file);
             if has_changed {
                 self.graph.replace(file.plan())?;
             }
@@ -124,13 +128,13 @@ impl Follower {
         let followed: BTreeSet<_> = self.file.files.paths().collect();
         self.awaited = named.difference(&followed).cloned().collect();
         self.troubles.retain(|path, _| followed.contains(path));
-        let watched = self.changes.follow(&followed | &self.awaited);
+        let watched = self.watcher.follow(&followed | &self.awaited);
         let has_changed = matches!(taken, Ok(true));
         if has_changed {
             self.renew_outputs();
         }
         let mistake = taken.err().map(|error| error.context("the last good graph goes on"));
-        self.tell(&self.file.files.graph_file.clone(), mistake.or(watched.err()));
+        self.report_trouble(&self.file.files.graph_file.clone(), mistake.or(watched.err()));
         has_changed
     }
 
@@ -138,34 +142,37 @@ impl Follower {
         let mut old = std::mem::take(&mut self.outputs);
         for new in self.file.outputs(&self.graph) {
             let old = old.remove(&new.cell).map(|it| it.0).filter(|old| old.path == new.path);
-            self.inbox.waker(&new.cell).wake();
+            self.collector.waker(&new.cell).wake();
             self.outputs.insert(new.cell.clone(), (old.unwrap_or(new), None));
         }
     }
 
-    /// Writes the newest state of `cell`, or has it made news again when there is one.
+    /// Writes the newest state of `cell`, or arranges to be woken when there is a new one.
     fn write(&mut self, cell: &str) {
         let Some((output, watch)) = self.outputs.get_mut(cell) else { return };
         if watch.is_none() {
             *watch = self.graph.watch(cell).ok();
         }
-        let waker = self.inbox.waker(cell);
+        let waker = self.collector.waker(cell);
         let polled = watch.as_mut().map(|it| it.poll_next_value(&Context::from_waker(&waker)));
         let Some(Poll::Ready(state)) = polled else { return };
         // Only a poll that finds nothing leaves the waker in place.
         waker.wake();
         if let Ok(value) = state {
             let is_two_way = self.file.files.is_two_way(cell);
-            let noted = if is_two_way { self.graph.echo(cell, value.content()) } else { Ok(()) };
+            let noted =
+                if is_two_way { self.graph.note_write_back(cell, value.content()) } else { Ok(()) };
             let written =
                 noted.and_then(|()| self.file.write(&self.graph, output, &value, &self.observer));
-            // A two-way file has its own troubles as an input.
+            // A two-way file's troubles as an input are kept under its path, so these need another
+            // key.
             let subject = output.path.join(cell);
-            self.tell(&subject, written.unwrap_or_else(Some));
+            self.report_trouble(&subject, written.unwrap_or_else(Some));
         }
     }
 
-    fn tell(&mut self, subject: &Path, trouble: Option<Error>) {
+    /// Tells the observer of a trouble with `subject`, unless it is the same as the last one.
+    fn report_trouble(&mut self, subject: &Path, trouble: Option<Error>) {
         let Some(error) = trouble else { return drop(self.troubles.remove(subject)) };
         let last = self.troubles.insert(subject.into(), error.message().into());
         if last.as_deref() != Some(error.message()) {
@@ -180,7 +187,8 @@ fn reset(graph: &Graph, file: &GraphFile, cell: &str) -> Result<()> {
     first.map_or(Ok(()), |value| graph.set(cell, value.clone()))
 }
 
-/// Every job would change such an input, and so start another.
+/// Refuses an input folder that holds the state folder. Every job would change that input, and so
+/// start another.
 fn check_state(graph: &Graph, file: &GraphFile) -> Result<()> {
     let Some(state) = state_folder(graph) else { return Ok(()) };
     match file.files.inputs.iter().find(|(_, input)| state.starts_with(&input.path)) {

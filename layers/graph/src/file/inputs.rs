@@ -8,26 +8,28 @@ use std::path::{Component, Path, PathBuf};
 use ringport_common::text_file;
 use ringport_wire::{Code, Error, Result};
 
-use super::ledger::{Sums, sums};
+use super::last_written::{FileChecksums, sums};
 use crate::data::{Type, Value, invalid};
 use crate::shell::files;
 
 const TEXT_EXTENSIONS: &str = "c cfg conf cpp css csv h html ini js jsonl log md ndjson py r rs rst \
     sh sql svg tex toml ts tsv txt xml";
 
-/// Every path is absolute.
+/// The files that a graph file reads and writes. Every path is absolute.
 #[derive(Clone, Default)]
 pub(super) struct Files {
     pub(super) folder: PathBuf,
     pub(super) graph_file: PathBuf,
     /// The graph file, and the scripts, schemas and constants that are a part of it.
     pub(super) parts: BTreeSet<PathBuf>,
-    /// By the name of the cell.
+    /// The input files, by the name of their cell.
     pub(super) inputs: BTreeMap<String, InputFile>,
-    /// The cell of each path.
+    /// The cell that is written to each output path.
     pub(super) outputs: BTreeMap<PathBuf, String>,
-    /// What is read, as it is written. Only the system knows where that leads at a later time.
-    pub(super) spellings: Vec<PathBuf>,
+    /// The paths that are read, as the graph file spells them. They are not resolved, since a
+    /// symbolic link may lead elsewhere later.
+    pub(super) input_spellings: Vec<PathBuf>,
+    /// The paths that are written, as the graph file spells them.
     pub(super) output_spellings: Vec<PathBuf>,
     /// Each path that is read, and the cells whose file it is.
     readers: BTreeMap<PathBuf, Vec<String>>,
@@ -41,21 +43,21 @@ pub(super) struct InputFile {
     pub(super) path: PathBuf,
     /// The type that the graph file gives it.
     kind: Option<Type>,
-    /// As the user last saved it.
+    /// The value as the user last saved it.
     pub(super) value: Value,
-    /// As it was last read or written.
-    pub(super) held: Value,
-    /// Of the bytes on disk at that time.
-    pub(super) sums: Sums,
+    /// The value as it was last read or written.
+    pub(super) on_disk: Value,
+    /// The checksums of the bytes on disk when they were last read or written.
+    pub(super) sums: FileChecksums,
 }
 
 impl InputFile {
-    fn of(path: &Path, kind: Option<Type>, raw: Value, sums: Sums) -> Result<Self> {
+    fn of(path: &Path, kind: Option<Type>, raw: Value, sums: FileChecksums) -> Result<Self> {
         let value = interpret(path, raw, kind)?;
-        Ok(Self { path: path.into(), kind, held: value.clone(), value, sums })
+        Ok(Self { path: path.into(), kind, on_disk: value.clone(), value, sums })
     }
 
-    /// `None` if it is as it was last read or written.
+    /// Reads the file again. Returns `None` if it is as it was last read or written.
     pub(super) fn reread(&self) -> Result<Option<Self>> {
         let raw = read_raw(&self.path)?;
         let sums = sums(&raw)?;
@@ -71,12 +73,12 @@ impl Files {
         Ok(Self { folder, graph_file, ..Self::default() }.renewed())
     }
 
-    /// Ready for the graph file to be read again.
+    /// A fresh set for reading the graph file again, which reuses the inputs that are unchanged.
     pub(super) fn renewed(&self) -> Self {
         let (folder, graph_file) = (self.folder.clone(), self.graph_file.clone());
         let (parts, readers) = ([graph_file.clone()].into(), [(graph_file.clone(), vec![])].into());
-        let (spellings, old) = (vec![graph_file.clone()], self.inputs.clone());
-        Self { folder, graph_file, parts, spellings, readers, old, ..Self::default() }
+        let (input_spellings, old) = (vec![graph_file.clone()], self.inputs.clone());
+        Self { folder, graph_file, parts, input_spellings, readers, old, ..Self::default() }
     }
 
     pub(super) fn forget_old(&mut self) {
@@ -121,7 +123,7 @@ impl Files {
         Ok(value)
     }
 
-    /// Notes that `cell` is written to `path`. Every input has been noted.
+    /// Notes that `cell` is written to `path`. Call it after all the inputs have been noted.
     pub(super) fn output(&mut self, cell: &str, path: &str) -> Result<()> {
         let (written, path) = (path, self.resolve(path));
         if let Some((_, other)) = overlapping(&self.outputs, &path).next() {
@@ -142,6 +144,7 @@ impl Files {
         Ok(())
     }
 
+    /// Notes that the path `written` is read, by `cell` if it is a cell's file, and resolves it.
     fn source(&mut self, written: &str, cell: Option<&str>) -> Result<PathBuf> {
         let path = self.resolve(written);
         if self.folder.starts_with(&path) {
@@ -150,12 +153,13 @@ impl Files {
                  folder of their own"
             )));
         }
-        self.spellings.push(self.folder.join(written));
+        self.input_spellings.push(self.folder.join(written));
         self.readers.entry(path.clone()).or_default().extend(cell.map(String::from));
         Ok(path)
     }
 
-    /// Gives each place one spelling. A `..` leads out of where a link leads, as for the system.
+    /// Makes `path` absolute, with no `.` or `..`. A `..` after a symbolic link goes to the parent
+    /// of the link's target, as it does for the system.
     fn resolve(&self, path: &str) -> PathBuf {
         let mut resolved = self.folder.clone();
         for component in Path::new(path).components() {

@@ -4,11 +4,11 @@ mod changes;
 mod following;
 mod inputs;
 mod items;
-mod ledger;
+mod last_written;
 mod mount;
 mod outputs;
+mod overrides;
 mod reader;
-mod settings;
 mod syntax;
 mod writing;
 
@@ -21,7 +21,7 @@ use ringport_wire::{Error, Result};
 
 use self::inputs::Files;
 pub use self::mount::{Mount, Notice};
-use self::settings::Setting;
+use self::overrides::Override;
 use super::data::invalid;
 use super::limits::MAX_GRAPH_FILE;
 use super::plan::{Definition, Plan};
@@ -46,11 +46,11 @@ use super::plan::{Definition, Plan};
 /// ```
 #[derive(Clone)]
 pub struct GraphFile {
-    /// As the user wrote it, for messages.
+    /// The path as the user gave it, for messages.
     path: PathBuf,
     plan: Plan,
     files: Files,
-    settings: Vec<Setting>,
+    overrides: Vec<Override>,
 }
 
 impl GraphFile {
@@ -63,7 +63,7 @@ impl GraphFile {
             Error::system(format_args!("read the graph file `{}`", path.display()), cause)
         })?;
         let plan = parse(path, path, &mut files)?;
-        Ok(Self { path: path.into(), plan, files, settings: Vec::new() })
+        Ok(Self { path: path.into(), plan, files, overrides: Vec::new() })
     }
 
     /// The items of the file, for [`Graph::apply`](super::Graph::apply).
@@ -73,10 +73,10 @@ impl GraphFile {
 
     /// The graph file, and then each file or folder that was read with it. The paths are absolute.
     pub fn input_paths(&self) -> impl Iterator<Item = &Path> {
-        self.files.spellings.iter().map(PathBuf::as_path)
+        self.files.input_spellings.iter().map(PathBuf::as_path)
     }
 
-    /// The path of each `output`, likewise.
+    /// The absolute path of each `output`.
     pub fn output_paths(&self) -> impl Iterator<Item = &Path> {
         self.files.output_spellings.iter().map(PathBuf::as_path)
     }
@@ -86,9 +86,9 @@ impl GraphFile {
     /// For a whole cell `text` is parsed as its type. At a path it is JSON if it parses as that,
     /// and otherwise a string.
     pub fn set(&mut self, accessor: &str, text: &str) -> Result<()> {
-        let setting = Setting { accessor: accessor.into(), text: text.into() };
-        setting.apply(&mut self.plan)?;
-        self.settings.push(setting);
+        let entry = Override { accessor: accessor.into(), text: text.into() };
+        entry.apply(&mut self.plan)?;
+        self.overrides.push(entry);
         Ok(())
     }
 
@@ -105,13 +105,13 @@ impl GraphFile {
             if plan.items.is_empty() && !self.plan.items.is_empty() {
                 return Err(invalid(format!("`{}` has no items", self.path.display())));
             }
-            self.settings.iter().try_for_each(|setting| setting.apply(&mut plan))?;
-            Ok(Self { path: self.path.clone(), plan, files, settings: self.settings.clone() })
+            self.overrides.iter().try_for_each(|entry| entry.apply(&mut plan))?;
+            Ok(Self { path: self.path.clone(), plan, files, overrides: self.overrides.clone() })
         });
         (file, named)
     }
 
-    fn is_like(&self, other: &Self) -> bool {
+    fn has_same_graph(&self, other: &Self) -> bool {
         let (mine, theirs) = (&self.plan, &other.plan);
         mine.items.len() == theirs.items.len()
             && self.files.outputs == other.files.outputs
@@ -120,26 +120,30 @@ impl GraphFile {
             })
     }
 
-    /// Reads the file of `cell` again. If that has changed, returns whether its first value has not.
+    /// Reads the file of `cell` again. Returns `None` if the file is unchanged, and otherwise
+    /// whether the cell's first value is still the same.
     fn refresh(&mut self, cell: &str) -> Result<Option<bool>> {
         let Some(input) = self.files.inputs[cell].reread()? else { return Ok(None) };
-        let place = self.plan.places[cell];
-        let mut item = self.plan.items[place].clone();
+        let index = self.plan.indices[cell];
+        let mut item = self.plan.items[index].clone();
         let value = match &item.definition {
             Definition::Structured(joined) => input.value.convert(joined.kind)?,
             _ => input.value.clone(),
         };
         item.definition.start_with(value);
-        // In a two-way file a setting has been written already, and this edit is newer.
+        // In a two-way file an override has been written already, and this edit is newer.
         if self.files.is_two_way(cell) {
-            self.settings.retain(|setting| !setting.is_for(cell));
+            self.overrides.retain(|entry| !entry.is_for(cell));
         }
         let mut plan = Plan::new();
         plan.insert(item)?;
-        self.settings.iter().filter(|it| it.is_for(cell)).try_for_each(|it| it.apply(&mut plan))?;
+        self.overrides
+            .iter()
+            .filter(|it| it.is_for(cell))
+            .try_for_each(|it| it.apply(&mut plan))?;
         let item = plan.items.remove(0);
-        let is_as_first = item.definition == self.plan.items[place].definition;
-        self.plan.items[place] = item;
+        let is_as_first = item.definition == self.plan.items[index].definition;
+        self.plan.items[index] = item;
         self.files.inputs.insert(cell.into(), input);
         Ok(Some(is_as_first))
     }

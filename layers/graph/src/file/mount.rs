@@ -9,8 +9,8 @@ use ringport_ipc::host::{ThreadSettings, spawn_background};
 use ringport_wire::{Error, Result};
 
 use super::GraphFile;
-use super::changes::Inbox;
-use super::following::Follower;
+use super::changes::ChangeCollector;
+use super::following::MountThread;
 use crate::handle::Graph;
 
 /// Makes a graph that of a file, and keeps it so until this is dropped.
@@ -21,7 +21,7 @@ use crate::handle::Graph;
 ///   what somebody else has written. The graph's folder remembers that for later runs.
 /// - While nothing changes, nothing runs.
 pub struct Mount {
-    inbox: Arc<Inbox>,
+    collector: Arc<ChangeCollector>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -63,21 +63,22 @@ impl Mount {
         file: GraphFile,
         observer: impl Fn(Notice<'_>) + Send + 'static,
     ) -> Result<Self> {
-        let (inbox, settings) = (Arc::default(), ThreadSettings::inherited());
+        let (collector, settings) = (Arc::default(), ThreadSettings::inherited());
         let observer = move |notice: Notice<'_>| {
             let _mask = settings.unblock_signals();
             observer(notice);
         };
-        let follower = Follower::new(graph.clone(), file, Arc::clone(&inbox), Box::new(observer))?;
-        let thread = spawn_background("ringport-mount", || follower.run())?;
-        Ok(Self { inbox, thread: Some(thread) })
+        let mount_thread =
+            MountThread::new(graph.clone(), file, Arc::clone(&collector), Box::new(observer))?;
+        let thread = spawn_background("ringport-mount", || mount_thread.run())?;
+        Ok(Self { collector, thread: Some(thread) })
     }
 }
 
 /// Waits for a write that is under way. The graph keeps its cells.
 impl Drop for Mount {
     fn drop(&mut self) {
-        self.inbox.close();
+        self.collector.close();
         let is_other = |it: &JoinHandle<()>| it.thread().id() != thread::current().id();
         let _ = self.thread.take().filter(is_other).map(JoinHandle::join);
     }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use ringport_wire::{Code, Error, Result};
 
-use super::ledger::{Ledger, Sums, sums};
+use super::last_written::{FileChecksums, LastWritten, sums};
 use super::writing::{self, Written};
 use super::{GraphFile, Notice};
 use crate::data::{Checksum, Content, Type, Value, canonical, invalid};
@@ -14,7 +14,7 @@ use crate::status::Role;
 pub(super) struct Output {
     pub(super) cell: String,
     pub(super) path: PathBuf,
-    pub(super) ledger: Ledger,
+    pub(super) last_written: LastWritten,
 }
 
 impl GraphFile {
@@ -31,8 +31,11 @@ impl GraphFile {
                 Err(error) if error.code() == Code::Void => Ok(None),
                 Err(error) => Err(error),
             };
-            let warn =
-                |warning: Option<_>| warning.iter().for_each(|it| observer(Notice::Trouble(it)));
+            let warn = |warning: Option<Error>| {
+                if let Some(warning) = &warning {
+                    observer(Notice::Trouble(warning));
+                }
+            };
             outcome = outcome.and(written.map(warn));
         }
         outcome
@@ -43,12 +46,12 @@ impl GraphFile {
         let output = |(path, cell): (&PathBuf, &String)| Output {
             cell: cell.clone(),
             path: path.clone(),
-            ledger: Ledger::new(state.as_deref(), path),
+            last_written: LastWritten::new(state.as_deref(), path),
         };
         self.files.outputs.iter().map(output).collect()
     }
 
-    /// Returns a warning if a file was spared.
+    /// Writes `value` to `output`. Returns a warning if a file was left alone as somebody else's.
     pub(super) fn write(
         &mut self,
         graph: &Graph,
@@ -58,10 +61,10 @@ impl GraphFile {
     ) -> Result<Option<Error>> {
         let written = match self.files.is_two_way(&output.cell) {
             true => self.write_back(graph, output, value),
-            false => output.ledger.load().and_then(|mut known| {
+            false => output.last_written.load().and_then(|mut known| {
                 let load = |name: &str, sum| member(graph, &output.cell, value, name, sum);
                 let written = writing::write(&output.path, &wanted(value)?, &mut known, load);
-                output.ledger.save(&known).and(written)
+                output.last_written.save(&known).and(written)
             }),
         };
         let Output { cell, path, .. } = output;
@@ -89,20 +92,22 @@ impl GraphFile {
         let is_joined =
             self.plan.get(cell).map(|it| it.definition.role()) == Some(Role::Structured);
         let input = self.files.inputs.get_mut(cell).expect("the mount is two-way");
-        let value = value.convert(input.held.kind())?;
+        let value = value.convert(input.on_disk.kind())?;
         // Joining takes comments and layout away, which is no reason to take them out of the file.
         let meaning = |value: &Value| value.convert(Type::Json).and_then(canonical).ok();
         let mut written = Ok(Written::default());
-        if value != input.held
-            && !(is_joined && value.kind().has_layout() && meaning(&value) == meaning(&input.held))
+        if value != input.on_disk
+            && !(is_joined
+                && value.kind().has_layout()
+                && meaning(&value) == meaning(&input.on_disk))
         {
             let load = |name: &str, sum| member(graph, cell, &value, name, sum);
             written = writing::write(&output.path, &wanted(&value)?, &mut input.sums, load);
             if written.as_ref().is_ok_and(|it| it.spared.is_empty()) {
-                input.held = value;
+                input.on_disk = value;
             }
         }
-        output.ledger.save(&input.sums).and(written)
+        output.last_written.save(&input.sums).and(written)
     }
 }
 
@@ -111,7 +116,7 @@ pub(super) fn state_folder(graph: &Graph) -> Option<PathBuf> {
     Some(root.canonicalize().unwrap_or_else(|_| root.into()))
 }
 
-fn wanted(value: &Value) -> Result<Sums> {
+fn wanted(value: &Value) -> Result<FileChecksums> {
     let sums = sums(value)?;
     if value.kind() == Type::Deep && sums.contains_key("") {
         return Err(invalid("a member with no name cannot be a file"));

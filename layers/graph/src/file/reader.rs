@@ -6,7 +6,7 @@ use ringport_wire::Result;
 use toml::de::DeValue;
 
 use super::inputs::Files;
-use super::settings;
+use super::overrides;
 use super::syntax::{Field, Table};
 use crate::data::{Type, Value, check_name, natural, split_accessor};
 use crate::operation::Environment;
@@ -40,7 +40,7 @@ impl Reader<'_> {
         match field.value {
             DeValue::String(_) => return accessor(field),
             DeValue::Table(_) => {}
-            _ => return Err(field.unlike("the name of a cell in quotes, or { value = ... }")),
+            _ => return Err(field.wrong_type("the name of a cell in quotes, or { value = ... }")),
         }
         let table = field.table("from value file type")?;
         let kind = table.kind()?;
@@ -66,7 +66,7 @@ impl Reader<'_> {
             DeValue::Table(_) => {
                 field.entries()?.into_iter().map(|it| Ok((it.key, self.input(it)?))).collect()
             }
-            _ => Err(field.unlike(r#"a table such as { pin = "cell" }, or a list of cells"#)),
+            _ => Err(field.wrong_type(r#"a table such as { pin = "cell" }, or a list of cells"#)),
         }
     }
 
@@ -120,7 +120,7 @@ pub(super) fn accessor_to(field: Field<'_>, kind: Option<Type>) -> Result<Input>
 /// Any TOML value. With a type, a string is the source of a value of that type.
 pub(super) fn value(field: Field<'_>, kind: Option<Type>) -> Result<Value> {
     let value = match (field.value.as_str(), kind) {
-        (Some(text), Some(kind)) => settings::parse(text, kind),
+        (Some(text), Some(kind)) => overrides::parse(text, kind),
         (_, Some(kind)) => natural(&field.tree()?).and_then(|value| value.convert(kind)),
         (_, None) => natural(&field.tree()?),
     };

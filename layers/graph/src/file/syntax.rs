@@ -9,7 +9,7 @@ use crate::data::json::Tree;
 use crate::data::{Type, invalid};
 use crate::plan::Line;
 
-/// What a mistake is located in.
+/// The name of a TOML text and where its lines end, to say where a mistake is.
 pub(super) struct Document {
     name: String,
     line_ends: Vec<usize>,
@@ -71,13 +71,13 @@ impl<'a> Field<'a> {
     }
 
     /// The mistake of a value that is not `wanted`.
-    pub(super) fn unlike(&self, wanted: &str) -> Error {
+    pub(super) fn wrong_type(&self, wanted: &str) -> Error {
         let (key, found) = (self.key, self.value.type_str());
         self.mistake(format_args!("`{key:.200}` takes {wanted}, in place of this {found}"))
     }
 
     pub(super) fn text(&self) -> Result<&'a str> {
-        self.value.as_str().ok_or_else(|| self.unlike("text in quotes"))
+        self.value.as_str().ok_or_else(|| self.wrong_type("text in quotes"))
     }
 
     pub(super) fn kind(&self) -> Result<Type> {
@@ -95,7 +95,7 @@ impl<'a> Field<'a> {
 
     /// The entries of a table, in the order of the file.
     pub(super) fn entries(&self) -> Result<Vec<Self>> {
-        let table = self.value.as_table().ok_or_else(|| self.unlike("a table"))?;
+        let table = self.value.as_table().ok_or_else(|| self.wrong_type("a table"))?;
         let mut fields = Vec::with_capacity(table.len());
         for (key, value) in table {
             let (offset, key, value) = (key.span().start, &**key.get_ref(), value.get_ref());
@@ -107,7 +107,7 @@ impl<'a> Field<'a> {
 
     /// The elements of an array, each under the array's key.
     pub(super) fn elements(&self) -> Result<Vec<Self>> {
-        let array = self.value.as_array().ok_or_else(|| self.unlike("a list in brackets"))?;
+        let array = self.value.as_array().ok_or_else(|| self.wrong_type("a list in brackets"))?;
         let elements = array.iter();
         Ok(elements
             .map(|it| Self { offset: it.span().start, value: it.get_ref(), ..*self })
@@ -182,7 +182,7 @@ impl<'a> Table<'a> {
 
     pub(super) fn flag(&self, key: &str) -> Result<bool> {
         let Some(field) = self.get(key) else { return Ok(false) };
-        field.value.as_bool().ok_or_else(|| field.unlike("true or false"))
+        field.value.as_bool().ok_or_else(|| field.wrong_type("true or false"))
     }
 
     pub(super) fn kind(&self) -> Result<Option<Type>> {

@@ -10,7 +10,7 @@ use ringport_wire::{Error, Result};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use tempfile::NamedTempFile;
 
-use super::ledger::Sums;
+use super::last_written::FileChecksums;
 use crate::data::{Checksum, Value, invalid};
 use crate::shell::files;
 
@@ -24,11 +24,12 @@ pub(super) struct Written {
     pub(super) spared: Vec<PathBuf>,
 }
 
-/// Makes the files at `root` those `wanted`. `known` is what may be replaced, and is kept current.
+/// Makes the files at `root` those `wanted`. Only a file whose checksum is in `known` is replaced
+/// or removed, and `known` is updated with what is written.
 pub(super) fn write(
     root: &Path,
-    wanted: &Sums,
-    known: &mut Sums,
+    wanted: &FileChecksums,
+    known: &mut FileChecksums,
     load: impl Fn(&str, Checksum) -> Result<Value>,
 ) -> Result<Written> {
     let mut written = Written::default();
@@ -80,7 +81,8 @@ fn checksum_at(path: &Path) -> Result<Option<Checksum>> {
     Ok(files::read(path)?.map(|value| value.checksum()))
 }
 
-/// Returns `false`, having changed nothing, if the file is no longer as it was `found`.
+/// Puts `value` at `path`. Returns `false`, having changed nothing, if the file is no longer as it
+/// was `found`.
 fn replace(path: &Path, value: &Value, found: Option<Checksum>) -> io::Result<bool> {
     // A link stays a link.
     let path = &path.canonicalize().unwrap_or_else(|_| path.into());
@@ -123,7 +125,7 @@ fn failed(action: &str, path: &Path, cause: io::Error) -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::file::ledger::sums;
+    use crate::file::last_written::sums;
 
     #[test]
     fn a_save_while_the_value_is_being_fetched_is_spared() {

@@ -19,7 +19,7 @@ use crate::run::{Observer, Places, Runner};
 use crate::status::Event;
 use crate::store::{Folder, Journal, Store};
 #[cfg(feature = "redis")]
-use crate::store::{Redis, Shared};
+use crate::store::{Redis, RedisCache};
 
 /// Made by [`Graph::builder`].
 #[derive(Clone)]
@@ -42,7 +42,7 @@ impl GraphBuilder {
         let cores = thread::available_parallelism().map_or(1, NonZero::get).min(MAX_JOBS);
         let settings = Settings {
             jobs: cores,
-            chores: cores.max(2),
+            light_jobs: cores.max(2),
             grace: DEFAULT_GRACE,
             memory: DEFAULT_MEMORY,
         };
@@ -142,7 +142,7 @@ impl GraphBuilder {
         let store = Store {
             folder: self.folder.map(|path| Folder::open(&path, self.disk)).transpose()?,
             #[cfg(feature = "redis")]
-            shared: self.cache.map(Shared::new),
+            shared: self.cache.map(RedisCache::new),
             peers: Peers::new(self.peers),
         };
         let places = Places::new(settings.jobs);
@@ -150,7 +150,7 @@ impl GraphBuilder {
             Runner { store, places, is_dry, retries_failures, observer, ..Runner::default() };
         settings.jobs = runner.jobs_with_peers().unwrap_or(settings.jobs);
         let journal = self.journal.as_deref().map(Journal::open).transpose()?;
-        Ok(Graph::around(Core::new(settings, runner, journal)))
+        Ok(Graph::from_core(Core::new(settings, runner, journal)))
     }
 }
 

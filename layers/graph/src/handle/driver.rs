@@ -23,93 +23,113 @@ use crate::run::Runner;
 use crate::status::Reason;
 use crate::store::Journal;
 
+/// What the handles, watches and job threads of one graph share.
 pub(crate) struct Core {
     pub(crate) state: Mutex<State>,
     pub(crate) runner: Runner,
-    /// Held from reading a cell to writing it back.
+    /// The journal, if there is one. The lock also keeps edits apart: each holds it from reading a
+    /// cell until it has written the new value.
     pub(super) editing: Mutex<Option<Journal>>,
     threads: Arc<Threads>,
     /// Tells the timer that the alarm has changed.
-    bell: Condvar,
+    alarm_changed: Condvar,
 }
 
+/// The machine, and all else that its lock guards.
 pub(crate) struct State {
     pub(crate) machine: Machine,
+    /// The waker to fire when each probe changes.
     watchers: HashMap<Probe, Waker>,
     /// Watched probes that are void. Their causes can change while they stay so.
-    doubtful: HashSet<Probe>,
-    /// Those who wait for the graph to settle, or to fall idle.
-    pub(super) settlers: Waiters,
+    void_probes: HashSet<Probe>,
+    /// The threads and futures that wait for the graph to settle, or to fall idle.
+    pub(super) settle_waiters: Waiters,
     running: Vec<(JobId, Arc<Cancel>)>,
     /// When the next grace period ends.
     alarm: Option<Instant>,
     has_timer: bool,
 }
 
-type Started = (Job, Arc<Cancel>);
+type JobToRun = (Job, Arc<Cancel>);
 
 thread_local! {
-    static IS_WORKER: Cell<bool> = const { Cell::new(false) };
+    static IS_JOB_THREAD: Cell<bool> = const { Cell::new(false) };
 }
 
 impl State {
-    pub(super) fn watch(&mut self, probe: Probe, waker: &Waker, is_void: bool) {
+    /// Has `waker` fired when `probe` changes.
+    pub(super) fn register_waker(&mut self, probe: Probe, waker: &Waker, is_void: bool) {
         self.watchers.insert(probe, waker.clone());
-        self.doubtful.extend(is_void.then_some(probe));
+        self.void_probes.extend(is_void.then_some(probe));
     }
 
     pub(super) fn release(&mut self, probe: Probe) {
         self.watchers.remove(&probe);
-        self.doubtful.remove(&probe);
+        self.void_probes.remove(&probe);
         self.machine.release(probe);
     }
 
     fn collect_wakers(&mut self, wakeups: &mut Wakeups) {
-        let mut wake =
-            |probe| self.watchers.remove(&probe).into_iter().for_each(|it| wakeups.push(it));
-        while let Some(probe) = self.machine.poll_sighting() {
+        let mut wake = |probe| {
+            if let Some(waker) = self.watchers.remove(&probe) {
+                wakeups.push(waker);
+            }
+        };
+        while let Some(probe) = self.machine.poll_changed_probe() {
             wake(probe);
         }
         if self.machine.is_settled() {
-            if self.machine.take_stir() {
-                self.doubtful.drain().for_each(wake);
+            if self.machine.take_causes_stale() {
+                self.void_probes.drain().for_each(wake);
             }
-            wakeups.take(&mut self.settlers);
+            wakeups.take(&mut self.settle_waiters);
         }
     }
 }
 
 impl Core {
     pub(super) fn new(settings: Settings, runner: Runner, journal: Option<Journal>) -> Arc<Self> {
-        let (watchers, doubtful, settlers, running) = Default::default();
+        let (watchers, void_probes, settle_waiters, running) = Default::default();
         let machine = Machine::new(settings);
-        let state =
-            State { machine, watchers, doubtful, settlers, running, alarm: None, has_timer: false };
+        let state = State {
+            machine,
+            watchers,
+            void_probes,
+            settle_waiters,
+            running,
+            alarm: None,
+            has_timer: false,
+        };
         // The machine bounds the jobs. The rest are the timer, a trim, and threads on their way out.
-        let threads = Threads::new("ringport-graph", 2 * (2 * MAX_JOBS + settings.chores + 2));
+        let threads = Threads::new("ringport-graph", 2 * (2 * MAX_JOBS + settings.light_jobs + 2));
         let core = Arc::new(Self {
             state: state.into(),
             runner,
             editing: journal.into(),
             threads,
-            bell: Condvar::new(),
+            alarm_changed: Condvar::new(),
         });
         let weak = Arc::downgrade(&core);
-        core.runner.store.peers.on_resize(move || weak.upgrade().iter().for_each(Self::resize));
+        core.runner.store.peers.on_resize(move || {
+            if let Some(core) = weak.upgrade() {
+                core.resize();
+            }
+        });
         core
     }
 
-    /// Has as many jobs out as there are places for, here and on the peers.
+    /// Lets the machine start as many jobs as there are places for, here and on the peers.
     fn resize(self: &Arc<Self>) {
         self.act(|state| self.runner.jobs_with_peers().map(|jobs| state.machine.allow_jobs(jobs)));
     }
 
     /// Whether this thread runs jobs of some graph.
-    pub(super) fn is_worker() -> bool {
-        IS_WORKER.get()
+    pub(super) fn is_job_thread() -> bool {
+        IS_JOB_THREAD.get()
     }
 
-    /// Runs `action`, and sees to what comes of it.
+    /// Runs `action` under the lock, and then starts, cancels and wakes whatever the machine asks
+    /// for.
     pub(crate) fn act<T>(self: &Arc<Self>, action: impl FnOnce(&mut State) -> T) -> T {
         let (outcome, jobs) = self.step(action);
         jobs.into_iter().for_each(|job| self.dispatch(job));
@@ -126,9 +146,10 @@ impl Core {
         buffer.map(|buffer| Value::known(content, buffer)).ok_or_else(lost)
     }
 
-    /// `fresh` is a result that the machine has yet to hear of.
+    /// Trims the folder if that is due. `fresh` is a result to keep that the machine has not been
+    /// given yet.
     pub(crate) fn trim_if_due(&self, fresh: Option<Content>) {
-        if let Some(folder) = self.runner.store.folder.as_ref().filter(|it| it.take_turn_to_trim())
+        if let Some(folder) = self.runner.store.folder.as_ref().filter(|it| it.take_trim_request())
         {
             folder.trim(|| {
                 let (mut values, keys) = lock(&self.state).machine.roots();
@@ -138,10 +159,11 @@ impl Core {
         }
     }
 
+    /// As [`Self::act`], but it returns the new jobs for the caller to run.
     fn step<T>(
         self: &Arc<Self>,
         action: impl FnOnce(&mut State) -> T,
-    ) -> (T, SmallVec<[Started; 1]>) {
+    ) -> (T, SmallVec<[JobToRun; 1]>) {
         let (mut wakeups, mut jobs) = (Wakeups::default(), SmallVec::new());
         let mut guard = lock(&self.state);
         let state = &mut *guard;
@@ -159,23 +181,24 @@ impl Core {
         drop(guard);
         if needs_timer {
             let core = Arc::clone(self);
-            self.threads.run(move || core.keep_time());
+            self.threads.run(move || core.run_timer());
         }
         (outcome, jobs)
     }
 
-    /// Returns whether the caller must start the timer.
+    /// Tells the machine the time and notes when it next needs it. Returns whether the caller must
+    /// start the timer thread.
     fn set_alarm(&self, state: &mut State) -> bool {
         let alarm =
             state.machine.needs_time().then(|| state.machine.tick(Instant::now())).flatten();
         if std::mem::replace(&mut state.alarm, alarm) != alarm && state.has_timer {
-            self.bell.notify_one();
+            self.alarm_changed.notify_one();
         }
         alarm.is_some() && !std::mem::replace(&mut state.has_timer, true)
     }
 
-    /// Runs only while some job is an orphan.
-    fn keep_time(self: Arc<Self>) {
+    /// The timer thread, which ends grace periods. It runs only while some job is in one.
+    fn run_timer(self: Arc<Self>) {
         loop {
             let mut state = lock(&self.state);
             match state.alarm.map(|alarm| alarm.saturating_duration_since(Instant::now())) {
@@ -185,33 +208,38 @@ impl Core {
                     self.act(|_| ());
                 }
                 Some(left) => drop(
-                    self.bell.wait_timeout(state, left).unwrap_or_else(PoisonError::into_inner),
+                    self.alarm_changed
+                        .wait_timeout(state, left)
+                        .unwrap_or_else(PoisonError::into_inner),
                 ),
             }
         }
     }
 
-    fn dispatch(self: &Arc<Self>, job: Started) {
+    fn dispatch(self: &Arc<Self>, job: JobToRun) {
         let core = Arc::clone(self);
         self.threads.run(move || {
-            let was_worker = IS_WORKER.replace(true);
-            core.work(job);
-            IS_WORKER.set(was_worker);
+            let was_job_thread = IS_JOB_THREAD.replace(true);
+            core.run_jobs(job);
+            IS_JOB_THREAD.set(was_job_thread);
         });
     }
 
-    fn work(self: &Arc<Self>, first: Started) {
+    /// Runs `first`, and then one of the jobs that each outcome starts, until there is none.
+    fn run_jobs(self: &Arc<Self>, first: JobToRun) {
         let in_memory = |checksum: &_| lock(&self.state).machine.buffer(checksum);
         let mut next = Some(first);
         while let Some((job, cancel)) = next {
-            let (id, arrivals) = (job.id, self.runner.workers.arrivals());
+            let (id, registrations) = (job.id, self.runner.workers.registrations());
             let outcome = self.runner.run(job, &cancel, &in_memory);
             self.trim_if_due(outcome.content());
             let ((), mut jobs) = self.step(|state| {
                 state.running.retain(|running| running.0 != id);
-                // The worker that it lacked may have come since, and retried all but this.
+                // The job may have failed for lack of a worker that has registered since. That
+                // retried only the failures known by then, so this one is dropped and the job
+                // reruns.
                 let is_stale = matches!(&outcome, Outcome::Failed(it) if it.reason == Reason::Interrupted)
-                    && arrivals != self.runner.workers.arrivals();
+                    && registrations != self.runner.workers.registrations();
                 state.machine.finish(id, if is_stale { Outcome::Nothing } else { outcome });
             });
             next = jobs.pop();

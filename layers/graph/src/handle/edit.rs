@@ -13,7 +13,7 @@ use super::driver::{Core, State};
 use crate::data::{Change, Checksum, Content, Draft, Value, split_accessor};
 use crate::machine::{Authority, Probe, Write};
 use crate::status::Status;
-use crate::store::{Frame, Journal, Setting};
+use crate::store::{Journal, JournalEntry, JournalFrame};
 
 /// Changes to cells that [`Graph::commit`] makes all at once, or not at all. No job and no reader
 /// sees some of them without the rest.
@@ -58,35 +58,37 @@ impl Edit {
     }
 }
 
-/// Who makes an edit.
-pub(crate) struct Terms<'a> {
+/// Who makes an edit: their rights, and when they stop waiting for its conditions.
+pub(crate) struct Editor<'a> {
     pub(crate) is_admin: bool,
-    /// Asked while a condition is pending. If it gives no error, it fires the waker when it has one.
-    pub(crate) gives_up: &'a mut dyn FnMut(&Waker) -> Option<Error>,
+    /// Polled while a condition is pending. An error ends the commit. If it returns `None`, it must
+    /// fire the waker once it has an error.
+    pub(crate) poll_abort: &'a mut dyn FnMut(&Waker) -> Option<Error>,
 }
 
 impl Graph {
     /// Makes an edit. When this returns, every cell that it affects is pending or up to date.
     pub fn commit(&self, edit: Edit) -> Result<()> {
-        self.commit_under(&edit, Terms { is_admin: true, gives_up: &mut |_| None })
+        self.commit_as(&edit, Editor { is_admin: true, poll_abort: &mut |_| None })
     }
 
-    pub(crate) fn commit_under(&self, edit: &Edit, terms: Terms<'_>) -> Result<()> {
+    pub(crate) fn commit_as(&self, edit: &Edit, editor: Editor<'_>) -> Result<()> {
         let core = self.core();
         let conditions = Conditions::new(core, edit)?;
         loop {
             let settled = block_on(Deadline::Never, |waker| {
                 let verdict = conditions.poll(&mut lock(&core.state), waker);
-                verdict.or_else(|| (terms.gives_up)(waker?).map(Err))
+                verdict.or_else(|| (editor.poll_abort)(waker?).map(Err))
             });
             settled.transpose()?;
-            // Other editors and plans are kept out. A reactor is not, and means another round.
+            // Other editors and plans are kept out. A reactor is not: if it edits one of the cells
+            // meanwhile, the loop goes round again.
             let mut editing = lock(&core.editing);
             // An edit that is refused must not reach the journal, where a crash would leave it.
             if conditions.poll(&mut lock(&core.state), None).transpose()?.is_none() {
                 continue;
             }
-            let (bases, writes) = draft(core, edit, terms.is_admin)?;
+            let (bases, writes) = draft(core, edit, editor.is_admin)?;
             let apply = || {
                 core.act(|state| {
                     let is_current = |(write, base): (&Write, &Authority)| {
@@ -108,8 +110,14 @@ impl Graph {
     }
 }
 
-fn frame(core: &Core, journal: &Journal, bases: &[Authority], writes: &[Write]) -> Result<Frame> {
-    let mut frame = Frame::default();
+/// The journal's frame for these writes.
+fn frame(
+    core: &Core,
+    journal: &Journal,
+    bases: &[Authority],
+    writes: &[Write],
+) -> Result<JournalFrame> {
+    let mut frame = JournalFrame::default();
     for (&Authority { kind, first, .. }, Write { cell, content, value, .. }) in
         bases.iter().zip(writes)
     {
@@ -118,8 +126,13 @@ fn frame(core: &Core, journal: &Journal, bases: &[Authority], writes: &[Write]) 
             Some(value) => value.carried(part).or_else(|_| core.load(part)),
             None => core.load(part),
         };
-        let setting = Setting { kind, first, content: *content, echoes: journal.echoes(cell) };
-        journal.add(&mut frame, cell, setting, &load)?;
+        let entry = JournalEntry {
+            kind,
+            first,
+            content: *content,
+            written_back: journal.written_back(cell),
+        };
+        journal.add(&mut frame, cell, entry, &load)?;
     }
     Ok(frame)
 }
@@ -155,6 +168,7 @@ fn draft(core: &Core, edit: &Edit, is_admin: bool) -> Result<(Vec<Authority>, Ve
     drafts.into_iter().map(finish).collect()
 }
 
+/// The conditions of an edit, each with a probe on its accessor.
 struct Conditions<'a> {
     core: &'a Arc<Core>,
     wanted: &'a [(String, Option<Checksum>)],
@@ -170,14 +184,16 @@ impl<'a> Conditions<'a> {
         Ok(conditions)
     }
 
-    /// `None` while one is pending.
+    /// Whether every condition holds, or `None` while one is pending.
     fn poll(&self, state: &mut State, waker: Option<&Waker>) -> Option<Result<()>> {
         for (&probe, (accessor, wanted)) in self.probes.iter().zip(self.wanted) {
-            let found = match state.machine.look(probe) {
+            let found = match state.machine.probe_status(probe) {
                 Status::Ready(content) => Some(content.checksum),
                 Status::Void(_) => None,
                 Status::Pending => {
-                    waker.into_iter().for_each(|waker| state.watch(probe, waker, false));
+                    if let Some(waker) = waker {
+                        state.register_waker(probe, waker, false);
+                    }
                     return None;
                 }
             };

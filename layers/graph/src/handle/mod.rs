@@ -21,7 +21,7 @@ use ringport_wire::{Code, Deadline, Result};
 pub use self::builder::GraphBuilder;
 use self::driver::Core;
 pub use self::edit::Edit;
-pub(super) use self::edit::Terms;
+pub(super) use self::edit::Editor;
 pub use self::watch::Watch;
 use super::data::{Checksum, Value};
 use super::machine::{Machine, Removal};
@@ -36,7 +36,8 @@ use super::status::{CellInfo, Stats, Status};
 #[derive(Clone)]
 pub struct Graph(Arc<Owner>);
 
-/// Jobs and watches keep the core alive, but only handles keep it running.
+/// Clears the graph when the last [`Graph`] is dropped. Jobs and watches hold the core directly, so
+/// they keep it alive but do not keep it running.
 struct Owner(Arc<Core>);
 
 impl Graph {
@@ -50,7 +51,7 @@ impl Graph {
         GraphBuilder::new()
     }
 
-    fn around(core: Arc<Core>) -> Self {
+    fn from_core(core: Arc<Core>) -> Self {
         Self(Arc::new(Owner(core)))
     }
 
@@ -161,7 +162,7 @@ impl Graph {
     /// The same, as a future.
     pub async fn settle_async(&self) {
         let mut enlistment =
-            Enlistment::new(|waker| lock(&self.core().state).settlers.prune(waker));
+            Enlistment::new(|waker| lock(&self.core().state).settle_waiters.prune(waker));
         poll_fn(|context| -> Poll<()> {
             let waker = context.waker();
             enlistment.note(waker, self.0.poll(Machine::is_settled, Some(waker)))
@@ -208,13 +209,13 @@ impl Owner {
         if condition(&state.machine) {
             return Some(());
         }
-        state.settlers.register(waker);
+        state.settle_waiters.register(waker);
         None
     }
 
     fn clear(&self) {
         self.0.act(|state| state.machine.tear_down());
-        if !Core::is_worker() {
+        if !Core::is_job_thread() {
             block_on(Deadline::Never, |waker| self.poll(Machine::is_idle, waker));
         }
     }

@@ -9,20 +9,22 @@ use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::data::{Checksum, Value};
 use crate::protocol::parcel::{Parcel, unpack};
-use crate::protocol::{Order, Sight};
+use crate::protocol::{GetAnswer, Order};
 use crate::status::{Cause, Status};
 
-/// A watch from afar. It asks for the next state only when its user does, so a slow one costs the
-/// server nothing, and gets the newest state and not a backlog.
-pub(super) struct Poller {
+/// The requests behind a watch on a served graph. It asks for the next state only when its user
+/// does, so a slow one costs the server nothing, and gets the newest state and not a backlog.
+pub(super) struct WatchPoller {
     client: Arc<Client>,
+    /// The `Get` that has been sent and not yet answered.
     call: Option<Call>,
+    /// The mark of the last status received.
     mark: Option<Checksum>,
 }
 
 type Seen = (Status, Result<Value>);
 
-impl Poller {
+impl WatchPoller {
     pub(super) fn new(client: Arc<Client>) -> Self {
         Self { client, call: None, mark: None }
     }
@@ -60,7 +62,7 @@ impl Poller {
     fn read(&mut self, accessor: &str, reply: Result<Reply>) -> Result<Seen> {
         self.call = None;
         let reply = reply?;
-        let (Sight { status, mark }, mut buffers) = unpack(&reply, reply.blobs())?;
+        let (GetAnswer { status, mark }, mut buffers) = unpack(&reply, reply.blobs())?;
         self.mark = Some(mark);
         let value = match (&status, buffers.pop()) {
             (Status::Ready(content), Some(buffer)) => Ok(Value::known(*content, buffer)),

@@ -24,7 +24,8 @@ impl Graph {
             state.machine.apply(plan, removal).map(|()| state.machine.write(&writes))
         })?;
         writes.iter().zip(firsts).for_each(|(write, first)| journal.rebase(&write.cell, first));
-        // What a plan only lacks is kept: that may be a file which was read while half saved.
+        // A cell that is merely absent from the plan stays in the journal, since the plan may be
+        // from a file that was read while half saved.
         if let Removal::These(cells) = removal {
             outdated.extend(cells.iter().map(|&cell| cell.to_owned()));
         }
@@ -34,33 +35,35 @@ impl Graph {
 
     /// Call this before `content` is written to the file that gives `cell` its first value. Else a
     /// later edit would be lost in a crash, since the file would seem to have been edited by hand.
-    pub(crate) fn echo(&self, cell: &str, content: Content) -> Result<()> {
-        lock(&self.core().editing).as_mut().map_or(Ok(()), |journal| journal.echo(cell, content))
+    pub(crate) fn note_write_back(&self, cell: &str, content: Content) -> Result<()> {
+        lock(&self.core().editing)
+            .as_mut()
+            .map_or(Ok(()), |journal| journal.note_write_back(cell, content))
     }
 
     /// Whether the first value of `cell` is the last that the journal has seen go to its file.
-    pub(crate) fn starts_with_echo(&self, cell: &str) -> bool {
+    pub(crate) fn starts_with_write_back(&self, cell: &str) -> bool {
         let editing = lock(&self.core().editing);
-        let setting = editing.as_ref().and_then(|journal| journal.setting(cell));
-        setting.is_some_and(|it| it.first.is_some() && it.first == it.echoes[1])
+        let entry = editing.as_ref().and_then(|journal| journal.entry(cell));
+        entry.is_some_and(|it| it.first.is_some() && it.first == it.written_back[1])
     }
 }
 
-/// The cells whose settings the plan overrules by a newer first value, and the settings to restore.
+/// The cells whose journal entries the plan overrules with a new first value, and the writes that
+/// restore the other new cells.
 fn compare(journal: &Journal, plan: &Plan, machine: &Machine) -> (Vec<String>, Vec<Write>) {
     let (mut outdated, mut writes) = (Vec::new(), Vec::new());
-    for (cell, setting) in journal.cells() {
+    for (cell, entry) in journal.cells() {
         let Some(item) = plan.get(cell) else { continue };
         let (defined, is_new) = (item.definition.authority(), machine.authority(cell).is_err());
         let holds = defined.is_some_and(|(kind, first)| {
-            let is_echo = is_new && first.is_some() && setting.echoes.contains(&first);
-            kind == setting.kind && (first == setting.first || is_echo)
+            let was_written_back = is_new && first.is_some() && entry.written_back.contains(&first);
+            kind == entry.kind && (first == entry.first || was_written_back)
         });
         if !holds {
             outdated.push(cell.to_owned());
         } else if is_new {
-            let (content, value) =
-                (setting.content, setting.content.and_then(|it| journal.value(it)));
+            let (content, value) = (entry.content, entry.content.and_then(|it| journal.value(it)));
             writes.push(Write {
                 cell: cell.into(),
                 content,

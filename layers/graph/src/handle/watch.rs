@@ -11,7 +11,7 @@ use ringport_ipc::wait::block_on;
 use ringport_wire::{Deadline, Result};
 
 use super::driver::Core;
-use super::remote_watch::Poller;
+use super::remote_watch::WatchPoller;
 use crate::data::Value;
 use crate::machine::Probe;
 use crate::status::{Cause, Status};
@@ -28,7 +28,7 @@ pub struct Watch {
 
 enum Source {
     Local(Arc<Core>, Probe),
-    Remote(Box<Poller>),
+    Remote(Box<WatchPoller>),
 }
 
 impl Watch {
@@ -43,7 +43,7 @@ impl Watch {
 
     pub(crate) fn remote(accessor: &str, client: Arc<ringport_client::Client>) -> Self {
         Self {
-            source: Source::Remote(Box::new(Poller::new(client))),
+            source: Source::Remote(Box::new(WatchPoller::new(client))),
             accessor: accessor.into(),
             last: Status::Pending,
         }
@@ -75,7 +75,8 @@ impl Watch {
     pub fn poll_next_value(&mut self, context: &Context<'_>) -> Poll<Result<Value>> {
         let seen = match &mut self.source {
             Source::Local(core, probe) => {
-                let seen = look(core, *probe, &self.accessor, &self.last, Some(context.waker()));
+                let seen =
+                    poll_local(core, *probe, &self.accessor, &self.last, Some(context.waker()));
                 seen.map_or(Poll::Pending, |seen| Poll::Ready(Ok(seen)))
             }
             Source::Remote(poller) => poller.poll(&self.accessor, context),
@@ -92,7 +93,7 @@ impl Watch {
         let seen = match &mut self.source {
             Source::Local(core, probe) => {
                 let seen = block_on(deadline, |waker| {
-                    look(core, *probe, &self.accessor, &self.last, waker)
+                    poll_local(core, *probe, &self.accessor, &self.last, waker)
                 });
                 seen.ok_or_else(|| deadline.missed())
             }
@@ -107,7 +108,9 @@ impl Watch {
     }
 }
 
-fn look(
+/// The probe's status and value, if it is neither pending nor `last`. Otherwise `waker` is
+/// registered.
+fn poll_local(
     core: &Core,
     probe: Probe,
     accessor: &str,
@@ -115,10 +118,10 @@ fn look(
     waker: Option<&Waker>,
 ) -> Option<(Status, Result<Value>)> {
     let mut state = lock(&core.state);
-    let status = state.machine.look(probe);
+    let status = state.machine.probe_status(probe);
     if status == Status::Pending || status == *last {
         if let Some(waker) = waker {
-            state.watch(probe, waker, matches!(status, Status::Void(_)));
+            state.register_waker(probe, waker, matches!(status, Status::Void(_)));
         }
         return None;
     }

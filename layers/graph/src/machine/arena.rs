@@ -9,7 +9,7 @@ use slab::Slab;
 
 pub(super) struct Arena<T>(Slab<T>);
 
-/// The number of a removed item is used again.
+/// The number of an item in an [`Arena`]. That of a removed item is used again.
 pub(crate) struct Id<T>(u32, PhantomData<fn() -> T>);
 
 impl<T> Arena<T> {

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::Machine;
 use super::arena::Id;
 use super::check::nearest;
-use super::lowering::Joint;
+use super::lowering::StructuredParts;
 use super::node::NodeId;
 use crate::data::invalid;
 use crate::plan::{Definition, Name, Plan};
@@ -18,22 +18,24 @@ use crate::status::{Fault, Reason};
 
 pub(super) type EntryId = Id<Entry>;
 
+/// One named item of the graph, and the nodes that it is made of.
 pub(super) struct Entry {
     pub(super) name: Name,
-    /// `None` once it is removed. It stays for as long as a probe looks at it.
+    /// `None` once the item is removed. The entry stays for as long as a probe looks at it.
     pub(super) definition: Option<Definition>,
-    /// Its value. This node outlives every change of definition, so its readers need no care.
+    /// The node that holds the item's value. It outlives every change of definition, so its readers
+    /// need no rewiring.
     pub(super) node: NodeId,
-    /// Its other nodes. A macro's start with its pins and then its expansion.
+    /// The item's other nodes. For a macro, its pins come first and then the node that expands it.
     pub(super) parts: SmallVec<[NodeId; 2]>,
-    pub(super) joint: Option<Box<Joint>>,
+    pub(super) structured: Option<Box<StructuredParts>>,
     /// The accessors of paths in it, which may be wired to its parts.
     pub(super) path_readers: BTreeSet<NodeId>,
     /// A macro's subgraph.
     pub(super) children: Vec<EntryId>,
 }
 
-/// What goes when a plan is applied.
+/// Which items are removed when a plan is applied.
 #[derive(Clone, Copy)]
 pub(crate) enum Removal<'a> {
     These(&'a [&'a str]),
@@ -68,7 +70,7 @@ impl Machine {
     /// Removes everything, and cancels every job. The machine is idle when those have finished.
     pub(crate) fn tear_down(&mut self) {
         self.apply(Plan::new(), Removal::AllElse).expect("nothing is left to read them");
-        self.roster.cancel_orphans();
+        self.job_table.cancel_orphans();
     }
 
     pub(super) fn find(&self, name: &str) -> Option<(EntryId, &Definition)> {
@@ -93,7 +95,8 @@ impl Machine {
         }
     }
 
-    /// Returns the entries of the plan's items. The caller propagates.
+    /// Checks `plan`, applies it and removes the entries `removed`. `parent` is the macro whose
+    /// subgraph the plan is. Returns the entries of the plan's items. The caller propagates.
     pub(super) fn restructure(
         &mut self,
         plan: Plan,
@@ -105,7 +108,7 @@ impl Machine {
             plan.items.iter().map(|it| is_new(&it.name, &it.definition)).collect();
         self.check(&plan, &differs, &removed)?;
 
-        let (mut all, mut rebuilt, mut dead) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut all, mut rebuilt, mut old_parts) = (Vec::new(), Vec::new(), Vec::new());
         let mut removed: Vec<_> = removed.into_iter().collect();
         for (item, differs) in plan.items.into_iter().zip(differs) {
             let id =
@@ -113,13 +116,13 @@ impl Machine {
             all.push(id);
             if differs {
                 rebuilt.push((id, self.carry_over(id, &item.definition)));
-                self.dismantle(id, Some(item.definition), &mut dead, &mut removed);
+                self.unwire_entry(id, Some(item.definition), &mut old_parts, &mut removed);
             }
         }
         let mut gone = Vec::new();
         while let Some(id) = removed.pop() {
-            self.dismantle(id, None, &mut dead, &mut removed);
-            self.withhold(
+            self.unwire_entry(id, None, &mut old_parts, &mut removed);
+            self.wire_void(
                 self.entries[id].node,
                 Fault::new(Reason::Removed, "it has been removed"),
             );
@@ -134,10 +137,10 @@ impl Machine {
             .chain(gone.iter().copied())
             .for_each(|id| self.rebind_readers(id));
         rebuilt.into_iter().for_each(|(id, given)| self.lower(id, given, parent));
-        dead.into_iter().for_each(|node| self.free_node(node));
-        gone.into_iter().for_each(|id| self.bury(id));
-        // They may have been waiting for a macro that is no more.
-        self.sightings.extend(&self.inner_probes);
+        old_parts.into_iter().for_each(|node| self.free_node(node));
+        gone.into_iter().for_each(|id| self.free_if_unused(id));
+        // Probes into subgraphs may have been waiting for a macro that has been removed.
+        self.changed_probes.extend(&self.inner_probes);
         Ok(all)
     }
 
@@ -149,7 +152,7 @@ impl Machine {
             definition: None,
             node,
             parts,
-            joint: None,
+            structured: None,
             path_readers,
             children,
         };
@@ -158,27 +161,28 @@ impl Machine {
         id
     }
 
-    /// Unwires an entry, whose parts join `dead` and whose subgraph joins `removed`.
-    fn dismantle(
+    /// Unwires an entry and gives it `definition`. Its parts are added to `old_parts`, and its
+    /// subgraph to `removed`.
+    fn unwire_entry(
         &mut self,
         id: EntryId,
         definition: Option<Definition>,
-        dead: &mut Vec<NodeId>,
+        old_parts: &mut Vec<NodeId>,
         removed: &mut Vec<EntryId>,
     ) {
         let entry = &mut self.entries[id];
         self.cells += definition.iter().count();
         self.cells -= mem::replace(&mut entry.definition, definition).iter().count();
-        entry.joint = None;
+        entry.structured = None;
         removed.append(&mut entry.children);
         let (node, parts) = (entry.node, mem::take(&mut entry.parts));
         self.unwire(node);
         parts.iter().for_each(|&part| self.unbind(part));
-        dead.extend(parts);
+        old_parts.extend(parts);
     }
 
     /// Frees an entry if it is removed and nothing looks at it.
-    pub(super) fn bury(&mut self, id: EntryId) {
+    pub(super) fn free_if_unused(&mut self, id: EntryId) {
         let Entry { definition, node, .. } = &self.entries[id];
         if definition.is_none() && self.nodes[*node].readers.is_empty() {
             let entry = self.entries.remove(id);

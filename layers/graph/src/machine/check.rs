@@ -1,4 +1,4 @@
-//! What is refused before a graph is changed: loose ends and cycles.
+//! What is refused before a graph is changed: inputs that name no cell, and cycles.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -15,30 +15,31 @@ const CANDIDATES: usize = 50_000;
 /// Cells that are shown from each end of a long cycle.
 const SHOWN: usize = 8;
 
-/// The graph as it would be.
-struct Draft<'a> {
+/// The graph as it would be if the plan were applied.
+struct ProposedGraph<'a> {
     machine: &'a Machine,
     plan: &'a Plan,
     removed: &'a BTreeSet<EntryId>,
 }
 
 /// What can be read: a cell, or a path in a structured one.
-type Place<'a> = (&'a str, &'a Path);
+type CellPath<'a> = (&'a str, &'a Path);
 
 impl Machine {
-    /// `differs` says which items of the plan are new or changed.
+    /// Refuses a plan that would leave the graph invalid. `differs` says which items of the plan
+    /// are new or changed.
     pub(super) fn check(
         &self,
         plan: &Plan,
         differs: &[bool],
         removed: &BTreeSet<EntryId>,
     ) -> Result<()> {
-        let (draft, whole) = (Draft { machine: self, plan, removed }, Path::default());
-        plan.items.iter().try_for_each(|item| draft.check_wires(item, &whole))?;
-        removed.iter().try_for_each(|&id| draft.check_unread(id))?;
+        let (proposed, whole) = (ProposedGraph { machine: self, plan, removed }, Path::default());
+        plan.items.iter().try_for_each(|item| proposed.check_wires(item, &whole))?;
+        removed.iter().try_for_each(|&id| proposed.check_unread(id))?;
 
         let changed = || plan.items.iter().zip(differs).filter(|it| *it.1).map(|it| it.0);
-        changed().try_for_each(|item| draft.check_unedited(item))?;
+        changed().try_for_each(|item| proposed.check_unedited(item))?;
         let added = changed().filter(|item| self.find(&item.name).is_none()).count();
         check_size(self.cells + added - removed.len())?;
 
@@ -50,11 +51,11 @@ impl Machine {
         };
         let rewired: Vec<_> = changed().filter(is_rewired).collect();
         // Nothing old reads a new name, so only an old item can close a cycle through the rest.
-        draft.check_cycles(rewired.iter().copied(), &whole, rewired.len() > added)
+        proposed.check_cycles(rewired.iter().copied(), &whole, rewired.len() > added)
     }
 }
 
-impl<'a> Draft<'a> {
+impl<'a> ProposedGraph<'a> {
     fn definition(&self, name: &str) -> Option<&'a Definition> {
         let existing = || self.machine.find(name).filter(|(id, _)| !self.removed.contains(id));
         self.plan.get(name).map(|item| &item.definition).or_else(|| existing().map(|it| it.1))
@@ -69,7 +70,7 @@ impl<'a> Draft<'a> {
                     let old =
                         self.machine.names.keys().filter(|name| self.definition(name).is_some());
                     let hint =
-                        nearest(cell, self.plan.places.keys().chain(old).map(|name| &**name));
+                        nearest(cell, self.plan.indices.keys().chain(old).map(|name| &**name));
                     let message =
                         format!("`{}` reads `{cell}`, but there is no such cell{hint}", item.name);
                     Error::new(Code::NotFound, message)
@@ -84,7 +85,8 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// A cell must stay plain while a reactor edits it. Only an edit pin has no accessor.
+    /// A cell must stay plain while a reactor edits it. A reactor that reads the cell's node
+    /// directly edits it, since every other pin reads through an accessor.
     fn check_unedited(&self, item: &Planned) -> Result<()> {
         let Machine { nodes, entries, .. } = self.machine;
         let Some((id, Definition::Source { .. })) = self.machine.find(&item.name) else {
@@ -103,6 +105,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
+    /// Refuses to remove an entry that an item which stays still reads.
     fn check_unread(&self, id: EntryId) -> Result<()> {
         let Machine { nodes, entries, .. } = self.machine;
         let readers = nodes[entries[id].node].readers.iter().map(|edge| edge.node);
@@ -121,15 +124,17 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// A depth-first search upstream, on a stack of its own.
+    /// Searches upstream from `changed` for a cycle, depth first and without recursion. It follows
+    /// wires to cells outside the plan only if `leaves_plan`.
     fn check_cycles(
         &self,
         changed: impl Iterator<Item = &'a Planned>,
         whole: &'a Path,
         leaves_plan: bool,
     ) -> Result<()> {
-        let mut is_open: HashMap<Place<'a>, bool, foldhash::fast::RandomState> = HashMap::default();
-        let mut trail: Vec<(Place<'a>, Vec<&'a Wire>)> = Vec::new();
+        let mut is_open: HashMap<CellPath<'a>, bool, foldhash::fast::RandomState> =
+            HashMap::default();
+        let mut trail: Vec<(CellPath<'a>, Vec<&'a Wire>)> = Vec::new();
         for item in changed {
             let mut next = Some(((&*item.name, whole), &item.definition, item.line));
             loop {
@@ -175,8 +180,9 @@ fn not_editable(reactor: &str, cell: &str) -> Error {
     ))
 }
 
-/// The trail leads upstream, and the message follows the data.
-fn cycle<T>(trail: &[(Place<'_>, T)], again: Place<'_>) -> Error {
+/// The error for a cycle. `trail` leads upstream, so it is reversed to show the way that data
+/// flows.
+fn cycle<T>(trail: &[(CellPath<'_>, T)], again: CellPath<'_>) -> Error {
     let places = trail.iter().map(|step| step.0).skip_while(|&place| place != again).chain([again]);
     let mut names: Vec<_> = places.map(|(cell, path)| format!("{cell}{path}")).collect();
     names.reverse();

@@ -17,7 +17,7 @@ use crate::status::Fault;
 pub(crate) struct Authority {
     pub(crate) kind: Type,
     pub(crate) content: Option<Content>,
-    /// What its definition has it start with.
+    /// The first value that the cell's definition gives it.
     pub(crate) first: Option<Content>,
 }
 
@@ -91,20 +91,24 @@ impl Machine {
     pub(crate) fn write(&mut self, writes: &[Write]) {
         for write in writes {
             let node = self.find(&write.cell).and_then(|(id, _)| self.authored_node(id));
-            write.value.iter().for_each(|value| self.memory.keep(value, false));
-            self.give(node.expect("the cell can be set"), write.content, &write.changed);
+            if let Some(value) = &write.value {
+                self.memory.keep(value, false);
+            }
+            self.set_given(node.expect("the cell can be set"), write.content, &write.changed);
         }
         self.epoch += 1;
         self.propagate();
     }
 
+    /// The node that holds the part of an entry that can be set, if it has one.
     pub(super) fn authored_node(&self, id: EntryId) -> Option<NodeId> {
-        match (&self.entries[id].definition, &self.entries[id].joint) {
+        match (&self.entries[id].definition, &self.entries[id].structured) {
             (Some(Definition::Source { .. }), _) => Some(self.entries[id].node),
-            (_, joint) => joint.as_ref()?.authored,
+            (_, structured) => structured.as_ref()?.authored,
         }
     }
 
+    /// What a node has been set to, if it is one that is set from outside.
     pub(super) fn given(&self, id: NodeId) -> Option<Content> {
         match &self.nodes[id].rule {
             Rule::Given(given) => given.as_deref().copied(),
@@ -113,27 +117,27 @@ impl Machine {
     }
 
     /// Wires a node as one that is set from outside.
-    pub(super) fn grant(&mut self, id: NodeId, content: Option<Content>) {
+    pub(super) fn wire_given(&mut self, id: NodeId, content: Option<Content>) {
         self.wire(id, Rule::Given(content.map(Box::new)), &[]);
         self.nodes[id].last = content.map(Ok);
     }
 
     /// Wires a node as void.
-    pub(super) fn withhold(&mut self, id: NodeId, fault: Arc<Fault>) {
-        self.grant(id, None);
+    pub(super) fn wire_void(&mut self, id: NodeId, fault: Arc<Fault>) {
+        self.wire_given(id, None);
         self.nodes[id].last = Some(Err(fault));
     }
 
-    /// Changes the value of such a node.
+    /// Changes the value of a node that is set from outside.
     ///
-    /// A reader that looks at none of the `changed` paths is morphed: it keeps its value, or its
-    /// running job, as if it had been computed from the new one.
-    pub(super) fn give(&mut self, id: NodeId, content: Option<Content>, changed: &[Path]) {
+    /// A reader that looks at none of the `changed` paths is not disturbed: it keeps its value, or
+    /// its running job, as if it had been computed from the new one.
+    pub(super) fn set_given(&mut self, id: NodeId, content: Option<Content>, changed: &[Path]) {
         let node = &mut self.nodes[id];
         let (Some(old), Some(new), Rule::Given(Some(given))) =
             (node.content(), content, &mut node.rule)
         else {
-            return self.grant(id, content);
+            return self.wire_given(id, content);
         };
         if old == new {
             return;
@@ -142,10 +146,10 @@ impl Machine {
         for index in 0..node.readers.len() {
             let reader_id = self.nodes[id].readers[index].node;
             let reader = &self.nodes[reader_id];
-            let has_answer = reader.state != State::Pending || reader.seat.is_some();
-            let is_morphed = matches!(&reader.rule, Rule::Read(operation)
+            let has_answer = reader.state != State::Pending || reader.waiter_slot.is_some();
+            let is_unaffected = matches!(&reader.rule, Rule::Read(operation)
                 if has_answer && !changed.iter().any(|path| operation.looks_at(path)));
-            if !is_morphed && reader.void_inputs == 0 {
+            if !is_unaffected && reader.void_inputs == 0 {
                 self.reconsider(reader_id);
             }
         }

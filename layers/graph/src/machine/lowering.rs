@@ -10,21 +10,21 @@ use std::sync::Arc;
 use super::Machine;
 use super::catalog::EntryId;
 use super::node::{NodeId, Rule};
-use super::reactors::Live;
+use super::reactors::ReactorState;
 use crate::data::{Content, Path, Type};
 use crate::operation::{Action, Join, Operation, Read};
 use crate::plan::{Definition, Expansion, Source, Structure, Transformation, Wire};
 
 /// The parts of a structured cell.
-pub(super) struct Joint {
+pub(super) struct StructuredParts {
     pub(super) authored: Option<NodeId>,
     inchannels: BTreeMap<Path, NodeId>,
     schema: Option<NodeId>,
     is_deep: bool,
 }
 
-impl Joint {
-    /// What bears on `path`.
+impl StructuredParts {
+    /// The parts that the value at `path` depends on: how to join them, and their nodes.
     fn join(&self, path: &Path) -> (Join, Vec<NodeId>) {
         let overlapping = Structure::overlapping(&self.inchannels, path);
         let (inchannels, nodes): (Vec<_>, Vec<_>) =
@@ -45,7 +45,9 @@ impl Machine {
         if self.entries[id].definition.as_ref().and_then(Definition::authority) == new.authority() {
             return self.given(self.authored_node(id)?);
         }
-        new.first_value().into_iter().for_each(|value| self.memory.keep(value, false));
+        if let Some(value) = new.first_value() {
+            self.memory.keep(value, false);
+        }
         initial
     }
 
@@ -53,7 +55,7 @@ impl Machine {
     pub(super) fn prepare(&mut self, id: EntryId) {
         let Some(Definition::Structured(cell)) = &self.entries[id].definition else { return };
         let cell = Arc::clone(cell);
-        let joint = Joint {
+        let structured = StructuredParts {
             authored: cell.authored.as_ref().map(|_| self.new_part(id)),
             inchannels: cell
                 .inchannels
@@ -63,30 +65,39 @@ impl Machine {
             schema: cell.schema.as_ref().map(|_| self.new_part(id)),
             is_deep: cell.kind == Type::Deep,
         };
-        self.entries[id].joint = Some(Box::new(joint));
+        self.entries[id].structured = Some(Box::new(structured));
     }
 
+    /// Makes and wires the nodes of an entry. `given` is what it starts with if it can be set, and
+    /// `parent` is the macro whose subgraph it is in.
     pub(super) fn lower(&mut self, id: EntryId, given: Option<Content>, parent: Option<EntryId>) {
         let node = self.entries[id].node;
         let Some(definition) = self.entries[id].definition.take() else { return };
         match &definition {
-            Definition::Source { .. } => self.grant(node, given),
+            Definition::Source { .. } => self.wire_given(node, given),
             Definition::Copy(wire) => {
                 let accessor = self.connect(id, wire, false);
                 self.wire(node, Rule::Pass, &[accessor]);
             }
             Definition::Structured(cell) => self.lower_structured(id, cell, given),
-            Definition::Transformer(worker) => self.lower_transformer(id, node, worker),
+            Definition::Transformer(transformation) => {
+                self.lower_transformer(id, node, transformation)
+            }
             Definition::Reactor(reaction) => {
                 let pin = |(wire, &is_edit): (&Wire, &bool)| match &wire.source {
                     Source::Cell(cell, _) if is_edit => self.entries[self.names[cell]].node,
                     _ => self.connect(id, wire, true),
                 };
                 let pins: Vec<_> = reaction.wires.iter().zip(&reaction.is_edit).map(pin).collect();
-                self.wire(node, Rule::React(Box::new(Live::new(Arc::clone(reaction)))), &pins);
+                self.wire(
+                    node,
+                    Rule::React(Box::new(ReactorState::new(Arc::clone(reaction)))),
+                    &pins,
+                );
             }
             Definition::Macro(expansion) => self.lower_macro(id, expansion),
-            // It waits for the expansion, so that an old subgraph never runs on new inputs.
+            // A subgraph's pin waits for the expansion, so that an old subgraph never runs on new
+            // inputs.
             Definition::Pin(index) => {
                 let parent = parent.expect("only a subgraph has pins");
                 let inputs = [self.entries[parent].parts[*index], self.expansion(parent)];
@@ -97,9 +108,12 @@ impl Machine {
     }
 
     fn lower_structured(&mut self, id: EntryId, cell: &Structure, given: Option<Content>) {
-        let joint = self.entries[id].joint.as_ref().expect("it has been prepared");
-        let accessors: Vec<_> = joint.inchannels.values().copied().chain(joint.schema).collect();
-        joint.authored.into_iter().for_each(|authored| self.grant(authored, given));
+        let structured = self.entries[id].structured.as_ref().expect("it has been prepared");
+        let accessors: Vec<_> =
+            structured.inchannels.values().copied().chain(structured.schema).collect();
+        if let Some(authored) = structured.authored {
+            self.wire_given(authored, given);
+        }
         for (accessor, wire) in
             accessors.into_iter().zip(cell.inchannels.values().chain(&cell.schema))
         {
@@ -108,9 +122,10 @@ impl Machine {
         self.wire_join(self.entries[id].node, id, Read::default());
     }
 
-    fn lower_transformer(&mut self, id: EntryId, node: NodeId, worker: &Transformation) {
-        let pins: Vec<_> = worker.wires.iter().map(|wire| self.connect(id, wire, true)).collect();
-        self.wire(node, Rule::Work(Arc::clone(&worker.operation)), &pins);
+    fn lower_transformer(&mut self, id: EntryId, node: NodeId, transformation: &Transformation) {
+        let pins: Vec<_> =
+            transformation.wires.iter().map(|wire| self.connect(id, wire, true)).collect();
+        self.wire(node, Rule::Work(Arc::clone(&transformation.operation)), &pins);
     }
 
     fn lower_macro(&mut self, id: EntryId, expansion: &Arc<Expansion>) {
@@ -141,6 +156,7 @@ impl Machine {
         accessor
     }
 
+    /// Wires `accessor` to the cell or the constant that `wire` names.
     fn bind(&mut self, accessor: NodeId, wire: &Wire, is_canonical: bool) {
         let read = Read { to: wire.to, is_canonical, ..Read::default() };
         match &wire.source {
@@ -150,18 +166,19 @@ impl Machine {
             Source::Constant(value) => {
                 let constant = self.new_part(self.nodes[accessor].owner);
                 self.memory.keep(value, false);
-                self.grant(constant, Some(value.content()));
+                self.wire_given(constant, Some(value.content()));
                 self.wire(accessor, self.reading(read), &[constant]);
             }
         }
     }
 
+    /// Wires `accessor` to evaluate `read` on the entry `target`.
     pub(super) fn bind_to(&mut self, accessor: NodeId, target: EntryId, read: Read) {
         self.nodes[accessor].target = Some(target);
         let entry = &mut self.entries[target];
         if !read.path.is_empty() {
             entry.path_readers.insert(accessor);
-            if entry.joint.is_some() {
+            if entry.structured.is_some() {
                 return self.wire_join(accessor, target, read);
             }
         }
@@ -190,11 +207,12 @@ impl Machine {
     }
 
     fn wire_join(&mut self, node: NodeId, cell: EntryId, read: Read) {
-        let joint = self.entries[cell].joint.as_ref().expect("the cell is structured");
-        let (join, inputs) = joint.join(&read.path);
+        let structured = self.entries[cell].structured.as_ref().expect("the cell is structured");
+        let (join, inputs) = structured.join(&read.path);
         self.wire(node, Rule::Read(Operation::read(Read { join: Some(join), ..read })), &inputs);
     }
 
+    /// The rule that evaluates `read`. The two commonest need no new operation.
     fn reading(&self, read: Read) -> Rule {
         match (read.path.is_empty() && read.to.is_none(), read.is_canonical) {
             (true, false) => Rule::Pass,

@@ -1,4 +1,4 @@
-//! Subgraphs coming and going.
+//! Adding, replacing and removing the subgraphs of macros.
 
 use std::mem;
 
@@ -24,7 +24,7 @@ impl Machine {
     }
 
     /// Whether `id` is in a subgraph that a macro may be about to replace.
-    pub(super) fn is_in_doubt(&self, id: EntryId) -> bool {
+    pub(super) fn may_be_replaced(&self, id: EntryId) -> bool {
         let name = &self.entries[id].name;
         name.match_indices('/').any(|(end, _)| {
             matches!(self.find(&name[..end]), Some((around, Definition::Macro(_)))
@@ -34,11 +34,11 @@ impl Machine {
 
     /// Takes the plan that a macro's code has made.
     pub(super) fn expand(&mut self, expander: NodeId, plan: Plan) {
-        let verdict = match self.install(self.nodes[expander].owner, expander, plan) {
+        let result = match self.install(self.nodes[expander].owner, expander, plan) {
             Ok(()) => Ok(Value::from(true).content()),
             Err(error) => Err(Fault::new(Reason::Failed, error.message())),
         };
-        self.conclude(expander, verdict);
+        self.conclude(expander, result);
     }
 
     fn install(&mut self, id: EntryId, expander: NodeId, mut plan: Plan) -> Result<()> {
@@ -54,7 +54,7 @@ impl Machine {
             plan.insert(Planned { name, definition, line: Line::default() })
                 .map_err(|error| error.context("each pin is a cell of the subgraph"))?;
         }
-        let Some(&result) = plan.places.get(RESULT) else {
+        let Some(&result) = plan.indices.get(RESULT) else {
             return Err(invalid(format!("its subgraph has no cell named `{RESULT}`")));
         };
         plan.enter(&entry.name);
@@ -72,7 +72,7 @@ impl Machine {
     }
 
     /// Takes away the subgraph of a macro that is void.
-    pub(super) fn collapse(&mut self, id: EntryId) {
+    pub(super) fn remove_subgraph(&mut self, id: EntryId) {
         if self.entries.get(id).is_none_or(|entry| entry.children.is_empty()) {
             return;
         }

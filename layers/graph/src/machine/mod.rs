@@ -11,6 +11,7 @@ mod arena;
 mod catalog;
 mod check;
 mod editing;
+mod job_table;
 mod lowering;
 mod macros;
 mod memory;
@@ -20,7 +21,6 @@ mod propagation;
 mod reactors;
 mod recovery;
 mod report;
-mod roster;
 mod scheduling;
 mod sweeping;
 #[cfg(test)]
@@ -35,20 +35,21 @@ pub(super) use self::catalog::Removal;
 use self::catalog::{Entry, EntryId};
 pub(super) use self::check::nearest;
 pub(super) use self::editing::{Authority, Write};
+use self::job_table::JobTable;
 use self::memory::Memory;
 use self::node::{Node, NodeId};
 pub(super) use self::probes::Probe;
-use self::reactors::Retirement;
-use self::roster::Roster;
+use self::reactors::PendingStops;
 use super::operation::{Operation, Read};
 use super::plan::ByName;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Settings {
-    /// Needed transformers and reactors that run at once.
+    /// How many needed transformers and reactors run at once.
     pub(super) jobs: usize,
-    /// Expressions, loads and macros that run at once, beside those.
-    pub(super) chores: usize,
+    /// How many expressions, loads and macros run at once, beside those.
+    pub(super) light_jobs: usize,
+    /// How long a job that nobody needs runs on.
     pub(super) grace: Duration,
     /// Bytes of memory for what could be dropped.
     pub(super) memory: usize,
@@ -59,20 +60,21 @@ pub(super) struct Machine {
     entries: Arena<Entry>,
     names: ByName<EntryId>,
     memory: Memory,
-    roster: Roster,
-    retirement: Retirement,
+    job_table: JobTable,
+    stops: PendingStops,
 
     /// Pending nodes that may have all that they were waiting for.
-    agenda: VecDeque<NodeId>,
+    to_settle: VecDeque<NodeId>,
     /// Macros that have become void, and must lose their subgraphs.
-    collapsed: Vec<EntryId>,
+    void_macros: Vec<EntryId>,
     /// Probes that may have stopped being pending.
-    sightings: Vec<Probe>,
-    /// Whether any other node has, which may change why a probe is void.
-    is_stirred: bool,
+    changed_probes: Vec<Probe>,
+    /// Whether a node that is not a probe has become ready or void since this was last taken. That
+    /// can change the causes of a probe that stays void.
+    are_causes_stale: bool,
     /// Probes into subgraphs, which also wait for the macros around them.
     inner_probes: BTreeSet<Probe>,
-    /// Room for a walk, kept to save allocating it.
+    /// The stack of [`Self::unsettle`], kept to save allocating it each time.
     stack: Vec<NodeId>,
 
     cells: usize,
@@ -80,7 +82,8 @@ pub(super) struct Machine {
     pending_transformers: usize,
     /// Counts actions from outside, which is how a feedback loop is told from a busy user.
     epoch: u64,
-    /// The expression of nearly every pin.
+    /// The operation that reads a whole value in canonical form. Nearly every pin uses it, so it is
+    /// shared.
     canonical: Arc<Operation>,
 }
 
@@ -91,12 +94,12 @@ impl Machine {
             entries: Arena::default(),
             names: ByName::default(),
             memory: Memory::new(settings.memory),
-            roster: Roster::new(settings),
-            retirement: Retirement::default(),
-            agenda: VecDeque::new(),
-            collapsed: Vec::new(),
-            sightings: Vec::new(),
-            is_stirred: false,
+            job_table: JobTable::new(settings),
+            stops: PendingStops::default(),
+            to_settle: VecDeque::new(),
+            void_macros: Vec::new(),
+            changed_probes: Vec::new(),
+            are_causes_stale: false,
             inner_probes: BTreeSet::new(),
             stack: Vec::new(),
             cells: 0,
@@ -109,11 +112,11 @@ impl Machine {
 
     /// Whether every cell is ready or void, and every reactor that has to stop has done so.
     pub(super) fn is_settled(&self) -> bool {
-        self.pending_nodes == 0 && self.retirement.is_done()
+        self.pending_nodes == 0 && self.stops.is_done()
     }
 
-    /// Whether no job at all is out, needed or not.
+    /// Whether the graph is settled and no job is running, needed or not.
     pub(super) fn is_idle(&self) -> bool {
-        self.is_settled() && self.roster.is_empty()
+        self.is_settled() && self.job_table.is_empty()
     }
 }

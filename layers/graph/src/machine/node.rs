@@ -7,8 +7,8 @@ use smallvec::SmallVec;
 use super::Machine;
 use super::arena::Id;
 use super::catalog::EntryId;
-use super::reactors::Live;
-use super::roster::Seat;
+use super::job_table::WaiterSlot;
+use super::reactors::ReactorState;
 use crate::data::{Checksum, Content};
 use crate::job::Redo;
 use crate::operation::Operation;
@@ -16,8 +16,10 @@ use crate::plan::Expansion;
 use crate::status::Fault;
 
 pub(super) type NodeId = Id<Node>;
-pub(super) type Verdict = Result<Content, Arc<Fault>>;
+/// A node's value, or the fault that makes it void.
+pub(super) type NodeResult = Result<Content, Arc<Fault>>;
 
+/// One step of the computation: a rule, applied to the values of other nodes.
 pub(super) struct Node {
     pub(super) state: State,
     pub(super) pending_inputs: u32,
@@ -26,11 +28,13 @@ pub(super) struct Node {
     pub(super) inputs: SmallVec<[Edge; 2]>,
     pub(super) readers: SmallVec<[Edge; 2]>,
     /// What the rule last gave. For a computation, that is the outcome of `key`.
-    pub(super) last: Option<Verdict>,
+    pub(super) last: Option<NodeResult>,
+    /// The cache key of the node's computation on the inputs that it last had.
     pub(super) key: Option<Checksum>,
+    /// Why the node's next job must run even if a store has its outcome.
     pub(super) redo: Option<Box<Redo>>,
-    /// The job that it waits for.
-    pub(super) seat: Option<Seat>,
+    /// The job that the node waits for, and its index among that job's waiters.
+    pub(super) waiter_slot: Option<WaiterSlot>,
     /// The item that it is a part of. For a probe, the one that it looks at.
     pub(super) owner: EntryId,
     /// For an accessor, the item that it reads.
@@ -40,25 +44,29 @@ pub(super) struct Node {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
-    /// By a fault of its own in `last`, or because it has void inputs.
+    /// The node has a fault of its own in `last`, or has void inputs.
     Void,
     Pending,
-    /// With its content in `last`.
+    /// The node's content is in `last`.
     Ready,
 }
 
 /// How a node gets its value once every input is ready.
 pub(super) enum Rule {
-    /// It is set from outside. `last` is this, unless the bytes have been lost.
+    /// The value is set from outside. `last` holds the same content, unless the bytes have been
+    /// lost.
     Given(Option<Box<Content>>),
-    /// That of its first input. Any other only holds it back.
+    /// The value is that of the first input. Any other input only makes the node wait.
     Pass,
-    /// That of its input, once the bytes are in memory.
+    /// The value is that of the input, once the bytes are in memory.
     Load,
+    /// The value is the result of an expression.
     Read(Arc<Operation>),
+    /// The value is the result of a transformer.
     Work(Arc<Operation>),
-    React(Box<Live>),
-    /// It builds a subgraph, and its value means nothing.
+    /// The value is the outputs of a reactor.
+    React(Box<ReactorState>),
+    /// The node builds a macro's subgraph, and its value means nothing.
     Expand(Arc<Expansion>),
 }
 
@@ -82,17 +90,19 @@ impl Node {
         self.last.as_ref().filter(|_| is_own)?.as_ref().err()
     }
 
-    /// Whether it is pending for want of nothing but its own value.
+    /// Whether the node's rule should be applied: it is pending, its inputs are ready, and it has
+    /// no job.
     pub(super) fn is_due(&self) -> bool {
         self.state == State::Pending
             && self.pending_inputs == 0
             && self.void_inputs == 0
-            && self.seat.is_none()
+            && self.waiter_slot.is_none()
     }
 
-    /// Whether its inputs make it void. What is held back waits, since what it is a part of may be
-    /// about to be replaced.
-    pub(super) fn is_doomed(&self) -> bool {
+    /// Whether the node's inputs make it void. A `Pass` node first waits for all of its inputs,
+    /// since one may be the expansion of a macro, and the node's subgraph may be about to be
+    /// replaced.
+    pub(super) fn is_void_by_inputs(&self) -> bool {
         self.void_inputs > 0 && (self.pending_inputs == 0 || !matches!(self.rule, Rule::Pass))
     }
 
@@ -115,7 +125,7 @@ impl Machine {
             last: None,
             key: None,
             redo: None,
-            seat: None,
+            waiter_slot: None,
             owner,
             target: None,
             is_probe: false,
@@ -141,10 +151,10 @@ impl Machine {
         if self.nodes[id].is_transformer() {
             self.pending_transformers += 1;
         }
-        self.agenda.push_back(id);
+        self.to_settle.push_back(id);
     }
 
-    /// Leaves a node as a new one is, but for its readers.
+    /// Takes away a node's rule, inputs and value, and makes it pending. It keeps its readers.
     pub(super) fn unwire(&mut self, id: NodeId) {
         self.unsettle(id);
         while let Some(Edge { node: input, back }) = self.nodes[id].inputs.pop() {
@@ -160,8 +170,8 @@ impl Machine {
         }
         (node.pending_inputs, node.void_inputs) = (0, 0);
         (node.last, node.key, node.redo) = (None, None, None);
-        if let Rule::React(live) = std::mem::replace(&mut node.rule, Rule::Given(None)) {
-            self.retire(*live);
+        if let Rule::React(reactor) = std::mem::replace(&mut node.rule, Rule::Given(None)) {
+            self.stop_reactor(*reactor);
         }
     }
 

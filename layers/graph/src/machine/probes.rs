@@ -11,7 +11,7 @@ use crate::data::{Value, split_accessor};
 use crate::operation::Read;
 use crate::status::Status;
 
-/// It must be released.
+/// A reader of one accessor from outside the graph. It must be given to [`Machine::release`].
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Probe(pub(super) NodeId);
 
@@ -36,10 +36,10 @@ impl Machine {
             self.free_node(node);
         }
         self.inner_probes.remove(&Probe(probe));
-        self.bury(target);
+        self.free_if_unused(target);
     }
 
-    pub(crate) fn look(&self, probe: Probe) -> Status {
+    pub(crate) fn probe_status(&self, probe: Probe) -> Status {
         self.status_of(probe.0)
     }
 
@@ -50,12 +50,12 @@ impl Machine {
     }
 
     /// Whether the causes of void probes may have changed since this was last asked.
-    pub(crate) fn take_stir(&mut self) -> bool {
-        std::mem::take(&mut self.is_stirred)
+    pub(crate) fn take_causes_stale(&mut self) -> bool {
+        std::mem::take(&mut self.are_causes_stale)
     }
 
     /// The next probe that may have become ready or void. It may have been released since.
-    pub(crate) fn poll_sighting(&mut self) -> Option<Probe> {
-        self.sightings.pop()
+    pub(crate) fn poll_changed_probe(&mut self) -> Option<Probe> {
+        self.changed_probes.pop()
     }
 }

@@ -11,16 +11,17 @@
 use std::mem;
 
 use super::Machine;
-use super::node::{NodeId, Rule, State, Verdict};
+use super::node::{NodeId, NodeResult, Rule, State};
 use super::probes::Probe;
 use crate::data::Checksum;
 use crate::operation;
 use crate::status::{Fault, Reason};
 
 impl Machine {
-    /// The first wave: a plain cancellation of `start` and of all that depends on it.
+    /// The first wave: makes `start` and all that depends on it pending, and takes them off their
+    /// jobs.
     ///
-    /// The caller puts `start` on the agenda. The others get there when their inputs settle.
+    /// The caller adds `start` to `to_settle`. The others get there when their inputs settle.
     pub(super) fn unsettle(&mut self, start: NodeId) {
         self.stack.push(start);
         while let Some(id) = self.stack.pop() {
@@ -41,7 +42,7 @@ impl Machine {
                 if was == State::Void {
                     reader.void_inputs -= 1;
                 }
-                if !reader.is_doomed() {
+                if !reader.is_void_by_inputs() {
                     self.stack.push(reader_id);
                 }
             }
@@ -51,23 +52,23 @@ impl Machine {
     /// Has a node's rule applied again.
     pub(super) fn reconsider(&mut self, id: NodeId) {
         self.unsettle(id);
-        self.agenda.push_back(id);
+        self.to_settle.push_back(id);
     }
 
     /// The second wave, as far as it goes without a job.
     pub(super) fn propagate(&mut self) {
         loop {
-            while let Some(id) = self.agenda.pop_front() {
+            while let Some(id) = self.to_settle.pop_front() {
                 match self.nodes.get(id) {
                     Some(node) if node.is_due() => self.resolve(id),
-                    Some(node) if node.state == State::Pending && node.is_doomed() => {
+                    Some(node) if node.state == State::Pending && node.is_void_by_inputs() => {
                         self.settle(id, State::Void);
                     }
                     _ => {}
                 }
             }
-            match self.collapsed.pop() {
-                Some(entry) => self.collapse(entry),
+            match self.void_macros.pop() {
+                Some(entry) => self.remove_subgraph(entry),
                 None => return self.sweep_if_due(),
             }
         }
@@ -103,33 +104,34 @@ impl Machine {
         }
         match node.last.take() {
             Some(Err(fault)) if !fault.is_lasting() => self.enqueue(id),
-            Some(verdict) => self.conclude(id, verdict),
+            Some(result) => self.conclude(id, result),
             None if self.reuse(id) => {}
             None => self.enqueue(id),
         }
     }
 
     /// Settles a node by its own rule.
-    pub(super) fn conclude(&mut self, id: NodeId, verdict: Verdict) {
-        let state = if verdict.is_ok() { State::Ready } else { State::Void };
-        self.nodes[id].last = Some(verdict);
+    pub(super) fn conclude(&mut self, id: NodeId, result: NodeResult) {
+        let state = if result.is_ok() { State::Ready } else { State::Void };
+        self.nodes[id].last = Some(result);
         self.settle(id, state);
     }
 
-    /// Void is a void cancellation: it travels at once, without waiting for other inputs.
+    /// Makes a pending node ready or void, and tells its readers. A void state travels on at once,
+    /// without waiting for the readers' other inputs.
     fn settle(&mut self, id: NodeId, state: State) {
         let node = &mut self.nodes[id];
-        debug_assert!(node.state == State::Pending && node.seat.is_none());
+        debug_assert!(node.state == State::Pending && node.waiter_slot.is_none());
         node.state = state;
         self.pending_nodes -= 1;
-        self.is_stirred |= !node.is_probe;
+        self.are_causes_stale |= !node.is_probe;
         match node.rule {
             Rule::Work(_) => self.pending_transformers -= 1,
             Rule::Expand(_) => {
-                self.collapsed.extend((state == State::Void).then_some(node.owner));
-                self.sightings.extend(&self.inner_probes);
+                self.void_macros.extend((state == State::Void).then_some(node.owner));
+                self.changed_probes.extend(&self.inner_probes);
             }
-            _ if node.is_probe && node.readers.is_empty() => self.sightings.push(Probe(id)),
+            _ if node.is_probe && node.readers.is_empty() => self.changed_probes.push(Probe(id)),
             _ => {}
         }
         for index in 0..node.readers.len() {
@@ -140,7 +142,7 @@ impl Machine {
                 reader.void_inputs += 1;
             }
             if state == State::Void || reader.pending_inputs == 0 {
-                self.agenda.push_back(reader_id);
+                self.to_settle.push_back(reader_id);
             }
         }
     }

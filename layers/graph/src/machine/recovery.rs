@@ -1,8 +1,9 @@
 //! Computing again: bytes that are gone, and failures that are cleared.
 //!
-//! The provenance of a value is the graph itself. Whoever misses some bytes blames the input that
-//! should have had them, and that node runs again or passes the blame upstream. Blame never moves
-//! downstream, and a recovery either brings the bytes into memory or makes a node void, so it ends.
+//! The graph itself says where each value came from. A job that misses some bytes names the input
+//! that should have had them, and that node runs again or names one of its own inputs. The search
+//! never moves downstream, and a recovery either brings the bytes into memory or makes a node void,
+//! so it ends.
 
 use std::collections::BTreeSet;
 
@@ -15,14 +16,15 @@ use crate::job::Redo;
 use crate::status::{Fault, Reason};
 
 impl Machine {
-    /// Clears the failures that make `cell` void, or all failures, and returns how many jobs that is.
+    /// Clears the failures that make `cell` void, or all failures, if their reason is `wanted`.
+    /// Returns how many jobs that is.
     pub(crate) fn retry(
         &mut self,
         cell: Option<&str>,
         wanted: impl Fn(Reason) -> bool,
     ) -> Result<usize> {
         let mut failed: Vec<_> = match cell {
-            Some(cell) => self.culprits(self.entries[self.entry(cell)?].node),
+            Some(cell) => self.root_causes(self.entries[self.entry(cell)?].node),
             None => self.nodes.iter().map(|(id, _)| id).collect(),
         };
         let can_help = |fault: &Fault| {
@@ -57,8 +59,8 @@ impl Machine {
     }
 
     /// The job of `id` found no bytes for `wanted`, which is its input `holder` or a member of it.
-    pub(super) fn miss(&mut self, id: NodeId, holder: Content, wanted: Checksum) {
-        self.agenda.push_back(id);
+    pub(super) fn handle_missing(&mut self, id: NodeId, holder: Content, wanted: Checksum) {
+        self.to_settle.push_back(id);
         let mut inputs = self.nodes[id].inputs.iter().map(|edge| edge.node);
         if let Some(input) = inputs.find(|&input| self.nodes[input].content() == Some(holder))
             && !self.memory.has(&wanted)
@@ -67,6 +69,7 @@ impl Machine {
         }
     }
 
+    /// Has the node that made `result` compute it again, or makes it void if it cannot.
     fn recover(&mut self, mut id: NodeId, mut result: Content, wanted: Checksum) {
         // A node that has no key of its own only hands on its first input.
         while self.nodes[id].key.is_none()
@@ -79,7 +82,7 @@ impl Machine {
         let lost = || Err(Fault::new(Reason::Lost, format!("no store has its bytes, {wanted}")));
         let node = &mut self.nodes[id];
         match (&node.rule, node.key) {
-            (Rule::React(_), _) => self.record(id, lost()),
+            (Rule::React(_), _) => self.record_update(id, lost()),
             (_, None) => node.last = Some(lost()),
             (_, Some(key)) => {
                 (node.last, node.redo) = (None, Some(Box::new(Redo::Recover { result, wanted })));

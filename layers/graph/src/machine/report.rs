@@ -7,8 +7,8 @@ use ringport_wire::Result;
 
 use super::Machine;
 use super::catalog::Entry;
+use super::job_table::JobClass;
 use super::node::{NodeId, Rule, State};
-use super::roster::Lane;
 use crate::data::Path;
 use crate::limits::MAX_CAUSES;
 use crate::operation::Action;
@@ -24,16 +24,18 @@ impl Machine {
     pub(crate) fn log(&self, cell: &str) -> Result<Option<Arc<str>>> {
         let Entry { node, parts, .. } = &self.entries[self.entry(cell)?];
         let nodes = [node].into_iter().chain(parts).map(|&id| &self.nodes[id]);
-        let mut workers = nodes.filter(|node| matches!(node.rule, Rule::Work(_) | Rule::React(_)));
-        Ok(workers.next().and_then(|node| match node.fault() {
+        let mut with_code =
+            nodes.filter(|node| matches!(node.rule, Rule::Work(_) | Rule::React(_)));
+        Ok(with_code.next().and_then(|node| match node.fault() {
             Some(fault) => fault.log.clone(),
             None => node.content().and(node.key).and_then(|key| self.memory.log(&key)),
         }))
     }
 
-    /// The counts that the machine knows.
+    /// The statistics, without the counts that the runner keeps.
     pub(crate) fn stats(&self) -> Stats {
-        let (running, memory) = (self.roster.running(Lane::Jobs), self.memory.weight());
+        let (running, memory) =
+            (self.job_table.count_running(JobClass::Heavy), self.memory.weight());
         Stats {
             cells: self.cells,
             pending: self.pending_transformers,
@@ -49,8 +51,8 @@ impl Machine {
         let describe = |(_, entry): (_, &Entry)| {
             let (definition, node) = (entry.definition.as_ref()?, &self.nodes[entry.node]);
             let status = match node.state {
-                State::Void if !self.is_in_doubt(node.owner) => {
-                    self.explain(self.roots_of(entry.node, &mut known), false)
+                State::Void if !self.may_be_replaced(node.owner) => {
+                    self.explain(self.some_root_causes(entry.node, &mut known), false)
                 }
                 _ => self.status_of(entry.node),
             };
@@ -64,8 +66,8 @@ impl Machine {
                 .collect();
             inputs.sort();
             inputs.dedup();
-            let is_running =
-                node.seat.is_some() || matches!(&node.rule, Rule::React(live) if !live.is_free());
+            let is_running = node.waiter_slot.is_some()
+                || matches!(&node.rule, Rule::React(reactor) if !reactor.is_free());
             Some(CellInfo {
                 name: entry.name.to_string(),
                 role: definition.role(),
@@ -79,7 +81,7 @@ impl Machine {
         cells
     }
 
-    /// What a macro's pin, or its result, takes its value from on the other side of its border.
+    /// For a subgraph's pin, the cell outside that it reads. For a macro, its subgraph's `result`.
     fn passed_from(&self, entry: &Entry) -> Option<(String, String)> {
         let node = &self.nodes[entry.node];
         let (Rule::Pass, [from, _gate]) = (&node.rule, &node.inputs[..]) else { return None };
@@ -91,15 +93,15 @@ impl Machine {
     pub(super) fn status_of(&self, id: NodeId) -> Status {
         let node = &self.nodes[id];
         match (node.content(), node.state) {
-            _ if self.is_in_doubt(node.owner) => Status::Pending,
+            _ if self.may_be_replaced(node.owner) => Status::Pending,
             (Some(content), _) => Status::Ready(content),
-            (_, State::Void) => self.explain(&self.culprits(id), true),
+            (_, State::Void) => self.explain(&self.root_causes(id), true),
             _ => Status::Pending,
         }
     }
 
     /// The nodes upstream of `id`, itself included, that are void by their own doing.
-    pub(super) fn culprits(&self, id: NodeId) -> Vec<NodeId> {
+    pub(super) fn root_causes(&self, id: NodeId) -> Vec<NodeId> {
         let (mut found, mut seen, mut stack) = (Vec::new(), HashSet::from([id]), vec![id]);
         while let Some(id) = stack.pop() {
             found.extend(self.nodes[id].fault().map(|_| id));
@@ -108,8 +110,9 @@ impl Machine {
         found
     }
 
-    /// Some of the same, with what is `known` shared between calls so that a listing is linear.
-    fn roots_of<'a>(
+    /// As [`Self::root_causes`], but at most [`MAX_CAUSES`] of them. `known` is shared between
+    /// calls, so that a listing takes linear time.
+    fn some_root_causes<'a>(
         &self,
         id: NodeId,
         known: &'a mut HashMap<NodeId, Vec<NodeId>>,
@@ -140,10 +143,11 @@ impl Machine {
         inputs.filter(|&input| self.nodes[input].state == State::Void)
     }
 
-    fn explain(&self, culprits: &[NodeId], with_logs: bool) -> Status {
-        let mut culprits = culprits.to_vec();
-        culprits.sort_by_key(|&id| &self.entries[self.nodes[id].owner].name);
-        let causes = culprits.iter().take(MAX_CAUSES).filter_map(|&id| self.cause(id, with_logs));
+    fn explain(&self, root_causes: &[NodeId], with_logs: bool) -> Status {
+        let mut root_causes = root_causes.to_vec();
+        root_causes.sort_by_key(|&id| &self.entries[self.nodes[id].owner].name);
+        let causes =
+            root_causes.iter().take(MAX_CAUSES).filter_map(|&id| self.cause(id, with_logs));
         let mut causes: Vec<_> = causes.collect();
         causes.sort_by(|a, b| (&a.cell, &a.message).cmp(&(&b.cell, &b.message)));
         causes.dedup();

@@ -1,7 +1,7 @@
-//! Jobs going out, and coming back.
+//! Starting jobs, and taking their outcomes.
 //!
-//! It is nodes that queue, and a job exists only once it starts. So an edit has nothing queued to
-//! take back, and a job always starts on the newest inputs.
+//! The queues hold nodes and not jobs: a job exists only once it starts. So an edit has nothing
+//! queued to take back, and a job always starts on the newest inputs.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -9,8 +9,8 @@ use std::time::Instant;
 use smallvec::SmallVec;
 
 use super::Machine;
+use super::job_table::{JobClass, Need, Purpose, RunningJob};
 use super::node::{NodeId, Rule};
-use super::roster::{Lane, Need, Purpose, Ticket};
 use crate::data::Content;
 use crate::job::{Job, JobId, Outcome, Product, Task};
 use crate::pins::Operand;
@@ -22,10 +22,12 @@ impl Machine {
             if let Some(stop) = self.poll_stop() {
                 return Some(stop);
             }
-            if let Some(job) = self.poll_lane(Lane::Chores).or_else(|| self.poll_lane(Lane::Jobs)) {
+            if let Some(job) =
+                self.poll_class(JobClass::Light).or_else(|| self.poll_class(JobClass::Heavy))
+            {
                 return Some(job);
             }
-            if self.agenda.is_empty() && self.collapsed.is_empty() {
+            if self.to_settle.is_empty() && self.void_macros.is_empty() {
                 return None;
             }
             self.propagate();
@@ -34,73 +36,83 @@ impl Machine {
 
     /// The next job to cancel. It must still be given to [`Self::finish`].
     pub(crate) fn poll_cancel(&mut self) -> Option<JobId> {
-        self.roster.poll_cancel()
+        self.job_table.poll_cancel()
     }
 
     /// Whether [`Self::tick`] has anything to do, so that the clock need not be read otherwise.
     pub(crate) fn needs_time(&self) -> bool {
-        self.roster.needs_time()
+        self.job_table.needs_time()
     }
 
     /// Tells the time, after [`Self::poll_job`]. Returns when to tell it again.
     pub(crate) fn tick(&mut self, now: Instant) -> Option<Instant> {
-        self.roster.tick(now)
+        self.job_table.tick(now)
     }
 
     /// Changes how many needed transformers and reactors run at once.
     pub(crate) fn allow_jobs(&mut self, jobs: usize) {
-        self.roster.settings.jobs = jobs;
+        self.job_table.settings.jobs = jobs;
     }
 
     /// Takes the outcome of a job.
     pub(crate) fn finish(&mut self, job: JobId, outcome: Outcome) {
-        let ticket = self.roster.redeem(job);
-        ticket.waiters.iter().for_each(|&waiter| self.nodes[waiter].seat = None);
-        match (ticket.purpose, outcome) {
-            (Purpose::Update(id), Outcome::Reacted(it)) => self.finish_update(id, &ticket, *it),
-            (Purpose::Retirement, outcome) => self.finish_retirement(outcome),
-            _ if ticket.need == Need::Cancelled => {}
-            (_, outcome) => self.deliver(&ticket, outcome),
+        let running = self.job_table.remove(job);
+        running.waiters.iter().for_each(|&waiter| self.nodes[waiter].waiter_slot = None);
+        match (running.purpose, outcome) {
+            (Purpose::Update(id), Outcome::Reacted(it)) => self.finish_update(id, &running, *it),
+            (Purpose::Stop, outcome) => self.finish_stop(outcome),
+            _ if running.need == Need::Cancelled => {}
+            (_, outcome) => self.deliver(&running, outcome),
         }
         self.propagate();
     }
 
-    fn deliver(&mut self, ticket: &Ticket, outcome: Outcome) {
-        let (verdict, log) = match outcome {
+    fn deliver(&mut self, running: &RunningJob, outcome: Outcome) {
+        let (result, log) = match outcome {
             Outcome::Made(Product { content, value, log, is_saved }) => {
-                value.iter().for_each(|value| self.memory.keep(value, is_saved));
+                if let Some(value) = &value {
+                    self.memory.keep(value, is_saved);
+                }
                 (Ok(content), log)
             }
             Outcome::Failed(fault) => (Err(fault), None),
-            Outcome::Planned(plan) => return self.expand(ticket.waiters[0], *plan),
+            Outcome::Planned(plan) => return self.expand(running.waiters[0], *plan),
             Outcome::Missing { holder, wanted } => {
-                return ticket.waiters.iter().for_each(|&id| self.miss(id, holder, wanted));
+                return running
+                    .waiters
+                    .iter()
+                    .for_each(|&id| self.handle_missing(id, holder, wanted));
             }
-            Outcome::Reacted(_) | Outcome::Nothing => return self.agenda.extend(&ticket.waiters),
+            Outcome::Reacted(_) | Outcome::Nothing => {
+                return self.to_settle.extend(&running.waiters);
+            }
         };
-        for &waiter in &ticket.waiters {
+        for &waiter in &running.waiters {
             self.nodes[waiter].redo = None;
-            self.conclude(waiter, verdict.clone());
+            self.conclude(waiter, result.clone());
         }
-        if let Some(key) = ticket.key
-            && verdict.as_ref().err().is_none_or(|fault| fault.is_lasting())
+        if let Some(key) = running.key
+            && result.as_ref().err().is_none_or(|fault| fault.is_lasting())
         {
-            self.memory.remember(key, verdict, log);
+            self.memory.remember(key, result, log);
         }
     }
 
-    fn lane(&self, id: NodeId) -> Option<Lane> {
+    /// The class of the job that a node needs, or `None` if it cannot start one.
+    fn class_of(&self, id: NodeId) -> Option<JobClass> {
         let node = self.nodes.get(id).filter(|node| node.is_due())?;
         match &node.rule {
             Rule::Given(_) | Rule::Pass => None,
-            Rule::Load | Rule::Read(_) | Rule::Expand(_) => Some(Lane::Chores),
-            Rule::Work(_) => Some(Lane::Jobs),
-            Rule::React(live) => live.is_free().then_some(Lane::Jobs),
+            Rule::Load | Rule::Read(_) | Rule::Expand(_) => Some(JobClass::Light),
+            Rule::Work(_) => Some(JobClass::Heavy),
+            Rule::React(reactor) => reactor.is_free().then_some(JobClass::Heavy),
         }
     }
 
     pub(super) fn enqueue(&mut self, id: NodeId) {
-        self.lane(id).into_iter().for_each(|lane| self.roster.enqueue(lane, id));
+        if let Some(class) = self.class_of(id) {
+            self.job_table.enqueue(class, id);
+        }
     }
 
     /// Gives a computation a cached outcome, or a share in a running job, if there is one.
@@ -109,11 +121,11 @@ impl Machine {
         let (Rule::Read(_) | Rule::Work(_), Some(key)) = (&node.rule, &node.key) else {
             return false;
         };
-        if let Some(job) = self.roster.find(key) {
-            self.nodes[id].seat = Some(self.roster.join(job, id));
-        } else if let Some(verdict) = self.memory.recall(key) {
+        if let Some(job) = self.job_table.find(key) {
+            self.nodes[id].waiter_slot = Some(self.job_table.join(job, id));
+        } else if let Some(result) = self.memory.recall(key) {
             self.nodes[id].redo = None;
-            self.conclude(id, verdict);
+            self.conclude(id, result);
         } else {
             return false;
         }
@@ -121,22 +133,22 @@ impl Machine {
     }
 
     pub(super) fn leave_job(&mut self, id: NodeId) {
-        if let Some(seat) = self.nodes[id].seat.take()
-            && let Some(moved) = self.roster.leave(seat)
+        if let Some(waiter_slot) = self.nodes[id].waiter_slot.take()
+            && let Some(moved) = self.job_table.leave(waiter_slot)
         {
-            self.nodes[moved].seat = Some(seat);
+            self.nodes[moved].waiter_slot = Some(waiter_slot);
         }
     }
 
-    fn poll_lane(&mut self, lane: Lane) -> Option<Job> {
-        // A node that is on the agenda looks due before its key is known.
-        while self.agenda.is_empty() {
-            let id = self.roster.front(lane)?;
-            if self.lane(id) != Some(lane) || self.reuse(id) || self.park(id) {
-                self.roster.dequeue(lane);
-            } else if self.roster.make_room(lane) {
-                self.roster.dequeue(lane);
-                return Some(self.start(id, lane));
+    fn poll_class(&mut self, class: JobClass) -> Option<Job> {
+        // A node that is in `to_settle` looks due before its key is known.
+        while self.to_settle.is_empty() {
+            let id = self.job_table.front(class)?;
+            if self.class_of(id) != Some(class) || self.reuse(id) || self.park(id) {
+                self.job_table.dequeue(class);
+            } else if self.job_table.make_room(class) {
+                self.job_table.dequeue(class);
+                return Some(self.start(id, class));
             } else {
                 break;
             }
@@ -144,7 +156,7 @@ impl Machine {
         None
     }
 
-    fn start(&mut self, id: NodeId, lane: Lane) -> Job {
+    fn start(&mut self, id: NodeId, class: JobClass) -> Job {
         let contents: SmallVec<[Content; 2]> = self.operands(id).collect();
         let operand =
             |&content: &Content| Operand { content, buffer: self.buffer(&content.checksum) };
@@ -152,11 +164,11 @@ impl Machine {
         let node = &mut self.nodes[id];
         let cell = Arc::clone(&self.entries[node.owner].name);
         let (task, key) = match (&mut node.rule, node.key) {
-            (Rule::React(live), _) => {
-                let turn = live.begin(&contents, |contents| {
-                    self.roster.issue(lane, Purpose::Update(id), None, contents.into())
+            (Rule::React(reactor), _) => {
+                let (job, update) = reactor.begin(&contents, |contents| {
+                    self.job_table.insert(class, Purpose::Update(id), None, contents.into())
                 });
-                return Job { id: turn.0, cell, inputs, task: Task::React(turn.1) };
+                return Job { id: job, cell, inputs, task: Task::React(update) };
             }
             (Rule::Read(operation) | Rule::Work(operation), Some(key)) => {
                 let (operation, redo) = (Arc::clone(operation), node.redo.clone());
@@ -165,8 +177,8 @@ impl Machine {
             (Rule::Expand(expansion), _) => (Task::Expand(Arc::clone(expansion)), None),
             _ => (Task::Load, None),
         };
-        let job = self.roster.issue(lane, Purpose::ForWaiters, key, contents);
-        node.seat = Some(self.roster.join(job, id));
+        let job = self.job_table.insert(class, Purpose::ForWaiters, key, contents);
+        node.waiter_slot = Some(self.job_table.join(job, id));
         Job { id: job, cell, inputs, task }
     }
 }

@@ -18,14 +18,15 @@ impl Machine {
     }
 
     /// Holds the bytes of `checksum` as `buffer` from now on, if it holds them.
-    pub(crate) fn exchange(&mut self, checksum: &Checksum, buffer: Buffer) {
-        self.memory.exchange(checksum, buffer);
+    pub(crate) fn replace_buffer(&mut self, checksum: &Checksum, buffer: Buffer) {
+        self.memory.replace_buffer(checksum, buffer);
     }
 
     /// The values and the keys that are in use, for a store outside memory to keep.
     pub(crate) fn roots(&self) -> (Vec<Content>, Vec<Checksum>) {
         let nodes = || self.nodes.iter().map(|(_, node)| node);
-        let inputs = self.roster.tickets().iter().flat_map(|ticket| ticket.inputs.iter().copied());
+        let inputs =
+            self.job_table.running_jobs().iter().flat_map(|running| running.inputs.iter().copied());
         (
             nodes().flat_map(held).chain(inputs).collect(),
             nodes().filter_map(|node| node.key).collect(),
@@ -43,20 +44,23 @@ impl Machine {
         for (_, node) in self.nodes.iter() {
             let mark = if matches!(node.rule, Rule::Load) { Mark::Pinned } else { Mark::Reached };
             held(node).for_each(|content| self.memory.mark(content, mark, &mut deep));
-            node.key.iter().for_each(|key| self.memory.mark_result(key));
+            if let Some(key) = &node.key {
+                self.memory.mark_result(key);
+            }
         }
-        for &input in self.roster.tickets().iter().flat_map(|ticket| &ticket.inputs) {
+        for &input in self.job_table.running_jobs().iter().flat_map(|running| &running.inputs) {
             self.memory.mark(input, Mark::Reached, &mut deep);
         }
         self.memory.sweep(self.nodes.len());
     }
 }
 
-/// A pending node holds its last value too: most turn out to keep it.
+/// The values that a node keeps alive. A pending node keeps its last value too: most turn out to
+/// keep it.
 fn held(node: &Node) -> impl Iterator<Item = Content> {
     let own = match &node.rule {
         Rule::Given(given) => given.as_deref().copied(),
-        Rule::React(live) => live.outputs(),
+        Rule::React(reactor) => reactor.outputs(),
         _ => None,
     };
     node.last.iter().flatten().copied().chain(own)

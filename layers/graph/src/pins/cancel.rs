@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use ringport_common::sync::lock;
 
+/// A job's cancel flag, with a hook that interrupts whatever the job is waiting for.
 #[derive(Default)]
 pub(crate) struct Cancel {
     /// Released before the hook runs, so a job that the hook has ended acquires it as set.
@@ -13,8 +14,8 @@ pub(crate) struct Cancel {
     hook: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
-/// Once this is dropped, its hook is not running and never will.
-pub(crate) struct Armed<'a>(&'a Cancel);
+/// Keeps a cancel hook in place. Once this is dropped, the hook is not running and never will.
+pub(crate) struct HookGuard<'a>(&'a Cancel);
 
 impl Cancel {
     pub(crate) fn set(&self) {
@@ -26,22 +27,25 @@ impl Cancel {
         self.is_set.load(Acquire)
     }
 
-    /// Has `hook` called on cancel, or now if that has come. It must not block.
-    pub(crate) fn arm(&self, hook: impl FnOnce() + Send + 'static) -> Armed<'_> {
+    /// Has `hook` called on cancel, or at once if the job is cancelled already. The hook must not
+    /// block.
+    pub(crate) fn arm(&self, hook: impl FnOnce() + Send + 'static) -> HookGuard<'_> {
         *lock(&self.hook) = Some(Box::new(hook));
         if self.is_set() {
             self.fire();
         }
-        Armed(self)
+        HookGuard(self)
     }
 
     fn fire(&self) {
         let mut slot = lock(&self.hook);
-        slot.take().into_iter().for_each(|hook| hook());
+        if let Some(hook) = slot.take() {
+            hook();
+        }
     }
 }
 
-impl Drop for Armed<'_> {
+impl Drop for HookGuard<'_> {
     fn drop(&mut self) {
         *lock(&self.0.hook) = None;
     }

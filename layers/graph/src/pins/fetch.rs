@@ -1,4 +1,4 @@
-//! A job's way to bytes: what it was handed, then memory, then the stores outside.
+//! How a job gets bytes: from its inputs, then from memory, then from the stores outside memory.
 
 use std::sync::OnceLock;
 
@@ -23,7 +23,7 @@ pub(crate) struct Fetcher<'a> {
     find: FindBuffer<'a>,
     /// Every input's bytes, if some had to be loaded.
     loaded: OnceLock<Vec<Buffer>>,
-    /// The first bytes that were nowhere.
+    /// The first checksum whose bytes could not be found.
     missing: OnceLock<Checksum>,
 }
 

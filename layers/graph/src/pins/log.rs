@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use crate::limits::{LOG_HEAD, LOG_TAIL};
 
+/// The start and the end of a job's output. What lies between is only counted.
 #[derive(Default)]
-pub(crate) struct Log {
+pub(crate) struct JobLog {
     head: Vec<u8>,
     tail: VecDeque<u8>,
     skipped: u64,
 }
 
-impl Log {
+impl JobLog {
     pub(crate) fn write(&mut self, bytes: &[u8]) {
         let (head, rest) = bytes.split_at(bytes.len().min(LOG_HEAD - self.head.len()));
         self.head.extend_from_slice(head);
@@ -43,7 +44,7 @@ mod tests {
     fn a_long_log_keeps_both_ends_however_it_is_written() {
         let text = ["a".repeat(LOG_HEAD), "b".repeat(100_000), "c".repeat(LOG_TAIL)];
         for piece in [1000, usize::MAX] {
-            let mut log = Log::default();
+            let mut log = JobLog::default();
             text.concat().as_bytes().chunks(piece).for_each(|piece| log.write(piece));
             let expected = format!("{}\n[100000 bytes left out]\n{}", text[0], text[2]);
             assert!(log.finish().as_deref() == Some(&expected));

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use self::cancel::Cancel;
 pub(crate) use self::fetch::{Fetcher, FindBuffer, Operand};
-pub(crate) use self::log::Log;
+pub(crate) use self::log::JobLog;
 use crate::data::{Content, Manifest, Value};
 
 /// The inputs of a transformer, a reactor or a macro, for one run of its code.
@@ -23,8 +23,9 @@ pub struct Pins<'a> {
     names: &'a [String],
     pub(crate) fetcher: &'a Fetcher<'a>,
     pub(crate) cancel: &'a Cancel,
-    pub(crate) log: Mutex<Log>,
-    /// By pin, so that reading every member of a deep value parses it once.
+    pub(crate) log: Mutex<JobLog>,
+    /// The parsed member list of each deep pin, so that reading every member of a deep value parses
+    /// it once.
     manifests: OnceLock<Box<[OnceLock<Result<Manifest>>]>>,
 }
 
@@ -77,12 +78,12 @@ impl<'a> Pins<'a> {
         lock(&self.log).write(bytes);
     }
 
-    /// Of every input, which for a script includes its text.
+    /// The content of every input. A script's text is one more input after the pins.
     pub(crate) fn contents(&self) -> impl Iterator<Item = Content> {
         self.fetcher.inputs.iter().map(|input| input.content)
     }
 
-    /// Likewise.
+    /// The value of every input, in the same order as [`Self::contents`].
     pub(crate) fn values(&self) -> Result<Vec<Value>> {
         (0..self.fetcher.inputs.len()).map(|index| self.fetcher.input(index)).collect()
     }

@@ -8,6 +8,7 @@ use crate::data::{Content, Path, Type, Value};
 use crate::operation::{Body, Identity, Operation};
 use crate::status::Role;
 
+/// What a named item of a graph is, and what it reads.
 #[derive(Clone, PartialEq)]
 pub(crate) enum Definition {
     Source {
@@ -38,17 +39,19 @@ impl From<Value> for Initial {
     }
 }
 
+/// The definition of a structured cell.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Structure {
     pub(crate) kind: Type,
     /// The first value of the authored part, if the cell has one.
     pub(crate) authored: Option<Value>,
-    /// No two overlap.
+    /// The input at each path. No two of the paths overlap.
     pub(crate) inchannels: BTreeMap<Path, Wire>,
     pub(crate) schema: Option<Wire>,
     pub(crate) is_writable: bool,
 }
 
+/// The definition of a transformer. There is a wire for each pin, and then one for a script's text.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Transformation {
     pub(crate) operation: Arc<Operation>,
@@ -68,24 +71,30 @@ impl<F> PartialEq for Closure<F> {
     }
 }
 
+/// Creates an instance of a reactor.
 pub(super) type Maker = Arc<dyn Fn() -> Box<dyn React> + Send + Sync>;
 
+/// The definition of a reactor.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Reaction {
     pub(crate) make: Closure<Maker>,
     pub(crate) pins: Box<[String]>,
     pub(crate) wires: Vec<Wire>,
+    /// For each pin, whether the reactor may write to it.
     pub(crate) is_edit: Vec<bool>,
 }
 
+/// The definition of a macro.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Expansion {
     pub(crate) build: Closure<Body<Plan>>,
-    /// Runs on the inputs first. `build` then has one pin, which is the result.
+    /// A script that runs on the inputs first. `build` then has one pin, which is the script's
+    /// result.
     pub(crate) script: Option<Transformation>,
     /// The inputs and then the imports.
     pub(crate) pins: Box<[String]>,
     pub(crate) wires: Vec<Wire>,
+    /// How many of the pins are inputs.
     pub(crate) inputs: usize,
 }
 
@@ -114,7 +123,7 @@ impl Definition {
         }
     }
 
-    /// The type and the first content of what can be set.
+    /// The type and the first content of the part of the cell that can be set, if it has one.
     pub(crate) fn authority(&self) -> Option<(Type, Option<Content>)> {
         match self {
             Self::Source { kind, initial, .. } => {
@@ -133,7 +142,8 @@ impl Definition {
         }
     }
 
-    /// The bytes of that content, unless they are left to a store.
+    /// The first value of the part that can be set, with its bytes, unless they are left to a
+    /// store.
     pub(crate) fn first_value(&self) -> Option<&Value> {
         match self {
             Self::Source { initial, .. } => initial.as_ref()?.value.as_ref(),
@@ -163,10 +173,10 @@ impl Definition {
                     Structure::overlapping(&cell.inchannels, path).map(|(_, wire)| wire);
                 inchannels.chain(&cell.schema).collect()
             }
-            Self::Transformer(worker) => worker.wires.iter().collect(),
-            Self::Reactor(worker) => worker.wires.iter().collect(),
-            Self::Macro(worker) => {
-                worker.wires.iter().chain(worker.script.iter().flat_map(|it| &it.wires)).collect()
+            Self::Transformer(code) => code.wires.iter().collect(),
+            Self::Reactor(code) => code.wires.iter().collect(),
+            Self::Macro(code) => {
+                code.wires.iter().chain(code.script.iter().flat_map(|it| &it.wires)).collect()
             }
         }
     }
@@ -179,10 +189,10 @@ impl Definition {
                 let cell = Arc::make_mut(cell);
                 cell.inchannels.values_mut().chain(&mut cell.schema).collect()
             }
-            Self::Transformer(worker) => worker.wires.iter_mut().collect(),
-            Self::Reactor(worker) => Arc::make_mut(worker).wires.iter_mut().collect(),
-            Self::Macro(worker) => {
-                let Expansion { wires, script, .. } = Arc::make_mut(worker);
+            Self::Transformer(code) => code.wires.iter_mut().collect(),
+            Self::Reactor(code) => Arc::make_mut(code).wires.iter_mut().collect(),
+            Self::Macro(code) => {
+                let Expansion { wires, script, .. } = Arc::make_mut(code);
                 wires.iter_mut().chain(script.iter_mut().flat_map(|it| &mut it.wires)).collect()
             }
         }

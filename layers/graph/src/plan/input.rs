@@ -31,7 +31,8 @@ pub(crate) enum Source {
     Constant(Box<Value>),
 }
 
-/// A line in a graph file, or 0. Moving a definition does not change it, so all lines are equal.
+/// A line in a graph file, or 0. All lines compare equal, so that a definition that has only moved
+/// in its file counts as unchanged.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Line(pub(crate) u32);
 
@@ -99,7 +100,7 @@ pub(super) fn sort_pins(mut pins: Vec<(String, Input)>) -> Result<(Box<[String]>
     Ok((names.into(), wires))
 }
 
-/// A pin's name is also that of a file and of a shell variable.
+/// Refuses a name for a pin that could not also name a file and a shell variable.
 pub(super) fn check_pin(name: &str) -> Result<()> {
     let is_word = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
     if is_word && (1..=MAX_NAME).contains(&name.len()) && !name.as_bytes()[0].is_ascii_digit() {

@@ -27,7 +27,7 @@ pub struct Macro {
 }
 
 impl Macro {
-    /// The only pin of what reads a script's result.
+    /// The one pin of the closure that turns a script's result into a plan.
     pub(crate) const SCRIPT_RESULT: &str = "graph";
 
     /// A macro whose subgraph `build` describes.

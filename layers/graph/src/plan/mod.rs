@@ -37,11 +37,13 @@ pub struct Item(Result<Definition>);
 #[derive(Clone, Default)]
 pub struct Plan {
     pub(super) items: Vec<Planned>,
-    pub(super) places: ByName<usize>,
-    /// What the lines are lines of.
+    /// The index in `items` of each name.
+    pub(super) indices: ByName<usize>,
+    /// The name of the file that the plan came from, for messages.
     pub(super) file: Option<String>,
 }
 
+/// One item of a plan.
 #[derive(Clone)]
 pub(super) struct Planned {
     pub(super) name: Name,
@@ -70,17 +72,17 @@ impl Plan {
     }
 
     pub(super) fn insert(&mut self, item: Planned) -> Result<()> {
-        if self.places.contains_key(&item.name) {
+        if self.indices.contains_key(&item.name) {
             return Err(invalid(format!("the name `{}` is used twice", item.name)));
         }
         check_size(self.items.len() + 1)?;
-        self.places.insert(Arc::clone(&item.name), self.items.len());
+        self.indices.insert(Arc::clone(&item.name), self.items.len());
         self.items.push(item);
         Ok(())
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&Planned> {
-        self.places.get(name).map(|&place| &self.items[place])
+        self.indices.get(name).map(|&index| &self.items[index])
     }
 
     /// Says where in its file the mistake is, if the plan came from one.
@@ -91,13 +93,14 @@ impl Plan {
         }
     }
 
-    /// Moves every name, and so every accessor, under that of a macro.
+    /// Puts `scope/` before every name and every accessor, which makes the plan that macro's
+    /// subgraph.
     pub(super) fn enter(&mut self, scope: &str) {
         let inside = |name: &str| Name::from(format!("{scope}/{name}"));
-        self.places.clear();
-        for (place, item) in self.items.iter_mut().enumerate() {
+        self.indices.clear();
+        for (index, item) in self.items.iter_mut().enumerate() {
             item.name = inside(&item.name);
-            self.places.insert(Arc::clone(&item.name), place);
+            self.indices.insert(Arc::clone(&item.name), index);
             for wire in item.definition.wires_mut() {
                 if let Source::Cell(cell, _) = &mut wire.source {
                     *cell = inside(cell);

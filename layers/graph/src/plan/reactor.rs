@@ -63,9 +63,10 @@ impl Update {
 #[must_use]
 pub struct Reactor {
     make: Closure<Maker>,
-    /// That of its scripts, if it is made of scripts.
+    /// The environment of the reactor's scripts, if it is made of scripts.
     environment: Option<Environment>,
     pins: Vec<(String, Input)>,
+    /// The names of the edit pins.
     edits: Vec<String>,
 }
 
@@ -98,7 +99,9 @@ impl Reactor {
 
     fn check(self) -> Result<Definition> {
         let (pins, wires) = sort_pins(self.pins)?;
-        self.environment.iter().try_for_each(|environment| check_variables(&pins, environment))?;
+        if let Some(environment) = &self.environment {
+            check_variables(&pins, environment)?;
+        }
         let is_edit: Vec<_> = pins.iter().map(|pin| self.edits.contains(pin)).collect();
         for (pin, wire) in pins.iter().zip(&wires).filter(|(pin, _)| self.edits.contains(pin)) {
             if !matches!((&wire.source, wire.to), (Source::Cell(_, path), None) if path.is_empty())

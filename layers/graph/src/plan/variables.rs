@@ -6,7 +6,7 @@ use super::input::check_pin;
 use crate::data::invalid;
 use crate::operation::{Environment, Program, Work};
 
-/// Checks what a peer has sent as its own builder would have.
+/// Checks a job that a peer has sent, as a [`Transformer`](super::Transformer) is checked.
 pub(crate) fn check_work(work: &Work) -> Result<()> {
     work.pins.iter().try_for_each(|pin| check_pin(pin))?;
     match &work.code {
@@ -15,7 +15,8 @@ pub(crate) fn check_work(work: &Work) -> Result<()> {
     }
 }
 
-/// A value must never become the `PATH` or the start-up file of the shell.
+/// Checks a script's variables, and that no pin has the name of one that the script relies on. A
+/// cell's value must never become the `PATH` or the start-up file of the shell.
 pub(super) fn check_variables(pins: &[String], environment: &Environment) -> Result<()> {
     for (name, value) in environment {
         check_pin(name)?;

@@ -6,8 +6,8 @@ use ringport_golden as hex;
 use ringport_wire::codec::encode;
 use serde::Serialize;
 
-use super::parcel::{Arrivals, Parcel, unpack};
-use super::{Ending, Errand, Offer, Order, Portable, Report, Setting, Sight, Summons};
+use super::parcel::{Parcel, ReceivedBuffers, unpack};
+use super::{Ending, GetAnswer, Offer, Order, PeerJob, PeerProgram, Report, Setting, WorkerEvent};
 use crate::data::{Buffer, Checksum, Content, Type};
 use crate::status::{Cause, CellInfo, Reason, Role, Status};
 
@@ -29,26 +29,28 @@ fn messages_are_the_golden_bytes() {
         ("m".into(), Setting::Checksum(checksum)),
         ("k".into(), Setting::Unset),
     ];
-    let script = Errand {
+    let script = PeerJob {
         cell: n(),
-        program: Portable::Shell { environment: [("A".into(), "b".into())].into() },
+        program: PeerProgram::Shell { environment: [("A".into(), "b".into())].into() },
         pins: Vec::new(),
         inputs: vec![Content { kind: Type::Text, checksum }],
         result: Some(Type::Int),
         is_retry: false,
         route: vec![9],
     };
-    let worker = Errand {
+    let worker = PeerJob {
         cell: n(),
-        program: Portable::Worker { name: "w".into(), version: "1".into() },
+        program: PeerProgram::Worker { name: "w".into(), version: "1".into() },
         pins: vec!["x".into()],
         inputs: vec![int],
         result: None,
         is_retry: true,
         route: vec![9],
     };
-    let (report, sight) =
-        (|ending| Report { ending, log: "ok".into() }, |status| Sight { status, mark: checksum });
+    let (report, get_answer) = (
+        |ending| Report { ending, log: "ok".into() },
+        |status| GetAnswer { status, mark: checksum },
+    );
     let cause = Cause { cell: n(), reason: Reason::Failed, message: "no".into(), log: "ok".into() };
     let (role, status, inputs) =
         (Role::Transformer, Status::Pending, vec![("c".into(), ".a".into())]);
@@ -67,8 +69,8 @@ fn messages_are_the_golden_bytes() {
         ("register", pack(Order::Register { name: "w".into(), version: "1".into() }, &[])),
         ("claim", pack(Order::Claim { ticket: 7 }, &[])),
         ("deliver", pack(Order::Deliver { ticket: 7, report: report(Ending::Made(int)) }, &["3"])),
-        ("sight-ready", pack(sight(Status::Ready(int)), &["3"])),
-        ("sight-void", pack(sight(Status::Void(vec![cause])), &[])),
+        ("sight-ready", pack(get_answer(Status::Ready(int)), &["3"])),
+        ("sight-void", pack(get_answer(Status::Void(vec![cause])), &[])),
         ("offer", pack(Offer { id: 9, places: 2, has_room: true, lacks: vec![0] }, &[])),
         ("report-failed", pack(report(Ending::Failed("no".into())), &[])),
         ("report-interrupted", pack(report(Ending::Interrupted("no".into())), &[])),
@@ -76,9 +78,9 @@ fn messages_are_the_golden_bytes() {
             "cells",
             encode(&vec![CellInfo { name: n(), role, status, is_running: true, inputs }]).unwrap(),
         ),
-        ("welcome", encode(&Summons::Welcome).unwrap()),
-        ("job", encode(&Summons::Job { ticket: 7 }).unwrap()),
-        ("cancel", encode(&Summons::Cancel { ticket: 7 }).unwrap()),
+        ("welcome", encode(&WorkerEvent::Welcome).unwrap()),
+        ("job", encode(&WorkerEvent::Job { ticket: 7 }).unwrap()),
+        ("cancel", encode(&WorkerEvent::Cancel { ticket: 7 }).unwrap()),
     ]);
     assert_eq!(golden(), messages);
 }
@@ -101,7 +103,7 @@ fn a_member_must_be_of_the_type_that_it_claims() {
         let member = Content { kind, checksum: Checksum::of(b"word") };
         let manifest = format!(r#"{{"a":"{member}"}}"#).into_bytes();
         let deep = Content { kind: Type::Deep, checksum: Checksum::of(&manifest) };
-        Arrivals::new(vec![manifest.into(), b"word"[..].into()]).value(deep)
+        ReceivedBuffers::new(vec![manifest.into(), b"word"[..].into()]).value(deep)
     };
     assert_eq!(arrive(Type::Text).unwrap().member("a").unwrap().as_bytes(), b"word");
     assert!(arrive(Type::Json).is_err() && arrive(Type::Int).is_err());

@@ -19,39 +19,41 @@ pub const SERVICE: &str = "graph";
 /// Every request starts with the newest version that its client speaks.
 pub(crate) const VERSION: u16 = 1;
 
-/// Each variant says what it is answered with.
+/// One request to a served graph.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Order {
-    /// A [`Sight`], once the accessor is not pending and its mark is not `unless`.
+    /// Answered with a [`GetAnswer`], once the accessor is not pending and its mark is not
+    /// `unless`.
     Get { accessor: String, unless: Option<Checksum> },
-    /// Nothing. The parcel has the bytes of the values.
+    /// Answered with nothing. The order's parcel has the bytes of the values.
     Commit { changes: Vec<(String, Setting)>, conditions: Vec<(String, Option<Checksum>)> },
-    /// Nothing, once no cell is pending.
+    /// Answered with nothing, once no cell is pending.
     Settle,
-    /// A [`Status`].
+    /// Answered with a [`Status`].
     Status { cell: String },
-    /// A string.
+    /// Answered with a string.
     Log { cell: String },
-    /// Nothing, with the encoded list of cells as the parcel's one buffer.
+    /// Answered with nothing but the encoded list of cells as the parcel's one buffer.
     List,
-    /// The number of failures that were cleared.
+    /// Answered with the number of failures that were cleared.
     Retry { cell: String },
 
-    /// An [`Offer`].
+    /// Answered with an [`Offer`].
     Propose { inputs: Vec<Checksum> },
-    /// A [`Report`]. The parcel has the inputs that the peer lacks.
-    Run(Errand),
-    /// Nothing, with the bytes as the parcel's one buffer.
+    /// Answered with a [`Report`]. The order's parcel has the inputs that the peer lacks.
+    Run(PeerJob),
+    /// Answered with nothing but the bytes as the parcel's one buffer.
     Fetch { checksum: Checksum },
 
-    /// A stream of [`Summons`], for as long as the worker is registered.
+    /// Answered with a record for each [`WorkerEvent`], for as long as the worker is registered.
     Register { name: String, version: String },
-    /// The pins and their values, whose bytes are in the parcel.
+    /// Answered with the job's pins and their values, whose bytes are in the parcel.
     Claim { ticket: u64 },
-    /// Nothing. The parcel has the bytes of the result.
+    /// Answered with nothing. The order's parcel has the bytes of the result.
     Deliver { ticket: u64, report: Report },
 }
 
+/// One change of an edit, as it travels. A value's bytes are in the parcel.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Setting {
     Value(Content),
@@ -59,17 +61,18 @@ pub(crate) enum Setting {
     Unset,
 }
 
-/// If it is ready, the parcel has its bytes.
+/// The answer to [`Order::Get`]. If the status is ready, the parcel has the value's bytes.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Sight {
+pub(crate) struct GetAnswer {
     pub(crate) status: Status,
     /// Stands for the status in the next `Get`.
     pub(crate) mark: Checksum,
 }
 
+/// A peer's answer to [`Order::Propose`]: whether it would take a job, and what it would need.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Offer {
-    /// What stands for the peer in a route.
+    /// The peer's id, as it appears in routes.
     pub(crate) id: u64,
     /// How many jobs it runs at once.
     pub(crate) places: u32,
@@ -81,10 +84,10 @@ pub(crate) struct Offer {
 
 /// A transformation, for a peer to run.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Errand {
-    /// For the peer's log.
+pub(crate) struct PeerJob {
+    /// The name of the cell, which is only for the peer's log.
     pub(crate) cell: String,
-    pub(crate) program: Portable,
+    pub(crate) program: PeerProgram,
     pub(crate) pins: Vec<String>,
     pub(crate) inputs: Vec<Content>,
     pub(crate) result: Option<Type>,
@@ -94,8 +97,9 @@ pub(crate) struct Errand {
     pub(crate) route: Vec<u64>,
 }
 
+/// The kinds of program that can run in another process.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Portable {
+pub(crate) enum PeerProgram {
     /// The script is the input after the pins.
     Shell {
         environment: BTreeMap<String, String>,
@@ -106,6 +110,7 @@ pub(crate) enum Portable {
     },
 }
 
+/// How a job that a peer or a worker ran has ended, and what it printed.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub(crate) ending: Ending,
@@ -115,20 +120,21 @@ pub(crate) struct Report {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Ending {
     Made(Content),
-    /// It would fail again.
+    /// The job failed, and would fail again.
     Failed(String),
-    /// It may work another time, or in another place.
+    /// The job did not finish, and may work another time, or in another place.
     Interrupted(String),
 }
 
+/// What a host tells a worker, as a record of its [`Order::Register`].
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Summons {
+pub(crate) enum WorkerEvent {
     /// The first record.
     Welcome,
     Job {
         ticket: u64,
     },
-    /// The job must be delivered all the same, before the next comes.
+    /// Nobody needs the job any more. The worker must still deliver it before it gets the next.
     Cancel {
         ticket: u64,
     },

@@ -1,6 +1,7 @@
 //! A message, with the bytes of the values that it names.
 //!
-//! Short ones end the body. Long ones travel as a blob, which over shared memory is not copied.
+//! Short values go at the end of the body. Long ones travel as a blob, which over shared memory is
+//! not copied.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -17,8 +18,9 @@ use serde::de::DeserializeOwned;
 use super::{Ending, Order, Report, SERVICE, VERSION};
 use crate::data::{Buffer, ByChecksum, Checksum, Content, Load, Manifest, Type, Value, invalid};
 use crate::limits::{MAX_INLINE, MAX_MEMBERS, MAX_MESSAGE};
-use crate::status::{Status, is_passing};
+use crate::status::{Status, is_transient};
 
+/// The body of a request or a reply, and the blob that goes with it if its values are long.
 pub(crate) struct Parcel {
     pub(crate) body: Vec<u8>,
     blob: Option<Blob>,
@@ -72,7 +74,7 @@ impl Parcel {
         Self::send(responder, parcel, Responder::body);
     }
 
-    /// For a thread that may be in the middle of somebody else's edit, and so must not wait.
+    /// Answers without waiting, for a thread that may be in the middle of somebody else's edit.
     pub(crate) fn try_answer(responder: Responder, parcel: Result<Self>) {
         Self::send(responder, parcel, Responder::try_body);
     }
@@ -87,7 +89,8 @@ impl Parcel {
     }
 }
 
-/// What follows the head, where a later release adds fields, is skipped.
+/// Splits a parcel into its head and its buffers. Whatever lies between them is skipped, since a
+/// later release may add fields there.
 pub(crate) fn unpack<T: DeserializeOwned>(body: &[u8], blobs: &[Blob]) -> Result<(T, Vec<Buffer>)> {
     let ((_version, lens), rest) = decode_prefix::<(u16, Vec<u64>)>(body)?;
     let (head, rest) = decode_prefix(rest)?;
@@ -130,10 +133,11 @@ pub(crate) fn members(value: &Value) -> Result<Vec<Content>> {
 }
 
 /// Bytes that have come from another process, under the checksums that they really have.
-pub(crate) struct Arrivals(pub(crate) ByChecksum<Buffer>);
+pub(crate) struct ReceivedBuffers(pub(crate) ByChecksum<Buffer>);
 
-impl Arrivals {
-    /// A blob is copied, since to keep it would hold one of its session's few places for blobs.
+impl ReceivedBuffers {
+    /// Hashes each buffer. A blob is copied, since to keep it would hold one of its session's few
+    /// places for blobs.
     pub(crate) fn new(buffers: Vec<Buffer>) -> Self {
         let own = |buffer| match buffer {
             Buffer::Shared(blob) => Buffer::from(&*blob),
@@ -142,7 +146,7 @@ impl Arrivals {
         Self(buffers.into_iter().map(|buffer| (Checksum::of(&buffer), own(buffer))).collect())
     }
 
-    /// The whole of a value, once it has been found to be of its type.
+    /// The value of `content` with its members, after checking that the bytes are of its type.
     pub(crate) fn value(&self, content: Content) -> Result<Value> {
         let buffer = self.0.get(&content.checksum);
         let buffer =
@@ -162,14 +166,14 @@ impl Arrivals {
     }
 }
 
-/// The bytes of a value that carries its members, with each as often as it is named.
+/// The size in bytes of a value and the members that it carries, each as often as it is named.
 pub(crate) fn weight(value: &Value) -> Result<usize> {
     let members = members(value)?.into_iter().map(|it| Ok(value.carried(it)?.as_bytes().len()));
     Ok(value.as_bytes().len() + members.sum::<Result<usize>>()?)
 }
 
-/// Bytes that the logs in one message may have, and its failures' messages likewise. The rest is
-/// for its other fields and its buffers.
+/// Bytes that the logs in one message may have, and that its failures' messages may have too. The
+/// rest is for its other fields and its buffers.
 fn room_for_text(max_message: usize) -> usize {
     max_message / 5
 }
@@ -209,7 +213,7 @@ impl Ending {
     pub(crate) fn of(result: &Result<Value>) -> Self {
         match result {
             Ok(value) => Self::Made(value.content()),
-            Err(error) if is_passing(error) => Self::Interrupted(error.message().into()),
+            Err(error) if is_transient(error) => Self::Interrupted(error.message().into()),
             Err(error) => Self::Failed(error.message().into()),
         }
     }

@@ -3,5 +3,5 @@
 mod peers;
 mod workers;
 
-pub(super) use self::peers::{Offered, Peers};
-pub(super) use self::workers::Registry;
+pub(super) use self::peers::{OfferedJob, Peers};
+pub(super) use self::workers::WorkerRegistry;

@@ -16,22 +16,23 @@ use ringport_wire::{Code, Error, Result};
 use serde::de::DeserializeOwned;
 
 use crate::data::{Buffer, Checksum, Content, Value};
-use crate::limits::{FETCH_PATIENCE, MAX_JOBS, MAX_ROUTE, REMOTE_PATIENCE};
+use crate::limits::{FETCH_TIMEOUT, MAX_JOBS, MAX_ROUTE, REMOTE_TIMEOUT};
 use crate::operation::{Program, Work};
 use crate::outage::Outage;
 use crate::pins::{Cancel, Pins};
-use crate::protocol::parcel::{Arrivals, Parcel, members, unpack};
-use crate::protocol::{Ending, Errand, Offer, Order, Portable, Report};
+use crate::protocol::parcel::{Parcel, ReceivedBuffers, members, unpack};
+use crate::protocol::{Ending, Offer, Order, PeerJob, PeerProgram, Report};
 
+/// The peers of one graph.
 pub(crate) struct Peers {
-    /// What stands for this graph in a route.
+    /// This graph's random id, as it appears in routes.
     pub(crate) id: u64,
     peers: Vec<Peer>,
-    /// Where the next job starts to ask.
-    turn: AtomicUsize,
+    /// Counts jobs, so that each starts by asking a different peer.
+    next_peer: AtomicUsize,
     /// Called when [`Peers::places`] has changed.
     on_resize: OnceLock<Box<dyn Fn() + Send + Sync>>,
-    /// What that was at the last call.
+    /// The number of places when `on_resize` was last called.
     announced: AtomicUsize,
 }
 
@@ -45,7 +46,7 @@ struct Peer {
 }
 
 /// A job, as it is offered to one peer after another.
-pub(crate) struct Offered<'a> {
+pub(crate) struct OfferedJob<'a> {
     pub(crate) cell: &'a str,
     pub(crate) work: &'a Work,
     pub(crate) pins: &'a Pins<'a>,
@@ -67,18 +68,21 @@ impl Peers {
             Peer { address, builder: builder.admin(true), session, outage, places: 1.into() }
         };
         let id = RandomState::new().hash_one(std::process::id());
-        let (announced, (turn, on_resize)) = (peers.len().into(), Default::default());
-        Self { id, peers: peers.into_iter().map(peer).collect(), turn, on_resize, announced }
+        let (announced, (next_peer, on_resize)) = (peers.len().into(), Default::default());
+        Self { id, peers: peers.into_iter().map(peer).collect(), next_peer, on_resize, announced }
     }
 
     pub(crate) fn on_resize(&self, hook: impl Fn() + Send + Sync + 'static) {
         let _ = self.on_resize.set(Box::new(hook));
     }
 
+    /// Calls the resize hook if the number of places has changed.
     fn announce(&self) {
         let places = self.places();
-        if self.announced.swap(places, Relaxed) != places {
-            self.on_resize.get().into_iter().for_each(|hook| hook());
+        if self.announced.swap(places, Relaxed) != places
+            && let Some(hook) = self.on_resize.get()
+        {
+            hook();
         }
     }
 
@@ -86,19 +90,20 @@ impl Peers {
         self.peers.is_empty()
     }
 
-    /// How many jobs they run at once together.
+    /// How many jobs all the peers together run at once.
     pub(crate) fn places(&self) -> usize {
         self.peers.iter().map(|peer| peer.places.load(Relaxed)).sum()
     }
 
+    /// The bytes of `checksum`, from the first peer that has them.
     pub(crate) fn fetch(&self, checksum: &Checksum) -> Option<Buffer> {
         self.peers.iter().find_map(|peer| {
             peer.attempt(|client| {
                 let (request, body) =
                     Parcel::order(client, &Order::Fetch { checksum: *checksum }, &[])?;
-                let reply = request.timeout(FETCH_PATIENCE).call(body)?;
+                let reply = request.timeout(FETCH_TIMEOUT).call(body)?;
                 let ((), buffers) = unpack(&reply, reply.blobs())?;
-                match (buffers.is_empty(), Arrivals::new(buffers).0.remove(checksum)) {
+                match (buffers.is_empty(), ReceivedBuffers::new(buffers).0.remove(checksum)) {
                     (false, None) => {
                         Err(Error::protocol("it sent other bytes than were asked for"))
                     }
@@ -109,13 +114,13 @@ impl Peers {
     }
 
     /// The result or the failure of `job`, if some peer has run it to its end.
-    pub(crate) fn run(&self, job: &Offered<'_>) -> Option<Result<Value>> {
+    pub(crate) fn run(&self, job: &OfferedJob<'_>) -> Option<Result<Value>> {
         let route = [job.route, &[self.id]].concat();
         if self.is_empty() || route.len() > MAX_ROUTE {
             return None;
         }
         let inputs = inputs(job.pins).ok()?;
-        let first = self.turn.fetch_add(1, Relaxed) % self.peers.len();
+        let first = self.next_peer.fetch_add(1, Relaxed) % self.peers.len();
         let peers = self.peers[first..].iter().chain(&self.peers[..first]);
         let on = |peer: &Peer, client: &Client| {
             let Some(offer) = peer.propose(client, &inputs, job.pins.cancel)? else {
@@ -144,7 +149,8 @@ fn inputs(pins: &Pins<'_>) -> Result<Vec<Content>> {
 }
 
 impl Peer {
-    /// After a fault the peer is left alone for a while, and then gets a new session.
+    /// Runs `action` on a session with the peer, connecting if need be. After an error the peer is
+    /// left alone for a while, and then gets a new session.
     fn attempt<T>(&self, action: impl Fn(&Client) -> Result<Option<T>>) -> Option<T> {
         let mut session = lock(&self.session);
         let attempted = self.outage.attempt()?;
@@ -193,7 +199,7 @@ impl Peer {
         let attempted = Instant::now();
         let offer = ask::<Offer>(client, &proposal, &[], cancel)?.map(|it| it.0);
         Ok(offer.inspect(|offer| {
-            // The job may take long, and others need not wait for its end to come here too.
+            // End the outage before the job runs, so that other jobs can use this peer meanwhile.
             self.outage.end(attempted);
             self.places.store((offer.places as usize).clamp(1, MAX_JOBS), Relaxed);
         }))
@@ -202,7 +208,7 @@ impl Peer {
     fn run(
         &self,
         client: &Client,
-        job: &Offered<'_>,
+        job: &OfferedJob<'_>,
         offer: Offer,
         inputs: &[Content],
         route: &[u64],
@@ -211,10 +217,10 @@ impl Peer {
         let program = match &job.work.code {
             _ if route.contains(&offer.id) => return Ok(None),
             Program::Shell(environment) if offer.has_room => {
-                Portable::Shell { environment: environment.clone() }
+                PeerProgram::Shell { environment: environment.clone() }
             }
             Program::Worker(name, version) => {
-                Portable::Worker { name: name.clone(), version: version.clone() }
+                PeerProgram::Worker { name: name.clone(), version: version.clone() }
             }
             _ => return Ok(None),
         };
@@ -227,7 +233,7 @@ impl Peer {
         else {
             return Ok(None);
         };
-        let errand = Errand {
+        let peer_job = PeerJob {
             cell: job.cell.into(),
             program,
             pins: job.work.pins.to_vec(),
@@ -237,12 +243,12 @@ impl Peer {
             route: route.into(),
         };
         let Some((Report { ending, log }, buffers)) =
-            ask(client, &Order::Run(errand), &buffers, cancel)?
+            ask(client, &Order::Run(peer_job), &buffers, cancel)?
         else {
             return Ok(None);
         };
         let result = match ending {
-            Ending::Made(content) => Ok(Arrivals::new(buffers).value(content)?),
+            Ending::Made(content) => Ok(ReceivedBuffers::new(buffers).value(content)?),
             Ending::Failed(message) => Err(Error::failed(message)),
             Ending::Interrupted(why) => {
                 tracing::debug!(peer = self.address, why = %printable(&why), "a peer gave a job back");
@@ -254,7 +260,8 @@ impl Peer {
     }
 }
 
-/// `None` if the job is cancelled meanwhile, or is too large for this peer.
+/// Sends `order` and waits for its answer. That is `None` if the job is cancelled meanwhile, or is
+/// too large for this peer.
 fn ask<T: DeserializeOwned>(
     client: &Client,
     order: &Order,
@@ -263,7 +270,7 @@ fn ask<T: DeserializeOwned>(
 ) -> Result<Option<(T, Vec<Buffer>)>> {
     let exchange = || {
         let (request, body) = Parcel::order(client, order, buffers)?;
-        let timeout = matches!(order, Order::Propose { .. }).then_some(REMOTE_PATIENCE);
+        let timeout = matches!(order, Order::Propose { .. }).then_some(REMOTE_TIMEOUT);
         let mut call = request.timeout(timeout).submit(body)?;
         // Dropping the call cancels it, with no wait for a peer that may have stalled.
         let canceller = call.canceller();

@@ -13,51 +13,54 @@ use ringport_wire::{Code, Error, Result};
 use crate::data::{Buffer, Content, Value};
 use crate::limits::{MAX_WORKERS, WORKER_TRIES};
 use crate::pins::Pins;
-use crate::protocol::Summons;
+use crate::protocol::WorkerEvent;
 use crate::protocol::parcel::gather;
-use crate::status::is_passing;
+use crate::status::is_transient;
 
 /// The pins of a job, and their bytes.
-pub(crate) type Brief = (Vec<(String, Content)>, Vec<Buffer>);
+pub(crate) type JobInputs = (Vec<(String, Content)>, Vec<Buffer>);
 
 /// The result of a job, and its log.
 type Delivery = (Result<Value>, String);
 
+/// The registered workers of one graph. A job's thread waits here while a worker runs the job.
 #[derive(Default)]
-pub(crate) struct Registry {
+pub(crate) struct WorkerRegistry {
     shared: Arc<(Mutex<Table>, Condvar)>,
     /// Counts registrations. The graph's lock orders a read against the retry that follows one.
-    arrivals: AtomicU64,
+    registrations: AtomicU64,
 }
 
 #[derive(Default)]
 struct Table {
-    workers: BTreeMap<u64, Registered>,
-    /// By worker, what those have delivered who left before their job's thread took it.
-    left_behind: BTreeMap<u64, Delivery>,
-    /// Workers and jobs are numbered alike.
+    workers: BTreeMap<u64, Registration>,
+    /// Deliveries whose worker left before the job's thread had taken them, by the worker's id.
+    unclaimed_deliveries: BTreeMap<u64, Delivery>,
+    /// The last number given out. Workers' ids and jobs' tickets share this counter.
     issued: u64,
 }
 
-/// It has one job at a time.
-struct Registered {
+/// One registered worker, which has at most one job at a time.
+struct Registration {
     name: String,
     version: String,
     session: u64,
     stream: SubChannelWriter,
-    job: Option<Held>,
+    job: Option<AssignedJob>,
 }
 
-struct Held {
+/// The job that a worker has been given.
+struct AssignedJob {
     ticket: u64,
-    brief: Option<Brief>,
+    /// The job's inputs, until the worker claims them.
+    inputs: Option<JobInputs>,
     delivery: Option<Delivery>,
     is_cancelled: bool,
 }
 
-impl Registry {
-    pub(crate) fn arrivals(&self) -> u64 {
-        self.arrivals.load(Relaxed)
+impl WorkerRegistry {
+    pub(crate) fn registrations(&self) -> u64 {
+        self.registrations.load(Relaxed)
     }
 
     pub(crate) fn add(
@@ -74,10 +77,10 @@ impl Registry {
                 format!("{MAX_WORKERS} workers are registered already"),
             ));
         }
-        stream.try_write(encode(&Summons::Welcome)?)?;
-        let id = table.issue();
-        table.workers.insert(id, Registered { name, version, session, stream, job: None });
-        self.arrivals.fetch_add(1, Relaxed);
+        stream.try_write(encode(&WorkerEvent::Welcome)?)?;
+        let id = table.next_number();
+        table.workers.insert(id, Registration { name, version, session, stream, job: None });
+        self.registrations.fetch_add(1, Relaxed);
         self.shared.1.notify_all();
         Ok(id)
     }
@@ -86,15 +89,15 @@ impl Registry {
         let mut table = lock(&self.shared.0);
         let mut worker = table.workers.remove(&id);
         let delivery = worker.as_mut().and_then(|worker| worker.job.take()?.delivery);
-        table.left_behind.extend(delivery.map(|delivery| (id, delivery)));
+        table.unclaimed_deliveries.extend(delivery.map(|delivery| (id, delivery)));
         drop(table);
         self.shared.1.notify_all();
     }
 
-    pub(crate) fn claim(&self, session: u64, ticket: u64) -> Result<Brief> {
+    pub(crate) fn claim(&self, session: u64, ticket: u64) -> Result<JobInputs> {
         let mut table = lock(&self.shared.0);
         let job = table.holder(session, ticket)?.job.as_mut();
-        job.and_then(|job| job.brief.take()).ok_or_else(|| no_job(ticket))
+        job.and_then(|job| job.inputs.take()).ok_or_else(|| no_job(ticket))
     }
 
     pub(crate) fn deliver(
@@ -121,46 +124,50 @@ impl Registry {
             drop(lock(&shared.0));
             shared.1.notify_all();
         });
-        let is_fit = |worker: &Registered| worker.name == name && worker.version == version;
+        let is_fit = |worker: &Registration| worker.name == name && worker.version == version;
         lock(&self.shared.0).workers.values().any(is_fit).then_some(())?;
-        let brief = match pins.values().and_then(|values| gather(&values, &|it| pins.load(it))) {
+        let inputs = match pins.values().and_then(|values| gather(&values, &|it| pins.load(it))) {
             Ok(buffers) => (pins.names().iter().cloned().zip(pins.contents()).collect(), buffers),
             Err(error) => return Some(Err(error)),
         };
         let mut outcome = None;
         for _ in 0..WORKER_TRIES {
-            let Some(id) = self.assign(&is_fit, &brief, pins) else { break };
-            if !outcome.insert(self.attend(id, pins)).as_ref().is_err_and(is_passing) {
+            let Some(id) = self.assign(&is_fit, &inputs, pins) else { break };
+            if !outcome.insert(self.wait_for_delivery(id, pins)).as_ref().is_err_and(is_transient) {
                 break;
             }
         }
         outcome
     }
 
-    /// Waits for a worker to be free.
+    /// Waits for a fitting worker to be free, gives it the job, and returns its id.
     fn assign(
         &self,
-        is_fit: &dyn Fn(&Registered) -> bool,
-        brief: &Brief,
+        is_fit: &dyn Fn(&Registration) -> bool,
+        inputs: &JobInputs,
         pins: &Pins<'_>,
     ) -> Option<u64> {
-        let is_free = |worker: &Registered| is_fit(worker) && worker.job.is_none();
+        let is_free = |worker: &Registration| is_fit(worker) && worker.job.is_none();
         let mut table = self.wait(pins, |table| {
             table.workers.values().any(is_free) || !table.workers.values().any(is_fit)
         });
-        let ticket = table.issue();
+        let ticket = table.next_number();
         let (&id, worker) =
             table.workers.iter_mut().find(|it| is_free(it.1) && !pins.is_cancelled())?;
-        worker.job =
-            Some(Held { ticket, brief: Some(brief.clone()), delivery: None, is_cancelled: false });
-        if !worker.tell(&Summons::Job { ticket }) {
+        worker.job = Some(AssignedJob {
+            ticket,
+            inputs: Some(inputs.clone()),
+            delivery: None,
+            is_cancelled: false,
+        });
+        if !worker.send(&WorkerEvent::Job { ticket }) {
             table.workers.remove(&id);
         }
         Some(id)
     }
 
     /// Waits for the worker `id` to deliver.
-    fn attend(&self, id: u64, pins: &Pins<'_>) -> Result<Value> {
+    fn wait_for_delivery(&self, id: u64, pins: &Pins<'_>) -> Result<Value> {
         let mut table = self.wait(pins, |table| {
             let job = table.workers.get(&id).and_then(|worker| worker.job.as_ref());
             job.is_none_or(|job| job.delivery.is_some())
@@ -175,7 +182,7 @@ impl Registry {
         if let Some(job) = &mut worker.job {
             job.is_cancelled = true;
             let ticket = job.ticket;
-            worker.tell(&Summons::Cancel { ticket });
+            worker.send(&WorkerEvent::Cancel { ticket });
         }
         Err(Error::cancelled())
     }
@@ -190,7 +197,7 @@ impl Registry {
 }
 
 impl Table {
-    fn issue(&mut self) -> u64 {
+    fn next_number(&mut self) -> u64 {
         self.issued += 1;
         self.issued
     }
@@ -198,22 +205,24 @@ impl Table {
     fn take_delivery(&mut self, id: u64) -> Option<Delivery> {
         match self.workers.get_mut(&id) {
             Some(worker) => worker.job.take_if(|job| job.delivery.is_some())?.delivery,
-            None => self.left_behind.remove(&id),
+            None => self.unclaimed_deliveries.remove(&id),
         }
     }
 
-    fn holder(&mut self, session: u64, ticket: u64) -> Result<&mut Registered> {
-        let holds = |it: &&mut Registered| {
+    /// The worker of `session` that holds the job `ticket`.
+    fn holder(&mut self, session: u64, ticket: u64) -> Result<&mut Registration> {
+        let holds = |it: &&mut Registration| {
             it.session == session && it.job.as_ref().is_some_and(|job| job.ticket == ticket)
         };
         self.workers.values_mut().find(holds).ok_or_else(|| no_job(ticket))
     }
 }
 
-impl Registered {
-    /// A worker that keeps to the protocol has at most two records unread, so there is room.
-    fn tell(&self, summons: &Summons) -> bool {
-        encode(summons).and_then(|record| self.stream.try_write(record)).is_ok()
+impl Registration {
+    /// Sends an event without waiting, and returns whether that worked. A worker that keeps to the
+    /// protocol has at most two records unread, so there is room.
+    fn send(&self, event: &WorkerEvent) -> bool {
+        encode(event).and_then(|record| self.stream.try_write(record)).is_ok()
     }
 }
 

@@ -16,7 +16,7 @@ use std::time::Instant;
 
 use ringport_wire::{Code, Error, Result};
 
-use self::parsed::Parsed;
+use self::parsed::ParseCache;
 pub(super) use self::places::Places;
 use super::data::{Checksum, Content, Value, convert};
 use super::job::{Job, Outcome, Product, Redo, Task};
@@ -24,46 +24,49 @@ use super::limits::{CHEAP_EXPRESSION, MAX_JOBS};
 use super::operation::{Action, Operation, Program, Read, Work};
 use super::pins::{Cancel, Fetcher, FindBuffer, Pins};
 use super::plan::{Expansion, Macro};
-use super::remote::{Offered, Registry};
+use super::remote::{OfferedJob, WorkerRegistry};
 use super::shell;
-use super::status::{Event, Fault, Reason, is_passing};
-use super::store::{Record, Store};
+use super::status::{Event, Fault, Reason, is_transient};
+use super::store::{Store, StoredOutcome};
 
 /// The `tracing` target of the line that a host logs for each script that it runs for a peer.
 pub const JOB_LOG: &str = "ringport::graph::jobs";
 
 pub(super) type Observer = Arc<dyn Fn(Event<'_>) + Send + Sync>;
 
+/// What all the jobs of a graph share: its stores, its peers and workers, its settings and
+/// counters.
 #[derive(Default)]
 pub(super) struct Runner {
     pub(super) store: Store,
     pub(super) places: Places,
-    pub(super) workers: Registry,
+    pub(super) workers: WorkerRegistry,
     pub(super) is_dry: bool,
     pub(super) retries_failures: bool,
     pub(super) observer: Option<Observer>,
     pub(super) ran: AtomicU64,
     pub(super) cached: AtomicU64,
-    pub(super) parsed: Parsed,
+    pub(super) parsed: ParseCache,
 }
 
 /// One job, while it runs.
-struct Run<'a> {
+struct JobRun<'a> {
     runner: &'a Runner,
     cell: &'a str,
     fetcher: Fetcher<'a>,
     cancel: &'a Cancel,
-    /// The graphs that it has come through, if it is a peer's.
+    /// The graphs that the job has come through, if a peer sent it.
     route: &'a [u64],
 }
 
 impl Runner {
-    /// Never panics for a user's code.
+    /// Runs a job to its end. A panic in a user's code becomes a failed outcome.
     pub(super) fn run(&self, job: Job, cancel: &Cancel, memory: FindBuffer<'_>) -> Outcome {
         self.run_for_peer(job, &[], cancel, memory)
     }
 
-    /// How many jobs to have out at once, if some run on peers.
+    /// How many jobs the machine may start at once, here and on peers together. `None` with no
+    /// peers.
     pub(super) fn jobs_with_peers(&self) -> Option<usize> {
         let peers = &self.store.peers;
         (!peers.is_empty()).then(|| MAX_JOBS.min(self.places.count + peers.places()))
@@ -79,14 +82,14 @@ impl Runner {
         let find =
             |checksum: &Checksum| memory(checksum).or_else(|| Some(self.store.load(checksum)?.0));
         let fetcher = Fetcher::new(&job.inputs, &find);
-        let run = Run { runner: self, cell: &job.cell, fetcher, cancel, route };
+        let run = JobRun { runner: self, cell: &job.cell, fetcher, cancel, route };
         match job.task {
             Task::Compute { operation, key, redo } => {
                 run.compute(&operation, &key, redo.as_deref())
             }
             Task::Load => run.load(job.inputs[0].content),
             Task::Expand(expansion) => run.expand(&expansion),
-            Task::React(turn) => Outcome::Reacted(Box::new(run.react(*turn))),
+            Task::React(task) => Outcome::Reacted(Box::new(run.react(*task))),
             Task::Stop(instance) => {
                 react::stop(instance);
                 Outcome::Nothing
@@ -95,7 +98,7 @@ impl Runner {
     }
 }
 
-impl Run<'_> {
+impl JobRun<'_> {
     fn load(&self, content: Content) -> Outcome {
         match self.runner.store.load(&content.checksum) {
             Some((buffer, is_saved)) => {
@@ -113,7 +116,8 @@ impl Run<'_> {
             &expansion.pins[..expansion.inputs]
         };
         let pins = Pins::new(names, &self.fetcher, self.cancel);
-        let plan = self.fetcher.preload().and_then(|()| guard(|| (expansion.build.call)(&pins)));
+        let plan =
+            self.fetcher.preload().and_then(|()| catch_panic(|| (expansion.build.call)(&pins)));
         self.interruption().unwrap_or_else(|| match plan {
             Ok(plan) => Outcome::Planned(Box::new(plan)),
             Err(error) => Outcome::Failed(fault(&error, pins.into_log())),
@@ -146,7 +150,7 @@ impl Run<'_> {
                 product.is_saved = store.save(key, product) && !is_recovered;
             }
             Outcome::Failed(fault) if is_stored && is_work => {
-                // That some bytes are lost here is no news for other machines.
+                // A failure to recover bytes that were lost here does not apply to other machines.
                 let is_shared = fault.is_lasting() && !matches!(redo, Some(Redo::Recover { .. }));
                 store.save_failure(key, fault, is_shared);
             }
@@ -155,30 +159,35 @@ impl Run<'_> {
         outcome
     }
 
+    /// The outcome that a store has for `key`, unless it is a failure that should be tried again.
     fn recall(&self, key: &Checksum) -> Option<Outcome> {
         let Runner { store, is_dry, retries_failures, .. } = self.runner;
-        // A failure that is not lasting is on record only so that a dry run can show it.
-        let is_wanted = |record: &Record| match record {
-            Record::Made(..) => true,
-            Record::Failed(fault) => !retries_failures && (fault.is_lasting() || *is_dry),
+        // A failure that is not lasting is stored only so that a dry run can show it.
+        let is_wanted = |outcome: &StoredOutcome| match outcome {
+            StoredOutcome::Made(..) => true,
+            StoredOutcome::Failed(fault) => !retries_failures && (fault.is_lasting() || *is_dry),
         };
         Some(match store.recall(key, &is_wanted)? {
-            Record::Made(content, log) => Outcome::Made(Product { log, ..content.into() }),
-            Record::Failed(fault) => Outcome::Failed(fault),
+            StoredOutcome::Made(content, log) => Outcome::Made(Product { log, ..content.into() }),
+            StoredOutcome::Failed(fault) => Outcome::Failed(fault),
         })
     }
 
     fn evaluate(&self, read: &Read, redo: Option<&Redo>) -> Outcome {
-        let product = guard(|| read::evaluate(read, &self.fetcher, &self.runner.parsed));
-        product.iter().for_each(|made| self.pass_blame(made.content, made.value.as_ref(), redo));
+        let product = catch_panic(|| read::evaluate(read, &self.fetcher, &self.runner.parsed));
+        if let Ok(made) = &product {
+            self.check_recovered(made.content, made.value.as_ref(), redo);
+        }
         self.interruption().unwrap_or_else(|| match product {
             Ok(product) => Outcome::Made(product),
             Err(error) => Outcome::Failed(Fault::new(Reason::Invalid, error.message())),
         })
     }
 
-    /// To hand on a member, or a deep value, does not bring back bytes that an input has lost.
-    fn pass_blame(&self, made: Content, value: Option<&Value>, redo: Option<&Redo>) {
+    /// Checks that a job which ran to recover lost bytes has brought them back. One that only hands
+    /// on a member or a deep value has not. Trying to load the bytes then notes them as missing, so
+    /// that the machine recovers the input that lost them.
+    fn check_recovered(&self, made: Content, value: Option<&Value>, redo: Option<&Redo>) {
         if let Some(&Redo::Recover { result, wanted }) = redo
             && made == result
             && value.into_iter().flat_map(Value::buffers).all(|buffer| *buffer.0 != wanted)
@@ -192,12 +201,14 @@ impl Run<'_> {
         let result = self
             .fetcher
             .preload()
-            .and_then(|()| self.observed(|| guard(|| self.execute(work, &pins, redo))));
-        result.iter().for_each(|value| self.pass_blame(value.content(), Some(value), redo));
+            .and_then(|()| self.observed(|| catch_panic(|| self.execute(work, &pins, redo))));
+        if let Ok(value) = &result {
+            self.check_recovered(value.content(), Some(value), redo);
+        }
         if let Some(interruption) = self.interruption() {
             return interruption;
         }
-        if !result.as_ref().is_err_and(is_passing) {
+        if !result.as_ref().is_err_and(is_transient) {
             self.runner.ran.fetch_add(1, Relaxed);
         }
         match (result, redo) {
@@ -215,11 +226,12 @@ impl Run<'_> {
         }
     }
 
+    /// Runs a transformer's code here, on a peer or on a worker, and converts its result.
     fn execute(&self, work: &Work, pins: &Pins<'_>, redo: Option<&Redo>) -> Result<Value> {
         let Runner { store: Store { peers, .. }, places, workers, .. } = self.runner;
         let is_retry = matches!(redo, Some(Redo::Retry)) || self.runner.retries_failures;
         let on_a_peer =
-            || peers.run(&Offered { cell: self.cell, work, pins, is_retry, route: self.route });
+            || peers.run(&OfferedJob { cell: self.cell, work, pins, is_retry, route: self.route });
         // With no peers, the machine itself starts no more jobs than there are places.
         let here = |code: &dyn Fn() -> Result<Value>| {
             let _place = (!peers.is_empty()).then(|| places.take(self.cancel)).transpose()?;
@@ -255,6 +267,7 @@ impl Run<'_> {
         convert(&value, kind, &load).map_err(|error| error.context("its result"))
     }
 
+    /// Runs `code`, and tells the observer when it starts and ends.
     fn observed(&self, code: impl FnOnce() -> Result<Value>) -> Result<Value> {
         let Some(observer) = &self.runner.observer else { return code() };
         let tell = |event| _ = catch_unwind(AssertUnwindSafe(|| observer(event)));
@@ -274,7 +287,7 @@ impl Run<'_> {
 }
 
 /// Turns a panic into an error.
-fn guard<T>(code: impl FnOnce() -> Result<T>) -> Result<T> {
+fn catch_panic<T>(code: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(code)).unwrap_or_else(|panic| {
         let text =
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
@@ -283,6 +296,6 @@ fn guard<T>(code: impl FnOnce() -> Result<T>) -> Result<T> {
 }
 
 fn fault(error: &Error, log: Option<Arc<str>>) -> Arc<Fault> {
-    let reason = if is_passing(error) { Reason::Interrupted } else { Reason::Failed };
+    let reason = if is_transient(error) { Reason::Interrupted } else { Reason::Failed };
     Fault::with_log(reason, error.message(), log)
 }

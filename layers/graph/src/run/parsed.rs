@@ -10,9 +10,9 @@ use ringport_wire::Result;
 use crate::data::{Content, Value};
 use crate::limits::{PARSED_BYTES, PARSED_VALUES};
 
-/// The newest is first.
+/// Parsed values, with the most recently used first.
 #[derive(Default)]
-pub(crate) struct Parsed(Mutex<VecDeque<Entry>>);
+pub(crate) struct ParseCache(Mutex<VecDeque<Entry>>);
 
 struct Entry {
     content: Content,
@@ -20,7 +20,7 @@ struct Entry {
     form: Arc<dyn Any + Send + Sync>,
 }
 
-impl Parsed {
+impl ParseCache {
     /// `content` as a `T`, which is loaded and parsed only if it is not here.
     pub(super) fn get<T: Any + Send + Sync>(
         &self,

@@ -7,12 +7,14 @@ use ringport_wire::{Error, Result};
 
 use crate::pins::Cancel;
 
+/// A semaphore that bounds how many jobs run on this machine. A wait for it can be cancelled.
 #[derive(Default)]
 pub(crate) struct Places {
     pub(crate) count: usize,
     taken: Arc<(Mutex<usize>, Condvar)>,
 }
 
+/// The right to run one job, which is given back on drop.
 pub(crate) struct Place<'a>(&'a Places);
 
 impl Places {

@@ -4,35 +4,39 @@ use std::mem;
 
 use ringport_wire::Result;
 
-use super::{Run, fault, guard};
+use super::{JobRun, catch_panic, fault};
 use crate::data::{Manifest, Value, canonical, convert, invalid};
-use crate::job::{Outcome, Reacted, Turn};
+use crate::job::{Outcome, Reacted, UpdateTask};
 use crate::pins::Pins;
 use crate::plan::{React, Update};
 use crate::status::{Fault, Reason};
 
-impl Run<'_> {
-    pub(super) fn react(&self, mut turn: Turn) -> Reacted {
-        let untouched =
-            |turn: Turn, outcome| Reacted { instance: turn.instance, edits: Vec::new(), outcome };
+impl JobRun<'_> {
+    pub(super) fn react(&self, mut task: UpdateTask) -> Reacted {
+        let untouched = |task: UpdateTask, outcome| Reacted {
+            instance: task.instance,
+            edits: Vec::new(),
+            outcome,
+        };
         if self.runner.is_dry {
             return untouched(
-                turn,
+                task,
                 Outcome::Failed(Fault::new(Reason::NotRun, "it has not run yet")),
             );
         }
         let _ = self.fetcher.preload();
         if let Some(interruption) = self.interruption() {
-            return untouched(turn, interruption);
+            return untouched(task, interruption);
         }
-        let reaction = turn.reaction.clone();
+        let reaction = task.reaction.clone();
         let pins = Pins::new(&reaction.pins, &self.fetcher, self.cancel);
-        let written =
-            guard(|| update(&mut turn, &pins).and_then(|update| collect(&turn, update, &pins)));
+        let written = catch_panic(|| {
+            update(&mut task, &pins).and_then(|update| collect(&task, update, &pins))
+        });
         let outcome = match (self.interruption(), written) {
             (None, Ok((outputs, edits))) => {
                 return Reacted {
-                    instance: turn.instance,
+                    instance: task.instance,
                     edits,
                     outcome: Outcome::Made(outputs.into()),
                 };
@@ -40,36 +44,42 @@ impl Run<'_> {
             (None, Err(error)) => Outcome::Failed(fault(&error, pins.into_log())),
             (Some(interruption), _) => interruption,
         };
-        // Its state may be half updated.
-        turn.instance.take().into_iter().for_each(stop);
-        untouched(turn, outcome)
+        // The instance's state may be half updated, so it is stopped.
+        if let Some(instance) = task.instance.take() {
+            stop(instance);
+        }
+        untouched(task, outcome)
     }
 }
 
-fn update(turn: &mut Turn, pins: &Pins<'_>) -> Result<Update> {
-    let instance = match &mut turn.instance {
+fn update(task: &mut UpdateTask, pins: &Pins<'_>) -> Result<Update> {
+    let instance = match &mut task.instance {
         Some(instance) => instance,
         empty => {
-            let mut instance = (turn.reaction.make.call)();
+            let mut instance = (task.reaction.make.call)();
             instance.start(pins)?;
             empty.insert(instance)
         }
     };
-    let mut update = Update { changed: mem::take(&mut turn.changed), ..Update::default() };
+    let mut update = Update { changed: mem::take(&mut task.changed), ..Update::default() };
     instance.update(pins, &mut update)?;
     Ok(update)
 }
 
 /// All the outputs so far, and the last edit of each pin in the type of its cell.
-fn collect(turn: &Turn, update: Update, pins: &Pins<'_>) -> Result<(Value, Vec<(usize, Value)>)> {
-    let mut manifest = turn.outputs.as_ref().map(Manifest::of).transpose()?.unwrap_or_default();
+fn collect(
+    task: &UpdateTask,
+    update: Update,
+    pins: &Pins<'_>,
+) -> Result<(Value, Vec<(usize, Value)>)> {
+    let mut manifest = task.outputs.as_ref().map(Manifest::of).transpose()?.unwrap_or_default();
     for (name, value) in &update.outputs {
         value.check_size()?;
         manifest.insert(name.clone(), value.content())?;
     }
     let mut edits: Vec<(usize, Value)> = Vec::new();
     for (pin, value) in update.edits {
-        let index = pins.index(&pin).ok().filter(|&index| turn.reaction.is_edit[index]);
+        let index = pins.index(&pin).ok().filter(|&index| task.reaction.is_edit[index]);
         let index = index.ok_or_else(|| invalid(format!("`{pin}` is not an edit pin")))?;
         let old = pins.fetcher.input(index)?;
         let load = |member| value.carried(member).or_else(|_| pins.load(member));
@@ -85,7 +95,7 @@ fn collect(turn: &Turn, update: Update, pins: &Pins<'_>) -> Result<(Value, Vec<(
 }
 
 pub(super) fn stop(mut instance: Box<dyn React>) {
-    let stopped = guard(move || {
+    let stopped = catch_panic(move || {
         instance.stop();
         Ok(())
     });

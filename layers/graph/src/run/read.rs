@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ringport_wire::{Error, Result};
 
-use super::parsed::Parsed;
+use super::parsed::ParseCache;
 #[cfg(feature = "schemas")]
 use super::schema::Schema;
 use crate::data::json::{self, Tree};
@@ -15,8 +15,8 @@ use crate::job::Product;
 use crate::operation::{Join, Read};
 use crate::pins::Fetcher;
 
-/// What is found along the way is loaded only when its bytes are needed.
-pub(super) fn evaluate(read: &Read, fetcher: &Fetcher<'_>, parsed: &Parsed) -> Result<Product> {
+/// Evaluates `read` on the job's inputs. A value on the way is loaded only if its bytes are needed.
+pub(super) fn evaluate(read: &Read, fetcher: &Fetcher<'_>, parsed: &ParseCache) -> Result<Product> {
     let reader = Reader { fetcher, parsed, path: &read.path };
     let found = match &read.join {
         None => reader.follow(reader.input(0), &read.path)?,
@@ -32,7 +32,7 @@ pub(super) fn evaluate(read: &Read, fetcher: &Fetcher<'_>, parsed: &Parsed) -> R
 
 struct Reader<'a> {
     fetcher: &'a Fetcher<'a>,
-    parsed: &'a Parsed,
+    parsed: &'a ParseCache,
     path: &'a Path,
 }
 
@@ -59,12 +59,13 @@ impl Reader<'_> {
         self.parsed.get(found.content, || self.value(found), Manifest::of)
     }
 
-    /// It does not depend on what is elsewhere in the value, or an edit there would change it.
-    fn nothing(&self) -> Error {
+    /// The error for a path that leads nowhere. Its message must not depend on what is elsewhere in
+    /// the value, since an edit there does not evaluate the path again.
+    fn nothing_there(&self) -> Error {
         invalid(format!("there is nothing at `{}`", self.path))
     }
 
-    /// Text and bytes, such as a file in a folder, are read as JSON.
+    /// What is at `path` in `found`. Text and bytes, such as a file in a folder, are read as JSON.
     fn follow(&self, found: Product, path: &[Step]) -> Result<Product> {
         let Some((first, rest)) = path.split_first() else { return Ok(found) };
         let tree = match found.content.kind {
@@ -72,13 +73,13 @@ impl Reader<'_> {
                 let member =
                     self.manifest(&found)?.get(&first.key()).ok_or_else(|| match rest {
                         [Step::Key(extension)] => {
-                            let (nothing, name) = (self.nothing(), first.key());
+                            let (error, name) = (self.nothing_there(), first.key());
                             invalid(format!(
                                 r#"{}; a name with a dot is quoted: ["{name}.{extension}"]"#,
-                                nothing.message()
+                                error.message()
                             ))
                         }
-                        _ => self.nothing(),
+                        _ => self.nothing_there(),
                     })?;
                 return self.follow(member.into(), rest);
             }
@@ -89,7 +90,7 @@ impl Reader<'_> {
             }
             _ => self.tree(&found)?,
         };
-        natural(json::get(&tree, path).ok_or_else(|| self.nothing())?).map(Product::from)
+        natural(json::get(&tree, path).ok_or_else(|| self.nothing_there())?).map(Product::from)
     }
 
     fn join(&self, join: &Join) -> Result<Product> {
@@ -100,7 +101,7 @@ impl Reader<'_> {
             (true, _) => self.join_members(authored, inchannels)?,
             (false, [(at, input)]) if at.len() <= self.path.len() => {
                 let tree = self.tree(input)?;
-                self.publish(json::get(&tree, &self.path[at.len()..]))?
+                self.product_of(json::get(&tree, &self.path[at.len()..]))?
             }
             (false, _) => self.join_trees(authored, &inchannels)?,
         };
@@ -123,7 +124,7 @@ impl Reader<'_> {
         let authored = authored.map(|authored| self.tree(&authored)).transpose()?;
         let authored = authored.as_deref().and_then(|tree| json::get(tree, self.path));
         if inchannels.is_empty() && (authored.is_some() || !self.path.is_empty()) {
-            return self.publish(authored);
+            return self.product_of(authored);
         }
         let mut tree = authored.cloned().unwrap_or_default();
         for (at, input) in inchannels {
@@ -131,12 +132,12 @@ impl Reader<'_> {
                 self.tree(input).map_err(|error| error.context(format!("the inchannel `{at}`")))?;
             json::put(&mut tree, at, self.path.len(), Arc::unwrap_or_clone(part))?;
         }
-        self.publish(Some(&if tree.is_null() { serde_json::Map::new().into() } else { tree }))
+        self.product_of(Some(&if tree.is_null() { serde_json::Map::new().into() } else { tree }))
     }
 
-    /// The whole of a JSON cell is JSON, whatever it holds.
-    fn publish(&self, tree: Option<&Tree>) -> Result<Product> {
-        let tree = tree.ok_or_else(|| self.nothing())?;
+    /// `tree` as the result. A part gets the type that fits it, but the whole cell is always JSON.
+    fn product_of(&self, tree: Option<&Tree>) -> Result<Product> {
+        let tree = tree.ok_or_else(|| self.nothing_there())?;
         if self.path.is_empty() { json::write(tree) } else { natural(tree) }.map(Product::from)
     }
 
@@ -156,7 +157,7 @@ impl Reader<'_> {
             return self.follow(input, rest);
         }
         if !self.path.is_empty() {
-            return self.follow(authored.ok_or_else(|| self.nothing())?, self.path);
+            return self.follow(authored.ok_or_else(|| self.nothing_there())?, self.path);
         }
         let authored = authored.map(|authored| self.manifest(&authored)).transpose()?;
         let mut manifest = Arc::unwrap_or_clone(authored.unwrap_or_default());

@@ -17,7 +17,8 @@ const MAX_PADDING: usize = 1 << 16;
 pub(super) struct Schema(Validator);
 
 impl Schema {
-    /// A `$ref` can only point within the schema: a result must not depend on files or the network.
+    /// Compiles a schema. A `$ref` can only point within the schema: a result must not depend on
+    /// files or the network.
     pub(super) fn compile(schema: &Value) -> Result<Self> {
         let schema = to_tree(schema, &|member| schema.carried(member))?;
         let refusal = |cause| invalid(format!("its schema is not valid: {cause}"));
@@ -34,9 +35,9 @@ impl Schema {
         let errors = self.0.iter_errors(whole.as_ref().unwrap_or(part));
         let errors = errors.filter(|error| is_within(error, path)).take(SHOWN);
         let messages: Vec<_> = errors
-            .map(|error| match place(&error) {
-                place if place.is_empty() => shown(&error),
-                place => format!("at `{place}`, {}", shown(&error)),
+            .map(|error| match path_of(&error) {
+                at if at.is_empty() => shown(&error),
+                at => format!("at `{at}`, {}", shown(&error)),
             })
             .collect();
         match messages.is_empty() {
@@ -46,7 +47,8 @@ impl Schema {
     }
 }
 
-/// What the validator would fetch, if another crate of the program has turned that on.
+/// The first address in `schema` that the validator would fetch, if another crate of the program
+/// has turned that on.
 fn outside_reference(schema: &Tree) -> Option<&str> {
     const DRAFTS: [&str; 2] = ["http://json-schema.org/", "https://json-schema.org/"];
     match schema {
@@ -66,6 +68,7 @@ fn outside_reference(schema: &Tree) -> Option<&str> {
     }
 }
 
+/// A tree that has `inner` at `step`, and nothing else.
 fn wrap(inner: Tree, step: &Step) -> Tree {
     match step {
         &Step::Index(index) if index < MAX_PADDING => {
@@ -75,7 +78,8 @@ fn wrap(inner: Tree, step: &Step) -> Tree {
     }
 }
 
-fn place(error: &ValidationError<'_>) -> Path {
+/// The path of the value that breaks the schema.
+fn path_of(error: &ValidationError<'_>) -> Path {
     let steps = error.instance_path().segments().map(|segment| Step::new(&segment.to_string()));
     steps.collect::<Vec<_>>().as_slice().into()
 }
@@ -88,7 +92,7 @@ fn shown(error: &ValidationError<'_>) -> String {
 
 /// Whether the violation is at or below `path`, by a rule that no condition above it chose.
 fn is_within(error: &ValidationError<'_>, path: &Path) -> bool {
-    if !place(error).starts_with(path) {
+    if !path_of(error).starts_with(path) {
         return false;
     }
     let mut keywords = error.evaluation_path().segments().map(|it| it.to_string()).peekable();

@@ -28,7 +28,7 @@ impl Client {
 
     /// Uses a session that was made with a token, TLS or other options.
     pub fn new(session: ringport_client::Client) -> Result<Self> {
-        // One that reconnects may not have met its server yet.
+        // A session that reconnects may not have met its server yet.
         if session.session_id() == 0 || session.services().contains(&SERVICE) {
             return Ok(Self(Arc::new(session)));
         }

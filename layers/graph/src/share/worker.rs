@@ -12,9 +12,9 @@ use ringport_wire::{Code, Error, Result};
 
 use super::Client;
 use crate::data::{Buffer, Content, Value};
-use crate::pins::Log;
-use crate::protocol::parcel::{Arrivals, Parcel, gather};
-use crate::protocol::{Ending, Order, Report, Summons};
+use crate::pins::JobLog;
+use crate::protocol::parcel::{Parcel, ReceivedBuffers, gather};
+use crate::protocol::{Ending, Order, Report, WorkerEvent};
 
 /// A registration, made by [`Client::register`]. It lasts until this is dropped.
 ///
@@ -25,7 +25,8 @@ pub struct Worker {
     /// A job that has been announced and not handed out.
     announced: Option<u64>,
     is_cancelled: bool,
-    /// The call that gives back a dropped job. To drop that too would cancel it.
+    /// The call that gives a dropped job back to the host. It is kept here, since dropping it would
+    /// cancel it.
     giving_back: Arc<Mutex<Option<Call>>>,
 }
 
@@ -35,7 +36,7 @@ pub struct Assignment {
     ticket: u64,
     is_delivered: bool,
     pins: BTreeMap<String, Value>,
-    log: Log,
+    log: JobLog,
     giving_back: Arc<Mutex<Option<Call>>>,
 }
 
@@ -71,34 +72,34 @@ impl Worker {
     /// The same, but it waits at most `timeout` for a job to be announced.
     pub fn next_job_timeout(&mut self, timeout: Duration) -> Result<Option<Assignment>> {
         while self.announced.is_none() {
-            let Some(summons) = read(self.stream.next_record_timeout(timeout))? else {
+            let Some(event) = read(self.stream.next_record_timeout(timeout))? else {
                 return Ok(None);
             };
-            self.note(&summons);
+            self.note(&event);
         }
         let Some(job) = self.take() else { return Ok(None) };
-        let brief = self.client.ask(&Order::Claim { ticket: job.ticket }, &[], None)?;
-        job.with(brief).map(Some)
+        let inputs = self.client.ask(&Order::Claim { ticket: job.ticket }, &[], None)?;
+        job.with(inputs).map(Some)
     }
 
     /// The same, as a future.
     pub async fn next_job_async(&mut self) -> Result<Option<Assignment>> {
         while self.announced.is_none() {
-            let Some(summons) = read(self.stream.next_record_async().await)? else {
+            let Some(event) = read(self.stream.next_record_async().await)? else {
                 return Ok(None);
             };
-            self.note(&summons);
+            self.note(&event);
         }
         let Some(job) = self.take() else { return Ok(None) };
-        let brief = self.client.ask_async(&Order::Claim { ticket: job.ticket }, &[]).await?;
-        job.with(brief).map(Some)
+        let inputs = self.client.ask_async(&Order::Claim { ticket: job.ticket }, &[]).await?;
+        job.with(inputs).map(Some)
     }
 
     /// Whether nobody needs the last job any more. It must still be finished or dropped.
     pub fn is_cancelled(&mut self) -> bool {
         loop {
             match read(self.stream.try_next_record()) {
-                Ok(Some(summons)) => self.note(&summons),
+                Ok(Some(event)) => self.note(&event),
                 Err(error) if error.code() == Code::WouldBlock => return self.is_cancelled,
                 _ => return true,
             }
@@ -108,16 +109,18 @@ impl Worker {
     /// Returns once [`is_cancelled`](Self::is_cancelled) is true.
     pub async fn cancelled(&mut self) {
         while !self.is_cancelled {
-            let Ok(Some(summons)) = read(self.stream.next_record_async().await) else { return };
-            self.note(&summons);
+            let Ok(Some(event)) = read(self.stream.next_record_async().await) else { return };
+            self.note(&event);
         }
     }
 
-    fn note(&mut self, summons: &Summons) {
-        match *summons {
-            Summons::Welcome => {}
-            Summons::Job { ticket } => (self.announced, self.is_cancelled) = (Some(ticket), false),
-            Summons::Cancel { .. } => self.is_cancelled = true,
+    fn note(&mut self, event: &WorkerEvent) {
+        match *event {
+            WorkerEvent::Welcome => {}
+            WorkerEvent::Job { ticket } => {
+                (self.announced, self.is_cancelled) = (Some(ticket), false)
+            }
+            WorkerEvent::Cancel { .. } => self.is_cancelled = true,
         }
     }
 
@@ -128,7 +131,7 @@ impl Worker {
     }
 }
 
-fn read(record: Result<Option<&[u8]>>) -> Result<Option<Summons>> {
+fn read(record: Result<Option<&[u8]>>) -> Result<Option<WorkerEvent>> {
     record?.map(|record| decode_prefix(record).map(|it| it.0)).transpose()
 }
 
@@ -157,8 +160,8 @@ impl Assignment {
     }
 
     fn with(mut self, (pins, buffers): (Vec<(String, Content)>, Vec<Buffer>)) -> Result<Self> {
-        let arrivals = Arrivals::new(buffers);
-        let pins = pins.into_iter().map(|(pin, content)| Ok((pin, arrivals.value(content)?)));
+        let incoming = ReceivedBuffers::new(buffers);
+        let pins = pins.into_iter().map(|(pin, content)| Ok((pin, incoming.value(content)?)));
         self.pins = pins.collect::<Result<_>>()?;
         Ok(self)
     }

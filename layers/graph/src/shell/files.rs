@@ -13,9 +13,9 @@ use crate::data::{Load, Manifest, Type, Value, invalid};
 use crate::limits::{MAX_MEMBERS, MAX_VALUE};
 
 /// A private folder in `$TMPDIR`, which goes when this does.
-pub(super) struct Scratch(PathBuf);
+pub(super) struct ScratchFolder(PathBuf);
 
-impl Scratch {
+impl ScratchFolder {
     pub(super) fn new() -> Result<Self> {
         let mut builder = tempfile::Builder::new();
         let folder =
@@ -24,7 +24,7 @@ impl Scratch {
     }
 }
 
-impl Deref for Scratch {
+impl Deref for ScratchFolder {
     type Target = Path;
 
     fn deref(&self) -> &Path {
@@ -32,7 +32,7 @@ impl Deref for Scratch {
     }
 }
 
-impl Drop for Scratch {
+impl Drop for ScratchFolder {
     fn drop(&mut self) {
         if let Err(cause) = remove(&self.0) {
             tracing::warn!(folder = ?self.0, %cause, "cannot remove a job's folder");
@@ -104,7 +104,8 @@ pub(crate) fn read(path: &Path) -> Result<Option<Value>> {
     }
 }
 
-/// A link to a file is followed. One to a folder is refused, since it could lead in a circle.
+/// Every file below `root`, with its relative name. A symbolic link to a file is followed. One to a
+/// folder is refused, since it could lead in a circle.
 pub(super) fn read_members(root: &Path) -> Result<Vec<(String, Value)>> {
     let (mut members, mut folders) = (Vec::new(), vec![String::new()]);
     while let Some(prefix) = folders.pop() {

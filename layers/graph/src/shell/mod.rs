@@ -12,7 +12,7 @@ use std::process::Command;
 
 use ringport_wire::{Code, Error, Result};
 
-use self::files::Scratch;
+use self::files::ScratchFolder;
 pub(crate) use self::reactor::Scripts;
 use crate::data::{Type, Value};
 use crate::limits::{MAX_SCRIPT, MAX_VARIABLE, MAX_VARIABLES};
@@ -23,10 +23,11 @@ const RESULT: &str = "RESULT";
 const DEFAULTS: [(&str, &str); 2] =
     [("PATH", "/usr/local/bin:/usr/bin:/bin"), ("LC_ALL", "C.UTF-8")];
 
+/// Runs a transformer's script in a folder of its own, and reads its `RESULT`.
 pub(super) fn transform(pins: &Pins<'_>, environment: &Environment) -> Result<Value> {
     let script = pins.fetcher.input(pins.names().len())?;
-    let folder = Scratch::new()?;
-    lay_out(&folder, pins)?;
+    let folder = ScratchFolder::new()?;
+    write_pins(&folder, pins)?;
     let mut command = command(script.as_bytes(), &folder, environment)?;
     process::run(command.envs(variables(pins)?), pins.cancel, &pins.log, None)?;
     files::read(&folder.join(RESULT))?.ok_or_else(|| {
@@ -35,7 +36,7 @@ pub(super) fn transform(pins: &Pins<'_>, environment: &Environment) -> Result<Va
 }
 
 /// Gives the script its own copy of each pin, so that it can do to them what it likes.
-fn lay_out(folder: &Scratch, pins: &Pins<'_>) -> Result<()> {
+fn write_pins(folder: &ScratchFolder, pins: &Pins<'_>) -> Result<()> {
     pins.names().iter().try_for_each(|pin| {
         let written =
             files::write(&folder.join(pin), &pins.value(pin)?, &|member| pins.load(member));
@@ -43,7 +44,7 @@ fn lay_out(folder: &Scratch, pins: &Pins<'_>) -> Result<()> {
     })
 }
 
-fn command(script: &[u8], folder: &Scratch, environment: &Environment) -> Result<Command> {
+fn command(script: &[u8], folder: &ScratchFolder, environment: &Environment) -> Result<Command> {
     if script.len() > MAX_SCRIPT || script.contains(&0) {
         let message = format!(
             "a script is text of at most {MAX_SCRIPT} bytes; give a longer one as a pin, and run that"
@@ -57,7 +58,7 @@ fn command(script: &[u8], folder: &Scratch, environment: &Environment) -> Result
     Ok(command)
 }
 
-/// The pins that are short text.
+/// The pins that are short text, which the script also gets as variables.
 fn variables<'a>(pins: &'a Pins<'_>) -> Result<Vec<(&'a str, String)>> {
     let (mut variables, mut room) = (Vec::new(), MAX_VARIABLES);
     for pin in pins.names() {

@@ -18,14 +18,15 @@ use rustix::process::{
     Pid, PidfdFlags, Signal, WaitId, WaitIdOptions, kill_process_group, pidfd_open, waitid,
 };
 
-use crate::pins::{Cancel, Log};
+use crate::pins::{Cancel, JobLog};
 
 /// How often to look for the end of a script where there is no `pidfd_open`, as before Linux 5.3.
-const BLIND_WAIT: Duration = Duration::from_millis(20);
+const EXIT_POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// Reads that empty a pipe of the largest size. A process that left the group may write for ever.
 const LAST_READS: usize = 64;
 
-/// A full path, with which the standard library uses `posix_spawn` and not `fork`.
+/// The full path of bash. Given a full path, the standard library uses `posix_spawn` and not
+/// `fork`.
 pub(super) fn bash() -> &'static Path {
     static BASH: LazyLock<PathBuf> = LazyLock::new(|| {
         let path = env::var_os("PATH").unwrap_or_default();
@@ -40,7 +41,7 @@ pub(super) fn bash() -> &'static Path {
 pub(super) fn run(
     command: &mut Command,
     cancel: &Cancel,
-    log: &Mutex<Log>,
+    log: &Mutex<JobLog>,
     limit: Option<Duration>,
 ) -> Result<()> {
     let cannot_start = |cause| Error::system(format_args!("start {}", bash().display()), cause);
@@ -56,22 +57,24 @@ pub(super) fn run(
     let kill = move || _ = kill_process_group(group, Signal::KILL);
     let armed = cancel.arm(kill);
     let mut output = Output { pipe: Some(output), log };
-    let watched = watch(group, &mut output, limit.map(|limit| Instant::now() + limit));
+    let waited = wait_for_exit(group, &mut output, limit.map(|limit| Instant::now() + limit));
     drop(armed);
     kill();
     let status = child.wait();
     output.drain();
-    judge(watched.and(status).map_err(|cause| Error::system("wait for the script", cause))?)
+    check_exit_status(
+        waited.and(status).map_err(|cause| Error::system("wait for the script", cause))?,
+    )
 }
 
 struct Output<'a> {
     /// `None` once every writer has closed it.
     pipe: Option<PipeReader>,
-    log: &'a Mutex<Log>,
+    log: &'a Mutex<JobLog>,
 }
 
 impl Output<'_> {
-    /// The pipe must be readable.
+    /// Moves one read's worth of output to the log. The pipe must be readable, or this blocks.
     fn read(&mut self) {
         let mut bytes = [0; 16 << 10];
         match self.pipe.as_mut().map(|pipe| pipe.read(&mut bytes)) {
@@ -93,12 +96,16 @@ impl Output<'_> {
     }
 }
 
-/// Keeps the output until the process has ended or the deadline has passed. It does not reap.
-fn watch(process: Pid, output: &mut Output<'_>, deadline: Option<Instant>) -> io::Result<()> {
+/// Logs the output until the process has ended or the deadline has passed. It does not reap.
+fn wait_for_exit(
+    process: Pid,
+    output: &mut Output<'_>,
+    deadline: Option<Instant>,
+) -> io::Result<()> {
     let pidfd = pidfd_open(process, PidfdFlags::empty()).ok();
     loop {
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        let timeout = left.into_iter().chain(pidfd.is_none().then_some(BLIND_WAIT)).min();
+        let timeout = left.into_iter().chain(pidfd.is_none().then_some(EXIT_POLL_INTERVAL)).min();
         let sources = output.pipe.iter().map(AsFd::as_fd).chain(pidfd.iter().map(AsFd::as_fd));
         let mut sources: Vec<_> =
             sources.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
@@ -116,8 +123,9 @@ fn watch(process: Pid, output: &mut Output<'_>, deadline: Option<Instant>) -> io
     }
 }
 
-/// A missing program, or a signal from outside, says nothing about the script.
-fn judge(status: ExitStatus) -> Result<()> {
+/// Turns an exit status into a result. A missing program, or a signal from outside, says nothing
+/// about the script, so it gets a code that is not cached.
+fn check_exit_status(status: ExitStatus) -> Result<()> {
     let outside = [Signal::HUP, Signal::INT, Signal::KILL, Signal::TERM].map(Signal::as_raw);
     let (code, what) = match (status.code(), status.signal()) {
         (Some(0), _) => return Ok(()),

@@ -6,16 +6,16 @@ use std::time::Duration;
 use ringport_common::text::printable;
 use ringport_wire::{Error, Result};
 
-use super::files::{self, Scratch};
-use super::{RESULT, command, lay_out, process, variables};
+use super::files::{self, ScratchFolder};
+use super::{RESULT, command, process, variables, write_pins};
 use crate::data::{Digest, Value};
 use crate::operation::{Environment, Identity};
-use crate::pins::{Cancel, Log, Pins};
+use crate::pins::{Cancel, JobLog, Pins};
 use crate::plan::{React, Reactor, Update};
 
 const EDIT: &str = "EDIT";
 /// How long the script `stop` may take, since others wait for it.
-const STOP_PATIENCE: Duration = Duration::from_secs(10);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Default)]
 pub(crate) struct Scripts {
@@ -44,16 +44,16 @@ impl Scripts {
 /// One running instance of a reactor that is made of scripts.
 struct ScriptReactor {
     scripts: Scripts,
-    folder: Result<Scratch>,
+    folder: Result<ScratchFolder>,
 }
 
 impl ScriptReactor {
     fn new(scripts: Scripts) -> Self {
-        Self { scripts, folder: Scratch::new() }
+        Self { scripts, folder: ScratchFolder::new() }
     }
 
     /// Runs `script` on fresh copies of all the pins, beside an empty `RESULT` and `EDIT`.
-    fn run(&self, script: &str, pins: &Pins<'_>, changed: &[String]) -> Result<&Scratch> {
+    fn run(&self, script: &str, pins: &Pins<'_>, changed: &[String]) -> Result<&ScratchFolder> {
         let folder = self.folder.as_ref().map_err(Error::clone)?;
         let mut stale = pins.names().iter().map(String::as_str).chain([RESULT, EDIT]);
         stale
@@ -62,7 +62,7 @@ impl ScriptReactor {
                 [RESULT, EDIT].iter().try_for_each(|it| std::fs::create_dir(folder.join(it)))
             })
             .map_err(|cause| Error::system("prepare the reactor's folder", cause))?;
-        lay_out(folder, pins)?;
+        write_pins(folder, pins)?;
         let mut command = command(script.as_bytes(), folder, &self.scripts.environment)?;
         command.envs(variables(pins)?).env("CHANGED", changed.join(" "));
         process::run(&mut command, pins.cancel, &pins.log, None).map(|()| folder)
@@ -71,7 +71,10 @@ impl ScriptReactor {
 
 impl React for ScriptReactor {
     fn start(&mut self, pins: &Pins<'_>) -> Result<()> {
-        self.scripts.start.iter().try_for_each(|script| self.run(script, pins, &[]).map(drop))
+        if let Some(script) = &self.scripts.start {
+            self.run(script, pins, &[])?;
+        }
+        Ok(())
     }
 
     fn update(&mut self, pins: &Pins<'_>, update: &mut Update) -> Result<()> {
@@ -90,9 +93,9 @@ impl React for ScriptReactor {
 
     fn stop(&mut self) {
         let (Some(script), Ok(folder)) = (&self.scripts.stop, &self.folder) else { return };
-        let log = Mutex::<Log>::default();
+        let log = Mutex::<JobLog>::default();
         let stopped = command(script.as_bytes(), folder, &self.scripts.environment).and_then(
-            |mut command| process::run(&mut command, &Cancel::default(), &log, Some(STOP_PATIENCE)),
+            |mut command| process::run(&mut command, &Cancel::default(), &log, Some(STOP_TIMEOUT)),
         );
         if let Err(error) = stopped {
             let log = log

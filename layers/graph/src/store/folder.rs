@@ -12,8 +12,8 @@ use std::sync::atomic::AtomicBool;
 use ringport_ipc::host::{ReservedStdio, within_file_size_limit};
 use ringport_wire::{Code, Error, Result};
 
-use super::record::MAX_RECORD;
-use super::{Complaint, Record};
+use super::outcome::MAX_OUTCOME;
+use super::{StoredOutcome, WarnOnce};
 use crate::data::{Buffer, Checksum};
 use crate::limits::MAX_VALUE;
 
@@ -26,11 +26,12 @@ pub(super) const INCOMING: &str = "incoming";
 /// Starts the name of a file that is being written.
 pub(super) const UNFINISHED: &str = "unfinished-";
 
+/// A state folder, which holds buffers by their checksums and outcomes by their keys.
 pub(crate) struct Folder {
     pub(crate) root: PathBuf,
     pub(super) budget: u64,
     pub(super) needs_trim: AtomicBool,
-    unwritable: Complaint,
+    unwritable: WarnOnce,
 }
 
 impl Folder {
@@ -40,7 +41,7 @@ impl Folder {
         };
         let root = std::path::absolute(root).map_err(failed)?;
         let folder =
-            Self { root, budget, needs_trim: false.into(), unwritable: Complaint::default() };
+            Self { root, budget, needs_trim: false.into(), unwritable: WarnOnce::default() };
         let marker = folder.root.join("format");
         let text = read(&marker, 1024).map_err(failed)?.unwrap_or_default();
         let text = String::from_utf8_lossy(&text);
@@ -79,25 +80,26 @@ impl Folder {
         })
     }
 
-    pub(super) fn recall(&self, key: &Checksum) -> Option<Record> {
-        self.fetch(RESULTS, key, MAX_RECORD, |bytes| Record::decode(key, &bytes))
+    pub(super) fn recall(&self, key: &Checksum) -> Option<StoredOutcome> {
+        self.fetch(RESULTS, key, MAX_OUTCOME, |bytes| StoredOutcome::decode(key, &bytes))
     }
 
-    /// Returns whether it is there now.
+    /// Stores `bytes` unless the folder has them, and returns whether it has them afterwards.
     pub(crate) fn save(&self, checksum: &Checksum, bytes: &[u8]) -> bool {
         let is_there = |file: fs::Metadata| file.len() == bytes.len() as u64;
         fs::metadata(self.path(BUFFERS, checksum)).is_ok_and(is_there)
             || self.put(BUFFERS, checksum, bytes)
     }
 
-    pub(super) fn record(&self, key: &Checksum, record: &Record) -> bool {
-        self.put(RESULTS, key, &record.encode(key))
+    pub(super) fn save_outcome(&self, key: &Checksum, outcome: &StoredOutcome) -> bool {
+        self.put(RESULTS, key, &outcome.encode(key))
     }
 
     fn path(&self, part: &str, name: &Checksum) -> PathBuf {
         self.root.join(format!("{part}/{name:.2}/{name}"))
     }
 
+    /// Reads a file and has `check` decode it. A file that fails the check is removed.
     fn fetch<T>(
         &self,
         part: &str,
@@ -117,10 +119,11 @@ impl Folder {
     }
 
     fn put(&self, part: &str, name: &Checksum, bytes: &[u8]) -> bool {
-        self.count(name, bytes.len() as u64);
+        self.note_write(name, bytes.len() as u64);
         self.note(self.write(&self.path(part, name), bytes))
     }
 
+    /// Warns of the first write that fails, and returns whether this one worked.
     fn note(&self, written: io::Result<()>) -> bool {
         if let Err(cause) = &written
             && self.unwritable.is_first()

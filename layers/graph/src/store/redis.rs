@@ -8,10 +8,10 @@ use ringport_common::sync::lock;
 use ringport_ipc::host::ReservedStdio;
 use ringport_wire::Result;
 
-use super::record::MAX_RECORD;
-use super::{Complaint, Level, Record};
+use super::outcome::MAX_OUTCOME;
+use super::{SharedCache, StoredOutcome, WarnOnce};
 use crate::data::{Buffer, Checksum, Value, invalid};
-use crate::limits::{MAX_SHARED, REMOTE_PATIENCE, SHARED_LIFE, SHARED_PIECE};
+use crate::limits::{MAX_SHARED, REMOTE_TIMEOUT, SHARED_PIECE, SHARED_TTL};
 use crate::outage::Outage;
 
 /// The number is the version of the format.
@@ -51,27 +51,30 @@ impl fmt::Debug for Redis {
     }
 }
 
-pub(crate) struct Shared {
+/// The connections to a Redis server, and whether it is working.
+pub(crate) struct RedisCache {
     server: Redis,
     idle: Mutex<Vec<Connection>>,
     reads: Outage,
-    /// A server that is full, or a replica, still serves reads.
+    /// Writes have an outage of their own, since a server that is full, or a replica, still serves
+    /// reads.
     writes: Outage,
-    lossy: Complaint,
+    lossy: WarnOnce,
 }
 
-impl Shared {
+impl RedisCache {
     pub(crate) fn new(server: Redis) -> Self {
         let (idle, reads, writes, lossy) = Default::default();
         Self { server, idle, reads, writes, lossy }
     }
 }
 
-impl Level for Shared {
-    fn recall(&self, key: &Checksum) -> Option<Record> {
-        let bytes = self.attempt(&self.reads, |redis| read(redis, &result_key(key), MAX_RECORD))?;
+impl SharedCache for RedisCache {
+    fn recall(&self, key: &Checksum) -> Option<StoredOutcome> {
+        let bytes =
+            self.attempt(&self.reads, |redis| read(redis, &result_key(key), MAX_OUTCOME))?;
         (!bytes.is_empty()).then_some(())?;
-        Record::decode(key, &bytes).or_else(|| self.lose(&result_key(key)))
+        StoredOutcome::decode(key, &bytes).or_else(|| self.warn_of_loss(&result_key(key)))
     }
 
     fn lacks(&self, key: &Checksum) -> bool {
@@ -94,12 +97,13 @@ impl Level for Shared {
         if Checksum::of(&bytes) == *checksum {
             Some(bytes.into())
         } else {
-            self.lose(&piece_key(checksum, 0))
+            self.warn_of_loss(&piece_key(checksum, 0))
         }
     }
 
-    /// The bytes go first. Those of a value that is too long are left to peers.
-    fn save(&self, key: &Checksum, record: &Record, value: Option<&Value>) {
+    /// The value's bytes are written before the outcome. Those of a value that is too long are left
+    /// to peers.
+    fn save(&self, key: &Checksum, outcome: &StoredOutcome, value: Option<&Value>) {
         let buffers: Vec<_> = value
             .into_iter()
             .flat_map(Value::buffers)
@@ -120,13 +124,14 @@ impl Level for Shared {
             if !batch.is_empty() {
                 batch.exec(redis)?;
             }
-            write(&result_key(key), &record.encode(key)).exec(redis)
+            write(&result_key(key), &outcome.encode(key)).exec(redis)
         });
     }
 }
 
-impl Shared {
-    fn lose<T>(&self, key: &str) -> Option<T> {
+impl RedisCache {
+    /// Warns, the first time, that `key` is missing or damaged. It always returns `None`.
+    fn warn_of_loss<T>(&self, key: &str) -> Option<T> {
         if self.lossy.is_first() {
             let what = "the shared cache has evicted, damaged or never held something";
             tracing::warn!(cache = %self.server.0.addr(), key, "{what}; it is found elsewhere or computed again");
@@ -134,6 +139,8 @@ impl Shared {
         None
     }
 
+    /// Runs `action` on an idle or a new connection, unless `outage` says to leave the server
+    /// alone.
     fn attempt<T>(
         &self,
         outage: &Outage,
@@ -166,14 +173,14 @@ impl Shared {
             Err(cause) => cause,
         };
         // If reads fail then so do writes, and that is one outage.
-        let is_news = self.writes.begin(cause.is_timeout());
+        let is_new_outage = self.writes.begin(cause.is_timeout());
         if std::ptr::eq(outage, &self.reads) {
             self.reads.begin(cause.is_timeout());
         }
-        if is_news {
+        if is_new_outage {
             // The system's own word for a timeout is that a resource is unavailable.
             let cause = match cause.is_timeout() {
-                true => format!("it did not answer within {REMOTE_PATIENCE:?}"),
+                true => format!("it did not answer within {REMOTE_TIMEOUT:?}"),
                 false => cause.to_string(),
             };
             tracing::warn!(cache = %self.server.0.addr(), %cause, "cannot use the shared cache; work goes on without it");
@@ -184,9 +191,9 @@ impl Shared {
     fn connect(&self) -> RedisResult<Connection> {
         let _reserved = ReservedStdio::hold();
         let redis =
-            Client::open(self.server.0.clone())?.get_connection_with_timeout(REMOTE_PATIENCE)?;
-        redis.set_read_timeout(Some(REMOTE_PATIENCE))?;
-        redis.set_write_timeout(Some(REMOTE_PATIENCE))?;
+            Client::open(self.server.0.clone())?.get_connection_with_timeout(REMOTE_TIMEOUT)?;
+        redis.set_read_timeout(Some(REMOTE_TIMEOUT))?;
+        redis.set_write_timeout(Some(REMOTE_TIMEOUT))?;
         Ok(redis)
     }
 }
@@ -206,6 +213,6 @@ fn read(redis: &mut Connection, key: &str, limit: usize) -> RedisResult<Vec<u8>>
 
 fn write(key: &str, bytes: &[u8]) -> redis::Cmd {
     let mut command = cmd("SET");
-    command.arg(key).arg(bytes).arg("EX").arg(SHARED_LIFE.as_secs());
+    command.arg(key).arg(bytes).arg("EX").arg(SHARED_TTL.as_secs());
     command
 }

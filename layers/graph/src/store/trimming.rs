@@ -1,7 +1,8 @@
 //! Keeping the folder within its budget.
 //!
 //! To know its size takes a scan, and a running total would need a lock between processes. So each
-//! write draws a lot instead, with odds that give one scan for every eighth of the budget written.
+//! write asks for a scan at random instead, with odds that give one scan for every eighth of the
+//! budget written.
 
 use std::collections::HashSet;
 use std::fs::{self, DirEntry, Metadata};
@@ -19,14 +20,16 @@ const BLOCK: u64 = 4096;
 const ABANDONED: Duration = Duration::from_secs(3600);
 
 impl Folder {
-    pub(super) fn count(&self, name: &Checksum, len: u64) {
+    /// Notes a write of `len` bytes, which may make a trim due. The file's name is the random
+    /// number.
+    pub(super) fn note_write(&self, name: &Checksum, len: u64) {
         if name.sample() % (self.budget / 8).max(1) < len.max(BLOCK) {
             self.needs_trim.store(true, Relaxed);
         }
     }
 
     /// Whether to call [`Self::trim`]. It says yes to one caller.
-    pub(crate) fn take_turn_to_trim(&self) -> bool {
+    pub(crate) fn take_trim_request(&self) -> bool {
         self.needs_trim.load(Relaxed) && self.needs_trim.swap(false, Relaxed)
     }
 
@@ -54,7 +57,7 @@ impl Folder {
         if size <= self.budget {
             return;
         }
-        let live = self.reach(roots());
+        let live = self.reachable(roots());
         stored.sort();
         for (.., len, path) in stored.iter().filter(|file| !live.contains(&file.1)) {
             if size > self.budget / 4 * 3 && fs::remove_file(path).is_ok() {
@@ -63,7 +66,8 @@ impl Folder {
         }
     }
 
-    fn reach(&self, (values, keys): (Vec<Content>, Vec<Checksum>)) -> HashSet<Checksum> {
+    /// The names of the files that hold these values, their members and these keys' outcomes.
+    fn reachable(&self, (values, keys): (Vec<Content>, Vec<Checksum>)) -> HashSet<Checksum> {
         let deep: HashSet<_> = values.iter().filter(|value| value.kind == Type::Deep).collect();
         let manifests =
             deep.into_iter().filter_map(|deep| Manifest::parse(&self.load(&deep.checksum)?).ok());

@@ -2,13 +2,13 @@
 
 use crate::data::{Type, Value};
 use crate::machine::Machine;
+use crate::machine::job_table::{Need, Purpose};
 use crate::machine::node::{Node, Rule, State};
-use crate::machine::roster::{Need, Purpose};
 
 impl Machine {
     /// What must hold between any two actions.
     pub(super) fn audit(&self) {
-        assert!(self.agenda.is_empty() && self.collapsed.is_empty() && self.stack.is_empty());
+        assert!(self.to_settle.is_empty() && self.void_macros.is_empty() && self.stack.is_empty());
         let (mut forward, mut backward) = (Vec::new(), Vec::new());
         for (id, node) in self.nodes.iter() {
             forward.extend(node.readers.iter().map(|edge| (id, edge.node)));
@@ -35,14 +35,14 @@ impl Machine {
         assert_eq!((self.nodes.len(), self.cells), (owned, cells));
         assert_eq!(self.names.len(), self.entries.len());
 
-        let mut seated = 0;
-        for ticket in self.roster.tickets() {
-            seated += ticket.waiters.len();
-            assert!(ticket.waiters.iter().all(|&it| self.nodes[it].seat.is_some()));
-            let is_shared = ticket.purpose == Purpose::ForWaiters;
-            assert!(!is_shared || ticket.waiters.is_empty() == (ticket.need != Need::Wanted));
+        let mut waiting = 0;
+        for running in self.job_table.running_jobs() {
+            waiting += running.waiters.len();
+            assert!(running.waiters.iter().all(|&it| self.nodes[it].waiter_slot.is_some()));
+            let is_shared = running.purpose == Purpose::ForWaiters;
+            assert!(!is_shared || running.waiters.is_empty() == (running.need != Need::Wanted));
         }
-        assert_eq!(seated, self.nodes.iter().filter(|it| it.1.seat.is_some()).count());
+        assert_eq!(waiting, self.nodes.iter().filter(|it| it.1.waiter_slot.is_some()).count());
     }
 
     fn audit_node(&self, node: &Node) {
@@ -59,7 +59,7 @@ impl Machine {
             (State::Ready, 0, 0) => node.content().is_some(),
             (State::Void, 0, 0) => node.fault().is_some(),
             (State::Pending, 0, 0) => true,
-            (state, _, _) if node.seat.is_some() || state == State::Ready => false,
+            (state, _, _) if node.waiter_slot.is_some() || state == State::Ready => false,
             (state, 1.., 1..) if matches!(node.rule, Rule::Pass) => state == State::Pending,
             (state, _, _) => (state == State::Void) == (void > 0),
         };

@@ -7,8 +7,8 @@ use ringport_common::sync::lock;
 use ringport_wire::{Code, Error, Result};
 use serde_json::json;
 
-use super::dice;
 use super::model::{Accessor, Datum, MAXIMUM, Spec};
+use super::random;
 use crate::{
     Cell, Input, Item, Macro, Pins, Plan, React, Reactor, Structured, Transformer, Type, Update,
     Value,
@@ -38,16 +38,16 @@ pub(super) const FUNCTIONS: [Function; 6] = {
 
 /// What the code tells the simulation, and is told by it.
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct CodeState {
     /// The next function is interrupted.
-    pub(super) is_jinxed: bool,
+    pub(super) interrupts_next: bool,
     /// The last call of a function that came to its end, and whether it failed.
     pub(super) call: Option<(String, bool)>,
     pub(super) starts: u32,
     pub(super) stops: u32,
 }
 
-pub(super) type Shared = Arc<Mutex<Ledger>>;
+pub(super) type Shared = Arc<Mutex<CodeState>>;
 
 pub(super) fn digest(data: &[Datum]) -> u64 {
     let mut hasher = DefaultHasher::new();
@@ -69,16 +69,16 @@ impl Function {
         }
     }
 
-    fn run(self, pins: &Pins<'_>, ledger: &Shared) -> Result<Value> {
-        if std::mem::take(&mut lock(ledger).is_jinxed) {
-            return Err(Error::new(Code::Busy, "jinxed"));
+    fn run(self, pins: &Pins<'_>, code_state: &Shared) -> Result<Value> {
+        if std::mem::take(&mut lock(code_state).interrupts_next) {
+            return Err(Error::new(Code::Busy, "interrupted"));
         }
         if let (Self::First, [first, ..]) = (self, pins.names()) {
             return pins.value(first);
         }
         let data = pins.names().iter().map(|pin| datum(pins, pin)).collect::<Result<Vec<_>>>()?;
         let result = self.apply(&data);
-        lock(ledger).call = Some((format!("{self:?}{data:?}"), result.is_none()));
+        lock(code_state).call = Some((format!("{self:?}{data:?}"), result.is_none()));
         result.as_ref().map(Datum::value).ok_or_else(|| Error::failed("fragile"))
     }
 }
@@ -152,8 +152,8 @@ impl Accessor {
     }
 }
 
-pub(super) fn item(spec: &Spec, ledger: &Shared) -> Item {
-    let ledger = Arc::clone(ledger);
+pub(super) fn item(spec: &Spec, code_state: &Shared) -> Item {
+    let code_state = Arc::clone(code_state);
     let pins = |accessors: &[Accessor]| -> Vec<_> {
         accessors
             .iter()
@@ -178,31 +178,25 @@ pub(super) fn item(spec: &Spec, ledger: &Shared) -> Item {
             if *has_schema { cell.schema(schema) } else { cell }.into()
         }
         &Spec::Transformer(function, ref accessors) => {
-            let body = move |pins: &Pins<'_>| function.run(pins, &ledger);
-            let worker = Transformer::named(&format!("{function:?}"), "1", body);
-            pins(accessors)
-                .iter()
-                .fold(worker, |it, (pin, accessor)| it.input(pin, accessor))
-                .into()
+            let body = move |pins: &Pins<'_>| function.run(pins, &code_state);
+            let built = Transformer::named(&format!("{function:?}"), "1", body);
+            pins(accessors).iter().fold(built, |it, (pin, accessor)| it.input(pin, accessor)).into()
         }
         Spec::Reactor(accessors, edited) => {
-            let worker = Reactor::new(move || Follower(Vec::new(), Arc::clone(&ledger)));
-            let worker =
-                edited.iter().fold(worker, |it, accessor| it.edit(EDIT_PIN, accessor.text()));
-            pins(accessors)
-                .iter()
-                .fold(worker, |it, (pin, accessor)| it.input(pin, accessor))
-                .into()
+            let built = Reactor::new(move || Follower(Vec::new(), Arc::clone(&code_state)));
+            let built =
+                edited.iter().fold(built, |it, accessor| it.edit(EDIT_PIN, accessor.text()));
+            pins(accessors).iter().fold(built, |it, (pin, accessor)| it.input(pin, accessor)).into()
         }
         &Spec::Macro(ref input, ref import, depth) => {
-            let worker = Macro::new(move |pins| {
+            let built = Macro::new(move |pins| {
                 let mut plan = Plan::new();
-                for (name, spec) in dice::subgraph(&datum(pins, "n")?, depth) {
-                    plan.add(name, item(&spec, &ledger))?;
+                for (name, spec) in random::subgraph(&datum(pins, "n")?, depth) {
+                    plan.add(name, item(&spec, &code_state))?;
                 }
                 Ok(plan)
             });
-            worker.input("n", input.text()).import("x", import.text()).into()
+            built.input("n", input.text()).import("x", import.text()).into()
         }
     }
 }

@@ -12,7 +12,8 @@ use crate::{Cell, Plan, Status, Transformer, Value};
 
 /// `copy` hands on `accessor`, and its first job is out.
 fn world(source: Value, accessor: &str) -> World {
-    let settings = Settings { jobs: 1, chores: 1, grace: Duration::from_secs(20), memory: 1 << 20 };
+    let settings =
+        Settings { jobs: 1, light_jobs: 1, grace: Duration::from_secs(20), memory: 1 << 20 };
     let (mut world, mut plan) = (World::new(settings, Runner::default()), Plan::new());
     let copy = Transformer::function(|pins| pins.value("n")).input("n", accessor);
     plan.add("source", Cell::with(source)).unwrap().add("copy", copy).unwrap();
@@ -28,16 +29,17 @@ impl World {
         self.poll();
     }
 
-    /// Finishes the chores. Returns the input of each job that is out, and whether it is cancelled.
+    /// Finishes the light jobs. Returns the input of each job that is out, and whether it is
+    /// cancelled.
     fn jobs(&mut self) -> Vec<(i64, bool)> {
         let is_work = |task: &Task| matches!(task, Task::Compute { operation, .. } if matches!(operation.action, Action::Work(_)));
         self.poll();
-        while let Some(chore) =
-            self.flights.iter().position(|it| !is_work(&it.job.as_ref().unwrap().task))
+        while let Some(light) =
+            self.in_flight.iter().position(|it| !is_work(&it.job.as_ref().unwrap().task))
         {
-            self.finish(chore);
+            self.finish(light);
         }
-        let jobs = self.flights.iter().map(|flight| {
+        let jobs = self.in_flight.iter().map(|flight| {
             let input = flight.job.as_ref().unwrap().inputs[0].buffer.as_ref().unwrap();
             (serde_json::from_slice(input).unwrap(), flight.cancel.is_set())
         });
@@ -105,7 +107,7 @@ fn an_orphan_gives_way_to_a_needed_job() {
 fn an_edit_of_another_field_does_not_even_orphan_a_job() {
     let mut world = world(Value::json(&serde_json::json!({"x": 0, "y": 1})).unwrap(), "source.y");
     world.set("source.x", 5);
-    assert_eq!((world.flights.len(), world.alarm), (1, None));
+    assert_eq!((world.in_flight.len(), world.alarm), (1, None));
     world.finish(0);
     assert!(world.holds(1));
 }

@@ -2,8 +2,8 @@
 
 mod audit;
 mod code;
-mod dice;
 mod grace;
 mod model;
+mod random;
 mod simulation;
 mod world;

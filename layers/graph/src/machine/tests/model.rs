@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value as Tree, json};
 
 use super::code::{self, Function};
-use super::dice;
+use super::random;
 
 /// The largest `.a` that the schema allows.
 pub(super) const MAXIMUM: i64 = 7;
@@ -209,7 +209,7 @@ impl Model {
     fn subgraph(&self, cell: &str) -> Option<Self> {
         let Spec::Macro(input, import, depth) = self.specs.get(cell)? else { return None };
         let (input, mut inner) = (self.read(input)?, Self::default());
-        for (name, spec) in dice::subgraph(&input, *depth) {
+        for (name, spec) in random::subgraph(&input, *depth) {
             inner.define(name, Some(spec));
         }
         for (pin, datum) in [("n", Some(input)), ("x", self.read(import))] {

@@ -13,14 +13,14 @@ use crate::run::Runner;
 pub(super) struct World {
     pub(super) machine: Machine,
     pub(super) runner: Runner,
-    pub(super) flights: Vec<Flight>,
+    pub(super) in_flight: Vec<JobInFlight>,
     pub(super) now: Instant,
     /// When the machine wants to be told the time again.
     pub(super) alarm: Option<Instant>,
 }
 
 /// A job that is out. Its code runs in one step, and the machine hears of it in another.
-pub(super) struct Flight {
+pub(super) struct JobInFlight {
     pub(super) id: JobId,
     pub(super) job: Option<Job>,
     pub(super) outcome: Option<Outcome>,
@@ -30,21 +30,22 @@ pub(super) struct Flight {
 impl World {
     pub(super) fn new(settings: Settings, runner: Runner) -> Self {
         let machine = Machine::new(settings);
-        Self { machine, runner, flights: Vec::new(), now: Instant::now(), alarm: None }
+        Self { machine, runner, in_flight: Vec::new(), now: Instant::now(), alarm: None }
     }
 
-    /// Does what a driver must after an action. Returns how many of the last flights are new.
+    /// Does what a driver must after an action. Returns how many of the last jobs in flight are
+    /// new.
     pub(super) fn poll(&mut self) -> usize {
-        let old = self.flights.len();
+        let old = self.in_flight.len();
         while let Some(job) = self.machine.poll_job() {
             let cancel = Cancel::default();
-            self.flights.push(Flight { id: job.id, job: Some(job), outcome: None, cancel });
+            self.in_flight.push(JobInFlight { id: job.id, job: Some(job), outcome: None, cancel });
         }
         self.alarm = self.machine.needs_time().then(|| self.machine.tick(self.now)).flatten();
         while let Some(id) = self.machine.poll_cancel() {
-            self.flights.iter().find(|flight| flight.id == id).unwrap().cancel.set();
+            self.in_flight.iter().find(|flight| flight.id == id).unwrap().cancel.set();
         }
-        self.flights.len() - old
+        self.in_flight.len() - old
     }
 
     pub(super) fn wait(&mut self, seconds: u64) {
@@ -53,13 +54,13 @@ impl World {
 
     /// Runs the code of a job, or reports its outcome if it has run.
     pub(super) fn advance(&mut self, index: usize) {
-        let flight = &mut self.flights[index];
+        let flight = &mut self.in_flight[index];
         if let Some(job) = flight.job.take() {
             let buffers = std::sync::Mutex::new(&mut self.machine);
             let in_memory = |checksum: &_| buffers.lock().unwrap().buffer(checksum);
             flight.outcome = Some(self.runner.run(job, &flight.cancel, &in_memory));
         } else {
-            let flight = self.flights.remove(index);
+            let flight = self.in_flight.remove(index);
             self.machine.finish(flight.id, flight.outcome.unwrap());
         }
     }

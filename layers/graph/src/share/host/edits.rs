@@ -7,9 +7,10 @@ use ringport_wire::{Code, Error, Result};
 use crate::data::{Buffer, Change};
 use crate::limits::MAX_ORDINARY_EDIT;
 use crate::protocol::Setting;
-use crate::protocol::parcel::{Arrivals, weight};
+use crate::protocol::parcel::{ReceivedBuffers, weight};
 
-/// Bytes travel once however often they are named, so a short message can stand for a huge edit.
+/// Decodes the changes, and bounds their size unless they are an admin's. Bytes travel once however
+/// often they are named, so a short message can stand for a huge edit.
 pub(super) fn changes(
     settings: Vec<(String, Setting)>,
     buffers: Vec<Buffer>,
@@ -23,8 +24,8 @@ pub(super) fn changes(
         Err(Error::new(Code::TooLarge, message))
     };
     check(buffers.iter().map(|buffer| buffer.len()).sum())?;
-    let (arrivals, mut values, mut total) = (Arrivals::new(buffers), HashMap::new(), 0);
-    let weigh = |content| arrivals.value(content).and_then(|value| Ok((weight(&value)?, value)));
+    let (incoming, mut values, mut total) = (ReceivedBuffers::new(buffers), HashMap::new(), 0);
+    let weigh = |content| incoming.value(content).and_then(|value| Ok((weight(&value)?, value)));
     let change = |(accessor, setting)| match setting {
         Setting::Value(content) => {
             let (bytes, value) = values.entry(content).or_insert_with(|| weigh(content)).clone()?;

@@ -1,4 +1,5 @@
-//! Jobs for peers. They use the graph's store and its places, and are none of its cells.
+//! Jobs that a host runs for its peers. They use the graph's store and places, but belong to no
+//! cell.
 
 use std::sync::Arc;
 
@@ -14,8 +15,8 @@ use crate::limits::MAX_ROUTE;
 use crate::operation::{Operation, Program, Work};
 use crate::pins::{Cancel, Operand};
 use crate::plan::check_work;
-use crate::protocol::parcel::{Arrivals, gather};
-use crate::protocol::{Ending, Errand, Offer, Portable, Report};
+use crate::protocol::parcel::{ReceivedBuffers, gather};
+use crate::protocol::{Ending, Offer, PeerJob, PeerProgram, Report};
 use crate::run::JOB_LOG;
 
 impl Host {
@@ -34,7 +35,8 @@ impl Host {
         }
     }
 
-    /// It asks nobody else, so that no request for bytes can go round in a circle.
+    /// The bytes of `checksum`, from memory or the folder. No peer is asked, so that no request for
+    /// bytes can go round in a circle.
     pub(super) fn fetch(&self, checksum: &Checksum) -> Option<Buffer> {
         let core = self.graph.core();
         let in_memory = lock(&core.state).machine.buffer(checksum);
@@ -43,23 +45,23 @@ impl Host {
 
     pub(super) fn run(
         &self,
-        errand: Errand,
+        peer_job: PeerJob,
         buffers: Vec<Buffer>,
         session: &Session,
         signals: Signals,
     ) -> Result<(Report, Vec<Buffer>)> {
         let core = self.graph.core();
-        if errand.route.is_empty()
-            || errand.route.len() > MAX_ROUTE
-            || errand.route.contains(&core.runner.store.peers.id)
+        if peer_job.route.is_empty()
+            || peer_job.route.len() > MAX_ROUTE
+            || peer_job.route.contains(&core.runner.store.peers.id)
         {
             return Err(invalid("the job has been here before, or has come too far"));
         }
-        let operation = operation(&errand)?;
+        let operation = operation(&peer_job)?;
         let (received, peer) = (buffers.iter().map(|it| it.len()).sum::<usize>(), session.peer());
         let _span = tracing::info_span!(target: JOB_LOG, "peer", %peer, received).entered();
-        let arrivals = Arrivals::new(buffers);
-        for (&checksum, buffer) in &arrivals.0 {
+        let incoming = ReceivedBuffers::new(buffers);
+        for (&checksum, buffer) in &incoming.0 {
             let is_saved =
                 core.runner.store.folder.iter().any(|folder| folder.save(&checksum, buffer));
             let value = Value::known(Content { kind: Type::Bytes, checksum }, buffer.clone());
@@ -75,22 +77,25 @@ impl Host {
         });
 
         let in_memory = |it: &Checksum| {
-            arrivals.0.get(it).cloned().or_else(|| lock(&core.state).machine.buffer(it))
+            incoming.0.get(it).cloned().or_else(|| lock(&core.state).machine.buffer(it))
         };
         let attempt = |is_retry: bool| {
             let operand =
                 |&content: &Content| Operand { content, buffer: in_memory(&content.checksum) };
             let (key, redo) = (
-                operation.key(errand.inputs.iter().copied()),
+                operation.key(peer_job.inputs.iter().copied()),
                 is_retry.then(|| Box::new(Redo::Retry)),
             );
             let task = Task::Compute { operation: Arc::clone(&operation), key, redo };
-            let inputs = errand.inputs.iter().map(operand).collect();
-            let job = Job { id: JobId(0), cell: errand.cell.as_str().into(), inputs, task };
-            self.report(core.runner.run_for_peer(job, &errand.route, &cancel, &in_memory), session)
+            let inputs = peer_job.inputs.iter().map(operand).collect();
+            let job = Job { id: JobId(0), cell: peer_job.cell.as_str().into(), inputs, task };
+            self.report(
+                core.runner.run_for_peer(job, &peer_job.route, &cancel, &in_memory),
+                session,
+            )
         };
         // A stored result may have lost its bytes.
-        let report = attempt(errand.is_retry).or_else(|error| match error.code() {
+        let report = attempt(peer_job.is_retry).or_else(|error| match error.code() {
             Code::NotFound => attempt(true),
             _ => Err(error),
         });
@@ -102,15 +107,15 @@ impl Host {
         let core = self.graph.core();
         let (ending, log, buffers) = match outcome {
             Outcome::Made(Product { content, value, log, is_saved }) => {
-                value
-                    .iter()
-                    .for_each(|value| core.act(|state| state.machine.keep(value, is_saved)));
+                if let Some(value) = &value {
+                    core.act(|state| state.machine.keep(value, is_saved));
+                }
                 let value = value.map_or_else(|| core.load(content), Ok)?;
                 (Ending::Made(content), log, gather(&[value], &|member| core.load(member))?)
             }
             Outcome::Failed(fault) => {
                 let ending =
-                    if fault.is_of_the_code() { Ending::Failed } else { Ending::Interrupted };
+                    if fault.is_code_failure() { Ending::Failed } else { Ending::Interrupted };
                 (ending(fault.message.clone()), fault.log.clone(), Vec::new())
             }
             Outcome::Missing { .. } => {
@@ -125,13 +130,15 @@ impl Host {
     }
 }
 
-fn operation(errand: &Errand) -> Result<Arc<Operation>> {
-    let (code, scripts) = match &errand.program {
-        Portable::Shell { environment } => (Program::Shell(environment.clone()), 1),
-        Portable::Worker { name, version } => (Program::Worker(name.clone(), version.clone()), 0),
+fn operation(peer_job: &PeerJob) -> Result<Arc<Operation>> {
+    let (code, scripts) = match &peer_job.program {
+        PeerProgram::Shell { environment } => (Program::Shell(environment.clone()), 1),
+        PeerProgram::Worker { name, version } => {
+            (Program::Worker(name.clone(), version.clone()), 0)
+        }
     };
-    let work = Work { code, pins: errand.pins.clone().into(), result: errand.result };
-    if errand.inputs.len() != work.pins.len() + scripts || !work.pins.is_sorted_by(|a, b| a < b) {
+    let work = Work { code, pins: peer_job.pins.clone().into(), result: peer_job.result };
+    if peer_job.inputs.len() != work.pins.len() + scripts || !work.pins.is_sorted_by(|a, b| a < b) {
         return Err(invalid("the job's inputs do not match its pins"));
     }
     check_work(&work).map(|()| Operation::work(work))

@@ -14,9 +14,9 @@ use ringport_wire::{Code, Error, Result};
 use serde::Serialize;
 
 use crate::data::{Buffer, Checksum};
-use crate::handle::{Edit, Graph, Terms};
+use crate::handle::{Edit, Editor, Graph};
 use crate::limits::{MAX_ACCESSOR, MAX_CHANGES, MAX_CONDITIONS};
-use crate::protocol::parcel::{Arrivals, Parcel, fit_log, fit_status, unpack};
+use crate::protocol::parcel::{Parcel, ReceivedBuffers, fit_log, fit_status, unpack};
 use crate::protocol::{Ending, Order, Report, Setting};
 
 /// Offers a [`Graph`] to [`Client`](super::Client)s, as a service that may block.
@@ -73,6 +73,7 @@ impl Host {
         }
     }
 
+    /// Refuses an order that `session` has no right to give.
     fn admit(&self, order: Order, session: &Session) -> Result<Order> {
         let what = match &order {
             Order::Propose { .. } | Order::Run(_) | Order::Fetch { .. } if !self.allows_jobs => {
@@ -93,8 +94,9 @@ impl Host {
 
     fn serve(&self, request: Request, order: Order, buffers: Vec<Buffer>, responder: Responder) {
         let session = &request.session().clone();
-        // An edit may wait with its bytes in hand, and they count against its session meanwhile.
-        let charge = matches!(order, Order::Commit { .. }).then_some(request);
+        // An edit may wait while it holds its bytes. Keeping the request alive keeps them counted
+        // against its session's limits.
+        let held_request = matches!(order, Order::Commit { .. }).then_some(request);
         let (graph, workers) = (&self.graph, &self.graph.core().runner.workers);
         let parcel = match order {
             Order::Get { accessor, unless } => {
@@ -118,8 +120,8 @@ impl Host {
             }
             Order::Retry { cell } => answer(session, graph.retry(&cell)),
             Order::Propose { inputs } => answer(session, Ok(self.offer(&inputs))),
-            Order::Run(errand) => self
-                .run(errand, buffers, session, responder.signals())
+            Order::Run(peer_job) => self
+                .run(peer_job, buffers, session, responder.signals())
                 .and_then(|(report, buffers)| pack(session, &report, &buffers)),
             Order::Fetch { checksum } => pack(session, &(), self.fetch(&checksum).as_slice()),
             Order::Claim { ticket } => workers
@@ -127,14 +129,14 @@ impl Host {
                 .and_then(|(pins, buffers)| pack(session, &pins, &buffers)),
             Order::Deliver { ticket, report: Report { ending, log } } => {
                 let result = match ending {
-                    Ending::Made(content) => Arrivals::new(buffers).value(content),
+                    Ending::Made(content) => ReceivedBuffers::new(buffers).value(content),
                     Ending::Failed(message) => Err(Error::failed(message)),
                     Ending::Interrupted(message) => Err(Error::new(Code::Cancelled, message)),
                 };
                 answer(session, workers.deliver(session.id(), ticket, result, log))
             }
         };
-        drop(charge);
+        drop(held_request);
         Parcel::answer(responder, parcel);
     }
 
@@ -150,12 +152,12 @@ impl Host {
             Edit { changes: edits::changes(changes, buffers, session.is_admin())?, conditions };
         let signals = responder.signals();
         let mut stopping = pin!(signals.stopping());
-        let mut gives_up = |waker: &Waker| {
+        let mut poll_abort = |waker: &Waker| {
             let is_stopping = stopping.as_mut().poll(&mut Context::from_waker(waker)).is_ready();
             is_stopping.then(waiting::shutting_down)
         };
         self.graph
-            .commit_under(&edit, Terms { is_admin: session.is_admin(), gives_up: &mut gives_up })
+            .commit_as(&edit, Editor { is_admin: session.is_admin(), poll_abort: &mut poll_abort })
     }
 }
 

@@ -17,7 +17,7 @@ use super::{Host, answer, pack};
 use crate::data::{Buffer, Checksum, Value};
 use crate::handle::Graph;
 use crate::limits::MAX_INLINE;
-use crate::protocol::Sight;
+use crate::protocol::GetAnswer;
 use crate::protocol::parcel::{Parcel, fit_status};
 use crate::status::Reason;
 
@@ -31,11 +31,13 @@ impl Host {
     ) {
         let (graph, session) = (self.graph.clone(), session.clone());
         task::spawn(async move {
-            let seen = until_stopping(responder.signals(), look(&graph, &accessor, unless)).await;
-            let parcel = seen.and_then(|(Sight { status, mark }, value)| {
-                let sight = Sight { status: fit_status(status, session.max_message()), mark };
-                let buffer = value.map(|value| shared(&graph, &value)).transpose()?;
-                pack(&session, &sight, buffer.as_slice())
+            let seen =
+                until_stopping(responder.signals(), next_status(&graph, &accessor, unless)).await;
+            let parcel = seen.and_then(|(GetAnswer { status, mark }, value)| {
+                let get_answer =
+                    GetAnswer { status: fit_status(status, session.max_message()), mark };
+                let buffer = value.map(|value| buffer_to_send(&graph, &value)).transpose()?;
+                pack(&session, &get_answer, buffer.as_slice())
             });
             Parcel::try_answer(responder, parcel);
         });
@@ -74,32 +76,34 @@ impl Host {
     }
 }
 
-async fn look(
+/// Waits until `accessor` is not pending and its mark is not `unless`.
+async fn next_status(
     graph: &Graph,
     accessor: &str,
     unless: Option<Checksum>,
-) -> Result<(Sight, Option<Value>)> {
+) -> Result<(GetAnswer, Option<Value>)> {
     let mut watch = graph.watch_async(accessor).await?;
     loop {
         let value = watch.next_value_async().await.ok();
         let mark = Checksum::of(&encode(watch.status())?);
         if unless != Some(mark) {
-            return Ok((Sight { status: watch.status().clone(), mark }, value));
+            return Ok((GetAnswer { status: watch.status().clone(), mark }, value));
         }
     }
 }
 
-/// A long value moves into a blob the first time that it is sent, and stays there for all clients.
-fn shared(graph: &Graph, value: &Value) -> Result<Buffer> {
+/// The buffer in which to send `value`. A long value moves into a blob the first time that it is
+/// sent, and stays there for all clients.
+fn buffer_to_send(graph: &Graph, value: &Value) -> Result<Buffer> {
     if matches!(value.buffer(), Buffer::Shared(_)) || value.as_bytes().len() <= MAX_INLINE {
         return Ok(value.buffer().clone());
     }
     let buffer = Buffer::Shared(Blob::copy_from(value.as_bytes())?);
-    lock(&graph.core().state).machine.exchange(&value.checksum(), buffer.clone());
+    lock(&graph.core().state).machine.replace_buffer(&value.checksum(), buffer.clone());
     Ok(buffer)
 }
 
-/// What is ready at once is answered even during a shutdown.
+/// Awaits `work`, or fails once the request is stopping. Work that is ready at once wins even then.
 async fn until_stopping<T>(signals: Signals, work: impl Future<Output = Result<T>>) -> Result<T> {
     let (mut work, mut stopping) = (pin!(work), pin!(signals.stopping()));
     poll_fn(|context| match work.as_mut().poll(context) {

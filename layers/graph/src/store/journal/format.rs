@@ -6,7 +6,7 @@ use std::io::{self, BufWriter, Write};
 use ringport_wire::Code;
 use ringport_wire::codec::{decode_prefix, encode};
 
-use super::Frame;
+use super::JournalFrame;
 use crate::data::Checksum;
 
 const FORMAT: &str = "ringport graph journal ";
@@ -18,8 +18,8 @@ pub(super) fn first_line() -> String {
     format!("{FORMAT}{VERSION}\n")
 }
 
-/// Returns how many bytes that was.
-pub(super) fn write_frame(file: &File, frame: &Frame) -> io::Result<u64> {
+/// Writes `frame`, and returns its length in bytes.
+pub(super) fn write_frame(file: &File, frame: &JournalFrame) -> io::Result<u64> {
     let lens: Vec<_> = frame.buffers.values().map(|buffer| buffer.len() as u64).collect();
     let head = encode(&(&frame.cells, &lens))?;
     let parts = || [&head[..]].into_iter().chain(frame.buffers.values().map(|buffer| &**buffer));
@@ -34,7 +34,7 @@ pub(super) fn write_frame(file: &File, frame: &Frame) -> io::Result<u64> {
 }
 
 /// The frames, and where the last whole one ends. An error completes "the journal ...".
-pub(super) fn parse(bytes: &[u8]) -> Result<(Vec<Frame>, u64), (Code, String)> {
+pub(super) fn parse(bytes: &[u8]) -> Result<(Vec<JournalFrame>, u64), (Code, String)> {
     let start = bytes.iter().position(|&byte| byte == b'\n').map_or(0, |end| end + 1);
     let line = String::from_utf8_lossy(&bytes[..start]);
     match line.strip_prefix(FORMAT).and_then(|version| version.trim_end().parse::<u32>().ok()) {
@@ -67,7 +67,7 @@ pub(super) fn parse(bytes: &[u8]) -> Result<(Vec<Frame>, u64), (Code, String)> {
         }
         offset += HEADER + len as usize;
     }
-    // The first frame is put in place whole.
+    // A journal is created with its first frame by a rename, so a crash cannot have lost that one.
     if frames.is_empty() { Err(damaged(offset)) } else { Ok((frames, offset as u64)) }
 }
 
@@ -76,9 +76,9 @@ fn damaged(offset: usize) -> (Code, String) {
     (Code::Invalid, format!("is damaged at byte {offset}; {cure}"))
 }
 
-fn read_frame(body: &[u8]) -> Option<Frame> {
+fn read_frame(body: &[u8]) -> Option<JournalFrame> {
     let ((cells, lens), mut rest) = decode_prefix::<(_, Vec<u64>)>(body).ok()?;
     let cut =
         |len: u64| rest.split_off(..len as usize).map(|bytes| (Checksum::of(bytes), bytes.into()));
-    Some(Frame { cells, buffers: lens.into_iter().map(cut).collect::<Option<_>>()? })
+    Some(JournalFrame { cells, buffers: lens.into_iter().map(cut).collect::<Option<_>>()? })
 }

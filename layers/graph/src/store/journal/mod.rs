@@ -23,36 +23,40 @@ const SLACK: u64 = 4 << 20;
 
 /// What a cell was set to, which holds for as long as it is defined as it was then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Setting {
+pub(crate) struct JournalEntry {
     pub(crate) kind: Type,
+    /// The first value that the cell's definition gave it at that time.
     pub(crate) first: Option<Content>,
+    /// What the cell was set to, or `None` if it was unset.
     pub(crate) content: Option<Content>,
-    pub(crate) echoes: Echoes,
+    pub(crate) written_back: WrittenBack,
 }
 
-/// The last two values of a cell that went to the file that it is read from, of which the newer may
-/// not have got there. As a first value, neither is a user's edit.
-type Echoes = [Option<Content>; 2];
+/// The last two values that were written back to the file that a cell is read from. The newer may
+/// not have got there. If the file holds either at the next start, no user has edited it.
+type WrittenBack = [Option<Content>; 2];
 
-/// One edit. A cell with no setting is forgotten.
+/// One edit, as it is written to the journal. A cell whose entry is `None` is forgotten.
 #[derive(Default)]
-pub(crate) struct Frame {
-    cells: Vec<(String, Option<Setting>)>,
+pub(crate) struct JournalFrame {
+    cells: Vec<(String, Option<JournalEntry>)>,
     buffers: ByChecksum<Buffer>,
 }
 
+/// An open journal, with what it holds in memory.
 pub(crate) struct Journal {
     path: PathBuf,
     file: File,
-    /// Locked. It is a file of its own because the journal's is replaced.
+    /// Holds the lock. It is a separate file because compaction replaces the journal's own.
     _lock: File,
     /// Where the last whole frame ends.
     len: u64,
-    /// The length at which to write it afresh.
+    /// The length at which the journal is written afresh.
     limit: u64,
-    settings: BTreeMap<String, Setting>,
-    /// Those of this run, also of cells with no setting yet.
-    echoes: BTreeMap<String, Echoes>,
+    entries: BTreeMap<String, JournalEntry>,
+    /// What has been written back since the journal was opened, also for cells that have no entry
+    /// yet.
+    written_back: BTreeMap<String, WrittenBack>,
     buffers: ByChecksum<Buffer>,
 }
 
@@ -73,8 +77,8 @@ impl Journal {
             TryLockError::Error(cause) => failed(cause),
         })?;
         if !path.try_exists().map_err(failed)? {
-            replace(&path, &Frame::default()).map_err(failed)?;
-            // The folders on the way may be new too. One that cannot be opened is not.
+            replace(&path, &JournalFrame::default()).map_err(failed)?;
+            // The folders on the way may be new too. One that cannot be opened was not made here.
             for folder in path.ancestors().skip(2) {
                 let _ = File::open(folder).and_then(|folder| folder.sync_all());
             }
@@ -87,15 +91,15 @@ impl Journal {
             tracing::warn!(journal = ?path, offset = len, "{why}");
             file.set_len(len).map_err(failed)?;
         }
-        let (settings, echoes, buffers) = Default::default();
+        let (entries, written_back, buffers) = Default::default();
         let mut journal = Self {
             path: path.clone(),
             file,
             _lock: guard,
             len,
             limit: 0,
-            settings,
-            echoes,
+            entries,
+            written_back,
             buffers,
         };
         frames.into_iter().for_each(|frame| journal.absorb(frame));
@@ -104,11 +108,11 @@ impl Journal {
         Ok(journal)
     }
 
-    pub(crate) fn cells(&self) -> impl Iterator<Item = (&str, Setting)> {
-        self.settings.iter().map(|(cell, setting)| (cell.as_str(), *setting))
+    pub(crate) fn cells(&self) -> impl Iterator<Item = (&str, JournalEntry)> {
+        self.entries.iter().map(|(cell, entry)| (cell.as_str(), *entry))
     }
 
-    /// The value of a setting, with its members.
+    /// The value of `content` with its members, from the journal's own copy of the bytes.
     pub(crate) fn value(&self, content: Content) -> Option<Value> {
         let find = |content: Content| {
             Some(Value::known(content, self.buffers.get(&content.checksum)?.clone()))
@@ -121,13 +125,13 @@ impl Journal {
     /// Adds a cell to `frame`, with those of its bytes that are not here yet.
     pub(crate) fn add(
         &self,
-        frame: &mut Frame,
+        frame: &mut JournalFrame,
         cell: &str,
-        setting: Setting,
+        entry: JournalEntry,
         load: Load<'_>,
     ) -> Result<()> {
-        frame.cells.push((cell.into(), Some(setting)));
-        let Some(content) = setting.content else { return Ok(()) };
+        frame.cells.push((cell.into(), Some(entry)));
+        let Some(content) = entry.content else { return Ok(()) };
         let value = load(content)?;
         let members =
             if content.kind == Type::Deep { Manifest::of(&value)? } else { Manifest::default() };
@@ -139,13 +143,14 @@ impl Journal {
         Ok(())
     }
 
-    /// Writes `frame`, and then has `apply` make the edit. It is taken back if that gives nothing.
+    /// Writes `frame`, and then has `apply` make the edit. The frame is taken back if `apply` fails
+    /// or returns `None`.
     ///
     /// So an edit that does not fit on the disk is not made, and one that anybody has seen
     /// survives the death of this process. It survives that of the machine once this returns.
     pub(crate) fn append<T>(
         &mut self,
-        frame: Frame,
+        frame: JournalFrame,
         apply: impl FnOnce() -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let failed = |cause| {
@@ -178,71 +183,75 @@ impl Journal {
             .map_err(|error| error.context("the edit is made, but may not last"))
     }
 
-    pub(crate) fn setting(&self, cell: &str) -> Option<Setting> {
-        self.settings.get(cell).copied()
+    pub(crate) fn entry(&self, cell: &str) -> Option<JournalEntry> {
+        self.entries.get(cell).copied()
     }
 
-    pub(crate) fn echoes(&self, cell: &str) -> Echoes {
-        self.echoes.get(cell).copied().unwrap_or_default()
+    pub(crate) fn written_back(&self, cell: &str) -> WrittenBack {
+        self.written_back.get(cell).copied().unwrap_or_default()
     }
 
     /// Notes that `content` is about to be written to the file that `cell` is read from.
-    pub(crate) fn echo(&mut self, cell: &str, content: Content) -> Result<()> {
-        let [_, last] = self.echoes(cell);
+    pub(crate) fn note_write_back(&mut self, cell: &str, content: Content) -> Result<()> {
+        let [_, last] = self.written_back(cell);
         if last == Some(content) {
             return Ok(());
         }
-        let echoes = [last, Some(content)];
-        if let Some(setting) = self.setting(cell) {
-            let cells = vec![(cell.into(), Some(Setting { echoes, ..setting }))];
-            self.append(Frame { cells, ..Frame::default() }, || Ok(Some(())))?;
+        let written_back = [last, Some(content)];
+        if let Some(entry) = self.entry(cell) {
+            let cells = vec![(cell.into(), Some(JournalEntry { written_back, ..entry }))];
+            self.append(JournalFrame { cells, ..JournalFrame::default() }, || Ok(Some(())))?;
         }
-        self.echoes.insert(cell.into(), echoes);
+        self.written_back.insert(cell.into(), written_back);
         Ok(())
     }
 
-    /// Has the setting of `cell` hold for this first value from now on.
+    /// Keeps the entry of `cell` valid under a definition whose first value is `first`.
     pub(crate) fn rebase(&mut self, cell: &str, first: Option<Content>) {
-        self.settings.get_mut(cell).into_iter().for_each(|setting| setting.first = first);
+        if let Some(entry) = self.entries.get_mut(cell) {
+            entry.first = first;
+        }
     }
 
-    /// Drops the settings of these cells. If the disk is full, the file follows with the next edit.
+    /// Drops the entries of these cells. If the disk is full, the file follows with the next edit.
     pub(crate) fn forget(&mut self, mut cells: Vec<String>) {
-        cells.iter().for_each(|cell| _ = self.echoes.remove(cell));
-        cells.retain(|cell| self.settings.remove(cell).is_some());
+        cells.iter().for_each(|cell| _ = self.written_back.remove(cell));
+        cells.retain(|cell| self.entries.remove(cell).is_some());
         let cells: Vec<_> = cells.into_iter().map(|cell| (cell, None)).collect();
         if !cells.is_empty()
-            && let Err(error) = self.append(Frame { cells, ..Frame::default() }, || Ok(Some(())))
+            && let Err(error) =
+                self.append(JournalFrame { cells, ..JournalFrame::default() }, || Ok(Some(())))
         {
             tracing::warn!(%error, "cannot note that some cells have new first values");
             self.limit = 0;
         }
     }
 
-    fn absorb(&mut self, frame: Frame) {
+    fn absorb(&mut self, frame: JournalFrame) {
         self.buffers.extend(frame.buffers);
-        for (cell, setting) in frame.cells {
-            match setting {
-                Some(setting) => self.settings.insert(cell, setting),
-                None => self.settings.remove(&cell),
+        for (cell, entry) in frame.cells {
+            match entry {
+                Some(entry) => self.entries.insert(cell, entry),
+                None => self.entries.remove(&cell),
             };
         }
     }
 
-    /// All that still holds, as one frame.
-    fn snapshot(&self) -> Frame {
+    /// Every current entry and its bytes, as one frame.
+    fn snapshot(&self) -> JournalFrame {
         let values: Vec<_> =
-            self.settings.values().filter_map(|setting| self.value(setting.content?)).collect();
+            self.entries.values().filter_map(|entry| self.value(entry.content?)).collect();
         let buffers = values
             .iter()
             .flat_map(Value::buffers)
             .map(|(checksum, buffer)| (*checksum, buffer.clone()));
-        Frame {
-            cells: self.cells().map(|(cell, setting)| (cell.into(), Some(setting))).collect(),
+        JournalFrame {
+            cells: self.cells().map(|(cell, entry)| (cell.into(), Some(entry))).collect(),
             buffers: buffers.collect(),
         }
     }
 
+    /// Writes the journal afresh as one frame, and returns whether that worked.
     fn compact(&mut self) -> bool {
         let snapshot = self.snapshot();
         let replaced = replace(&self.path, &snapshot)
@@ -262,7 +271,7 @@ fn beside(path: &Path, suffix: &str) -> PathBuf {
 }
 
 /// Puts a journal of one frame at `path`, atomically, and returns it with its length.
-fn replace(path: &Path, frame: &Frame) -> io::Result<(File, u64)> {
+fn replace(path: &Path, frame: &JournalFrame) -> io::Result<(File, u64)> {
     let (new, first_line) = (beside(path, ".new"), format::first_line());
     let _reserved = ReservedStdio::hold();
     let folder = File::open(path.parent().unwrap_or(path))?;

@@ -17,7 +17,8 @@ pub(super) struct Watcher {
     pub(super) probe: Probe,
     pub(super) accessor: Accessor,
     pub(super) loads: bool,
-    /// Whether it last found the probe pending, and so needs a sighting to look again.
+    /// Whether it last found the probe pending, and so looks again only when the machine reports a
+    /// change.
     pub(super) waits: bool,
 }
 
@@ -60,16 +61,17 @@ impl Run {
     /// Follows every step.
     pub(super) fn check(&mut self) {
         let started = self.world.poll();
-        let flights = &self.world.flights;
-        for job in flights.iter().rev().take(started).flat_map(|flight| &flight.job) {
+        let in_flight = &self.world.in_flight;
+        for job in in_flight.iter().rev().take(started).flat_map(|flight| &flight.job) {
             self.say(format_args!("    {:?} starts for `{}`", job.id, job.cell));
             self.check_inputs(job);
         }
         let cancelled: Vec<_> =
-            flights.iter().filter(|it| it.cancel.is_set()).map(|it| it.id).collect();
+            in_flight.iter().filter(|it| it.cancel.is_set()).map(|it| it.id).collect();
         self.calls.retain(|_, call| !cancelled.contains(&call.0));
         self.reach("a cancel", !cancelled.is_empty());
-        let is_shared = self.world.machine.roster.tickets().iter().any(|it| it.waiters.len() > 1);
+        let is_shared =
+            self.world.machine.job_table.running_jobs().iter().any(|it| it.waiters.len() > 1);
         self.reach("a shared job", is_shared);
 
         self.world.machine.audit();
@@ -89,7 +91,7 @@ impl Run {
         };
         let machine = &self.world.machine;
         // A part of an old subgraph that reads no pin may still run.
-        if is_code && !machine.is_in_doubt(machine.entry(&job.cell).unwrap()) {
+        if is_code && !machine.may_be_replaced(machine.entry(&job.cell).unwrap()) {
             let pins = self.model.pins(&job.cell).expect("a job has started with a void input");
             assert_eq!(pins.len(), job.inputs.len(), "{}", job.cell);
             for (pin, input) in pins.into_iter().zip(&job.inputs) {
@@ -102,21 +104,24 @@ impl Run {
         let is_right = match status {
             Status::Pending => true,
             Status::Ready(content) => expected.is_some_and(|it| it.contains(content)),
-            Status::Void(causes) => !causes.is_empty() && (expected.is_none() || self.is_shaken),
+            Status::Void(causes) => {
+                !causes.is_empty() && (expected.is_none() || self.was_interrupted)
+            }
         };
         assert!(is_right, "{name} is {status:?}, and should be {expected:?}");
     }
 
     fn check_watchers(&mut self) {
-        let sighted: Vec<_> = std::iter::from_fn(|| self.world.machine.poll_sighting()).collect();
+        let changed: Vec<_> =
+            std::iter::from_fn(|| self.world.machine.poll_changed_probe()).collect();
         for index in 0..self.watchers.len() {
             let Watcher { probe, ref accessor, loads, waits } = self.watchers[index];
-            let (status, name) = (self.world.machine.look(probe), accessor.text());
+            let (status, name) = (self.world.machine.probe_status(probe), accessor.text());
             let is_pending = status == Status::Pending;
             if !is_pending {
                 self.check_status(&name, &status, self.model.read(accessor).map(layouts));
             }
-            assert!(is_pending || !waits || sighted.contains(&probe), "{name} is not woken");
+            assert!(is_pending || !waits || changed.contains(&probe), "{name} is not woken");
             if let (Status::Ready(content), true) = (status, loads) {
                 let value = self.world.machine.value(probe).expect("a probe has lost its bytes");
                 assert_eq!(Checksum::of(value.as_bytes()), content.checksum);

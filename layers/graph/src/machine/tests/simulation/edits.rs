@@ -10,8 +10,8 @@ use crate::Plan;
 use crate::data::Change;
 use crate::machine::Removal;
 use crate::machine::tests::code::{Function, item};
-use crate::machine::tests::dice::{self, NAMES, PLACES, pick};
 use crate::machine::tests::model::{Accessor, Datum, Model, Spec, put, take};
+use crate::machine::tests::random::{self, NAMES, PLACES, pick};
 
 /// A cell, its definition, and whether that is new.
 type Definitions = Vec<(String, Spec, bool)>;
@@ -48,7 +48,9 @@ impl Run {
             self.say(format_args!("set {accessor} to {change:?}"));
             let write = self.world.draft(&accessor, &change);
             assert_eq!(write.is_ok(), new.is_ok(), "{:?}", write.err());
-            new.into_iter().for_each(|new| model.give(cell, new));
+            if let Ok(new) = new {
+                model.give(cell, new);
+            }
             writes.extend(write);
         }
         if !writes.is_empty() {
@@ -60,7 +62,7 @@ impl Run {
     /// A change, and the value that it gives, unless it must be refused.
     fn change(&mut self, cell: &str) -> (&'static str, Change, Result<Option<Datum>, ()>) {
         let (rng, old) = (&mut self.rng, self.model.given(cell));
-        let (number, kind) = (dice::number(rng), self.model.specs()[cell].initial().unwrap());
+        let (number, kind) = (random::number(rng), self.model.specs()[cell].initial().unwrap());
         let (place, wrap): (_, fn(_) -> _) = match kind {
             Datum::Deep(_) => (pick(rng, &PLACES[..5]), Datum::Deep),
             _ => (pick(rng, &PLACES), Datum::Json),
@@ -78,7 +80,7 @@ impl Run {
                 (place, Change::Value(number.into()), new.ok_or(()))
             }
             _ => {
-                let new = dice::like(rng, kind);
+                let new = random::like(rng, kind);
                 ("", Change::Value(new.value()), Ok(Some(new)))
             }
         }
@@ -86,7 +88,7 @@ impl Run {
 
     fn redefine(&mut self) {
         let (cell, cells) = (pick(&mut self.rng, &NAMES), self.cells());
-        let mut spec = dice::spec(&mut self.rng, &cells, &self.model, 2, true);
+        let mut spec = random::spec(&mut self.rng, &cells, &self.model, 2, true);
         if let Some(Spec::Transformer(_, old)) = self.model.specs().get(cell)
             && let Spec::Transformer(_, accessors) = &mut spec
             && self.rng.bool()
@@ -107,9 +109,9 @@ impl Run {
             inchannels.retain(|inchannel| inchannel.0 != to);
             inchannels.push((to, Accessor(via.clone(), "")));
         }
-        let worker = Spec::Transformer(Function::Coarse, vec![Accessor(cell.clone(), from)]);
+        let built = Spec::Transformer(Function::Coarse, vec![Accessor(cell.clone(), from)]);
         let is_made =
-            via != cell && self.apply(vec![(cell, spec, true), (via, worker, true)], false);
+            via != cell && self.apply(vec![(cell, spec, true), (via, built, true)], false);
         self.reach("a field computed from another", is_made);
     }
 
@@ -134,8 +136,8 @@ impl Run {
             let is_new = old.is_none();
             if is_fresh || !is_new || self.rng.bool() {
                 let spec =
-                    old.unwrap_or_else(|| dice::spec(&mut self.rng, &cells, &model, 2, true));
-                // The dice read this model, so it must never have a cycle.
+                    old.unwrap_or_else(|| random::spec(&mut self.rng, &cells, &model, 2, true));
+                // Random items are chosen by reading this model, so it must never have a cycle.
                 model.define(cell, Some(spec.clone()));
                 if !model.is_valid() {
                     model.define(cell, None);
@@ -158,7 +160,7 @@ impl Run {
         NAMES.into_iter().filter(is_dropped).for_each(|cell| model.define(cell, None));
         for (cell, spec, is_new) in definitions {
             if is_new {
-                items.insert(cell.clone(), item(&spec, &self.ledger));
+                items.insert(cell.clone(), item(&spec, &self.code_state));
             }
             plan.add(&cell, items[&cell].clone()).unwrap();
             model.define(&cell, Some(spec));
@@ -207,7 +209,7 @@ impl Run {
         let cells: Vec<_> = self.expected.keys().map(String::as_str).collect();
         if !cells.is_empty() {
             let (accessor, loads) =
-                (dice::accessor(&mut self.rng, &cells, &self.model), self.rng.u8(..4) > 0);
+                (random::accessor(&mut self.rng, &cells, &self.model), self.rng.u8(..4) > 0);
             self.say(format_args!("watch {accessor:?}"));
             // A cell of a subgraph may not be there yet.
             let probe = self.world.machine.probe(&accessor.text(), loads).ok();

@@ -33,7 +33,7 @@ const STEPS_IN_A_ROUND: usize = 120;
 /// Steps in which a graph must come to rest.
 const STEP_LIMIT: usize = 20_000;
 
-/// What the seeds must reach between them, or the simulation has gone blunt.
+/// What the seeds must reach between them, or the simulation no longer tests it.
 const GOALS: [&str; 10] = [
     "a cancel",
     "a field computed from another",
@@ -57,12 +57,12 @@ struct Run {
     expected: Expected,
     /// So that a plan can hold an item that is as it was.
     items: BTreeMap<String, Item>,
-    ledger: Shared,
+    code_state: Shared,
     watchers: Vec<Watcher>,
     /// Whether files vanish from the folder.
     is_lossy: bool,
     /// Whether a job has been interrupted since the last rest, so that any cell may be void.
-    is_shaken: bool,
+    was_interrupted: bool,
     /// The calls whose outcomes must be cached, with their jobs and whether they failed.
     calls: BTreeMap<String, (JobId, bool)>,
     reached: BTreeMap<&'static str, u32>,
@@ -93,16 +93,16 @@ impl Run {
         let mut rng = Rng::with_seed(seed);
         let settings = Settings {
             jobs: rng.usize(1..4),
-            chores: rng.usize(1..4),
+            light_jobs: rng.usize(1..4),
             grace: Duration::from_secs(20),
             memory: if seed.is_multiple_of(2) { 4 << 20 } else { rng.usize(..4000) },
         };
         let folder = matches!(seed % 8, 3 | 5..).then(|| tempfile::tempdir().unwrap());
-        let (model, expected, items, ledger, watchers, calls, reached) = Default::default();
+        let (model, expected, items, code_state, watchers, calls, reached) = Default::default();
         Self {
             world: open(settings, folder.as_ref()),
             is_lossy: seed % 8 >= 5,
-            is_shaken: false,
+            was_interrupted: false,
             rng,
             is_verbose,
             settings,
@@ -110,7 +110,7 @@ impl Run {
             model,
             expected,
             items,
-            ledger,
+            code_state,
             watchers,
             calls,
             reached,
@@ -124,7 +124,7 @@ impl Run {
             // In some rounds the edits outrun the jobs.
             let odds = self.rng.u8(2..12);
             for _ in 0..STEPS_IN_A_ROUND {
-                match self.world.flights.is_empty() || self.rng.u8(..odds) == 0 {
+                match self.world.in_flight.is_empty() || self.rng.u8(..odds) == 0 {
                     true => self.act(),
                     false => self.advance(round == 1),
                 }
@@ -151,10 +151,11 @@ impl Run {
         }
     }
 
-    fn advance(&mut self, is_stormy: bool) {
-        let index = self.rng.usize(..self.world.flights.len());
-        let (id, is_jinxed) = (self.world.flights[index].id, is_stormy && self.rng.u8(..4) == 0);
-        let flight = &self.world.flights[index];
+    fn advance(&mut self, may_interrupt: bool) {
+        let index = self.rng.usize(..self.world.in_flight.len());
+        let (id, interrupts_next) =
+            (self.world.in_flight[index].id, may_interrupt && self.rng.u8(..4) == 0);
+        let flight = &self.world.in_flight[index];
         let is_update = matches!(flight.outcome, Some(Outcome::Reacted(_)));
         let is_missing = matches!(flight.outcome, Some(Outcome::Missing { .. }));
         let is_redone = matches!(&flight.job, Some(job) if matches!(job.task, Task::Compute { redo: Some(_), .. }));
@@ -162,12 +163,13 @@ impl Run {
         self.reach("missing bytes", is_missing);
         self.reach("a recovery", is_redone && self.is_lossy);
 
-        lock(&self.ledger).is_jinxed = is_jinxed;
+        lock(&self.code_state).interrupts_next = interrupts_next;
         self.world.advance(index);
-        let is_interrupted = is_jinxed && !std::mem::take(&mut lock(&self.ledger).is_jinxed);
-        self.is_shaken |= is_interrupted;
+        let is_interrupted =
+            interrupts_next && !std::mem::take(&mut lock(&self.code_state).interrupts_next);
+        self.was_interrupted |= is_interrupted;
         self.reach("an interruption", is_interrupted);
-        let call = lock(&self.ledger).call.take();
+        let call = lock(&self.code_state).call.take();
         if let Some((call, has_failed)) = call.filter(|_| self.keeps_results()) {
             let is_new = self.calls.insert(call.clone(), (id, has_failed)).is_none();
             assert!(is_new, "{call} has run twice");
@@ -184,7 +186,7 @@ impl Run {
     fn drain(&mut self) {
         for _ in 0..STEP_LIMIT {
             self.check();
-            if self.world.flights.is_empty() {
+            if self.world.in_flight.is_empty() {
                 return assert!(self.world.machine.is_idle(), "a node is pending with no job out");
             }
             self.advance(false);
@@ -197,7 +199,7 @@ impl Run {
         self.drain();
         self.world.machine.retry(None, |reason| reason == Reason::Interrupted).unwrap();
         self.drain();
-        self.is_shaken = false;
+        self.was_interrupted = false;
         self.check();
         self.check_at_rest();
     }
@@ -225,8 +227,8 @@ impl Run {
         self.drain();
         self.watchers.drain(..).for_each(|watcher| self.world.machine.release(watcher.probe));
         self.world.machine.audit_empty(self.settings.memory + 1000);
-        let ledger = lock(&self.ledger);
-        assert_eq!(ledger.starts, ledger.stops, "reactors that were started, and stopped");
+        let code_state = lock(&self.code_state);
+        assert_eq!(code_state.starts, code_state.stops, "reactors that were started, and stopped");
     }
 
     /// As another process would find the folder: with results, and none of their bytes in memory.

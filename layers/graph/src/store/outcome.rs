@@ -9,16 +9,16 @@ use crate::data::{Checksum, Content};
 use crate::limits::{LOG_HEAD, LOG_TAIL, MAX_MESSAGE};
 use crate::status::{Fault, Reason};
 
-/// Bytes in a record. JSON writes a control character as six.
-pub(super) const MAX_RECORD: usize = 6 * (LOG_HEAD + LOG_TAIL + MAX_MESSAGE) + 1024;
+/// Bytes in a stored outcome. JSON writes a control character as six.
+pub(super) const MAX_OUTCOME: usize = 6 * (LOG_HEAD + LOG_TAIL + MAX_MESSAGE) + 1024;
 
-pub(crate) enum Record {
-    /// With the job's log.
+pub(crate) enum StoredOutcome {
+    /// A result, with the job's log.
     Made(Content, Option<Arc<str>>),
     Failed(Arc<Fault>),
 }
 
-/// Fields that a later release adds are ignored.
+/// The JSON form of an outcome. Fields that a later release adds are ignored.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Fields<'a> {
@@ -30,7 +30,7 @@ struct Fields<'a> {
     log: Option<Cow<'a, str>>,
 }
 
-impl Record {
+impl StoredOutcome {
     /// Two lines: a checksum of the second, keyed with `key`, and a JSON object.
     pub(super) fn encode(&self, key: &Checksum) -> Vec<u8> {
         let fields = match self {
@@ -49,7 +49,7 @@ impl Record {
         format!("{}\n{body}", key.keyed(body.as_bytes())).into_bytes()
     }
 
-    /// `None` if it is damaged, or is that of another key.
+    /// Returns `None` if the bytes are damaged, or were stored under another key.
     pub(super) fn decode(key: &Checksum, bytes: &[u8]) -> Option<Self> {
         let (seal, body) = str::from_utf8(bytes).ok()?.split_once('\n')?;
         (seal.parse() == Ok(key.keyed(body.as_bytes()))).then_some(())?;

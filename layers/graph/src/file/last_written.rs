@@ -16,50 +16,52 @@ use crate::data::{Checksum, Type, Value};
 const FORMAT: u32 = 1;
 
 /// The checksum of each file in a folder, by its name there. A file on its own has the name "".
-pub(super) type Sums = BTreeMap<String, Checksum>;
+pub(super) type FileChecksums = BTreeMap<String, Checksum>;
 
-pub(super) fn sums(value: &Value) -> Result<Sums> {
+pub(super) fn sums(value: &Value) -> Result<FileChecksums> {
     Ok(match value.kind() {
         Type::Deep => value.members()?.into_iter().map(|(name, it)| (name, it.checksum)).collect(),
         _ => [(String::new(), value.checksum())].into(),
     })
 }
 
+/// The JSON file in which the checksums of one output are kept.
 #[derive(Serialize, Deserialize)]
-struct Page {
+struct ChecksumFile {
     format: u32,
-    /// Left open, so that a later format can still be told by its number.
+    /// Any JSON is accepted here, so that a later format still parses and is refused by its number.
     #[serde(default)]
     files: serde_json::Value,
 }
 
-/// The record of one output.
-pub(super) struct Ledger {
-    /// Without a state folder, the record lasts as long as this does.
+/// The checksums of the files that were last written to one output.
+pub(super) struct LastWritten {
+    /// Where the checksums are kept. Without a state folder they are only in memory.
     file: Option<PathBuf>,
-    sums: Sums,
+    sums: FileChecksums,
 }
 
-impl Ledger {
+impl LastWritten {
     pub(super) fn new(state: Option<&Path>, output: &Path) -> Self {
         let file = state.map(|state| {
-            // A project that is moved together with its state keeps its records.
+            // A project that is moved together with its state keeps its checksums.
             let key = state.parent().and_then(|it| output.strip_prefix(it).ok()).unwrap_or(output);
             state.join(format!("outputs/{}", Checksum::of(key.as_os_str().as_bytes())))
         });
-        Self { file, sums: Sums::new() }
+        Self { file, sums: FileChecksums::new() }
     }
 
-    /// A record that is missing or damaged is empty, and then no file is overwritten.
-    pub(super) fn load(&mut self) -> Result<Sums> {
+    /// Reads the checksums. If their file is missing or damaged, only those in memory are known,
+    /// and no other file is overwritten.
+    pub(super) fn load(&mut self) -> Result<FileChecksums> {
         let bytes = self.file.as_ref().and_then(|file| fs::read(file).ok());
         match bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
-            Some(Page { format: FORMAT, files }) => {
+            Some(ChecksumFile { format: FORMAT, files }) => {
                 let files = files.as_object().into_iter().flatten();
                 let sum = |hex: &serde_json::Value| hex.as_str()?.parse().ok();
                 self.sums = files.filter_map(|(name, it)| Some((name.clone(), sum(it)?))).collect();
             }
-            Some(Page { format, .. }) => {
+            Some(ChecksumFile { format, .. }) => {
                 let message = format!(
                     "its record in the state folder has format {format}, and this release reads \
                      {FORMAT}; upgrade ringport"
@@ -71,7 +73,7 @@ impl Ledger {
         Ok(self.sums.clone())
     }
 
-    pub(super) fn save(&mut self, sums: &Sums) -> Result<()> {
+    pub(super) fn save(&mut self, sums: &FileChecksums) -> Result<()> {
         if *sums == self.sums {
             return Ok(());
         }
@@ -79,9 +81,9 @@ impl Ledger {
         let Some(file) = &self.file else { return Ok(()) };
         let files = sums.iter().map(|(name, sum)| (name, sum.to_string())).collect();
         let write = || -> io::Result<()> {
-            let mut page = unfinished(file)?;
-            page.write_all(&serde_json::to_vec(&Page { format: FORMAT, files })?)?;
-            Ok(page.persist(file).map(drop)?)
+            let mut new = unfinished(file)?;
+            new.write_all(&serde_json::to_vec(&ChecksumFile { format: FORMAT, files })?)?;
+            Ok(new.persist(file).map(drop)?)
         };
         write().map_err(|cause| Error::system("record it in the state folder", cause))
     }

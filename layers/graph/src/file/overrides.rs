@@ -6,13 +6,15 @@ use crate::data::{Change, Draft, Type, Value, invalid, natural, split_accessor, 
 use crate::machine::nearest;
 use crate::plan::Plan;
 
+/// One call of [`GraphFile::set`](super::GraphFile::set), kept to apply again when the file is
+/// reread.
 #[derive(Clone)]
-pub(super) struct Setting {
+pub(super) struct Override {
     pub(super) accessor: String,
     pub(super) text: String,
 }
 
-impl Setting {
+impl Override {
     pub(super) fn apply(&self, plan: &mut Plan) -> Result<()> {
         self.edit(plan)
             .map_err(|error| error.context(format!("cannot set `{:.200}`", self.accessor)))
@@ -24,11 +26,11 @@ impl Setting {
 
     fn edit(&self, plan: &mut Plan) -> Result<()> {
         let (cell, path) = split_accessor(&self.accessor)?;
-        let Some(&place) = plan.places.get(cell) else {
-            let hint = nearest(cell, plan.places.keys().map(|name| &**name));
+        let Some(&index) = plan.indices.get(cell) else {
+            let hint = nearest(cell, plan.indices.keys().map(|name| &**name));
             return Err(Error::new(Code::NotFound, format!("there is no such cell{hint}")));
         };
-        let definition = &mut plan.items[place].definition;
+        let definition = &mut plan.items[index].definition;
         let (kind, content) = definition
             .authority()
             .ok_or_else(|| invalid("it is computed; set what it is computed from"))?;
@@ -46,9 +48,9 @@ impl Setting {
         };
         let mut draft = Draft::new(kind, content);
         // As a whole value, a deep one brings its members along.
-        first.iter().try_for_each(|&first| {
-            draft.change(&Default::default(), &Change::Value(first.clone()), &load)
-        })?;
+        if let Some(first) = first {
+            draft.change(&Default::default(), &Change::Value(first.clone()), &load)?;
+        }
         draft.change(&path, &Change::Value(value), &load)?;
         definition.start_with(draft.finish()?.1.expect("the value is new"));
         Ok(())
