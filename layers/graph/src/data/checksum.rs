@@ -11,6 +11,15 @@ use serde::{Deserialize, Serialize};
 use super::{Type, invalid};
 
 /// The BLAKE3 hash of a value's bytes. It displays and parses as `b3sum` prints it.
+///
+/// ```
+/// use ringport_graph::{Checksum, Value};
+///
+/// let checksum = Value::text("hello").checksum();
+/// assert_eq!(checksum, Checksum::of(b"hello"));
+/// assert_eq!(checksum.to_string().parse::<Checksum>()?, checksum);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Checksum([u8; 32]);
 

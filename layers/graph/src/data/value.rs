@@ -16,6 +16,16 @@ use crate::limits::MAX_VALUE;
 /// Immutable bytes of some [`Type`]. A clone shares them.
 ///
 /// Numbers and booleans convert into one, strings into a `str` and byte vectors into `bytes`.
+///
+/// ```
+/// use ringport_graph::{Type, Value};
+///
+/// let list = Value::text("[1, 2]").convert(Type::Json)?;
+/// assert_eq!(list.decode::<Vec<i64>>()?, [1, 2]);
+/// let folder = Value::deep([("list.json", list.clone())])?;
+/// assert_eq!(folder.member("list.json")?, list);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Value {
     content: Content,

@@ -20,6 +20,25 @@ use crate::handle::Graph;
 /// - A cell with an `output` is written whenever it is ready, each file all at once, and never over
 ///   what somebody else has written. The graph's folder remembers that for later runs.
 /// - While nothing changes, nothing runs.
+///
+/// ```
+/// use ringport_graph::{Graph, GraphFile, Mount};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let (path, input) = (folder.path().join("graph.toml"), folder.path().join("name.txt"));
+/// std::fs::write(&path, r#"cells.name.file = "name.txt""#)?;
+/// std::fs::write(&input, "old")?;
+/// let graph = Graph::new();
+/// let _mount = Mount::start(&graph, GraphFile::read(&path)?)?;
+/// let mut name = graph.watch("name")?;
+/// assert_eq!(name.next_value()?.as_str()?, "old");
+///
+/// let saved = input.with_extension("new");
+/// std::fs::write(&saved, "new")?;
+/// std::fs::rename(&saved, &input)?;
+/// assert_eq!(name.next_value_timeout(std::time::Duration::from_secs(60))?.as_str()?, "new");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Mount {
     collector: Arc<ChangeCollector>,
     thread: Option<JoinHandle<()>>,

@@ -22,6 +22,20 @@ use crate::store::{Folder, Journal, Store};
 use crate::store::{Redis, RedisCache};
 
 /// Made by [`Graph::builder`].
+///
+/// ```
+/// use ringport_graph::{Graph, Transformer};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let state = folder.path();
+/// for runs in [1, 0] {
+///     let graph = Graph::builder().folder(state).jobs(2).open()?;
+///     graph.add("answer", Transformer::named("answer", "1", |_| Ok(42.into())))?;
+///     assert_eq!(graph.get("answer")?, 42.into());
+///     assert_eq!(graph.stats().ran, runs); // The second graph finds the result in the folder.
+/// }
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct GraphBuilder {

@@ -17,6 +17,20 @@ use crate::store::{Journal, JournalEntry, JournalFrame};
 
 /// Changes to cells that [`Graph::commit`] makes all at once, or not at all. No job and no reader
 /// sees some of them without the rest.
+///
+/// ```
+/// use ringport_graph::{Cell, Edit, Graph};
+///
+/// let graph = Graph::new();
+/// graph.add("from", Cell::with(10))?;
+/// graph.add("to", Cell::with(0))?;
+/// let seen = graph.get("from")?.checksum();
+/// let transfer = Edit::new().set("from", 7).set("to", 3).only_if("from", seen);
+/// graph.commit(transfer.clone())?;
+/// assert_eq!(graph.get("to")?, 3.into());
+/// assert!(graph.commit(transfer).is_err()); // `from` has changed since it was read.
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Edit {

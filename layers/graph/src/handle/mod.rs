@@ -33,6 +33,19 @@ use super::status::{CellInfo, Stats, Status};
 /// A clone is another handle to the same graph. Dropping the last one does [`Graph::clear`].
 ///
 /// An *accessor* is the name of a cell, perhaps with a path, as for an [`Input`](super::Input).
+///
+/// ```
+/// use ringport_graph::{Cell, Graph, Transformer};
+///
+/// let graph = Graph::new();
+/// graph.add("name", Cell::with("world"))?;
+/// let shout = Transformer::function(|pins| Ok(pins.get::<String>("s")?.to_uppercase().into()));
+/// graph.add("loud", shout.input("s", "name"))?;
+/// assert_eq!(graph.get("loud")?.as_str()?, "WORLD");
+/// graph.set("name", "graph")?;
+/// assert_eq!(graph.get("loud")?.as_str()?, "GRAPH");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Graph(Arc<Owner>);
 

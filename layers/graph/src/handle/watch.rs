@@ -20,6 +20,19 @@ use crate::status::{Cause, Status};
 /// [`Client::watch`](crate::Client::watch).
 ///
 /// Nothing is queued: however slowly it is read, it gives the newest state and holds nobody up.
+///
+/// ```
+/// use ringport_graph::{Cell, Graph};
+///
+/// let graph = Graph::new();
+/// graph.add("n", Cell::with(1))?;
+/// let mut watch = graph.watch("n")?;
+/// assert_eq!(watch.next_value()?, 1.into());
+/// graph.set("n", 2)?;
+/// graph.set("n", 3)?;
+/// assert_eq!(watch.next_value()?, 3.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 pub struct Watch {
     source: Source,
     accessor: String,

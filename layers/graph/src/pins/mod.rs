@@ -19,6 +19,21 @@ use crate::data::{Content, Manifest, Value};
 /// The inputs of a transformer, a reactor or a macro, for one run of its code.
 ///
 /// JSON and YAML come without their layout and comments, since those must not affect the result.
+///
+/// ```
+/// use ringport_graph::{Graph, Transformer, Value};
+///
+/// let count = Transformer::function(|pins| {
+///     let words: Vec<String> = pins.get("words")?;
+///     pins.log(format_args!("counting {}", words.join(" ")));
+///     Ok((words.len() as i64).into())
+/// });
+/// let graph = Graph::new();
+/// graph.add("count", count.input("words", Value::json(&["a", "b"])?))?;
+/// assert_eq!(graph.get("count")?, 2.into());
+/// assert_eq!(graph.log("count")?, "counting a b\n");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 pub struct Pins<'a> {
     names: &'a [String],
     pub(crate) fetcher: &'a Fetcher<'a>,

@@ -10,6 +10,18 @@ use super::{Definition, Input, Item, Structure};
 use crate::data::{Content, Path, Type, Value, invalid};
 
 /// A cell that is set from outside, or that follows another.
+///
+/// ```
+/// use ringport_graph::{Cell, Graph, Type};
+///
+/// let graph = Graph::new();
+/// graph.add("port", Cell::new(Type::Int))?;
+/// graph.add("copy", Cell::reading("port"))?;
+/// assert!(graph.get("copy").is_err()); // It is void until `port` is set.
+/// graph.set("port", 8080)?;
+/// assert_eq!(graph.get("copy")?, 8080.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Cell(Item);
 
@@ -64,6 +76,17 @@ impl From<Cell> for Item {
 ///
 /// Whoever reads a path in it depends only on what overlaps that path. So an edit elsewhere does
 /// not disturb them, and one field can be computed from another.
+///
+/// ```
+/// use ringport_graph::{Cell, Graph, Structured};
+///
+/// let graph = Graph::new();
+/// graph.add("port", Cell::with(8080))?;
+/// graph.add("server", Structured::json().inchannel("port", "port"))?;
+/// graph.set("server.host", "example")?;
+/// assert_eq!(graph.get("server")?.as_str()?, r#"{"host":"example","port":8080}"#);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Structured {

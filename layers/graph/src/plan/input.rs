@@ -10,6 +10,16 @@ use crate::limits::MAX_NAME;
 ///
 /// A string converts into one. It names a cell, and perhaps a path into it: `config`,
 /// `config.servers[0].host`, `files["a.txt"]`. A [`Value`] converts into a constant.
+///
+/// ```
+/// use ringport_graph::{Cell, Graph, Input, Type, Value};
+///
+/// let graph = Graph::new();
+/// graph.add("config", Cell::with(Value::text(r#"{"ports": ["80"]}"#).convert(Type::Json)?))?;
+/// graph.add("port", Cell::reading(Input::from("config.ports[0]").to(Type::Int)))?;
+/// assert_eq!(graph.get("port")?, 80.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Input {
     source: Result<Source>,

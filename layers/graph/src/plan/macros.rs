@@ -17,6 +17,23 @@ use crate::pins::Pins;
 /// The subgraph has each of the macro's pins as a cell, and sees nothing else outside. Its cell
 /// `result` is the macro's value, and from outside its cell `x` can be looked at as `macro/x`.
 /// What a new subgraph has in common with the last one is left running.
+///
+/// ```
+/// use ringport_graph::{Cell, Graph, Macro, Plan, Value};
+///
+/// let pick = Macro::new(|pins| {
+///     let key = pins.get::<String>("key")?;
+///     let mut plan = Plan::new();
+///     plan.add("result", Cell::reading(format!("table.{key}")))?;
+///     Ok(plan)
+/// });
+/// let graph = Graph::new();
+/// graph.add("key", Cell::with("b"))?;
+/// graph.add("table", Cell::with(Value::deep([("a", Value::from(1)), ("b", Value::from(2))])?))?;
+/// graph.add("picked", pick.input("key", "key").import("table", "table"))?;
+/// assert_eq!(graph.get("picked")?, 2.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Macro {

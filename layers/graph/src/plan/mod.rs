@@ -34,6 +34,17 @@ pub(super) type ByName<V> = HashMap<Name, V, foldhash::fast::RandomState>;
 pub struct Item(Result<Definition>);
 
 /// Named items, in any order, that [`Graph::apply`](super::Graph::apply) takes all at once.
+///
+/// ```
+/// use ringport_graph::{Cell, Graph, Plan};
+///
+/// let mut plan = Plan::new();
+/// plan.add("copy", Cell::reading("n"))?.add("n", Cell::with(1))?;
+/// let graph = Graph::new();
+/// graph.apply(plan)?;
+/// assert_eq!(graph.get("copy")?, 1.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Default)]
 pub struct Plan {
     pub(super) items: Vec<Planned>,

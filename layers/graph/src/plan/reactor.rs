@@ -59,6 +59,29 @@ impl Update {
 /// Code that keeps state and is told what changed. Nothing that it does is cached.
 ///
 /// Its cell is a deep value of the outputs that it has emitted.
+///
+/// ```
+/// use ringport_graph::{Cell, Graph, Pins, React, Reactor, Update};
+/// # use ringport_wire::Result;
+///
+/// struct Total(i64);
+///
+/// impl React for Total {
+///     fn update(&mut self, pins: &Pins<'_>, update: &mut Update) -> Result<()> {
+///         self.0 += pins.get::<i64>("n")?;
+///         update.emit("sum", self.0);
+///         Ok(())
+///     }
+/// }
+///
+/// let graph = Graph::new();
+/// graph.add("n", Cell::with(1))?;
+/// graph.add("total", Reactor::new(|| Total(0)).input("n", "n"))?;
+/// assert_eq!(graph.get("total.sum")?, 1.into());
+/// graph.set("n", 2)?;
+/// assert_eq!(graph.get("total.sum")?, 3.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Reactor {

@@ -18,6 +18,19 @@ use crate::pins::Pins;
 /// Its code must depend on nothing but its pins. A failure is cached as a result is, unless its
 /// [`Code`](ringport_wire::Code) is `System`, `Busy`, `TimedOut`, `Unreachable`, `ConnectionLost`
 /// or `Cancelled`.
+///
+/// ```
+/// use ringport_graph::{Cell, Graph, Transformer, Value};
+///
+/// let graph = Graph::new();
+/// graph.add("n", Cell::with(2))?;
+/// let add = Transformer::function(|pins| {
+///     Ok((pins.get::<i64>("a")? + pins.get::<i64>("b")?).into())
+/// });
+/// graph.add("sum", add.input("a", "n").input("b", Value::from(40)))?;
+/// assert_eq!(graph.get("sum")?, 42.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Transformer {
@@ -94,6 +107,16 @@ impl fmt::Debug for Transformer {
 }
 
 /// Code for `bash -euo pipefail`, and its environment. A string converts into one.
+///
+/// ```
+/// use ringport_graph::{Graph, Script, Transformer, Type};
+///
+/// let graph = Graph::new();
+/// let script = Script::new(r#"echo "$GREETING, world" > RESULT"#).env("GREETING", "hello");
+/// graph.add("line", Transformer::shell(script).result(Type::Str))?;
+/// assert_eq!(graph.get("line")?.as_str()?, "hello, world");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Script {

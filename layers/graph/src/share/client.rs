@@ -17,6 +17,22 @@ use crate::status::{CellInfo, Status};
 ///
 /// A clone shares the session. A large value arrives as the server's own pages, with no copy, if
 /// the link is shared memory.
+///
+/// ```
+/// use ringport_graph::{Cell, Client, Graph, Host, SERVICE};
+/// # use ringport_endpoint::Server;
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("graph").display().to_string();
+/// let graph = Graph::new();
+/// graph.add("n", Cell::with(1).writable())?;
+/// let server = Server::builder().service(SERVICE, Host::new(&graph).handler()).listen(address)?;
+///
+/// let client = Client::connect(server.address())?;
+/// client.set("n", 2)?;
+/// assert_eq!(client.get("n")?, 2.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Client(Arc<ringport_client::Client>);
 

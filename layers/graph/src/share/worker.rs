@@ -19,6 +19,25 @@ use crate::protocol::{Ending, Order, Report, WorkerEvent};
 /// A registration, made by [`Client::register`]. It lasts until this is dropped.
 ///
 /// It gets one job at a time. To run several at once, register several times.
+///
+/// ```
+/// use ringport_graph::{self as graph, Graph, Host, SERVICE, Transformer, Value};
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("graph").display().to_string();
+/// let graph = Graph::new();
+/// let server = Server::builder().service(SERVICE, Host::new(&graph).handler()).listen(address)?;
+/// let session = Client::builder().admin(true).connect(server.address())?;
+/// let mut worker = graph::Client::new(session)?.register("double", "1")?;
+///
+/// graph.add("twice", Transformer::worker("double", "1").input("n", Value::from(21)))?;
+/// let job = worker.next_job()?.expect("the server is running");
+/// let n: i64 = job.pins()["n"].decode()?;
+/// job.finish(Ok((2 * n).into()))?;
+/// assert_eq!(graph.get("twice")?, 42.into());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 pub struct Worker {
     client: Client,
     stream: Call,
