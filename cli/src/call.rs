@@ -11,7 +11,7 @@ use ringport_pipeline::{Kind, Stages, compression};
 use ringport_wire::admin::RESERVED_PREFIX;
 use ringport_wire::{Code, Deadline};
 
-use crate::connect::{Connection, link_name, refusal};
+use crate::connect::{Connection, connect_failure, link_name};
 use crate::failure::{Failure, Outcome};
 use crate::input::read_stdin;
 use crate::interrupt::Interrupt;
@@ -67,13 +67,13 @@ pub(crate) struct Options {
 
 pub(crate) fn run(options: Options) -> Outcome {
     let Options { address, service, text, verbose, timeout, wait, connection, .. } = options;
-    let patience = timeout.map_or(CONNECT_TIMEOUT, |timeout| timeout.min(CONNECT_TIMEOUT));
-    let builder = connection.builder("call")?.connect_timeout(patience);
+    let connect_timeout = timeout.map_or(CONNECT_TIMEOUT, |timeout| timeout.min(CONNECT_TIMEOUT));
+    let builder = connection.builder("call")?.connect_timeout(connect_timeout);
     #[cfg(feature = "compression")]
     let builder = builder.stages(Stages::from_iter(options.compress));
     let client = match wait {
         Some(time) => connect_within(time, builder, &address)?,
-        None => builder.connect(&address).map_err(refusal)?,
+        None => builder.connect(&address).map_err(connect_failure)?,
     };
     if verbose {
         describe_route(&client);
@@ -88,13 +88,13 @@ pub(crate) fn run(options: Options) -> Outcome {
     let interrupt = Interrupt::watch()?;
     let call = client.request(&service).timeout(timeout).submit(body)?;
     let canceller = call.canceller();
-    interrupt.then(move || canceller.cancel());
+    interrupt.on_signal(move || canceller.cancel());
 
     let mut stdout = Stdout::open()?;
-    let relayed = relay(call, &mut stdout);
+    let copied = copy_to_stdout(call, &mut stdout);
     let finished = stdout.finish();
     interrupt.check()?;
-    relayed.and(finished).map_err(|failure| match failure {
+    copied.and(finished).map_err(|failure| match failure {
         Failure::Error(error) if error.code() == Code::TimedOut && timeout.is_some() => {
             Failure::with_cure(&error, "give it longer with --timeout")
         }
@@ -105,12 +105,12 @@ pub(crate) fn run(options: Options) -> Outcome {
 fn connect_within(time: Duration, builder: ClientBuilder, address: &str) -> Outcome<Client> {
     let (deadline, builder) =
         (Deadline::after(time), builder.reconnect(true).reconnect_timeout(time));
-    let client = builder.connect(address).map_err(refusal)?;
+    let client = builder.connect(address).map_err(connect_failure)?;
     match client.wait_connected_timeout(deadline.remaining().unwrap_or(time)) {
         Err(error) if error.code() == Code::TimedOut => {
             Err(Failure::with_cure(&error, "start the server, or give it longer with --wait"))
         }
-        waited => waited.map(|()| client).map_err(refusal),
+        waited => waited.map(|()| client).map_err(connect_failure),
     }
 }
 
@@ -131,7 +131,7 @@ fn may_offer(client: &Client, service: &str) -> bool {
 }
 
 /// Copies the records and the reply. Nothing stays in the buffer during a wait.
-fn relay(mut call: Call, stdout: &mut Stdout) -> Outcome {
+fn copy_to_stdout(mut call: Call, stdout: &mut Stdout) -> Outcome {
     loop {
         let record = match call.try_next_record() {
             Err(error) if error.code() == Code::WouldBlock => {

@@ -99,7 +99,7 @@ pub(crate) fn parse(arguments: Vec<OsString>) -> Outcome<Option<Command>> {
     printed.map(|()| None).map_err(Failure::of_stdout)
 }
 
-/// The page of the innermost command that `arguments` start with.
+/// The command line that shows the help of the innermost subcommand in `arguments`.
 fn help_for(arguments: &[OsString]) -> String {
     let root = definition();
     let commands = arguments.iter().scan(&root, |command, name| {

@@ -54,8 +54,9 @@ impl Connection {
         Ok(builder)
     }
 
-    /// An admin of each server at `address`, with the pid of those that share it, in the order of that.
-    pub(crate) fn admin_of_each(
+    /// Connects as an admin to each server at `address`. If the address is shared, each client
+    /// comes with the pid of its member, and they are sorted by pid.
+    pub(crate) fn connect_admins(
         &self,
         command: &str,
         address: &str,
@@ -63,7 +64,7 @@ impl Connection {
         let connected = self.builder(command)?.admin(true).connect_members(address);
         let (mut members, failures) = connected.map_err(|error| match error.code() {
             Code::Denied => Failure::with_cure(&error, "give the admin token with --token-file"),
-            _ => refusal(error),
+            _ => connect_failure(error),
         })?;
         failures
             .iter()
@@ -73,8 +74,8 @@ impl Connection {
     }
 }
 
-/// A failure to connect, with its cure.
-pub(crate) fn refusal(error: Error) -> Failure {
+/// Adds to an error from connecting what the user can do about it.
+pub(crate) fn connect_failure(error: Error) -> Failure {
     let cure = match error.code() {
         Code::Unreachable => "check the address, or start a server with `ringport serve ADDRESS`",
         Code::TimedOut => "check that the server is running and not stopped",

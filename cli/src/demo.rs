@@ -1,4 +1,4 @@
-//! `ringport demo`: the same tour over shared memory and over the TCP fallback.
+//! `ringport demo`: the same steps over shared memory and over the TCP fallback.
 
 use std::fmt::Display;
 use std::time::{Duration, Instant};
@@ -12,14 +12,14 @@ use crate::Rerun;
 use crate::connect::link_name;
 use crate::failure::Outcome;
 use crate::interrupt::Interrupt;
-use crate::measure::{Load, Meter, SMALL, Tally, expect};
+use crate::measure::{Load, LoadRunner, Measurements, SMALL, expect};
 use crate::output::{line, units};
 use crate::own_server::OwnServer;
 use crate::services::{COUNT, ECHO, SLEEP};
 
 /// How long to time each kind of round trip on each link.
 const CALLING_TIME: Duration = Duration::from_millis(500);
-/// Round trips that a median needs. On a crowded machine they take more than that time.
+/// Round trips that a median needs. On a crowded machine they take longer than [`CALLING_TIME`].
 const MIN_CALLS: u64 = 1000;
 /// Records in the timed stream.
 const RECORDS: u64 = 100_000;
@@ -34,14 +34,16 @@ pub(crate) fn run(rerun: Rerun<'_>) -> Outcome {
     line(format_args!("listening on {},{tcp}", printable(socket)))?;
 
     let builder = server.client("demo");
-    let meter = |address: String| Meter::new(builder.connect(&address)?, &builder, &interrupt);
-    let shm = tour("Over shared memory", &meter(format!("{socket},{tcp}"))?)?;
-    let tcp = tour("Over the TCP fallback", &meter(format!("{socket}-absent,{tcp}"))?)?;
+    let runner =
+        |address: String| LoadRunner::new(builder.connect(&address)?, &builder, &interrupt);
+    let shm = demonstrate_link("Over shared memory", &runner(format!("{socket},{tcp}"))?)?;
+    let tcp =
+        demonstrate_link("Over the TCP fallback", &runner(format!("{socket}-absent,{tcp}"))?)?;
     server.stop()?;
     interrupt.check()?;
 
     let is_undisturbed = [&shm, &tcp].into_iter().all(is_undisturbed);
-    let [shm, tcp] = [shm, tcp].map(|tally| tally.latencies.value_at_quantile(0.5));
+    let [shm, tcp] = [shm, tcp].map(|measured| measured.latencies.value_at_quantile(0.5));
     let ratio = tcp as f64 / shm as f64;
     let (shm, tcp) = (units::nanoseconds(shm), units::nanoseconds(tcp));
     line(format_args!("\nA round trip takes {shm} over shared memory and {tcp} over TCP."))?;
@@ -56,21 +58,21 @@ pub(crate) fn run(rerun: Rerun<'_>) -> Outcome {
 }
 
 /// Whether most of the time went on ordinary round trips, and not on a few that waited for a core.
-fn is_undisturbed(tally: &Tally) -> bool {
-    tally.latencies.mean() < 2.0 * tally.latencies.value_at_quantile(0.5) as f64
+fn is_undisturbed(measured: &Measurements) -> bool {
+    measured.latencies.mean() < 2.0 * measured.latencies.value_at_quantile(0.5) as f64
 }
 
-/// Returns the timed round trips.
-fn tour(title: &str, meter: &Meter<'_>) -> Outcome<Tally> {
-    let Meter { client, interrupt, .. } = meter;
+/// Runs every step of the demo on one link, and returns the timings of its blocking calls.
+fn demonstrate_link(title: &str, runner: &LoadRunner<'_>) -> Outcome<Measurements> {
+    let LoadRunner { client, interrupt, .. } = runner;
     line(format_args!("\n{title}"))?;
     for fallback in client.fallbacks() {
-        step("fallback", &fallback.error)?;
+        print_step("fallback", &fallback.error)?;
     }
     let (link, address) = (link_name(client.link()), printable(client.address()));
-    step("link", format_args!("{link} at {address}"))?;
-    let round_trips = calls("calls", Load::RoundTrip(SMALL), meter)?;
-    calls("async", Load::Async, meter)?;
+    print_step("link", format_args!("{link} at {address}"))?;
+    let round_trips = calls("calls", Load::RoundTrip(SMALL), runner)?;
+    calls("async", Load::Async, runner)?;
     for part in [stream, cancel, shutdown] {
         interrupt.check()?;
         part(client)?;
@@ -78,15 +80,16 @@ fn tour(title: &str, meter: &Meter<'_>) -> Outcome<Tally> {
     Ok(round_trips)
 }
 
-fn calls(name: &str, load: Load, meter: &Meter<'_>) -> Outcome<Tally> {
-    let mut tally = Tally::new();
-    while tally.count < MIN_CALLS {
-        meter.run(load, CALLING_TIME, &mut tally)?;
+fn calls(name: &str, load: Load, runner: &LoadRunner<'_>) -> Outcome<Measurements> {
+    let mut measured = Measurements::new();
+    while measured.count < MIN_CALLS {
+        runner.run(load, CALLING_TIME, &mut measured)?;
     }
-    let [p50, p99] = [0.5, 0.99].map(|q| units::nanoseconds(tally.latencies.value_at_quantile(q)));
-    let count = tally.count;
-    step(name, format_args!("{count} echoes of {SMALL} bytes: median {p50}, p99 {p99}"))?;
-    Ok(tally)
+    let [p50, p99] =
+        [0.5, 0.99].map(|q| units::nanoseconds(measured.latencies.value_at_quantile(q)));
+    let count = measured.count;
+    print_step(name, format_args!("{count} echoes of {SMALL} bytes: median {p50}, p99 {p99}"))?;
+    Ok(measured)
 }
 
 fn stream(client: &Client) -> Outcome {
@@ -95,7 +98,10 @@ fn stream(client: &Client) -> Outcome {
     let elapsed = start.elapsed();
     let (time, rate) =
         (units::time(elapsed), units::amount(RECORDS as f64 / elapsed.as_secs_f64()));
-    step("stream", format_args!("{RECORDS} records, all in order, in {time}: {rate} a second"))
+    print_step(
+        "stream",
+        format_args!("{RECORDS} records, all in order, in {time}: {rate} a second"),
+    )
 }
 
 fn cancel(client: &Client) -> Outcome {
@@ -106,7 +112,7 @@ fn cancel(client: &Client) -> Outcome {
     call.cancel();
     expect_error(call.wait(), Code::Cancelled)?;
     let time = units::time(start.elapsed());
-    step("cancel", format_args!("a 60 s sleep answered {} after {time}", Code::Cancelled))
+    print_step("cancel", format_args!("a 60 s sleep answered {} after {time}", Code::Cancelled))
 }
 
 fn shutdown(client: &Client) -> Outcome {
@@ -119,8 +125,11 @@ fn shutdown(client: &Client) -> Outcome {
     read_count(unread, UNREAD_RECORDS)?;
     client.shutdown(Shutdown::Graceful)?;
     let (time, closed) = (units::time(start.elapsed()), Code::SessionClosed);
-    step("shutdown", format_args!("graceful, in {time}: a running 50 ms sleep finished,"))?;
-    step("", format_args!("{UNREAD_RECORDS} unread records arrived, and a new call got {closed}"))
+    print_step("shutdown", format_args!("graceful, in {time}: a running 50 ms sleep finished,"))?;
+    print_step(
+        "",
+        format_args!("{UNREAD_RECORDS} unread records arrived, and a new call got {closed}"),
+    )
 }
 
 /// Reads an answer of `count`, and checks that it is the lines 1 to `last`.
@@ -142,6 +151,6 @@ fn expect_error<T>(outcome: Result<T>, code: Code) -> Result<()> {
     }
 }
 
-fn step(name: &str, result: impl Display) -> Outcome {
+fn print_step(name: &str, result: impl Display) -> Outcome {
     line(format_args!("  {name:<10}{result}"))
 }

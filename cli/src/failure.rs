@@ -16,7 +16,7 @@ pub(crate) enum Failure {
     Usage(String),
     /// The user sent this signal.
     Interrupted(i32),
-    /// Whoever read stdout has had enough, which is no fault.
+    /// The reader of stdout has closed it, as `head` does. The command then exits with 0.
     OutputClosed,
 }
 
@@ -37,7 +37,7 @@ impl Failure {
         }
     }
 
-    /// The line for stderr and the exit code, unless this is no fault.
+    /// The line for stderr and the exit code, or `None` if the command should exit quietly with 0.
     pub(crate) fn describe(self) -> Option<(String, u8)> {
         Some(match self {
             Self::Error(error) => (format!("{error} [{}]", error.code()), 1),
@@ -68,7 +68,7 @@ impl From<Error> for Failure {
     }
 }
 
-/// Clap's cause and tips, without its usage.
+/// Clap's error message and tips on one line, without its usage text.
 pub(crate) fn one_line(mut mistake: clap::Error) -> String {
     // Once the user's own line breaks are escaped, those that remain are clap's.
     let escape = |text: &dyn ToString| printable(&text.to_string()).to_string();

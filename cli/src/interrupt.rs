@@ -10,14 +10,14 @@ use signal_hook::iterator::{Handle, Signals};
 
 use crate::failure::{Failure, Outcome, exit_code};
 
-/// From now on, both signals are queued instead of ending the process.
+/// Makes `SIGINT` and `SIGTERM` go to the returned queue instead of ending the process.
 pub(crate) fn catch() -> Outcome<Signals> {
     Ok(Signals::new([SIGINT, SIGTERM]).map_err(|cause| Error::system("catch signals", cause))?)
 }
 
-/// From now on, output or a log that passes `ulimit -f` is an error, and does not end the process.
+/// Makes a write that passes `ulimit -f` fail with an error instead of ending the process.
 pub(crate) fn survive_file_size_limit() {
-    // Caught rather than ignored, which the scripts of a graph would inherit.
+    // Catch the signal: if it were ignored, the scripts of a graph would inherit that.
     let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
 }
 
@@ -52,7 +52,7 @@ impl Interrupt {
     }
 
     /// Runs `reaction` on the first signal, or now if that has come. It must not block.
-    pub(crate) fn then(&self, reaction: impl FnOnce() + Send + 'static) {
+    pub(crate) fn on_signal(&self, reaction: impl FnOnce() + Send + 'static) {
         *lock(&self.shared.reaction) = Some(Box::new(reaction));
         if self.check().is_err() {
             self.shared.react();

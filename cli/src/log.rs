@@ -18,7 +18,7 @@ const AMQP_CRATES: [&str; 2] = ["lapin", "amq_protocol"];
 pub(crate) struct Log {
     /// What to log to stderr [default: warn]
     #[arg(long, value_name = "LEVEL", ignore_case = true)]
-    log_level: Option<Detail>,
+    log_level: Option<LogLevel>,
 
     /// How to write each line [default: text]
     #[arg(long, value_name = "FORMAT", ignore_case = true)]
@@ -30,7 +30,7 @@ pub(crate) struct Log {
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Detail {
+enum LogLevel {
     Error,
     Warn,
     Info,
@@ -46,7 +46,7 @@ enum Format {
 impl Log {
     pub(crate) fn start(&self) {
         let format = self.log_format.unwrap_or(Format::Text);
-        let lines = tracing_subscriber::fmt::layer().with_writer(move || Lines(format));
+        let lines = tracing_subscriber::fmt::layer().with_writer(move || EscapedStderr(format));
         let lines = lines.with_ansi(false).with_target(false).log_internal_errors(false);
         let lines = match format {
             Format::Text => lines.boxed(),
@@ -55,7 +55,7 @@ impl Log {
         let wanted = Targets::new().with_default(self.level()).with_target(ALWAYS, Level::INFO);
         #[cfg(feature = "graph")]
         let wanted = wanted.with_target(ringport_graph::JOB_LOG, Level::INFO);
-        // The broker reports what matters of these, which take an expected refusal for an error.
+        // The AMQP crates log expected refusals as errors. The broker logs the real failures.
         let wanted = wanted.with_targets(AMQP_CRATES.map(|target| (target, LevelFilter::OFF)));
         // A launcher that has a subscriber of its own keeps it.
         let _ = tracing_subscriber::registry().with(lines).with(wanted).try_init();
@@ -63,18 +63,18 @@ impl Log {
 
     fn level(&self) -> Level {
         match (self.verbose, self.log_level) {
-            (0, Some(Detail::Error)) => Level::ERROR,
-            (0, Some(Detail::Warn) | None) => Level::WARN,
-            (0, Some(Detail::Info)) | (1, _) => Level::INFO,
+            (0, Some(LogLevel::Error)) => Level::ERROR,
+            (0, Some(LogLevel::Warn) | None) => Level::WARN,
+            (0, Some(LogLevel::Info)) | (1, _) => Level::INFO,
             _ => Level::DEBUG,
         }
     }
 }
 
 /// Stderr, for whole events. Escaping here covers every field of every event.
-struct Lines(Format);
+struct EscapedStderr(Format);
 
-impl Write for Lines {
+impl Write for EscapedStderr {
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
         let line = String::from_utf8_lossy(event.strip_suffix(b"\n").unwrap_or(event));
         match self.0 {

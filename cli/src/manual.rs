@@ -23,7 +23,7 @@ pub(crate) struct Completions {
 }
 
 pub(crate) fn completions(options: &Completions, mut command: Command) -> Outcome {
-    // The generator panics if it cannot write, so it is given no pipe.
+    // The generator panics if it cannot write, so it writes to memory and not to stdout.
     let mut script = Vec::new();
     clap_complete::generate(options.shell, &mut command, "ringport", &mut script);
     print(&script)

@@ -15,7 +15,7 @@ use crate::services::{ASYNC_ECHO, COUNT, ECHO, SLEEP};
 
 /// Bytes in the body of a small call.
 pub(crate) const SMALL: usize = 32;
-/// Calls or records between two looks at the clock, where they are not timed one by one.
+/// Calls or records between two readings of the clock, where they are not timed one by one.
 const BATCH: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub(crate) enum Load {
 }
 
 /// What the runs of one load add up to.
-pub(crate) struct Tally {
+pub(crate) struct Measurements {
     /// Calls or records.
     pub(crate) count: u64,
     pub(crate) elapsed: Duration,
@@ -41,7 +41,7 @@ pub(crate) struct Tally {
     pub(crate) latencies: Histogram<u64>,
 }
 
-impl Tally {
+impl Measurements {
     pub(crate) fn new() -> Self {
         const HOUR: u64 = 3_600_000_000_000;
         let latencies = Histogram::new_with_max(HOUR, 3).expect("the bounds are valid");
@@ -54,7 +54,7 @@ impl Tally {
 }
 
 /// Runs loads on one link.
-pub(crate) struct Meter<'a> {
+pub(crate) struct LoadRunner<'a> {
     pub(crate) client: Client,
     /// A second session, as an async program would open it, if the server has an async service.
     asynchronous: Option<(Client, Runtime)>,
@@ -63,30 +63,30 @@ pub(crate) struct Meter<'a> {
 
 /// Times calls one by one, after a warm-up.
 struct Stopwatch {
-    warm: Instant,
+    warm_up_end: Instant,
     end: Instant,
 }
 
 impl Stopwatch {
     fn start(time: Duration) -> Self {
         let now = Instant::now();
-        Self { warm: now + warm_up(time), end: now + time }
+        Self { warm_up_end: now + warm_up(time), end: now + time }
     }
 
-    /// Notes a call that has just been answered. Returns whether it is to be the last.
-    fn note(&self, sent: Instant, tally: &mut Tally) -> bool {
+    /// Records a call that has just been answered. Returns whether the time is up.
+    fn record(&self, sent: Instant, measured: &mut Measurements) -> bool {
         let answered = Instant::now();
-        if sent >= self.warm {
-            tally.count += 1;
-            tally.elapsed += answered - sent;
-            tally.latencies.saturating_record((answered - sent).as_nanos() as u64);
+        if sent >= self.warm_up_end {
+            measured.count += 1;
+            measured.elapsed += answered - sent;
+            measured.latencies.saturating_record((answered - sent).as_nanos() as u64);
         }
-        sent >= self.warm && answered >= self.end
+        sent >= self.warm_up_end && answered >= self.end
     }
 }
 
-impl<'a> Meter<'a> {
-    /// For `client`, which `builder` has connected.
+impl<'a> LoadRunner<'a> {
+    /// Measures with `client`. `builder`, which connected it, opens the session for async calls.
     pub(crate) fn new(
         client: Client,
         builder: &ClientBuilder,
@@ -100,18 +100,18 @@ impl<'a> Meter<'a> {
         Ok(Self { client, asynchronous, interrupt })
     }
 
-    /// Runs `load` for about `time`, and adds all but a warm-up to `tally`: at least one call or
+    /// Runs `load` for about `time`, and adds all but a warm-up to `measured`: at least one call or
     /// record, if the server has the service.
-    pub(crate) fn run(&self, load: Load, time: Duration, tally: &mut Tally) -> Outcome {
+    pub(crate) fn run(&self, load: Load, time: Duration, measured: &mut Measurements) -> Outcome {
         match load {
             Load::RoundTrip(size) => {
                 let body = pattern(size);
-                self.one_at_a_time(ECHO, &body, &body, time, tally)
+                self.one_at_a_time(ECHO, &body, &body, time, measured)
             }
-            Load::Async => self.one_at_a_time_async(time, tally),
-            Load::Pooled => self.one_at_a_time(SLEEP, b"0", b"", time, tally),
-            Load::Pipelined(depth) => self.pipelined(depth, time, tally),
-            Load::Stream(size) => self.stream(size, time, tally),
+            Load::Async => self.one_at_a_time_async(time, measured),
+            Load::Pooled => self.one_at_a_time(SLEEP, b"0", b"", time, measured),
+            Load::Pipelined(depth) => self.pipelined(depth, time, measured),
+            Load::Stream(size) => self.stream(size, time, measured),
         }
     }
 
@@ -121,13 +121,13 @@ impl<'a> Meter<'a> {
         body: &[u8],
         expected: &[u8],
         time: Duration,
-        tally: &mut Tally,
+        measured: &mut Measurements,
     ) -> Outcome {
         let stopwatch = Stopwatch::start(time);
         loop {
             let sent = Instant::now();
             let reply = self.client.call(service, body)?;
-            let is_last = stopwatch.note(sent, tally);
+            let is_last = stopwatch.record(sent, measured);
             expect(service, reply == expected)?;
             self.interrupt.check()?;
             if is_last {
@@ -136,14 +136,14 @@ impl<'a> Meter<'a> {
         }
     }
 
-    fn one_at_a_time_async(&self, time: Duration, tally: &mut Tally) -> Outcome {
+    fn one_at_a_time_async(&self, time: Duration, measured: &mut Measurements) -> Outcome {
         let Some((client, runtime)) = &self.asynchronous else { return Ok(()) };
         let (body, stopwatch) = (pattern(SMALL), Stopwatch::start(time));
         runtime.block_on(async {
             loop {
                 let sent = Instant::now();
                 let reply = client.call_async(ASYNC_ECHO, &body).await?;
-                let is_last = stopwatch.note(sent, tally);
+                let is_last = stopwatch.record(sent, measured);
                 expect(ASYNC_ECHO, reply == body)?;
                 self.interrupt.check()?;
                 if is_last {
@@ -153,9 +153,9 @@ impl<'a> Meter<'a> {
         })
     }
 
-    fn pipelined(&self, depth: usize, time: Duration, tally: &mut Tally) -> Outcome {
+    fn pipelined(&self, depth: usize, time: Duration, measured: &mut Measurements) -> Outcome {
         let (body, mut calls) = (pattern(SMALL), VecDeque::with_capacity(depth));
-        self.in_batches(time, tally, || {
+        self.in_batches(time, measured, || {
             while calls.len() < depth {
                 calls.push_back(self.client.submit(ECHO, &body)?);
             }
@@ -164,9 +164,9 @@ impl<'a> Meter<'a> {
         calls.into_iter().try_for_each(|call| expect(ECHO, call.wait()? == body))
     }
 
-    fn stream(&self, size: usize, time: Duration, tally: &mut Tally) -> Outcome {
+    fn stream(&self, size: usize, time: Duration, measured: &mut Measurements) -> Outcome {
         let mut call = self.client.submit(COUNT, format!("{} {size}", u64::MAX))?;
-        self.in_batches(time, tally, || {
+        self.in_batches(time, measured, || {
             let record = call.next_record()?.unwrap_or_default();
             black_box(record.iter().fold(0, |sum, byte| sum ^ byte));
             expect(COUNT, record.len() == size)
@@ -181,7 +181,7 @@ impl<'a> Meter<'a> {
     fn in_batches(
         &self,
         time: Duration,
-        tally: &mut Tally,
+        measured: &mut Measurements,
         mut step: impl FnMut() -> Outcome,
     ) -> Outcome {
         let mut run_for = |time| -> Outcome<_> {
@@ -195,8 +195,8 @@ impl<'a> Meter<'a> {
         };
         run_for(warm_up(time))?;
         let (count, elapsed) = run_for(time - warm_up(time))?;
-        tally.count += count;
-        tally.elapsed += elapsed;
+        measured.count += count;
+        measured.elapsed += elapsed;
         Ok(())
     }
 }

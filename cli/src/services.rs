@@ -7,7 +7,7 @@ use ringport_common::text::truncate;
 use ringport_endpoint::{Request, Responder, ServerBuilder};
 use ringport_wire::{Code, Error};
 
-/// A server's ready line is this and its address.
+/// The start of the line that a server prints when it is ready. Its address follows.
 pub(crate) const READY: &str = "listening on ";
 
 pub(crate) const ECHO: &str = "echo";

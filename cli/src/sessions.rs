@@ -35,7 +35,7 @@ pub(crate) struct Options {
 
 /// A session, and the process of its server if that is one of several members.
 #[derive(serde::Serialize)]
-struct Listed {
+struct ListedSession {
     #[serde(flatten)]
     session: SessionInfo,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -44,11 +44,11 @@ struct Listed {
 
 pub(crate) fn run(options: &Options) -> Outcome {
     let (mut listed, mut is_shared) = (Vec::new(), false);
-    for (member, admin) in options.connection.admin_of_each("sessions", &options.address)? {
+    for (member, admin) in options.connection.connect_admins("sessions", &options.address)? {
         is_shared |= member.is_some();
         match admin.sessions() {
             Ok(sessions) => {
-                listed.extend(sessions.into_iter().map(|session| Listed { session, member }))
+                listed.extend(sessions.into_iter().map(|session| ListedSession { session, member }))
             }
             Err(_) if member.is_some() && !admin.is_connected() => {}
             Err(error) => return Err(error.into()),
@@ -57,7 +57,7 @@ pub(crate) fn run(options: &Options) -> Outcome {
     if options.json { output::json(&listed) } else { output::line(table(&listed, is_shared)) }
 }
 
-fn table(listed: &[Listed], is_shared: bool) -> Table {
+fn table(listed: &[ListedSession], is_shared: bool) -> Table {
     let mut table = Table::new(is_shared.then_some(("MEMBER", Align::Right)).into_iter().chain([
         ("ID", Align::Right),
         ("LABEL", Align::Left),
@@ -71,7 +71,7 @@ fn table(listed: &[Listed], is_shared: bool) -> Table {
         ("OUT", Align::Right),
         ("RUNNING", Align::Left),
     ]));
-    for Listed { session, member } in listed {
+    for ListedSession { session, member } in listed {
         table.row(member.iter().map(u32::to_string).chain([
             session.id.to_string(),
             session.label.clone(),

@@ -38,7 +38,7 @@ pub(crate) fn run(options: &Options) -> Outcome {
         false => (Shutdown::Graceful, "gracefully"),
     };
     let mut begun = Err(Error::new(Code::NotFound, format!("the server has no session {session}")));
-    for (_, admin) in connection.admin_of_each("shutdown", address)? {
+    for (_, admin) in connection.connect_admins("shutdown", address)? {
         // A mistyped id may be the one that this very command has just been given.
         let is_found = !begun.as_ref().is_err_and(|error| error.code() == Code::NotFound);
         if !is_found && *session != admin.session_id() {

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use ringport_wire::{Code, Error, Result, Token};
 
-/// MiB in a file: far more than any setting needs, and a stop for a device named by mistake.
+/// The largest file, in MiB. No setting needs as much, and it ends the reading of a device, such as
+/// `/dev/zero`, that was named by mistake.
 const MAX_MEBIBYTES: u64 = 1;
 
 /// The text at `path`, whichever editor or shell saved it. `what` names it in errors.

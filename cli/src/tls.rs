@@ -37,7 +37,7 @@ fn read(path: &Path, what: &str) -> Result<Vec<u8>> {
     text_file::read(path, &format!("PEM {what}")).map(String::into_bytes)
 }
 
-/// The library says which part is wrong, and this says which file each part came from.
+/// Adds the paths of the files to `error`, which only says which certificate or key is wrong.
 fn with_files(error: &Error, identity: Option<Identity<'_>>, authority: Option<&Path>) -> Error {
     let own = identity.into_iter().flat_map(|(chain, key)| [("certificate", chain), ("key", key)]);
     let files = own.chain(authority.map(|path| ("CA certificate", path)));

@@ -15,7 +15,7 @@ use crate::{Counts, FARMER_VARIABLE, SERVICE};
 const TIME_TO_START: Duration = Duration::from_secs(30);
 
 /// No worker outlives the farm, however that ends.
-struct Worker(Child);
+struct WorkerProcess(Child);
 
 /// Counts the words of `files` in processes that `command` starts.
 pub(crate) fn farm(
@@ -23,16 +23,16 @@ pub(crate) fn farm(
     workers: usize,
     command: &mut Command,
 ) -> Result<Counts, Box<dyn Error>> {
-    let (folder, (door, arrivals)) = (tempfile::tempdir()?, mpsc::channel());
-    let greet =
-        channel::service(move |_, channel| door.send(channel).map_err(ringport::Error::failed));
+    let (folder, (sender, new_channels)) = (tempfile::tempdir()?, mpsc::channel());
+    let accept_worker =
+        channel::service(move |_, channel| sender.send(channel).map_err(ringport::Error::failed));
     let address = folder.path().join("farm").display().to_string();
-    let server = Server::builder().service(SERVICE, greet).listen(&address)?;
+    let server = Server::builder().service(SERVICE, accept_worker).listen(&address)?;
 
     command.env(FARMER_VARIABLE, server.address());
-    let children = (0..workers.min(files.len())).map(|_| command.spawn().map(Worker));
+    let children = (0..workers.min(files.len())).map(|_| command.spawn().map(WorkerProcess));
     let children = children.collect::<Result<Vec<_>, _>>()?;
-    let channels = children.iter().map(|_| arrivals.recv_timeout(TIME_TO_START));
+    let channels = children.iter().map(|_| new_channels.recv_timeout(TIME_TO_START));
     let channels = channels.collect::<Result<Vec<_>, _>>().map_err(|_| "a worker did not start")?;
     let counts = merge(files, &channels);
     drop(children);
@@ -69,7 +69,7 @@ fn merge(files: &[PathBuf], channels: &[Channel]) -> Result<Counts, Box<dyn Erro
     Ok(total)
 }
 
-impl Drop for Worker {
+impl Drop for WorkerProcess {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();

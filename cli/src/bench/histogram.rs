@@ -1,4 +1,4 @@
-//! Latencies in round buckets, six to a factor of ten.
+//! A histogram of latencies, with six buckets for each factor of ten and round numbers as edges.
 
 use hdrhistogram::Histogram;
 use serde::Serialize;
@@ -7,11 +7,11 @@ use crate::output::table::{Align, Table};
 use crate::output::units;
 
 /// Characters in the longest bar.
-const BAR: u64 = 40;
+const MAX_BAR_WIDTH: u64 = 40;
 /// Buckets that are drawn. Slower ones are added up in one more row.
 const MAX_ROWS: usize = 9;
 
-/// The calls that took less than `below_ns`, and at least as long as the bucket before allows.
+/// The calls that took less than `below_ns`, and are in no earlier bucket.
 #[derive(Debug, PartialEq, Eq, Serialize)]
 pub(super) struct Bucket {
     below_ns: u64,
@@ -34,7 +34,7 @@ pub(super) fn buckets(latencies: &Histogram<u64>) -> Vec<Bucket> {
 pub(super) fn draw(heading: &str, buckets: &[Bucket]) -> Table {
     let total: u64 = buckets.iter().map(|bucket| bucket.calls).sum();
     let row = |sign, edge, calls| (format!("{sign} {:>7}", units::nanoseconds(edge)), calls);
-    // However far the tail is, the rows reach the bulk of the calls.
+    // The rows always reach past the fullest bucket, even if that takes more than `MAX_ROWS`.
     let peak = (0..buckets.len()).max_by_key(|&index| buckets[index].calls).unwrap_or(0);
     let (drawn, tail) = buckets.split_at(MAX_ROWS.max(peak + 2).min(buckets.len()));
     let mut rows: Vec<_> = drawn.iter().map(|b| row("   below", b.below_ns, b.calls)).collect();
@@ -46,7 +46,7 @@ pub(super) fn draw(heading: &str, buckets: &[Bucket]) -> Table {
         Table::new([(heading, Align::Right), ("calls", Align::Right), ("", Align::Left)]);
     for (name, calls) in rows {
         let share = format!("{:.2}%", 100.0 * calls as f64 / total as f64);
-        table.row([name, share, "#".repeat(((calls * BAR + most / 2) / most) as usize)]);
+        table.row([name, share, "#".repeat(((calls * MAX_BAR_WIDTH + most / 2) / most) as usize)]);
     }
     table
 }

@@ -12,10 +12,10 @@ use ringport_wire::{Code, Error, address};
 
 use self::report::{LinkReport, Report, Skipped};
 use crate::Rerun;
-use crate::connect::{Connection, refusal};
+use crate::connect::{Connection, connect_failure};
 use crate::failure::{Failure, Outcome};
 use crate::interrupt::Interrupt;
-use crate::measure::{Load, Meter, SMALL, Tally};
+use crate::measure::{Load, LoadRunner, Measurements, SMALL};
 use crate::output;
 use crate::own_server::OwnServer;
 use crate::services::{COUNT, ECHO, SLEEP};
@@ -84,7 +84,7 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
     Some(positive_duration(text)?).filter(|&time| time <= MAX_DURATION).ok_or("the most is a day")
 }
 
-/// A session on each entry that gives one. It fails only if none does.
+/// Connects to each entry of `address`, and skips those that fail. Fails only if all of them do.
 fn connect_each(builder: &ClientBuilder, address: &str) -> Outcome<(Vec<Client>, Vec<Skipped>)> {
     let (mut clients, mut errors, mut skipped) = (Vec::new(), Vec::new(), Vec::new());
     for address in address::parse(address)?.iter().map(ToString::to_string) {
@@ -99,7 +99,7 @@ fn connect_each(builder: &ClientBuilder, address: &str) -> Outcome<(Vec<Client>,
     match errors.first() {
         Some(first) if clients.is_empty() => {
             let causes: Vec<_> = errors.iter().map(Error::message).collect();
-            Err(refusal(Error::new(first.code(), causes.join("; "))))
+            Err(connect_failure(Error::new(first.code(), causes.join("; "))))
         }
         _ => Ok((clients, skipped)),
     }
@@ -122,26 +122,27 @@ fn measure(
     time: Duration,
     interrupt: &Interrupt,
 ) -> Outcome<Vec<LinkReport>> {
-    let meters = clients.into_iter().map(|client| Meter::new(client, builder, interrupt));
-    let meters = meters.collect::<Outcome<Vec<_>>>()?;
-    let turns = ROUNDS * LOADS.len() * meters.len();
+    let runners = clients.into_iter().map(|client| LoadRunner::new(client, builder, interrupt));
+    let runners = runners.collect::<Outcome<Vec<_>>>()?;
+    let turns = ROUNDS * LOADS.len() * runners.len();
     let (turn, progress) = (time / turns as u32, progress_bar(turns));
-    let mut tallies: Vec<_> = meters.iter().map(|_| LOADS.map(|_| Tally::new())).collect();
+    let mut measurements: Vec<_> =
+        runners.iter().map(|_| LOADS.map(|_| Measurements::new())).collect();
     for (index, load) in (0..ROUNDS).flat_map(|_| LOADS.into_iter().enumerate()) {
-        for (meter, tallies) in meters.iter().zip(&mut tallies) {
-            progress.set_message(format!("{}: {}", meter.client.link(), text::name(load)));
-            match meter.run(load, turn, &mut tallies[index]) {
-                // The server's limits rule this load out, so its tally stays empty.
+        for (runner, measurements) in runners.iter().zip(&mut measurements) {
+            progress.set_message(format!("{}: {}", runner.client.link(), text::name(load)));
+            match runner.run(load, turn, &mut measurements[index]) {
+                // The server's limits rule this load out, so its measurements stay empty.
                 Err(Failure::Error(error)) if error.code() == Code::TooLarge => {}
                 outcome => outcome?,
             }
             progress.inc(1);
         }
     }
-    let report = |(meter, tallies): (&Meter<'_>, _)| {
-        LinkReport::new(&meter.client, LOADS.into_iter().zip(tallies))
+    let report = |(runner, measurements): (&LoadRunner<'_>, _)| {
+        LinkReport::new(&runner.client, LOADS.into_iter().zip(measurements))
     };
-    Ok(meters.iter().zip(tallies).map(report).collect())
+    Ok(runners.iter().zip(measurements).map(report).collect())
 }
 
 /// Draws on stderr if that is a terminal, only between turns, and clears itself when dropped.

@@ -5,7 +5,7 @@ use ringport_wire::link::LinkKind;
 use serde::Serialize;
 
 use super::histogram::{self, Bucket};
-use crate::measure::{Load, SMALL, Tally};
+use crate::measure::{Load, Measurements, SMALL};
 
 #[derive(Serialize)]
 pub(super) struct Report {
@@ -68,15 +68,18 @@ impl Report {
 
 impl LinkReport {
     /// Leaves out the loads that did not run.
-    pub(super) fn new(client: &Client, tallies: impl Iterator<Item = (Load, Tally)>) -> Self {
+    pub(super) fn new(
+        client: &Client,
+        measurements: impl Iterator<Item = (Load, Measurements)>,
+    ) -> Self {
         let (mut round_trips, mut async_round_trips, mut pipelined, mut streams) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for (load, tally) in tallies.filter(|(_, tally)| tally.count > 0) {
-            let rate = tally.per_second();
+        for (load, measured) in measurements.filter(|(_, measured)| measured.count > 0) {
+            let rate = measured.per_second();
             match load {
-                Load::RoundTrip(bytes) => round_trips.push(RoundTrip::new(load, bytes, &tally)),
-                Load::Async => async_round_trips.push(RoundTrip::new(load, SMALL, &tally)),
-                Load::Pooled => round_trips.push(RoundTrip::new(load, 0, &tally)),
+                Load::RoundTrip(bytes) => round_trips.push(RoundTrip::new(load, bytes, &measured)),
+                Load::Async => async_round_trips.push(RoundTrip::new(load, SMALL, &measured)),
+                Load::Pooled => round_trips.push(RoundTrip::new(load, 0, &measured)),
                 Load::Pipelined(in_flight) => {
                     pipelined.push(Pipelined { in_flight, bytes: SMALL, calls_per_second: rate });
                 }
@@ -93,7 +96,7 @@ impl LinkReport {
 }
 
 impl RoundTrip {
-    fn new(load: Load, bytes: usize, Tally { count, latencies, .. }: &Tally) -> Self {
+    fn new(load: Load, bytes: usize, Measurements { count, latencies, .. }: &Measurements) -> Self {
         Self {
             load,
             pooled: load == Load::Pooled,

@@ -68,7 +68,7 @@ fn throughput(link: &LinkReport) -> Table {
     table
 }
 
-/// Sets the first link against the first of another kind.
+/// A sentence that compares small calls on the first link and on the first link of another kind.
 fn comparison(links: &[LinkReport]) -> Option<String> {
     let first = links.first()?;
     let other = links.iter().find(|link| link.link != first.link)?;

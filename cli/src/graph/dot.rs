@@ -3,12 +3,12 @@
 use ringport_common::text::printable;
 use ringport_graph::{CellInfo, Role};
 
-use super::listing::{State, detail};
+use super::listing::{DisplayState, detail};
 
 pub(super) fn draw(cells: &[CellInfo]) -> String {
     let mut lines = vec!["digraph cells {\n  rankdir=LR;\n  node [style=filled];".to_owned()];
     for cell in cells {
-        let (name, state) = (escape(&cell.name), State::of(cell));
+        let (name, state) = (escape(&cell.name), DisplayState::of(cell));
         let shape = match cell.role {
             Role::Transformer => "box",
             Role::Reactor => "hexagon",
@@ -17,10 +17,10 @@ pub(super) fn draw(cells: &[CellInfo]) -> String {
             _ => "ellipse",
         };
         let colour = match state {
-            State::Ready(_) => "palegreen",
-            State::Running => "lightskyblue",
-            State::Pending => "lightyellow",
-            State::Void(_) => "lightpink",
+            DisplayState::Ready(_) => "palegreen",
+            DisplayState::Running => "lightskyblue",
+            DisplayState::Pending => "lightyellow",
+            DisplayState::Void(_) => "lightpink",
         };
         let (word, detail) = (state.name(), escape(&detail(cell, &state)));
         lines.push(format!(

@@ -1,4 +1,4 @@
-//! The flags that make a graph of a file.
+//! The flags for opening a graph file, which `graph` and `serve --graph` share.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,13 +11,13 @@ use crate::values::{count, duration, size};
 
 /// Where results are kept.
 #[derive(Debug, Default, clap::Args)]
-pub(crate) struct State {
+pub(crate) struct StateFolder {
     /// The folder that keeps results [default: .ringport, beside the graph file]
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
 }
 
-impl State {
+impl StateFolder {
     pub(crate) fn is_given(&self) -> bool {
         self.state.is_some()
     }
@@ -27,10 +27,10 @@ impl State {
         self.state.clone().unwrap_or_else(|| file.with_file_name(".ringport"))
     }
 
-    /// The same, made if need be. A folder that is made here is kept out of git.
+    /// Like [`Self::folder`], but makes the folder if need be. A new one is kept out of git.
     pub(crate) fn make_folder(&self, file: &Path) -> PathBuf {
         let folder = self.folder(file);
-        // The store says what is wrong with a folder that cannot be made.
+        // An error is ignored here, because the graph's store reports it when it opens the folder.
         if !folder.exists() && fs::create_dir_all(&folder).is_ok() {
             let _ = fs::write(folder.join(".gitignore"), "*\n");
         }
@@ -61,7 +61,7 @@ impl Settings {
 
 /// How jobs are run.
 #[derive(Debug, Default, clap::Args)]
-pub(crate) struct Jobs {
+pub(crate) struct JobOptions {
     /// How many jobs run at once [default: one for each core]
     #[arg(short, long, value_name = "N", value_parser = count)]
     jobs: Option<usize>,
@@ -84,18 +84,27 @@ pub(crate) struct Jobs {
     disk: Option<usize>,
 }
 
-impl Jobs {
+impl JobOptions {
     pub(crate) fn is_given(&self) -> bool {
         let Self { jobs, retry, grace, memory, disk } = self;
         jobs.or(*memory).or(*disk).is_some() || grace.is_some() || *retry == Some(true)
     }
 
     pub(crate) fn builder(&self) -> GraphBuilder {
-        let builder = Graph::builder().retry_failures(self.retry == Some(true));
-        let builder = self.jobs.into_iter().fold(builder, GraphBuilder::jobs);
-        let builder = self.grace.into_iter().fold(builder, GraphBuilder::grace);
-        let builder = self.memory.into_iter().fold(builder, GraphBuilder::memory);
-        self.disk.into_iter().fold(builder, |builder, bytes| builder.disk(bytes as u64))
+        let mut builder = Graph::builder().retry_failures(self.retry == Some(true));
+        if let Some(jobs) = self.jobs {
+            builder = builder.jobs(jobs);
+        }
+        if let Some(grace) = self.grace {
+            builder = builder.grace(grace);
+        }
+        if let Some(bytes) = self.memory {
+            builder = builder.memory(bytes);
+        }
+        if let Some(bytes) = self.disk {
+            builder = builder.disk(bytes as u64);
+        }
+        builder
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ringport_graph::{CellInfo, Client, Graph};
 use ringport_wire::{Code, Result};
 
-use super::flags::{Settings, State};
+use super::flags::{Settings, StateFolder};
 use super::{listing, remote};
 use crate::connect::Connection;
 use crate::failure::{Failure, Outcome};
@@ -27,7 +27,7 @@ pub(super) struct Status {
     json: bool,
 
     #[command(flatten)]
-    look: Look,
+    inspect: InspectOptions,
 }
 
 #[derive(Debug, clap::Args)]
@@ -37,13 +37,13 @@ pub(super) struct Dot {
     graph: PathBuf,
 
     #[command(flatten)]
-    look: Look,
+    inspect: InspectOptions,
 }
 
 #[derive(Debug, clap::Args)]
-struct Look {
+struct InspectOptions {
     #[command(flatten)]
-    state: State,
+    state: StateFolder,
 
     #[command(flatten)]
     settings: Settings,
@@ -60,18 +60,19 @@ struct Look {
     connection: Connection,
 }
 
-enum Subject {
+/// The graph that is being inspected.
+enum InspectedGraph {
     File(Graph),
     Served(Client),
 }
 
 pub(super) fn status(options: &Status) -> Outcome {
-    let subject = options.look.open(&options.graph)?;
-    let cells = subject.cells()?;
+    let inspected = options.inspect.open(&options.graph)?;
+    let cells = inspected.cells()?;
     let Some(name) = &options.cell else { return listing::show_all(&cells, options.json) };
-    let (status, log) = match &subject {
-        Subject::File(graph) => (graph.status(name)?, graph.log(name)?),
-        Subject::Served(client) => (client.status(name)?, client.log(name)?),
+    let (status, log) = match &inspected {
+        InspectedGraph::File(graph) => (graph.status(name)?, graph.log(name)?),
+        InspectedGraph::Served(client) => (client.status(name)?, client.log(name)?),
     };
     let Some(mut cell) = cells.into_iter().find(|cell| cell.name == *name) else {
         return Err(Failure::new(
@@ -84,17 +85,17 @@ pub(super) fn status(options: &Status) -> Outcome {
 }
 
 pub(super) fn dot(options: &Dot) -> Outcome {
-    output::line(super::dot::draw(&options.look.open(&options.graph)?.cells()?))
+    output::line(super::dot::draw(&options.inspect.open(&options.graph)?.cells()?))
 }
 
-impl Look {
-    fn open(&self, graph: &Path) -> Outcome<Subject> {
-        let file = || dry_run(graph, &self.state, &self.settings).map(Subject::File);
+impl InspectOptions {
+    fn open(&self, graph: &Path) -> Outcome<InspectedGraph> {
+        let file = || dry_run(graph, &self.state, &self.settings).map(InspectedGraph::File);
         let Some(address) = graph.to_str().filter(|_| !graph.is_file()) else { return file() };
         let is_for_file = self.state.is_given() || self.settings.is_given();
         let client = match remote::connect(&self.connection, address) {
             Ok(client) => client,
-            // Then it is a file that was meant, and reading it says what is wrong.
+            // The user meant a file, so report why that file cannot be read.
             Err(_) if is_for_file || address.ends_with(".toml") => return file(),
             Err(Failure::Error(error)) if !address.contains("://") => {
                 return Err(Failure::Error(error.context(format!("`{address}` is no graph file"))));
@@ -108,11 +109,11 @@ impl Look {
         if self.wait {
             remote::settle(&client, self.timeout)?;
         }
-        Ok(Subject::Served(client))
+        Ok(InspectedGraph::Served(client))
     }
 }
 
-impl Subject {
+impl InspectedGraph {
     fn cells(&self) -> Result<Vec<CellInfo>> {
         match self {
             Self::File(graph) => Ok(graph.cells()),
@@ -121,8 +122,8 @@ impl Subject {
     }
 }
 
-/// The graph as far as stored results take it. No state folder is made.
-fn dry_run(path: &Path, state: &State, settings: &Settings) -> Outcome<Graph> {
+/// Opens a graph file with only its stored results. No job runs, and no state folder is made.
+fn dry_run(path: &Path, state: &StateFolder, settings: &Settings) -> Outcome<Graph> {
     let (file, folder) = (settings.read(path)?, state.folder(path));
     let builder = Graph::builder().dry_run(true);
     let graph = if folder.exists() { builder.folder(folder) } else { builder }.open()?;

@@ -7,15 +7,15 @@ use crate::failure::Outcome;
 use crate::output;
 use crate::output::table::{Align, Table};
 
-/// A status for people, to whom a job that has not run yet is no fault.
-pub(super) enum State<'a> {
+/// A cell's status as it is shown. A cell that is void only because a job has not run is pending.
+pub(super) enum DisplayState<'a> {
     Ready(Content),
     Running,
     Pending,
     Void(Vec<&'a Cause>),
 }
 
-impl<'a> State<'a> {
+impl<'a> DisplayState<'a> {
     pub(super) fn of(cell: &'a CellInfo) -> Self {
         match &cell.status {
             Status::Ready(content) => Self::Ready(*content),
@@ -50,7 +50,8 @@ pub(super) fn show_all(cells: &[CellInfo], is_json: bool) -> Outcome {
     }
 }
 
-/// `cell` has the logs of its causes, and `log` is that of its own job.
+/// Shows one cell with the logs of the causes that make it void, or else with `log`, the output of
+/// its own job.
 pub(super) fn show_one(cell: &CellInfo, log: &str, is_json: bool) -> Outcome {
     if is_json {
         let mut object = to_json(cell);
@@ -58,8 +59,8 @@ pub(super) fn show_one(cell: &CellInfo, log: &str, is_json: bool) -> Outcome {
         return output::json(&object);
     }
     output::line(table(std::slice::from_ref(cell)))?;
-    match State::of(cell) {
-        State::Void(causes) => {
+    match DisplayState::of(cell) {
+        DisplayState::Void(causes) => {
             causes.iter().try_for_each(|it| output::line(format_args!("\n{}", explain(it))))
         }
         _ if log.is_empty() => Ok(()),
@@ -80,27 +81,27 @@ fn quote(log: &str) -> String {
 fn table(cells: &[CellInfo]) -> Table {
     let mut table = Table::new(["CELL", "ROLE", "STATE", "DETAIL"].map(|it| (it, Align::Left)));
     for cell in cells {
-        let state = State::of(cell);
+        let state = DisplayState::of(cell);
         table.row([&cell.name, role_name(cell.role), state.name(), &detail(cell, &state)]);
     }
     table
 }
 
 /// The type and checksum of a ready cell, or why it is void.
-pub(super) fn detail(cell: &CellInfo, state: &State<'_>) -> String {
-    if let State::Ready(Content { kind, checksum, .. }) = state {
+pub(super) fn detail(cell: &CellInfo, state: &DisplayState<'_>) -> String {
+    if let DisplayState::Ready(Content { kind, checksum, .. }) = state {
         return format!("{kind} {checksum:.12}");
     }
-    let tell = |cause: &&Cause| match cause.cell == cell.name {
+    let describe = |cause: &&Cause| match cause.cell == cell.name {
         true => cause.message.clone(),
         false => format!("`{}`: {}", cause.cell, cause.message),
     };
-    state.causes().iter().map(tell).collect::<Vec<_>>().join("; ")
+    state.causes().iter().map(describe).collect::<Vec<_>>().join("; ")
 }
 
 fn to_json(cell: &CellInfo) -> serde_json::Value {
-    let state = State::of(cell);
-    let content = if let State::Ready(content) = state { Some(content) } else { None };
+    let state = DisplayState::of(cell);
+    let content = if let DisplayState::Ready(content) = state { Some(content) } else { None };
     json!({
         "name": cell.name,
         "role": role_name(cell.role),

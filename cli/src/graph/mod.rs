@@ -1,6 +1,7 @@
 //! `ringport graph`: computing a graph file, looking at a graph, and using one that is served.
 
 mod dot;
+mod failures;
 pub(crate) mod flags;
 mod inspect;
 mod listing;
@@ -9,7 +10,6 @@ mod remote;
 mod run;
 pub(crate) mod sharing;
 mod stamp;
-mod verdict;
 
 use crate::failure::Outcome;
 

@@ -8,11 +8,11 @@ use ringport_common::sync::lock;
 use ringport_graph::{Cell, Graph, GraphFile, Mount, Notice, Role, Value};
 use ringport_wire::Code;
 
-use super::flags::{Jobs, Settings, State};
+use super::failures;
+use super::flags::{JobOptions, Settings, StateFolder};
 use super::progress::Progress;
 use super::sharing::Sharing;
-use super::stamp::{Ending, Stamp};
-use super::verdict;
+use super::stamp::{RunSummary, Stamp};
 use crate::failure::{Failure, Outcome};
 use crate::interrupt::Interrupt;
 use crate::output;
@@ -23,7 +23,7 @@ pub(super) struct Options {
     file: PathBuf,
 
     #[command(flatten)]
-    state: State,
+    state: StateFolder,
 
     #[command(flatten)]
     settings: Settings,
@@ -37,7 +37,7 @@ pub(super) struct Options {
     watch: bool,
 
     #[command(flatten)]
-    jobs: Jobs,
+    jobs: JobOptions,
 
     /// Show no progress, only warnings and failures
     #[arg(short, long)]
@@ -61,8 +61,8 @@ struct Run<'a> {
 pub(super) fn run(options: &Options) -> Outcome {
     let progress = Arc::new(Progress::new(options.quiet));
     let stamp = options.stamp();
-    if let Some((jobs, values)) = stamp.as_ref().and_then(|stamp| recall(options, stamp)) {
-        progress.count(0, jobs);
+    if let Some((jobs, values)) = stamp.as_ref().and_then(|stamp| load_last_run(options, stamp)) {
+        progress.show_counts(0, jobs);
         return output::values(&values);
     }
     let file = options.settings.read(&options.file)?;
@@ -72,23 +72,25 @@ pub(super) fn run(options: &Options) -> Outcome {
     let builder = builder.folder(options.state.make_folder(&options.file));
     let graph = builder.observer(move |event| observer.event(event)).open()?;
     let run = Run { options, graph, progress, interrupt: Interrupt::watch()? };
-    let outcome = if options.watch { run.follow(file) } else { run.once(file, stamp) };
+    let outcome = if options.watch { run.watch_for_changes(file) } else { run.once(file, stamp) };
     run.graph.clear();
-    // After a signal, whatever else went wrong came of clearing the graph.
+    // A signal clears the graph, which causes other errors, so the signal is what gets reported.
     run.interrupt.check().and(outcome)
 }
 
 impl Options {
-    /// A run that shares has more to do than to find its results.
+    /// This run's stamp. A run that watches, or shares with Redis or peers, has none, because it
+    /// has work to do even if no file has changed.
     fn stamp(&self) -> Option<Stamp> {
         (!self.watch && !self.sharing.is_given() && self.token_file.is_none()).then_some(())?;
         Stamp::new(self.state.folder(&self.file), &self.file, (&self.settings, &self.print))
     }
 }
 
-/// The count of jobs and the values to print, if the stamp holds and the store has those.
-fn recall(options: &Options, stamp: &Stamp) -> Option<(u64, Vec<Value>)> {
-    let Ending { jobs, printed } = stamp.recall()?;
+/// The count of jobs and the values that the last run printed, if nothing has changed since and the
+/// store still has those values.
+fn load_last_run(options: &Options, stamp: &Stamp) -> Option<(u64, Vec<Value>)> {
+    let RunSummary { jobs, printed } = stamp.load_if_unchanged()?;
     let graph = options.jobs.builder().folder(options.state.folder(&options.file)).open().ok()?;
     let load =
         |content| graph.add("value", Cell::stored(content)).and_then(|()| graph.get("value"));
@@ -101,19 +103,22 @@ impl Run<'_> {
         self.on_interrupt(|| ());
         self.check_accessors()?;
         self.progress.wait(&self.graph);
-        let is_troubled = std::cell::Cell::new(false);
+        let has_warnings = std::cell::Cell::new(false);
         let written = file.write_outputs(&self.graph, |notice| {
-            is_troubled.set(is_troubled.get() || matches!(notice, Notice::Trouble(_)));
+            has_warnings.set(has_warnings.get() || matches!(notice, Notice::Trouble(_)));
             self.progress.notice(notice);
         });
         let mut printed = Vec::new();
-        let concluded = self.conclude(&mut printed);
-        written.map_err(Failure::from).and(concluded)?;
-        stamp.filter(|_| !is_troubled.get()).and_then(|stamp| self.leave(stamp, &file, &printed));
+        let reported = self.report_results(&mut printed);
+        written.map_err(Failure::from).and(reported)?;
+        if let Some(stamp) = stamp.filter(|_| !has_warnings.get()) {
+            self.save_stamp(stamp, &file, &printed);
+        }
         Ok(())
     }
 
-    fn leave(&self, stamp: Stamp, file: &GraphFile, printed: &[Option<Value>]) -> Option<()> {
+    /// Saves the stamp of a run that has succeeded. A graph with a reactor gets none.
+    fn save_stamp(&self, stamp: Stamp, file: &GraphFile, printed: &[Option<Value>]) -> Option<()> {
         self.graph.cells().iter().all(|cell| cell.role != Role::Reactor).then_some(())?;
         let stamp = stamp.with_outputs(file, || {
             let is_quiet = std::cell::Cell::new(true);
@@ -126,12 +131,12 @@ impl Run<'_> {
         let (stats, printed) = (self.graph.stats(), printed.iter().flatten());
         let printed = printed.map(Value::content).collect();
         self.interrupt.check().ok()?;
-        stamp.leave(&Ending { jobs: stats.ran + stats.cached, printed })
+        stamp.save(&RunSummary { jobs: stats.ran + stats.cached, printed })
     }
 
-    fn follow(&self, file: GraphFile) -> Outcome {
-        let (ring, bell) = mpsc::sync_channel(1);
-        let (progress, on_change) = (Arc::clone(&self.progress), ring.clone());
+    fn watch_for_changes(&self, file: GraphFile) -> Outcome {
+        let (wake, wake_ups) = mpsc::sync_channel(1);
+        let (progress, on_change) = (Arc::clone(&self.progress), wake.clone());
         let mount = Mount::start_with(&self.graph, file, move |notice| {
             progress.notice(notice);
             if let Notice::Read { .. } = notice {
@@ -143,14 +148,14 @@ impl Run<'_> {
         let stop_too = stop.clone();
         self.on_interrupt(move || {
             stop_too();
-            let _ = ring.try_send(());
+            let _ = wake.try_send(());
         });
 
         let mut printed = Vec::new();
         let mut outcome = self.check_accessors();
         while outcome.is_ok() {
             self.progress.wait(&self.graph);
-            outcome = match self.conclude(&mut printed) {
+            outcome = match self.report_results(&mut printed) {
                 Err(Failure::Error(error))
                     if matches!(error.code(), Code::Void | Code::NotFound) =>
                 {
@@ -160,8 +165,8 @@ impl Run<'_> {
                 other => other,
             };
             outcome = outcome.and_then(|()| {
-                self.progress.say("watching for changes");
-                let _ = bell.recv();
+                self.progress.show_unless_quiet("watching for changes");
+                let _ = wake_ups.recv();
                 self.interrupt.check()
             });
         }
@@ -172,9 +177,10 @@ impl Run<'_> {
     /// On a signal, runs `stop` and kills the jobs, which ends every wait for the graph.
     fn on_interrupt(&self, stop: impl FnOnce() + Send + 'static) {
         let graph = self.graph.clone();
-        self.interrupt.then(move || {
+        self.interrupt.on_signal(move || {
             thread::spawn(move || {
-                // Whatever is to stop may be waiting for a job, or may start one meanwhile.
+                // Clear twice: what `stop` ends may be waiting for a job, or may start one
+                // meanwhile.
                 graph.clear();
                 stop();
                 graph.clear();
@@ -182,7 +188,8 @@ impl Run<'_> {
         });
     }
 
-    /// Refuses a mistaken name now, not after the last job. A macro's cells come later.
+    /// Checks the names in `--print` before waiting for the jobs. The cells inside a macro do not
+    /// exist yet, so for those only the macro's own name is checked.
     fn check_accessors(&self) -> Outcome {
         for accessor in &self.options.print {
             let cell = accessor.split(['.', '[']).next().unwrap_or(accessor);
@@ -196,19 +203,19 @@ impl Run<'_> {
     }
 
     /// Prints what is ready and was not `printed` last time, and says what has failed.
-    fn conclude(&self, printed: &mut Vec<Option<Value>>) -> Outcome {
+    fn report_results(&self, printed: &mut Vec<Option<Value>>) -> Outcome {
         let values: Vec<_> =
             self.options.print.iter().map(|accessor| self.graph.get(accessor)).collect();
-        let failures = verdict::failures(&self.graph);
+        let causes = failures::find(&self.graph);
         self.interrupt.check()?;
-        self.progress.sum_up(&self.graph);
+        self.progress.end_round(&self.graph);
 
         printed.resize(values.len(), None);
         let written = output::values(values.iter().zip(printed).filter_map(|(value, last)| {
             let is_new = std::mem::replace(last, value.clone().ok()) != *last;
             value.as_ref().ok().filter(|_| is_new)
         }));
-        verdict::report(&failures)?;
+        failures::report(&causes)?;
         values.into_iter().try_for_each(|value| value.map(drop))?;
         written
     }

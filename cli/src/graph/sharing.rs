@@ -66,18 +66,18 @@ impl Sharing {
             || files.iter().any(|file| file.is_some())
     }
 
-    /// `spare_token` is a token file for which the command has no other use.
+    /// `unused_token_file` is a token file for which the command has no other use.
     pub(crate) fn apply(
         &self,
         builder: GraphBuilder,
-        spare_token: Option<&Path>,
+        unused_token_file: Option<&Path>,
     ) -> Result<GraphBuilder> {
         #[cfg(feature = "redis")]
         let builder = match self.redis()? {
             Some(redis) => builder.cache(redis),
             None => builder,
         };
-        let session = self.session(spare_token)?;
+        let session = self.session(unused_token_file)?;
         Ok(self.peer.iter().fold(builder, |builder, peer| builder.peer(peer, session.clone())))
     }
 
@@ -99,10 +99,10 @@ impl Sharing {
         }))
     }
 
-    fn session(&self, spare_token: Option<&Path>) -> Result<ClientBuilder> {
+    fn session(&self, unused_token_file: Option<&Path>) -> Result<ClientBuilder> {
         let mut session =
             Client::builder().label("ringport peer").insecure(self.peer_insecure == Some(true));
-        if let Some(path) = self.peer_token_file.as_deref().or(spare_token) {
+        if let Some(path) = self.peer_token_file.as_deref().or(unused_token_file) {
             session = session.token(text_file::token(path)?);
         }
         match (&self.peer_tls_ca, self.peer_tls_cert.as_deref(), self.peer_tls_key.as_deref()) {

@@ -1,8 +1,9 @@
 //! Knowing that a run has nothing to do, without reading the graph file or any input.
 //!
 //! A run that ends well leaves a stamp: its arguments and environment, and the inode, size and
-//! change time of every file that it read or wrote. While all of that holds, another run could only
-//! come to the same end. A stamp is a cache, and whatever is in doubt leaves none.
+//! change time of every file that it read or wrote. While none of that changes, another run would
+//! give the same results. A stamp is only a cache, so on any error or doubt a method here returns
+//! `None`, and the run goes without one.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
@@ -18,17 +19,17 @@ use ringport_graph::{Checksum, Content, GraphFile};
 use ringport_wire::codec::{decode, encode};
 use serde::{Deserialize, Serialize};
 
-/// Part of the key, so that a stamp of another format or release never holds.
+/// Part of the key, so that a stamp of another format or release never matches.
 const FORMAT: &str = concat!("stamp 1 of ", env!("CARGO_PKG_VERSION"));
 const STAMPS: &str = "stamps";
 /// How far the kernel's clock for files may lag. Two changes within it can get the same time.
 const TICK: Duration = Duration::from_millis(10);
-/// The same on a file system that keeps whole seconds, or even ones.
+/// Like [`TICK`], for a file system that rounds its times to one or two seconds.
 const COARSE_TICK: Duration = Duration::from_secs(2);
 
-/// How a run ended.
+/// What a run reported, which a later run with nothing to do reports again.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Ending {
+pub(super) struct RunSummary {
     pub(super) jobs: u64,
     pub(super) printed: Vec<Content>,
 }
@@ -39,12 +40,13 @@ pub(super) struct Stamp {
     path: PathBuf,
     key: Checksum,
     start: SystemTime,
-    witnesses: Vec<Witness>,
+    snapshots: Vec<FileSnapshot>,
 }
 
-/// A path as it was. Nobody can set a change time back, and a folder's moves with its entries.
+/// The metadata of a file or folder at one moment. No program can set a change time back, and
+/// adding or removing an entry updates the change time of its folder.
 #[derive(PartialEq, Serialize, Deserialize)]
-struct Witness {
+struct FileSnapshot {
     path: Vec<u8>,
     device: u64,
     inode: u64,
@@ -57,78 +59,85 @@ impl Stamp {
     pub(super) fn new(state: PathBuf, file: &Path, arguments: impl fmt::Debug) -> Option<Self> {
         let absolute = std::path::absolute(file).ok()?;
         let file = absolute.parent()?.canonicalize().ok()?.join(file.file_name()?);
-        // So that a run straight after a save can leave a stamp.
-        Witness::of(&file, &fs::metadata(&file).ok()?).outwait();
+        // Without this wait, a graph file that was saved just now would be too new for a stamp.
+        FileSnapshot::of(&file, &fs::metadata(&file).ok()?).wait_until_settled();
         let mut variables: Vec<_> = env::vars_os().collect();
         variables.sort();
         let key = format!("{:?}", (FORMAT, &file, arguments, variables));
         let path = state.join(STAMPS).join(Checksum::of(file.as_os_str().as_bytes()).to_string());
         let (key, start) = (Checksum::of(key.as_bytes()), SystemTime::now());
-        Some(Self { state, path, key, start, witnesses: Vec::new() })
+        Some(Self { state, path, key, start, snapshots: Vec::new() })
     }
 
-    /// The ending of the last run, if nothing has changed since.
-    pub(super) fn recall(&self) -> Option<Ending> {
+    /// The summary of the last run, if nothing has changed since.
+    pub(super) fn load_if_unchanged(&self) -> Option<RunSummary> {
         let bytes = fs::read(&self.path).ok()?;
-        let (seal, body) = bytes.split_first_chunk()?;
-        (seal == Checksum::of(body).as_bytes()).then_some(())?;
+        let (checksum, body) = bytes.split_first_chunk()?;
+        (checksum == Checksum::of(body).as_bytes()).then_some(())?;
         let body = body.strip_prefix(self.key.as_bytes())?;
-        let (ending, witnesses): (Ending, Vec<Witness>) = decode(body).ok()?;
-        witnesses.iter().all(Witness::holds).then_some(ending)
+        let (summary, snapshots): (RunSummary, Vec<FileSnapshot>) = decode(body).ok()?;
+        snapshots.iter().all(FileSnapshot::is_unchanged).then_some(summary)
     }
 
-    /// Notes the inputs of `file`, which has just been read.
+    /// Takes snapshots of the inputs of `file`, which has just been read.
     pub(super) fn with_inputs(mut self, file: &GraphFile) -> Option<Self> {
         let graph_file = file.input_paths().next()?;
-        let home = fs::metadata(graph_file).ok()?.dev();
-        // The files of /proc and /sys change with no sign of it, and take no blocks.
-        let is_made_up = |it: &Metadata| it.is_file() && it.blocks() == 0 && it.dev() != home;
-        file.input_paths().try_for_each(|path| self.note(path, usize::MAX, &is_made_up))?;
-        self.check_ways(graph_file)?;
-        self.witnesses.iter().all(|it| it.is_settled(self.start)).then_some(self)
+        let graph_device = fs::metadata(graph_file).ok()?.dev();
+        // The files of /proc and /sys change while their metadata does not, so they allow no stamp.
+        // They are recognised by taking no blocks, on another device than the graph file's.
+        let is_virtual_file =
+            |it: &Metadata| it.is_file() && it.blocks() == 0 && it.dev() != graph_device;
+        file.input_paths()
+            .try_for_each(|path| self.add_snapshots(path, usize::MAX, &is_virtual_file))?;
+        self.check_ancestors(graph_file)?;
+        self.snapshots.iter().all(|it| it.is_settled(self.start)).then_some(self)
     }
 
-    /// Notes the outputs of `file`. If one is newer than this run, `are_right` must look at them
-    /// again, since it may be somebody else's.
+    /// Takes snapshots of the outputs of `file`. An output that has changed since this run began
+    /// may have been written by another process, so then `verify_outputs` must confirm their
+    /// contents.
     pub(super) fn with_outputs(
         mut self,
         file: &GraphFile,
-        are_right: impl FnOnce() -> bool,
+        verify_outputs: impl FnOnce() -> bool,
     ) -> Option<Self> {
-        file.output_paths().try_for_each(|path| self.note(path, usize::MAX, &|_| false))?;
-        self.witnesses.iter().for_each(Witness::outwait);
-        (self.witnesses.iter().all(|it| it.is_settled(self.start)) || are_right()).then_some(self)
+        file.output_paths()
+            .try_for_each(|path| self.add_snapshots(path, usize::MAX, &|_| false))?;
+        self.snapshots.iter().for_each(FileSnapshot::wait_until_settled);
+        (self.snapshots.iter().all(|it| it.is_settled(self.start)) || verify_outputs())
+            .then_some(self)
     }
 
-    pub(super) fn leave(mut self, ending: &Ending) -> Option<()> {
+    /// Adds snapshots of the state folder, and writes the stamp.
+    pub(super) fn save(mut self, summary: &RunSummary) -> Option<()> {
         let stamps = self.state.join(STAMPS);
         fs::create_dir_all(&stamps).ok()?;
-        // A result that goes changes its folder, so the results themselves need not be listed.
+        // Deleting a result changes its folder, so the results themselves need no snapshots.
         for entry in fs::read_dir(&self.state).ok()? {
             let path = entry.ok()?.path();
             if path != stamps {
-                self.note(&path, 1, &|_| false)?;
+                self.add_snapshots(&path, 1, &|_| false)?;
             }
         }
-        self.witnesses.iter().for_each(Witness::outwait);
+        self.snapshots.iter().for_each(FileSnapshot::wait_until_settled);
         let now = SystemTime::now();
-        self.witnesses.iter().all(|it| it.is_settled(now)).then_some(())?;
+        self.snapshots.iter().all(|it| it.is_settled(now)).then_some(())?;
 
-        let body = [self.key.as_bytes(), &*encode(&(ending, &self.witnesses)).ok()?].concat();
+        let body = [self.key.as_bytes(), &*encode(&(summary, &self.snapshots)).ok()?].concat();
         let mut new = tempfile::NamedTempFile::new_in(stamps).ok()?;
         new.write_all(&[Checksum::of(&body).as_bytes(), &*body].concat()).ok()?;
         new.persist(&self.path).ok().map(drop)
     }
 
-    /// Gives up if a link or a folder on the way to an input was changed while that was being read.
-    fn check_ways(&self, graph_file: &Path) -> Option<()> {
-        let mut paths: Vec<_> = self.witnesses.iter().map(|it| it.path().to_owned()).collect();
-        // These are real folders, which change all the time.
+    /// Fails if a symlink or a folder in an input's path may have changed since this run began.
+    fn check_ancestors(&self, graph_file: &Path) -> Option<()> {
+        let mut paths: Vec<_> = self.snapshots.iter().map(|it| it.path().to_owned()).collect();
+        // Skip the folders above the graph file. None is a symlink, and they change often.
         let mut seen: HashSet<_> = graph_file.ancestors().skip(1).map(Path::to_owned).collect();
         while let Some(path) = paths.pop() {
             for step in path.ancestors().take_while(|step| seen.insert(step.to_path_buf())) {
                 let metadata = fs::symlink_metadata(step).ok()?;
-                Witness::of(step, &metadata).is_settled(self.start).then_some(())?;
+                FileSnapshot::of(step, &metadata).is_settled(self.start).then_some(())?;
                 if metadata.is_symlink() {
                     paths.push(step.parent()?.join(fs::read_link(step).ok()?));
                 }
@@ -137,8 +146,9 @@ impl Stamp {
         Some(())
     }
 
-    /// Notes `root` and what is below it, to `depth`. It gives up at a link to a folder.
-    fn note(
+    /// Takes snapshots of `root` and what is below it, to `depth`. Fails at a path that
+    /// `is_refused`, and at a symlink to a folder that it would have to enter below `root`.
+    fn add_snapshots(
         &mut self,
         root: &Path,
         depth: usize,
@@ -147,7 +157,7 @@ impl Stamp {
         let mut paths = vec![(root.to_owned(), 0)];
         while let Some((path, level)) = paths.pop() {
             let metadata = fs::metadata(&path).ok().filter(|it| !is_refused(it))?;
-            self.witnesses.push(Witness::of(&path, &metadata));
+            self.snapshots.push(FileSnapshot::of(&path, &metadata));
             if metadata.is_dir() && level < depth {
                 (level == 0 || !path.is_symlink()).then_some(())?;
                 for entry in fs::read_dir(&path).ok()? {
@@ -159,7 +169,7 @@ impl Stamp {
     }
 }
 
-impl Witness {
+impl FileSnapshot {
     fn of(path: &Path, metadata: &Metadata) -> Self {
         Self {
             path: path.as_os_str().as_bytes().into(),
@@ -174,24 +184,27 @@ impl Witness {
         OsStr::from_bytes(&self.path).as_ref()
     }
 
-    fn holds(&self) -> bool {
+    fn is_unchanged(&self) -> bool {
         fs::metadata(self.path()).is_ok_and(|now| Self::of(self.path(), &now) == *self)
     }
 
-    /// From when on a further change is sure to get another time.
-    fn settles(&self) -> SystemTime {
+    /// The time from which a further change to the file is sure to get a different change time.
+    /// From then on, the snapshot is *settled*.
+    fn settled_at(&self) -> SystemTime {
         let (seconds, nanoseconds) = self.changed;
         let changed = Duration::new(seconds.max(0) as u64, nanoseconds as u32);
         SystemTime::UNIX_EPOCH + changed + if nanoseconds == 0 { COARSE_TICK } else { TICK }
     }
 
     fn is_settled(&self, time: SystemTime) -> bool {
-        self.settles() <= time
+        self.settled_at() <= time
     }
 
-    /// Waits for it to settle, if that is a matter of a tick.
-    fn outwait(&self) {
-        let left = self.settles().duration_since(SystemTime::now()).ok();
-        left.filter(|&left| left <= TICK).into_iter().for_each(thread::sleep);
+    /// Sleeps until the snapshot is settled, unless that would take longer than [`TICK`].
+    fn wait_until_settled(&self) {
+        let left = self.settled_at().duration_since(SystemTime::now()).ok();
+        if let Some(left) = left.filter(|&left| left <= TICK) {
+            thread::sleep(left);
+        }
     }
 }

@@ -6,7 +6,7 @@ mod send;
 
 use ringport_groups::Client;
 
-use crate::connect::{Connection, refusal};
+use crate::connect::{Connection, connect_failure};
 use crate::failure::Outcome;
 
 const EXAMPLES: &str = "\
@@ -59,6 +59,6 @@ pub(crate) fn run(options: Options) -> Outcome {
 impl Access {
     fn connect(&self, address: &str) -> Outcome<Client> {
         let builder = Client::builder().session(self.connection.builder("groups")?);
-        builder.namespace(&self.namespace).connect(address).map_err(refusal)
+        builder.namespace(&self.namespace).connect(address).map_err(connect_failure)
     }
 }

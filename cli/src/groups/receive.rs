@@ -17,9 +17,10 @@ use crate::failure::{Failure, Outcome};
 use crate::interrupt::Interrupt;
 use crate::values::{count, duration};
 
-/// Milliseconds between looks for a signal while stdout is full.
+/// Milliseconds between checks for a signal while stdout is full.
 const STALL_PAUSE: u8 = 50;
-/// A membership of ours ends with our session, and not before.
+/// No time limit. As a group expiry, it makes the command's memberships last as long as its
+/// session.
 const FOR_EVER: Duration = Duration::MAX;
 
 #[derive(Debug, clap::Args)]
@@ -54,14 +55,15 @@ pub(super) struct Options {
 pub(super) fn run(options: &Options) -> Outcome {
     let client = options.access.connect(&options.address)?;
     let (interrupt, closer) = (Interrupt::watch()?, client.clone());
-    // Closing waits for the broker, and a second signal must not.
-    interrupt.then(move || drop(thread::Builder::new().spawn(move || closer.close())));
-    let relayed = relay(&client, options, &interrupt);
+    // Closing waits for the broker, so it gets a thread, and a second signal is still handled at
+    // once.
+    interrupt.on_signal(move || drop(thread::Builder::new().spawn(move || closer.close())));
+    let printed = print_messages(&client, options, &interrupt);
     client.close();
-    interrupt.check().and(relayed)
+    interrupt.check().and(printed)
 }
 
-fn relay(client: &Client, options: &Options, interrupt: &Interrupt) -> Outcome {
+fn print_messages(client: &Client, options: &Options, interrupt: &Interrupt) -> Outcome {
     let own = client.new_queue("receive!")?;
     let member = client.with_group_expiry(FOR_EVER);
     options.group.iter().try_for_each(|group| member.group_add(group, &own))?;

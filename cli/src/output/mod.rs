@@ -82,7 +82,7 @@ impl Stdout {
         self.file.write_all(bytes).map_err(Failure::of_stdout)
     }
 
-    /// Writes what somebody else may have chosen: as it is, but escaped for a terminal.
+    /// Writes untrusted bytes: escaped if stdout is a terminal, and otherwise as they are.
     pub(crate) fn write_value(&mut self, bytes: &[u8]) -> Outcome {
         match self.file.get_ref().is_terminal() {
             true => self.write(safe_lines(&String::from_utf8_lossy(bytes)).as_bytes()),
@@ -94,7 +94,8 @@ impl Stdout {
         self.file.flush().map_err(Failure::of_stdout)
     }
 
-    /// Flushes. On a terminal, an open line is ended through stderr, so the prompt gets its own.
+    /// Flushes. On a terminal, it ends an unfinished line through stderr, so that the shell's
+    /// prompt starts on a new one.
     pub(crate) fn finish(mut self) -> Outcome {
         self.flush()?;
         let is_mid_line = self.last_byte.is_some_and(|byte| byte != b'\n');

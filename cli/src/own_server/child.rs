@@ -11,9 +11,9 @@ use crate::failure::{Failure, Outcome};
 use crate::services::{self, READY};
 use crate::{interrupt, measure, output};
 
-/// Unlike any other command, so that no typing mistake has it suggested.
+/// The hidden command's name. It resembles no other, so that clap never suggests it for a typo.
 pub(crate) const COMMAND: &str = "__child";
-/// How the name of its folder starts.
+/// The start of the name of the server's temporary folder.
 pub(super) const PREFIX: &str = "ringport-own-";
 
 const CURE: &str = "set TMPDIR to a writable folder with a plain name";

@@ -86,11 +86,11 @@ impl Process {
     /// Why the child ended: its own last line, or else its status.
     fn failure(&mut self) -> Failure {
         drop(self.child.stdin.take());
-        let mut said = String::new();
+        let mut errors = String::new();
         if let Some(mut stderr) = self.child.stderr.take() {
-            let _ = stderr.read_to_string(&mut said);
+            let _ = stderr.read_to_string(&mut errors);
         }
-        let cause = match (said.lines().last(), self.child.wait()) {
+        let cause = match (errors.lines().last(), self.child.wait()) {
             (Some(line), _) => {
                 let line = line.trim_start_matches("ringport: ");
                 line.rsplit_once(" [").map_or(line, |(message, _code)| message).to_owned()
@@ -104,7 +104,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        // Waiting closes the child's stdin first. One that was killed has not tidied up.
+        // Waiting closes the child's stdin first. A killed child has not removed its folder.
         if !self.child.wait().is_ok_and(|status| status.success())
             && let Some(folder) = &self.folder
         {

@@ -52,12 +52,12 @@ pub(super) struct Access {
 
 impl Access {
     /// Drops the settings that contradict one of the `flags`.
-    pub(super) fn yield_to(&mut self, flags: &Self) {
+    pub(super) fn drop_overridden_by(&mut self, flags: &Self) {
         self.no_auth.take_if(|_| flags.token_file.is_some());
         self.token_file.take_if(|_| flags.no_auth == Some(true));
     }
 
-    /// Clap cannot check this, since the settings may come from two sources.
+    /// Checks that the settings go together. Clap cannot, since some may come from the config file.
     pub(super) fn check_combination(&self) -> Result<(), &'static str> {
         if self.no_auth == Some(true) && self.token_file.is_some() {
             Err("--no-auth and --token-file contradict each other; keep one")

@@ -23,8 +23,13 @@ pub(super) struct BrokerOptions {
 }
 
 impl BrokerOptions {
-    /// Adds the service `groups`. A broker in one member's memory would reach only some of the clients.
-    pub(super) fn offer(&self, builder: ServerBuilder, is_shared: bool) -> Result<ServerBuilder> {
+    /// Adds the service `groups`. On a shared address without RabbitMQ it refuses every request,
+    /// because a broker in one member's memory would reach only some of the clients.
+    pub(super) fn add_service(
+        &self,
+        builder: ServerBuilder,
+        is_shared: bool,
+    ) -> Result<ServerBuilder> {
         let mut limits = Limits::default();
         limits.memory = self.groups_memory.unwrap_or(limits.memory);
         limits.process_memory = self.groups_process_memory.unwrap_or(limits.process_memory);

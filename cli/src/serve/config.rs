@@ -27,7 +27,8 @@ pub(super) fn read(path: &Path) -> Result<Options> {
     })
 }
 
-/// An error is the first mistake, after its offset in `text`.
+/// Parses a config file that lies in `folder`. An error is the offset in `text` of the first
+/// mistake, and its description.
 fn parse(text: &str, folder: &Path) -> Result<Options, (usize, String)> {
     let table = DeTable::parse(text).map_err(|error| {
         let cure = r#"write `key = value` once a key, with text in quotes: max-message = "1MiB""#;

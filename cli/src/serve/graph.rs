@@ -6,7 +6,7 @@ use ringport_endpoint::ServerBuilder;
 use ringport_graph::{self as graph, Event, Graph, Host, Mount};
 use ringport_wire::{Code, Error, Result};
 
-use crate::graph::flags::{Jobs, Settings, State};
+use crate::graph::flags::{JobOptions, Settings, StateFolder};
 use crate::graph::sharing::Sharing;
 
 #[derive(Debug, Default, clap::Args)]
@@ -22,20 +22,20 @@ pub(super) struct GraphOptions {
     allow_jobs: Option<bool>,
 
     #[command(flatten)]
-    state: State,
+    state: StateFolder,
 
     #[command(flatten)]
     settings: Settings,
 
     #[command(flatten)]
-    jobs: Jobs,
+    jobs: JobOptions,
 
     #[command(flatten)]
     sharing: Sharing,
 }
 
-/// Dropping it kills the graph's jobs and stops its reactors.
-pub(super) struct Hosted {
+/// The graph that the server hosts. Dropping it kills the graph's jobs and stops its reactors.
+pub(super) struct HostedGraph {
     graph: Graph,
     mount: Option<Mount>,
     allows_jobs: bool,
@@ -46,8 +46,8 @@ impl GraphOptions {
         self.graph.is_some()
     }
 
-    /// `spare_token` is a token file for which the server has no other use.
-    pub(super) fn start(&self, spare_token: Option<&Path>) -> Result<Option<Hosted>> {
+    /// `unused_token_file` is a token file for which the server has no other use.
+    pub(super) fn start(&self, unused_token_file: Option<&Path>) -> Result<Option<HostedGraph>> {
         let allows_jobs = self.allow_jobs == Some(true);
         if self.graph.is_none() {
             let needs_jobs =
@@ -61,7 +61,7 @@ impl GraphOptions {
             }
         }
         let file = self.graph.as_deref().map(|path| self.settings.read(path)).transpose()?;
-        let mut builder = self.sharing.apply(self.jobs.builder(), spare_token)?.observer(log);
+        let mut builder = self.sharing.apply(self.jobs.builder(), unused_token_file)?.observer(log);
         if let Some(path) = &self.graph {
             let folder = self.state.make_folder(path);
             let mut name = path.file_name().unwrap_or_default().to_owned();
@@ -72,20 +72,20 @@ impl GraphOptions {
         }
         let graph = builder.open()?;
         let mount = file.map(|file| Mount::start(&graph, file)).transpose()?;
-        Ok(Some(Hosted { graph, mount, allows_jobs }))
+        Ok(Some(HostedGraph { graph, mount, allows_jobs }))
     }
 }
 
-impl Hosted {
-    pub(super) fn offer(&self, builder: ServerBuilder) -> ServerBuilder {
+impl HostedGraph {
+    pub(super) fn add_service(&self, builder: ServerBuilder) -> ServerBuilder {
         builder
             .service(graph::SERVICE, Host::new(&self.graph).allow_jobs(self.allows_jobs).handler())
     }
 }
 
-impl Drop for Hosted {
+impl Drop for HostedGraph {
     fn drop(&mut self) {
-        // The mount may be waiting for a job, or may start one meanwhile.
+        // Clear twice: the mount may be waiting for a job, or may start one meanwhile.
         self.graph.clear();
         self.mount = None;
         self.graph.clear();

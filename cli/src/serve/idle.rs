@@ -8,8 +8,8 @@ use ringport_endpoint::Server;
 use ringport_wire::{Error, Result};
 use signal_hook::iterator::Signals;
 
-/// The sessions are counted this many times in an idle time.
-const LOOKS: u32 = 4;
+/// How many times the sessions are counted within the time of `--exit-when-idle`.
+const CHECKS_PER_LIMIT: u32 = 4;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 
 /// Waits for a signal, or until the server has had no session for `limit`.
@@ -24,9 +24,9 @@ pub(super) fn await_signal(
     };
     let (watcher, (signalled, signal)) = (signals.handle(), mpsc::channel::<()>());
     let watch = move || {
-        // The count of opened sessions gives away one that came and went between two looks.
+        // The count of opened sessions reveals one that came and went between two checks.
         let (mut before, mut since) = ((0, 0), Instant::now());
-        let pause = SHORTEST_PAUSE.max(limit / LOOKS);
+        let pause = SHORTEST_PAUSE.max(limit / CHECKS_PER_LIMIT);
         while signal.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
             let stats = server.stats();
             let counts = (stats.sessions, stats.sessions_opened);

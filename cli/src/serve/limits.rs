@@ -10,7 +10,7 @@ use crate::values::{count, duration, positive_duration, size};
 
 #[derive(Debug, Default, clap::Args)]
 #[command(next_help_heading = "Times")]
-pub(super) struct Times {
+pub(super) struct TimeOptions {
     /// Shut a session down once it has been idle for this long [default: 0, for never]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     idle_timeout: Option<Duration>,
@@ -72,7 +72,7 @@ pub(super) struct LimitOptions {
     session_handlers: Option<usize>,
 }
 
-impl Times {
+impl TimeOptions {
     pub(super) fn apply(&self, mut builder: ServerBuilder) -> ServerBuilder {
         if let Some(timeout) = self.idle_timeout.filter(|timeout| !timeout.is_zero()) {
             builder = builder.idle_timeout(timeout);
@@ -104,7 +104,8 @@ impl LimitOptions {
         limits
     }
 
-    /// Leaves out `session_memory`, whose range depends on another limit.
+    /// Checks the range of each limit except `session_memory`, whose range depends on another
+    /// limit.
     pub(super) fn check_ranges(&self) -> Result<()> {
         let mut limits = self.resolve();
         limits.session_memory = usize::MAX;

@@ -32,7 +32,7 @@ use crate::{interrupt, output};
 
 pub(crate) fn run(mut options: Options) -> Outcome {
     options.log.start();
-    options.default_to(systemd::passed_address());
+    options.default_address_to(systemd::passed_address());
     #[cfg(feature = "graph")]
     if options.is_shared() && options.graph.hosts_a_graph() {
         let mistake =
@@ -44,13 +44,16 @@ pub(crate) fn run(mut options: Options) -> Outcome {
     let mut signals = interrupt::catch()?;
     let builder = services::add(options.builder()?);
     #[cfg(feature = "groups")]
-    let builder = options.broker.offer(builder, options.is_shared())?;
+    let builder = options.broker.add_service(builder, options.is_shared())?;
     let exporter = options.metrics().map(Exporter::bind).transpose()?;
     #[cfg(feature = "graph")]
-    let graph = options.graph.start(options.spare_token())?;
+    let graph = options.graph.start(options.unused_token_file())?;
     #[cfg(feature = "graph")]
-    let builder = graph.iter().fold(builder, |builder, graph| graph.offer(builder));
-    let server = builder.listen(options.address()).map_err(refusal)?;
+    let builder = match &graph {
+        Some(graph) => graph.add_service(builder),
+        None => builder,
+    };
+    let server = builder.listen(options.address()).map_err(listen_failure)?;
     thread::scope(|scope| {
         // Scrapes are answered until the drain is over.
         let _exporting = exporter.map(|exporter| exporter.start(scope, &server)).transpose()?;
@@ -66,7 +69,8 @@ pub(crate) fn run(mut options: Options) -> Outcome {
     })
 }
 
-/// A name is a socket in the runtime folder, so a file of that name here would go unnoticed.
+/// Refuses a TOML file that was given in place of the address. Otherwise the server would take the
+/// name for that of a socket in the runtime folder, and ignore the file.
 fn check_not_a_file(address: &str) -> Outcome {
     let path = std::path::Path::new(address);
     if path.extension().is_some_and(|it| it == "toml") && path.is_file() {
@@ -87,7 +91,7 @@ fn raise_descriptor_limit() {
     }
 }
 
-fn refusal(error: Error) -> Failure {
+fn listen_failure(error: Error) -> Failure {
     match error.code() {
         Code::System | Code::Unreachable => {
             Failure::with_cure(&error, "check that the folder or host exists and is yours to use")

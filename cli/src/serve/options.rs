@@ -17,7 +17,7 @@ use super::access::Access;
 use super::broker::BrokerOptions;
 #[cfg(feature = "graph")]
 use super::graph::GraphOptions;
-use super::limits::{LimitOptions, Times};
+use super::limits::{LimitOptions, TimeOptions};
 use super::{config, metrics};
 use crate::failure::one_line;
 use crate::failure::{Failure, Outcome};
@@ -67,7 +67,7 @@ pub(crate) struct Options {
     exit_when_idle: Option<Duration>,
 
     /// Serve Prometheus metrics at http://HOST:PORT/metrics [default: off]
-    #[arg(long, value_name = "HOST:PORT", value_parser = metrics::place)]
+    #[arg(long, value_name = "HOST:PORT", value_parser = metrics::parse_address)]
     metrics: Option<String>,
 
     /// Do not publish the status board that `ringport top` reads
@@ -87,7 +87,7 @@ pub(crate) struct Options {
     access: Access,
 
     #[command(flatten)]
-    times: Times,
+    times: TimeOptions,
 
     #[command(flatten)]
     limits: LimitOptions,
@@ -102,11 +102,11 @@ pub(crate) struct Options {
 }
 
 impl Options {
-    /// Puts the config file, if there is one, under the `flags` that made these options.
+    /// Merges in the config file, if there is one. The `flags` that made these options override it.
     pub(crate) fn add_config(&mut self, flags: &ArgMatches) -> Outcome {
         if let Some(path) = &self.config {
             let mut merged = config::read(path)?;
-            merged.access.yield_to(&self.access);
+            merged.access.drop_overridden_by(&self.access);
             merged
                 .update_from_arg_matches(flags)
                 .map_err(|error| Failure::Usage(one_line(error)))?;
@@ -115,7 +115,7 @@ impl Options {
         self.access.check_combination().map_err(|mistake| Failure::Usage(mistake.into()))
     }
 
-    /// Checks what can be wrong with one value, whatever the others are.
+    /// Checks each value by itself, and not how the values go together.
     pub(super) fn check_values(&self) -> Result<()> {
         address::parse(self.address())?;
         self.access.ids()?;
@@ -127,7 +127,7 @@ impl Options {
     }
 
     /// Takes the sockets that systemd has passed for the address, unless one has been given.
-    pub(super) fn default_to(&mut self, passed: Option<String>) {
+    pub(super) fn default_address_to(&mut self, passed: Option<String>) {
         self.address = self.address.take().or(passed);
     }
 
@@ -136,7 +136,7 @@ impl Options {
     }
 
     /// The token file, if no entry of the address needs a token.
-    pub(super) fn spare_token(&self) -> Option<&Path> {
+    pub(super) fn unused_token_file(&self) -> Option<&Path> {
         let is_local = |entry: &Entry| matches!(entry, Entry::Name(_) | Entry::Path(_));
         let is_spare = address::parse(self.address()).is_ok_and(|it| it.iter().all(is_local));
         self.access.token_file.as_deref().filter(|_| is_spare)
@@ -151,7 +151,7 @@ impl Options {
     }
 
     pub(super) fn metrics(&self) -> Option<&str> {
-        self.metrics.as_deref().filter(|place| *place != metrics::OFF)
+        self.metrics.as_deref().filter(|address| *address != metrics::OFF)
     }
 
     /// A server with these settings and no services.

@@ -69,8 +69,8 @@ impl RabbitMqOptions {
         )
     }
 
-    /// A flag for RabbitMQ that has been given. Without `--groups` this
-    /// machine would be cut off, and nobody told.
+    /// One of the RabbitMQ flags that the user has given, if any. Such a flag is refused without
+    /// `--groups`, because this machine would be cut off from the others with no warning.
     fn flag_for_rabbitmq(&self) -> Option<&'static str> {
         let flags = [
             self.groups_password_file.as_ref().and(Some("--groups-password-file")),

@@ -22,11 +22,11 @@ pub(super) fn passed_address() -> Option<String> {
 
 /// Sends `state` to `$NOTIFY_SOCKET`, if that is set: a path, or `@` and an abstract name.
 pub(super) fn notify(state: &str) {
-    let Some(place) = env::var_os("NOTIFY_SOCKET") else { return };
+    let Some(socket) = env::var_os("NOTIFY_SOCKET") else { return };
     let send = || -> io::Result<usize> {
-        let address = match place.as_bytes().strip_prefix(b"@") {
+        let address = match socket.as_bytes().strip_prefix(b"@") {
             Some(name) => SocketAddr::from_abstract_name(name)?,
-            None => SocketAddr::from_pathname(&place)?,
+            None => SocketAddr::from_pathname(&socket)?,
         };
         UnixDatagram::unbound()?.send_to_addr(format!("{state}\n").as_bytes(), &address)
     };

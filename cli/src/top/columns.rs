@@ -1,4 +1,4 @@
-//! What both views say: the totals, and the columns of the table of sessions.
+//! What the live view and the snapshot both show: the totals, and the columns of the sessions.
 
 use std::cmp::Ordering;
 use std::time::Duration;
@@ -15,7 +15,7 @@ pub(super) struct Column {
     /// A narrow screen leaves out the columns with the highest rank.
     pub(super) rank: u8,
     pub(super) text: fn(&Row) -> String,
-    /// The order that is of most interest: the largest first, or by the alphabet.
+    /// The column's default sort order: the largest first, or by the alphabet.
     pub(super) order: fn(&Row, &Row) -> Ordering,
 }
 
@@ -64,7 +64,7 @@ pub(super) static COLUMNS: [Column; 12] = [
         order: |a, b| a.member.cmp(&b.member) },
 ];
 
-/// The columns that have something to say. The last is only for several members.
+/// The columns to show. The last, `MEMBER`, is left out unless there are several members.
 pub(super) fn shown(readings: &Readings) -> &'static [Column] {
     &COLUMNS[..COLUMNS.len() - usize::from(readings.pids.len() < 2)]
 }
@@ -76,7 +76,7 @@ pub(super) fn width(index: usize, readings: &Readings) -> u16 {
     COLUMNS[index].width.max(longest_id.filter(|_| index == ID).unwrap_or(0))
 }
 
-/// The running requests, and then whether the session is anything but idle.
+/// The sort key of `STATE`: the running requests, and then whether the session is not idle.
 fn busyness(row: &Row) -> (u32, bool) {
     let state = &row.session.state;
     (state.get(1..).and_then(|running| running.parse().ok()).unwrap_or(0), state != "idle")

@@ -26,20 +26,20 @@ struct Terminal(ManuallyDrop<DefaultTerminal>);
 pub(super) fn run(address: &str, readings: Readings, interval: Duration) -> Outcome {
     let (interrupt, (sender, inputs)) = (Interrupt::watch()?, mpsc::channel());
     let on_signal = sender.clone();
-    interrupt.then(move || drop(on_signal.send(None)));
-    let mut terminal = Terminal(ManuallyDrop::new(ratatui::try_init().map_err(unusable)?));
-    thread::Builder::new().spawn(move || read_events(&sender)).map_err(unusable)?;
+    interrupt.on_signal(move || drop(on_signal.send(None)));
+    let mut terminal = Terminal(ManuallyDrop::new(ratatui::try_init().map_err(terminal_failure)?));
+    thread::Builder::new().spawn(move || read_events(&sender)).map_err(terminal_failure)?;
 
     let mut screen = Screen::new(address, readings);
     let (mut read_at, mut pause) = (Instant::now(), interval.min(FIRST_INTERVAL));
     loop {
-        terminal.0.draw(|frame| screen.draw(frame)).map_err(unusable)?;
+        terminal.0.draw(|frame| screen.draw(frame)).map_err(terminal_failure)?;
         let first = inputs.recv_timeout(pause.saturating_sub(read_at.elapsed()));
         for input in first.into_iter().chain(inputs.try_iter()) {
-            match input.transpose().map_err(unusable)? {
+            match input.transpose().map_err(terminal_failure)? {
                 None => return interrupt.check(),
                 Some(Event::Key(key)) if is_quit(key) => return Ok(()),
-                Some(Event::Key(key)) => screen.press(key.code),
+                Some(Event::Key(key)) => screen.handle_key(key.code),
                 Some(_) => {}
             }
         }
@@ -71,7 +71,7 @@ fn is_quit(key: KeyEvent) -> bool {
     }
 }
 
-fn unusable(cause: io::Error) -> Failure {
+fn terminal_failure(cause: io::Error) -> Failure {
     Failure::with_cure(&Error::system("use the terminal", cause), "print a snapshot with --once")
 }
 

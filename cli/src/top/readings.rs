@@ -17,7 +17,7 @@ pub(super) struct Readings {
     pub(super) rows: Vec<Row>,
     /// The whole server's traffic a second, newest first.
     pub(super) rates: VecDeque<Traffic>,
-    /// The board has gone, and the rest is its last reading.
+    /// Whether the board has gone. The other fields then hold its last reading.
     pub(super) is_gone: bool,
     read_at: Instant,
 }

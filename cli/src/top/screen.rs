@@ -22,8 +22,9 @@ pub(super) struct Screen {
     is_reversed: bool,
     /// The first row that shows. Drawing brings it back into range.
     first: usize,
-    /// The rows and the columns that there was room for when it was last drawn.
+    /// How many rows there was room for at the last drawing.
     page: usize,
+    /// The indices in [`COLUMNS`] of the columns that there was room for at the last drawing.
     shown: Vec<usize>,
 }
 
@@ -41,7 +42,7 @@ impl Screen {
         }
     }
 
-    pub(super) fn press(&mut self, key: KeyCode) {
+    pub(super) fn handle_key(&mut self, key: KeyCode) {
         match key {
             KeyCode::Up | KeyCode::Char('k') => self.first = self.first.saturating_sub(1),
             KeyCode::Down | KeyCode::Char('j') => self.first += 1,
@@ -57,9 +58,9 @@ impl Screen {
     }
 
     fn move_sort(&mut self, step: isize) {
-        let place = self.shown.partition_point(|&index| index < self.sorted_by);
-        let place = (place as isize + step).rem_euclid(self.shown.len().max(1) as isize);
-        if let Some(&index) = self.shown.get(place as usize) {
+        let position = self.shown.partition_point(|&index| index < self.sorted_by);
+        let position = (position as isize + step).rem_euclid(self.shown.len().max(1) as isize);
+        if let Some(&index) = self.shown.get(position as usize) {
             (self.sorted_by, self.is_reversed, self.first) = (index, false, 0);
         }
     }
@@ -166,15 +167,16 @@ impl Screen {
 
     fn draw_keys(&self, frame: &mut Frame<'_>, area: Rect) {
         let count = self.readings.rows.len();
-        let place = match count > self.page {
+        let position = match count > self.page {
             true => format!(" {}-{} of {count} ", self.first + 1, self.first + self.page),
             false => String::new(),
         };
-        let [left, right] = Layout::horizontal([Fill(1), Length(place.len() as u16)]).areas(area);
+        let [left, right] =
+            Layout::horizontal([Fill(1), Length(position.len() as u16)]).areas(area);
         let keys = [(" q", " quit "), (" ←→", " sort "), (" r", " reverse "), (" ↑↓", " scroll")];
         let keys = keys.into_iter().flat_map(|(key, effect)| [key.cyan().bold(), effect.dim()]);
         frame.render_widget(Line::from_iter(keys), left);
-        frame.render_widget(Line::from(place), right);
+        frame.render_widget(Line::from(position), right);
     }
 }
 
@@ -235,7 +237,7 @@ mod tests {
     fn keys_sort_and_scroll_thousands_of_sessions() {
         let mut screen = screen(5000);
         let mut top_id_after = |key| {
-            screen.press(key);
+            screen.handle_key(key);
             let lines = lines(&mut screen, 120, 7);
             lines[2].split_whitespace().next().unwrap().parse::<u64>().unwrap()
         };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ringport_graph::Status;
 use ringport_wire::Code;
 
-use super::{connect, unless_late};
+use super::{connect, explain_timeout};
 use crate::connect::Connection;
 use crate::failure::{Failure, Outcome};
 use crate::graph::listing::explain;
@@ -42,6 +42,8 @@ pub(in crate::graph) fn run(options: &Options) -> Outcome {
             causes.iter().filter(|it| !it.log.is_empty()).for_each(|it| note(explain(it)));
             Err(Failure::new(Code::Void, error.message()))
         }
-        (Err(error), _) => Err(unless_late(error, &format!("`{accessor}` has not been computed"))),
+        (Err(error), _) => {
+            Err(explain_timeout(error, &format!("`{accessor}` has not been computed")))
+        }
     }
 }

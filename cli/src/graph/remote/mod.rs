@@ -11,13 +11,13 @@ use std::time::Duration;
 use ringport_graph::Client;
 use ringport_wire::{Code, Error};
 
-use crate::connect::{Connection, refusal};
+use crate::connect::{Connection, connect_failure};
 use crate::failure::{Failure, Outcome};
 
 pub(super) fn connect(connection: &Connection, address: &str) -> Outcome<Client> {
     let session = connection.builder("graph")?.connect(address).map_err(|error| {
         if !Path::new(address).is_file() {
-            return refusal(error);
+            return connect_failure(error);
         }
         let cure = "serve it with `ringport serve ADDRESS --graph FILE`, and give that address";
         Failure::new(Code::Invalid, format!("`{address}` is a file and no server; {cure}"))
@@ -28,10 +28,11 @@ pub(super) fn connect(connection: &Connection, address: &str) -> Outcome<Client>
 /// Waits for the graph to settle.
 pub(super) fn settle(client: &Client, timeout: Option<Duration>) -> Outcome {
     let settled = timeout.map_or_else(|| client.settle(), |time| client.settle_timeout(time));
-    settled.map_err(|error| unless_late(error, "the graph has not settled"))
+    settled.map_err(|error| explain_timeout(error, "the graph has not settled"))
 }
 
-fn unless_late(error: Error, what: &str) -> Failure {
+/// Replaces the message of a timeout with `what` and a hint at `--timeout`. Other errors pass.
+fn explain_timeout(error: Error, what: &str) -> Failure {
     match error.code() {
         Code::TimedOut | Code::WouldBlock => {
             Failure::new(Code::TimedOut, format!("{what} yet; give it longer with --timeout"))

@@ -7,14 +7,14 @@ use std::time::Duration;
 use ringport_graph::{Checksum, Client, Content, Edit, Status, Type, Value};
 use ringport_wire::{Code, Deadline, Error};
 
-use super::{connect, settle, unless_late};
+use super::{connect, explain_timeout, settle};
 use crate::connect::Connection;
 use crate::failure::{Failure, Outcome};
 use crate::graph::flags::assignment;
 use crate::values::positive_duration;
 
 const STDIN: &str = "-";
-/// Bytes that are read of a file: all that a value can have.
+/// The most bytes that are read from a file, which is the size of the largest value.
 const MAX_FILE: u64 = 1 << 30;
 
 const NOTES: &str = "\
@@ -82,17 +82,18 @@ pub(in crate::graph) fn run(options: &Options) -> Outcome {
 
     let client = connect(&options.connection, &options.address)?;
     let mut edit = options.unset.iter().fold(Edit::new(), |edit, accessor| edit.unset(accessor));
-    edit =
-        texts.iter().fold(edit, |edit, (accessor, text)| edit.set(accessor, typed(accessor, text)));
+    edit = texts
+        .iter()
+        .fold(edit, |edit, (accessor, text)| edit.set(accessor, value_from_text(accessor, text)));
     for (accessor, path) in &files {
-        edit = edit.set(accessor, filed(&client, accessor, read(path)?));
+        edit = edit.set(accessor, value_from_file(&client, accessor, read(path)?));
     }
     edit =
         options.conditions.iter().fold(edit, |edit, (accessor, sum)| edit.only_if(accessor, *sum));
     let deadline = Deadline::after(options.timeout);
     client
         .commit_timeout(edit, options.timeout.unwrap_or(Duration::MAX))
-        .map_err(|error| unless_late(error, "the change may be made, but is not confirmed"))?;
+        .map_err(|error| explain_timeout(error, "the change may be made, but is not confirmed"))?;
     if options.wait { settle(&client, deadline.remaining()) } else { Ok(()) }
 }
 
@@ -101,7 +102,8 @@ fn parent(accessor: &str) -> Option<&str> {
     accessor.split_once(['.', '[']).map(|(cell, _)| cell)
 }
 
-fn typed(accessor: &str, text: &str) -> Value {
+/// The value for `text` from the command line. At a path, it is JSON if it parses as that.
+fn value_from_text(accessor: &str, text: &str) -> Value {
     use serde_json::Value::{Bool, Number, String};
     if parent(accessor).is_none() {
         return Value::text(text);
@@ -117,8 +119,9 @@ fn typed(accessor: &str, text: &str) -> Value {
     value.unwrap_or_else(|| text.into())
 }
 
-/// A member of a deep cell is a file's bytes, whatever they look like.
-fn filed(client: &Client, accessor: &str, bytes: Vec<u8>) -> Value {
+/// The value for the `bytes` of a file. A whole cell or a member of a deep cell gets them as they
+/// are. At any other path, they are JSON if they parse as that.
+fn value_from_file(client: &Client, accessor: &str, bytes: Vec<u8>) -> Value {
     let value = Value::bytes(bytes);
     match parent(accessor).map(|cell| client.status(cell)) {
         None | Some(Ok(Status::Ready(Content { kind: Type::Deep, .. }))) => value,

@@ -1,7 +1,7 @@
 //! Prometheus metrics over HTTP.
 //!
 //! One thread serves every connection and waits on none, so a client that is slow, silent or not
-//! speaking HTTP costs one of a few places for a few seconds, and holds nothing up.
+//! speaking HTTP takes up one connection slot for a few seconds, and holds nothing up.
 //!
 //! `httparse` reads the requests. The servers that need no runtime, such as `tiny_http`, give each
 //! connection a thread, which a slow client then keeps.
@@ -22,7 +22,7 @@ use ringport_wire::Error;
 use crate::failure::{Failure, Outcome};
 use crate::log;
 
-/// In place of `HOST:PORT`, so that a flag can undo a config file.
+/// The value of `--metrics` that turns them off, so that the flag can override a config file.
 pub(super) const OFF: &str = "off";
 
 /// Connections that are waiting for the rest of their request. The oldest makes way for a new one.
@@ -32,16 +32,16 @@ const MAX_REQUEST: usize = 8 << 10;
 /// Headers in a request.
 const MAX_HEADERS: usize = 100;
 /// How long a connection has to send its request.
-const PATIENCE: Duration = Duration::from_secs(5);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long to leave the listener alone when it fails, as it does without a spare descriptor.
 const BACK_OFF: Duration = Duration::from_millis(50);
 
 /// Checks the form of `HOST:PORT`.
-pub(super) fn place(text: &str) -> Result<String, &'static str> {
-    let is_place = |(host, port): (&str, &str)| {
+pub(super) fn parse_address(text: &str) -> Result<String, &'static str> {
+    let is_host_and_port = |(host, port): (&str, &str)| {
         !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok()
     };
-    let is_valid = text == OFF || text.rsplit_once(':').is_some_and(is_place);
+    let is_valid = text == OFF || text.rsplit_once(':').is_some_and(is_host_and_port);
     is_valid.then(|| text.into()).ok_or("write HOST:PORT, such as 127.0.0.1:9400, or off")
 }
 
@@ -55,11 +55,11 @@ struct Connection {
 }
 
 impl Exporter {
-    pub(super) fn bind(place: &str) -> Outcome<Self> {
-        let bound = TcpListener::bind(place);
+    pub(super) fn bind(address: &str) -> Outcome<Self> {
+        let bound = TcpListener::bind(address);
         let bound = bound.and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
         bound.map(Self).map_err(|cause| {
-            let error = Error::system(format_args!("serve metrics on `{place}`"), cause);
+            let error = Error::system(format_args!("serve metrics on `{address}`"), cause);
             Failure::with_cure(&error, "give --metrics a free port on an address of this machine")
         })
     }
@@ -100,7 +100,7 @@ impl Exporter {
                 let is_over = has_input.next() == Some(&true) && connection.advance(server);
                 !is_over && now < connection.deadline
             });
-            // One a round, so that a flood cannot push out a request before it has been looked at.
+            // Accept only one for each poll, so that a flood cannot push out a request unread.
             match self.accept() {
                 Ok(connection) => waiting.push_back(connection),
                 Err(cause) if cause.kind() == ErrorKind::WouldBlock || !ready[1] => {}
@@ -115,7 +115,7 @@ impl Exporter {
     fn accept(&self) -> io::Result<Connection> {
         let (stream, _) = self.0.accept()?;
         stream.set_nonblocking(true)?;
-        Ok(Connection { stream, request: Vec::new(), deadline: Instant::now() + PATIENCE })
+        Ok(Connection { stream, request: Vec::new(), deadline: Instant::now() + REQUEST_TIMEOUT })
     }
 }
 
@@ -145,16 +145,16 @@ fn respond(bytes: &[u8], server: &Server) -> Option<String> {
     let mut request = httparse::Request::new(&mut headers);
     let parsed = request.parse(bytes).map(|status| status.is_complete());
     let path = request.path.and_then(|target| target.split('?').next());
-    let refusal = |status| (status, "text/plain", "GET /metrics is all that there is\n".into());
+    let error_page = |status| (status, "text/plain", "GET /metrics is all that there is\n".into());
     let (status, kind, body) = match (parsed, request.method, path) {
         (Ok(false), ..) if bytes.len() < MAX_REQUEST => return None,
-        (Ok(false), ..) => refusal("431 Request Header Fields Too Large"),
-        (Err(_), ..) => refusal("400 Bad Request"),
+        (Ok(false), ..) => error_page("431 Request Header Fields Too Large"),
+        (Err(_), ..) => error_page("400 Bad Request"),
         (_, Some("GET" | "HEAD"), Some("/metrics")) => {
             ("200 OK", page::CONTENT_TYPE, page::render(&server.stats()))
         }
-        (_, Some("GET" | "HEAD"), _) => refusal("404 Not Found"),
-        _ => refusal("405 Method Not Allowed"),
+        (_, Some("GET" | "HEAD"), _) => error_page("404 Not Found"),
+        _ => error_page("405 Method Not Allowed"),
     };
     let (length, body) = (body.len(), if request.method == Some("HEAD") { "" } else { &body });
     Some(format!(

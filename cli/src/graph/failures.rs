@@ -10,10 +10,10 @@ use crate::failure::{Failure, Outcome};
 use crate::output::note;
 
 /// Failures whose logs are shown. The rest are counted.
-const SHOWN: usize = 10;
+const MAX_SHOWN: usize = 10;
 
 /// Why cells that should have been computed are void. An unset cell that nothing reads is no fault.
-pub(super) fn failures(graph: &Graph) -> Vec<Cause> {
+pub(super) fn find(graph: &Graph) -> Vec<Cause> {
     let mut found = BTreeMap::new();
     for cell in graph.cells().into_iter().filter(|cell| cell.role != Role::Source) {
         if let Status::Void(causes) = cell.status {
@@ -21,8 +21,8 @@ pub(super) fn failures(graph: &Graph) -> Vec<Cause> {
         }
     }
     let mut causes: Vec<Cause> = found.into_values().collect();
-    // A listing has no logs.
-    for cause in causes.iter_mut().take(SHOWN) {
+    // `Graph::cells` leaves the logs out, so fetch those that will be shown.
+    for cause in causes.iter_mut().take(MAX_SHOWN) {
         if let Ok(Status::Void(own)) = graph.status(&cause.cell) {
             let same =
                 own.into_iter().find(|it| it.cell == cause.cell && it.message == cause.message);
@@ -35,7 +35,7 @@ pub(super) fn failures(graph: &Graph) -> Vec<Cause> {
 /// Shows each failure with its log, and fails if there is one.
 pub(super) fn report(failures: &[Cause]) -> Outcome {
     let Some(first) = failures.first() else { return Ok(()) };
-    failures.iter().take(SHOWN).for_each(|cause| note(explain(cause)));
+    failures.iter().take(MAX_SHOWN).for_each(|cause| note(explain(cause)));
     let subject = match failures.len() - 1 {
         0 => format!("`{}` is void", first.cell),
         others => format!("`{}` and {others} more are void", first.cell),
