@@ -11,7 +11,7 @@ from time import monotonic_ns, process_time_ns
 from typing import NoReturn
 
 # Seconds after which a client that is stuck ends, and the run fails.
-PATIENCE = 60
+STUCK_SECONDS = 60
 
 
 class Job:
@@ -24,13 +24,13 @@ class Job:
         self.folder: str = self._fields["folder"]
         self.address: str = self._fields["address"] or ""
 
-    def leave_to_rust(self, contestant: str) -> NoReturn:
-        """Replaces this process with the one of a variant of the harness's `Contestant`."""
+    def exec_rust_contestant(self, contestant: str) -> NoReturn:
+        """Replaces this process with the Rust harness, run as this variant of `Contestant`."""
         self._fields["entry"]["contestant"] = contestant
         os.execv(self._harness, [self._harness, "--job", json.dumps(self._fields)])
 
 
-def say(message: object) -> None:
+def tell_parent(message: object) -> None:
     """Tells the parent something. A server's only message is its address."""
     print(json.dumps(message), flush=True)
 
@@ -39,23 +39,23 @@ def steps() -> Iterator[int]:
     """Yields the number of each step that the parent orders, and times the loop's body."""
     overhead, first = _overhead(), 1
     signal.alarm(0)
-    say(None)
+    tell_parent(None)
     for line in sys.stdin:
-        signal.alarm(PATIENCE)
+        signal.alarm(STUCK_SECONDS)
         times = json.loads(line)
         readings: list[int] = []
         cpu_before = process_time_ns()
         yield from _repeat(first, times["end"], readings)
         cpu = process_time_ns() - cpu_before
         latencies = [max(0, span - overhead) for span in _spans(readings, times["record_from"])]
-        tally = {
+        client_round = {
             "steps": [len(latencies)],
             "elapsed": sum(latencies),
             "all_steps": len(readings) - 1,
             "cpu": cpu,
             "latencies": list(Counter(latencies).items()),
         }
-        say(tally)
+        tell_parent(client_round)
         first += len(readings) - 1
         signal.alarm(0)
 

@@ -29,14 +29,14 @@ def start_broker(program: str, *arguments: str, ready: str) -> None:
     """Runs a program, preferably this environment's, until this process ends, on both cores."""
     cores = sorted(os.sched_getaffinity(os.getppid()))[:2]
 
-    def settle_in() -> None:
+    def before_exec() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         os.sched_setaffinity(0, cores)
 
     own = os.path.join(sys.prefix, "bin", program)
     command = [own if os.path.exists(own) else program, *arguments]
     # This process has no other thread yet.
-    broker = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, preexec_fn=settle_in)  # noqa: PLW1509
+    broker = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, preexec_fn=before_exec)  # noqa: PLW1509
     if not any(ready in line for line in broker.stdout or ()):
         raise RuntimeError(f"{program} did not start")
     _brokers.append(broker)
@@ -47,8 +47,8 @@ _brokers: list[subprocess.Popen[str]] = []
 
 def start_redis(job: child.Job) -> str:
     """A Redis on loopback that keeps nothing on disk."""
-    with socket.create_server(("127.0.0.1", 0)) as vacancy:
-        port = vacancy.getsockname()[1]
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        port = listener.getsockname()[1]
     options = ["--bind", "127.0.0.1", "--port", str(port), "--dir", job.folder, "--save", ""]
     start_broker("redis-server", *options, ready="Ready to accept connections")
     return f"redis://127.0.0.1:{port}"
@@ -87,7 +87,7 @@ async def _serve(job: child.Job, address: str, layer: Layer) -> None:
                 await layer.send(message["reply"], {"type": "reply", "text": message["text"]})
 
     consumers = asyncio.gather(*map(consume, channels))
-    child.say(json.dumps([address, channels[0]]))
+    child.tell_parent(json.dumps([address, channels[0]]))
     await consumers
 
 

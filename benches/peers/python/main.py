@@ -1,8 +1,8 @@
 """A child process in Python. The harness runs `main.py CONTESTANT JOB HARNESS`.
 
 A contestant is a file in `contestants` with two functions of a `child.Job`. `serve` announces its
-address with `child.say` and answers until it is killed. `call` does its work once for each of
-`child.steps()`. The first line of the file's docstring is its label in the tables.
+address with `child.tell_parent` and answers until it is killed. `call` does its work once for each
+of `child.steps()`. The first line of the file's docstring is its label in the tables.
 """
 
 import importlib

@@ -53,7 +53,7 @@ impl Shared {
         let path = job.folder.join("memory");
         let file = File::create_new(&path)?;
         file.set_len((PAGE + ring) as u64)?;
-        child::say(&path)?;
+        child::tell_parent(&path)?;
         Ok(Self(MmapRaw::map_raw(&file)?))
     }
 

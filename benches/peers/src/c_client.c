@@ -1,4 +1,4 @@
-// The C client's work. It matches `product::call` and `payload`, word for word.
+// The C client's work. It matches `ringport_blocking::call` and `payload`, word for word.
 #include <ringport.h>
 #include <string.h>
 

@@ -33,7 +33,7 @@ pub fn call(entry: Entry, address: &str) -> Result<()> {
     let library = unsafe { Library::new(prefix()?.join("client.so")) }?;
     // SAFETY: the type is that of the C function.
     let start = unsafe { library.get::<Start>(b"start") }?;
-    // SAFETY: the same.
+    // SAFETY: the type is that of the C function.
     let step = unsafe { library.get::<Step>(b"step") }?;
     let address = CString::new(address)?;
     // SAFETY: the address is a C string.

@@ -15,7 +15,7 @@ pub fn serve(job: &Job) -> Result<()> {
     };
     let builder = Server::builder().service(SERVICE, channel::service(echo));
     let server = builder.listen(&job.folder.join("ringport").to_string_lossy())?;
-    child::say(server.address())?;
+    child::tell_parent(server.address())?;
     server.wait();
     Ok(())
 }

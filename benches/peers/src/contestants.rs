@@ -5,11 +5,11 @@ use anyhow::Result;
 use rivals::job::{Contestant::*, Job};
 use rivals::{child, grpc, iceoryx, ipc_channel, socket, tokio_socket};
 
-use crate::{bare, c_client, channels, product, product_tokio};
+use crate::{bare, c_client, channels, ringport_blocking, ringport_tokio};
 
-/// Is the child process that `job` describes.
+/// Runs this process as the server or the client that `job` describes.
 pub fn run(job: &Job) -> Result<()> {
-    child::settle_in(job)?;
+    child::prepare_process(job)?;
     match &job.address {
         None => serve(job),
         Some(address) => call(job, address),
@@ -18,10 +18,14 @@ pub fn run(job: &Job) -> Result<()> {
 
 fn serve(job: &Job) -> Result<()> {
     match job.entry.contestant {
-        RingportInline | Ringport | RingportTcpInline | RingportTcp => product::serve(job),
-        RingportC | RingportBatches | TokioToDefault | TokioToDefaultCurrent => product::serve(job),
-        RingportReconnecting => product::serve(job),
-        TokioToAsync | TokioToAsyncCurrent => product_tokio::serve(job),
+        RingportInline | Ringport | RingportTcpInline | RingportTcp => {
+            ringport_blocking::serve(job)
+        }
+        RingportC | RingportBatches | TokioToDefault | TokioToDefaultCurrent => {
+            ringport_blocking::serve(job)
+        }
+        RingportReconnecting => ringport_blocking::serve(job),
+        TokioToAsync | TokioToAsyncCurrent => ringport_tokio::serve(job),
         ChannelThread | ChannelInline => channels::serve(job),
         Floor => bare::serve_floor(job),
         Ring => bare::serve_ring(job),
@@ -43,12 +47,12 @@ fn call(job: &Job, address: &str) -> Result<()> {
     let entry = job.entry;
     match entry.contestant {
         RingportInline | Ringport | RingportTcpInline | RingportTcp | RingportBatches => {
-            product::call(entry, address)
+            ringport_blocking::call(entry, address)
         }
         TokioToDefault | TokioToDefaultCurrent | TokioToAsync | TokioToAsyncCurrent => {
-            product_tokio::call(entry, address)
+            ringport_tokio::call(entry, address)
         }
-        RingportReconnecting => product::call(entry, address),
+        RingportReconnecting => ringport_blocking::call(entry, address),
         RingportC => c_client::call(entry, address),
         ChannelThread | ChannelInline => channels::call(entry, address),
         Floor => bare::call_floor(entry, address),

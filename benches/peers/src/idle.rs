@@ -5,21 +5,21 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ringport::Limits;
-use rivals::child::Hold;
+use rivals::child::IdleOrder;
 use rivals::job::{Contestant, Entry, Load, Pattern};
 
-use crate::race::{Placement, Team, Track, median};
 use crate::report::{self, Bound, Report, Table};
+use crate::runner::{BenchRunner, EntryProcesses, Placement, median};
 
 const FEW: usize = 100;
 const MANY: usize = 1000;
 /// Bytes in the calls that use a session.
 const SIZE: usize = 16 * 1024;
 /// How much more a session may cost among many than among few, for the cost to count as flat.
-const FLAT: Bound = Bound::AtMost(1.25);
+const FLAT_COST: Bound = Bound::AtMost(1.25);
 /// Time for a server to finish what the last order gave it.
-const SETTLE: Duration = Duration::from_millis(50);
-const WATCH: Duration = Duration::from_secs(1);
+const SETTLE_TIME: Duration = Duration::from_millis(50);
+const IDLE_TIME: Duration = Duration::from_secs(1);
 /// Servers on which opening is timed.
 const TRIALS: usize = 3;
 
@@ -33,11 +33,11 @@ struct Costs {
     idle: f64,
 }
 
-pub fn run(track: &Track, report: &mut Report) -> Result<()> {
+pub fn run(runner: &BenchRunner, report: &mut Report) -> Result<()> {
     let mut rows = Vec::new();
-    let field = [Contestant::RingportInline, Contestant::Ringport, Contestant::Unix];
-    for contestant in field.into_iter().filter(|&contestant| track.admits(contestant)) {
-        let (few, many) = (measure(track, contestant, FEW)?, measure(track, contestant, MANY)?);
+    let contestants = [Contestant::RingportInline, Contestant::Ringport, Contestant::Unix];
+    for contestant in contestants.into_iter().filter(|&contestant| runner.includes(contestant)) {
+        let (few, many) = (measure(runner, contestant, FEW)?, measure(runner, contestant, MANY)?);
         for (sessions, costs) in [(FEW, &few), (MANY, &many)] {
             rows.push(vec![
                 contestant.label().into(),
@@ -57,8 +57,12 @@ pub fn run(track: &Track, report: &mut Report) -> Result<()> {
             let what = |figure| format!("{figure}: {}", contestant.label());
             report.target(what("% of a core, 1,000 sessions"), many.idle, Bound::Under(0.5));
             report.target(what("KiB a used session"), many.used, Bound::AtMost(256.0));
-            report.target(what("memory a session, 1,000 ÷ 100"), many.used / few.used, FLAT);
-            report.target(what("CPU to open one, 1,000 ÷ 100"), many.opening / few.opening, FLAT);
+            report.target(what("memory a session, 1,000 ÷ 100"), many.used / few.used, FLAT_COST);
+            report.target(
+                what("CPU to open one, 1,000 ÷ 100"),
+                many.opening / few.opening,
+                FLAT_COST,
+            );
         }
     }
     let columns = vec![
@@ -73,40 +77,41 @@ pub fn run(track: &Track, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-fn measure(track: &Track, contestant: Contestant, sessions: usize) -> Result<Costs> {
-    let entry = Entry { contestant, pattern: Pattern::Hold, size: SIZE, load: Load::default() };
+fn measure(runner: &BenchRunner, contestant: Contestant, sessions: usize) -> Result<Costs> {
+    let entry = Entry { contestant, pattern: Pattern::Idle, size: SIZE, load: Load::default() };
     // Enough to go twice round each ring.
-    let exercise = Hold::Use { calls: (2 * Limits::default().ring_size).div_ceil(SIZE) as u64 };
+    let exercise =
+        IdleOrder::Use { calls: (2 * Limits::default().ring_size).div_ceil(SIZE) as u64 };
     let mut openings = Vec::new();
-    let (mut team, empty) = loop {
-        let mut team = track.team(entry, Placement::Apart)?;
+    let (mut processes, empty) = loop {
+        let mut processes = runner.start_processes(entry, Placement::Apart)?;
         // A first session pays for what all of them share.
-        order(&mut team, Hold::Open { sessions: 1 })?;
-        order(&mut team, exercise)?;
-        let (empty, before) = (team.server.resident()?, cpu(&team)?);
-        order(&mut team, Hold::Open { sessions })?;
-        openings.push((cpu(&team)? - before) / sessions as f64);
+        send_order(&mut processes, IdleOrder::Open { sessions: 1 })?;
+        send_order(&mut processes, exercise)?;
+        let (empty, before) = (processes.server.resident()?, cpu(&processes)?);
+        send_order(&mut processes, IdleOrder::Open { sessions })?;
+        openings.push((cpu(&processes)? - before) / sessions as f64);
         if openings.len() == TRIALS {
-            break (team, empty);
+            break (processes, empty);
         }
     };
     let each = |resident: u64| resident.saturating_sub(empty) as f64 / 1024.0 / sessions as f64;
-    let fresh = each(team.server.resident()?);
-    order(&mut team, exercise)?;
+    let fresh = each(processes.server.resident()?);
+    send_order(&mut processes, exercise)?;
 
-    let (start, before) = (Instant::now(), cpu(&team)?);
-    thread::sleep(WATCH.mul_f64(track.scale));
-    let idle = 100.0 * (cpu(&team)? - before) / start.elapsed().as_nanos() as f64;
-    Ok(Costs { opening: median(openings), fresh, used: each(team.server.resident()?), idle })
+    let (start, before) = (Instant::now(), cpu(&processes)?);
+    thread::sleep(IDLE_TIME.mul_f64(runner.scale));
+    let idle = 100.0 * (cpu(&processes)? - before) / start.elapsed().as_nanos() as f64;
+    Ok(Costs { opening: median(openings), fresh, used: each(processes.server.resident()?), idle })
 }
 
-fn order(team: &mut Team, order: Hold) -> Result<()> {
-    team.clients[0].tell(&order)?;
-    team.clients[0].hear::<()>()?;
-    thread::sleep(SETTLE);
+fn send_order(processes: &mut EntryProcesses, order: IdleOrder) -> Result<()> {
+    processes.clients[0].send(&order)?;
+    processes.clients[0].receive::<()>()?;
+    thread::sleep(SETTLE_TIME);
     Ok(())
 }
 
-fn cpu(team: &Team) -> Result<f64> {
-    Ok((team.server.cpu()? + team.clients[0].cpu()?) as f64)
+fn cpu(processes: &EntryProcesses) -> Result<f64> {
+    Ok((processes.server.cpu()? + processes.clients[0].cpu()?) as f64)
 }

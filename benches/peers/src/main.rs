@@ -10,7 +10,7 @@
 //! ratio is the median of the ratios within each round. The tables' tails are over all calls.
 
 mod bare;
-mod burner;
+mod busy_threads;
 mod c_client;
 mod cases;
 mod channels;
@@ -18,14 +18,14 @@ mod chart;
 mod contestants;
 mod graph;
 mod idle;
+mod in_process;
 mod process;
-mod product;
-mod product_tokio;
-mod race;
 mod report;
+mod ringport_blocking;
+mod ringport_tokio;
+mod runner;
 mod scratch;
 mod stages;
-mod turns;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -38,9 +38,9 @@ use clap::{Parser, ValueEnum};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rivals::job::Contestant;
 
-use crate::burner::Burner;
+use crate::busy_threads::BusyProcess;
 use crate::cases::Case;
-use crate::race::Track;
+use crate::runner::BenchRunner;
 
 /// Measures ringport beside other ways to call another process, and prints Markdown tables.
 #[derive(Parser)]
@@ -81,7 +81,7 @@ fn run(options: Options) -> Result<()> {
         return contestants::run(&serde_json::from_str(job)?);
     }
     if let Some(burner) = &options.burner {
-        return serde_json::from_str::<Burner>(burner)?.run();
+        return serde_json::from_str::<BusyProcess>(burner)?.run();
     }
     let cases = options.case.as_ref().map_or(Case::value_variants(), std::slice::from_ref);
     ensure!((0.05..=50.0).contains(&options.scale), "--scale must be from 0.05 to 50");
@@ -89,10 +89,10 @@ fn run(options: Options) -> Result<()> {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
 
-    let track = Track::new(options.only, options.scale)?;
+    let runner = BenchRunner::new(options.only, options.scale)?;
     let mut figures = BTreeMap::new();
     for &case in cases {
-        let report = case.run(&track).with_context(|| format!("`{}` failed", case.name()))?;
+        let report = case.run(&runner).with_context(|| format!("`{}` failed", case.name()))?;
         if let (Case::Rtt, Some(path)) = (case, &options.chart) {
             fs::write(path, chart::svg(&report))
                 .with_context(|| format!("cannot write {}", path.display()))?;

@@ -14,7 +14,7 @@ use rivals::job::Job;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::burner::Burner;
+use crate::busy_threads::BusyProcess;
 
 /// A child, which is killed when this is dropped or the parent dies.
 pub struct Process {
@@ -32,12 +32,12 @@ impl Process {
         Self::start(format!("the {side} of `{}`", job.entry.contestant.key()), command)
     }
 
-    /// Starts a burner, and waits until its threads have started.
-    pub fn spawn_burner(burner: &Burner) -> Result<Self> {
+    /// Starts the process that keeps the cores busy, and waits until its threads have started.
+    pub fn spawn_busy_threads(busy_threads: &BusyProcess) -> Result<Self> {
         let mut command = Command::new(env::current_exe()?);
-        command.args(["--burner", &serde_json::to_string(burner)?]);
+        command.args(["--burner", &serde_json::to_string(busy_threads)?]);
         let mut process = Self::start("the burner".into(), command)?;
-        process.hear().map(|()| process)
+        process.receive().map(|()| process)
     }
 
     fn start(name: String, mut command: Command) -> Result<Self> {
@@ -50,12 +50,12 @@ impl Process {
         })
     }
 
-    pub fn tell(&mut self, order: &impl Serialize) -> Result<()> {
+    pub fn send(&mut self, order: &impl Serialize) -> Result<()> {
         let line = serde_json::to_string(order)? + "\n";
         self.orders.write_all(line.as_bytes()).with_context(|| format!("{} has ended", self.name))
     }
 
-    pub fn hear<T: DeserializeOwned>(&mut self) -> Result<T> {
+    pub fn receive<T: DeserializeOwned>(&mut self) -> Result<T> {
         let mut line = String::new();
         if self.answers.read_line(&mut line)? == 0 {
             bail!("{} failed or got stuck ({})", self.name, self.child.wait()?);

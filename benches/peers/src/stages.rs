@@ -14,9 +14,9 @@ use ringport::pipeline::{Done, Kind, Parallel, Pipeline, Stage, Stages, compress
 use ringport::{Client, Server};
 use rivals::job::Contestant;
 
-use crate::race::{Track, median};
+use crate::in_process::{TimedFn, on_cores, time_in_turns};
 use crate::report::{self, Bound, Report, Table};
-use crate::turns::{Work, on, race};
+use crate::runner::{BenchRunner, median};
 
 const MIB: usize = 1 << 20;
 
@@ -33,18 +33,18 @@ impl<M: 'static> Stage<M> for Inline<M> {
     }
 }
 
-pub fn run(track: &Track, report: &mut Report) -> Result<()> {
-    if !track.admits(Contestant::Ringport) {
+pub fn run(runner: &BenchRunner, report: &mut Report) -> Result<()> {
+    if !runner.includes(Contestant::Ringport) {
         return Ok(());
     }
-    on(&track.cpus[..1], || cost(track, report))?;
-    on(&track.cpus, || speed_up(track, report))?;
-    on(&track.cpus[..1], || sessions(track, report))
+    on_cores(&runner.cpus[..1], || cost(runner, report))?;
+    on_cores(&runner.cpus, || speed_up(runner, report))?;
+    on_cores(&runner.cpus[..1], || sessions(runner, report))
 }
 
-fn cost(track: &Track, report: &mut Report) -> Result<()> {
+fn cost(runner: &BenchRunner, report: &mut Report) -> Result<()> {
     const COUNTS: [usize; 3] = [0, 1, 4];
-    let pass_through = |count| -> Work {
+    let pass_through = |count| -> TimedFn {
         let stages = (0..count).map(|_| Inline(|message: u64| message));
         let pipeline = stages.fold(Pipeline::builder(), |row, stage| row.stage("pass", stage));
         let pipeline = pipeline.build();
@@ -54,7 +54,7 @@ fn cost(track: &Track, report: &mut Report) -> Result<()> {
             Ok(())
         })
     };
-    let times = race(track, COUNTS.map(pass_through))?.map(median);
+    let times = time_in_turns(runner, COUNTS.map(pass_through))?.map(median);
     let mut rows = Vec::new();
     for (count, time) in COUNTS.into_iter().zip(times) {
         let each = (count > 0).then(|| report::time((time - times[0]) / count as f64));
@@ -66,13 +66,13 @@ fn cost(track: &Track, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-fn speed_up(track: &Track, report: &mut Report) -> Result<()> {
+fn speed_up(runner: &BenchRunner, report: &mut Report) -> Result<()> {
     const BATCH: u64 = 64;
     fn churn(seed: u64) -> u64 {
         (0..100_000).fold(black_box(seed), |x, n| (x ^ n).wrapping_mul(0x9e37_79b9).rotate_left(23))
     }
     let expected: &Vec<_> = &(0..BATCH).map(churn).collect();
-    let batch = |pipeline: Pipeline<u64>| -> Work {
+    let batch = |pipeline: Pipeline<u64>| -> TimedFn {
         Box::new(move || {
             (0..BATCH).try_for_each(|seed| pipeline.send(Outgoing, seed))?;
             for &expected in expected {
@@ -83,14 +83,15 @@ fn speed_up(track: &Track, report: &mut Report) -> Result<()> {
     };
     let inline = Pipeline::builder().stage("churn", Inline(churn)).build();
     let parallel = Pipeline::builder().stage("churn", Parallel::new(|n| Ok(churn(n)), Ok)).build();
-    let churning = race(track, [batch(inline), batch(parallel)])?;
+    let churning = time_in_turns(runner, [batch(inline), batch(parallel)])?;
 
     let large = &log_lines(16 * MIB);
-    let compress_on = |cpus| -> Work {
+    let compress_on = |cpus| -> TimedFn {
         let zstd = || Stages::from(compression::zstd());
-        Box::new(move || on(cpus, || packed_len(&zstd(), [&large[..]]).map(drop)))
+        Box::new(move || on_cores(cpus, || packed_len(&zstd(), [&large[..]]).map(drop)))
     };
-    let compressing = race(track, [compress_on(&track.cpus[..1]), compress_on(&track.cpus)])?;
+    let compressing =
+        time_in_turns(runner, [compress_on(&runner.cpus[..1]), compress_on(&runner.cpus)])?;
 
     let mut rows = Vec::new();
     for (key, what, count, [one, two]) in [
@@ -98,7 +99,7 @@ fn speed_up(track: &Track, report: &mut Report) -> Result<()> {
         ("zstd", "`zstd`, a message of 16 MiB", 1, compressing),
     ] {
         let gain = median(one.iter().zip(&two).map(|(one, two)| one / two));
-        let [one, two] = [one, two].map(|laps| median(laps) / count as f64);
+        let [one, two] = [one, two].map(|times| median(times) / count as f64);
         rows.push(vec![what.into(), report::time(one), report::time(two), format!("{gain:.2}")]);
         report.figure(format!("{key}_one_core"), one);
         report.figure(format!("{key}_two_cores"), two);
@@ -109,11 +110,11 @@ fn speed_up(track: &Track, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-fn sessions(track: &Track, report: &mut Report) -> Result<()> {
+fn sessions(runner: &BenchRunner, report: &mut Report) -> Result<()> {
     let pass = Kind::new("pass", |_| Ok(Inline(|message| message)));
     let kinds = [None, Some(pass), Some(compression::zstd()), Some(compression::deflate())];
-    let address = track.scratch.folder()?.join("stages").display().to_string();
-    let _server = on(&track.cpus[1..], || {
+    let address = runner.scratch.folder()?.join("stages").display().to_string();
+    let _server = on_cores(&runner.cpus[1..], || {
         let builder = Server::builder().stages(kinds.iter().flatten().cloned().collect::<Stages>());
         let echo = builder.inline_service("echo", |request, to| to.body(request.body()));
         Ok(echo.listen(&address)?)
@@ -121,7 +122,7 @@ fn sessions(track: &Track, report: &mut Report) -> Result<()> {
     let (text, mut rows) = (&log_lines(4 * MIB), Vec::new());
     for size in [128, 64 << 10] {
         let stages = kinds.clone().map(Stages::from_iter);
-        let echo = |stages: &Stages| -> Work {
+        let echo = |stages: &Stages| -> TimedFn {
             let client = Client::builder().stages(stages.clone()).connect(&address);
             let mut bodies = text.chunks_exact(size).cycle();
             Box::new(move || {
@@ -130,7 +131,7 @@ fn sessions(track: &Track, report: &mut Report) -> Result<()> {
                 Ok(())
             })
         };
-        let times = race(track, stages.each_ref().map(echo))?.map(median);
+        let times = time_in_turns(runner, stages.each_ref().map(echo))?.map(median);
         for ((kind, stages), time) in kinds.iter().zip(&stages).zip(times) {
             let name = kind.as_ref().map_or("none", Kind::name);
             let share = packed_len(stages, text.chunks(size))? as f64 / text.len() as f64;

@@ -28,7 +28,7 @@ socket.send_fds(server, [chr(0).join(sys.argv[2:]).encode()], [0, 1])
 
 def serve(job: child.Job) -> None:
     with socket.create_server(f"{job.folder}/execnet", family=socket.AF_UNIX) as listener:
-        child.say(listener.getsockname())
+        child.tell_parent(listener.getsockname())
         arguments, pipes, _, _ = socket.recv_fds(listener.accept()[0], 4096, 2)
     for number, pipe in enumerate(pipes):
         os.dup2(pipe, number)

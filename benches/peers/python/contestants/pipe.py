@@ -17,7 +17,7 @@ def accept(job: child.Job) -> Connection:
     """Makes a pipe, and passes one end to the client, which is not this process's child."""
     ours, theirs = Pipe()
     with theirs, socket.create_server(f"{job.folder}/pipe", family=socket.AF_UNIX) as listener:
-        child.say(listener.getsockname())
+        child.tell_parent(listener.getsockname())
         with listener.accept()[0] as client:
             socket.send_fds(client, [b"."], [theirs.fileno()])
     return ours

@@ -20,5 +20,5 @@ def serve(job: child.Job) -> None:
 
 async def _serve(job: child.Job) -> None:
     async with ringport.aio.listen(f"{job.folder}/ringport", {"bench": echo}) as server:
-        child.say(server.address)
+        child.tell_parent(server.address)
         await server.wait()

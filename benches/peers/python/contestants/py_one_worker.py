@@ -32,7 +32,8 @@ def serve_from(workers: int, job: child.Job) -> None:
     tied = ["setpriv", "--pdeathsig=TERM", *command, *options]
     with subprocess.Popen(tied, stdout=subprocess.PIPE) as server:
         assert server.stdout is not None
-        child.say(os.fsdecode(server.stdout.readline()).removeprefix("listening on ").strip())
+        ready = os.fsdecode(server.stdout.readline())
+        child.tell_parent(ready.removeprefix("listening on ").strip())
 
 
 def serve(job: child.Job) -> None:

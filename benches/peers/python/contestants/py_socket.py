@@ -11,7 +11,7 @@ import payload
 
 def serve(job: child.Job) -> None:
     with socket.create_server(f"{job.folder}/unix", family=socket.AF_UNIX) as listener:
-        child.say(listener.getsockname())
+        child.tell_parent(listener.getsockname())
         client, size = listener.accept()[0], job.size
         while request := client.recv(size):
             client.sendall(request)

@@ -22,7 +22,7 @@ async def _serve(job: child.Job) -> None:
                 writer.write(await reader.readexactly(job.size))
 
     async with await asyncio.start_unix_server(echo, path := f"{job.folder}/unix") as server:
-        child.say(path)
+        child.tell_parent(path)
         await server.serve_forever()
 
 

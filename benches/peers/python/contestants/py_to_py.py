@@ -9,7 +9,7 @@ import ringport
 
 def listen(job: child.Job, handler: Callable[[ringport.Request], object]) -> None:
     with ringport.listen(f"{job.folder}/ringport", {"bench": handler}) as server:
-        child.say(server.address)
+        child.tell_parent(server.address)
         server.wait()
 
 

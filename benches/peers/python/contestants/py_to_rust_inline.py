@@ -8,4 +8,4 @@ call = py_to_py.call
 
 
 def serve(job: child.Job) -> None:
-    job.leave_to_rust("RingportInline")
+    job.exec_rust_contestant("RingportInline")

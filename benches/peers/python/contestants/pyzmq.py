@@ -12,7 +12,7 @@ import zmq
 def serve(job: child.Job) -> None:
     socket = zmq.Context().socket(zmq.PAIR)
     socket.bind(address := f"ipc://{job.folder}/zmq")
-    child.say(address)
+    child.tell_parent(address)
     while True:
         socket.send(socket.recv())
 

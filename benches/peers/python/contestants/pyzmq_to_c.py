@@ -15,5 +15,5 @@ call = pyzmq.call
 def serve(job: child.Job) -> None:
     socket = zmq.Context().socket(zmq.PAIR)
     socket.bind(address := f"ipc://{job.folder}/zmq")
-    child.say(address)
+    child.tell_parent(address)
     zmq.proxy(socket, socket)

@@ -32,16 +32,16 @@ const TERM_LENGTH: usize = 16 << 20;
 /// Records that a stream's reader takes in one poll, after which it publishes its position.
 const RECORDS_A_POLL: usize = 256;
 /// How long the driver and its clients may be silent. The server is frozen between its turns.
-const SILENCE: Duration = Duration::from_secs(3600);
+const LIVENESS_TIMEOUT: Duration = Duration::from_secs(3600);
 /// How long the driver may take to add a publication or a subscription.
-const SETUP: Duration = Duration::from_secs(10);
+const SETUP_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn serve(job: &Job) -> Result<()> {
     let folder = job.folder.join("aeron").to_string_lossy().into_owned();
     let _driver = launch_driver(&folder)?;
     let aeron = connect(&folder)?;
     let publisher = Publisher::new(&aeron, TO_CLIENT)?;
-    child::say(&folder)?;
+    child::tell_parent(&folder)?;
     let size = job.entry.size;
     if job.entry.pattern == Pattern::Stream {
         return (0..)
@@ -89,16 +89,16 @@ fn launch_driver(folder: &str) -> Result<EmbeddedMediaDriver> {
     context.set_shared_idle_strategy(c"sleep-ns")?;
     context.set_ipc_term_buffer_length(TERM_LENGTH)?;
     context.set_term_buffer_sparse_file(false)?;
-    context.set_client_liveness_timeout_ns(SILENCE.as_nanos() as u64)?;
+    context.set_client_liveness_timeout_ns(LIVENESS_TIMEOUT.as_nanos() as u64)?;
     // The driver insists that this is the longer of the two.
-    context.set_publication_unblock_timeout_ns(2 * SILENCE.as_nanos() as u64)?;
+    context.set_publication_unblock_timeout_ns(2 * LIVENESS_TIMEOUT.as_nanos() as u64)?;
     Ok(AeronDriver::launch_embedded_guard(context, false))
 }
 
 fn connect(folder: &str) -> Result<Aeron> {
     let context = AeronContext::new()?;
     context.set_dir(&CString::new(folder)?)?;
-    context.set_driver_timeout_ms(SILENCE.as_millis() as u64)?;
+    context.set_driver_timeout_ms(LIVENESS_TIMEOUT.as_millis() as u64)?;
     context.set_pre_touch_mapped_memory(true)?;
     let aeron = Aeron::new(&context)?;
     aeron.start()?;
@@ -109,7 +109,9 @@ struct Publisher(AeronExclusivePublication);
 
 impl Publisher {
     fn new(aeron: &Aeron, stream: i32) -> Result<Self> {
-        Ok(Self(aeron.async_add_exclusive_publication(CHANNEL, stream)?.poll_blocking(SETUP)?))
+        Ok(Self(
+            aeron.async_add_exclusive_publication(CHANNEL, stream)?.poll_blocking(SETUP_TIMEOUT)?,
+        ))
     }
 
     /// Spins until there is a subscriber and room, and has `fill` write a message in place.
@@ -139,7 +141,7 @@ impl Subscriber {
     fn new(aeron: &Aeron, stream: i32) -> Result<Self> {
         let subscription = aeron
             .async_add_subscription(CHANNEL, stream, Handlers::NONE, Handlers::NONE)?
-            .poll_blocking(SETUP)?;
+            .poll_blocking(SETUP_TIMEOUT)?;
         while !subscription.is_connected() {
             thread::sleep(Duration::from_millis(1));
         }

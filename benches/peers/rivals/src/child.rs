@@ -18,9 +18,9 @@ use crate::job::{Entry, Job, Pattern};
 use crate::stopwatch::Stopwatch;
 
 /// Seconds after which a client that is stuck ends, and the run fails.
-const PATIENCE: u32 = 60;
+const STUCK_SECONDS: u32 = 60;
 
-/// The times of a round, by [`now`]. Between the first two, clients warm up.
+/// The times of a round, by [`now`]. Clients warm up from `start` until `record_from`.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Round {
     pub start: u64,
@@ -30,7 +30,7 @@ pub struct Round {
 
 /// What one client did in one round.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Tally {
+pub struct ClientRound {
     /// The steps of each of its callers after the warm-up.
     pub steps: Vec<u64>,
     /// The most nanoseconds that those steps took for any one caller.
@@ -42,9 +42,9 @@ pub struct Tally {
     pub latencies: Vec<(u64, u64)>,
 }
 
-/// An order to a client that holds sessions.
+/// An order to a client of [`Pattern::Idle`]: to open more sessions, or to make calls on each.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Hold {
+pub enum IdleOrder {
     Open { sessions: usize },
     Use { calls: u64 },
 }
@@ -54,16 +54,16 @@ pub trait Step: FnMut(u64) -> Result<()> {}
 impl<F: FnMut(u64) -> Result<()>> Step for F {}
 
 /// Prepares this process to be a server or a client.
-pub fn settle_in(job: &Job) -> Result<()> {
-    tie_to(job.parent, &job.cpus)?;
+pub fn prepare_process(job: &Job) -> Result<()> {
+    die_with_parent_and_pin(job.parent, &job.cpus)?;
     if job.address.is_some() {
-        alarm::set(PATIENCE);
+        alarm::set(STUCK_SECONDS);
     }
     Ok(())
 }
 
-/// Ties this process to its parent's life and to its cores.
-pub fn tie_to(parent: u32, cpus: &[usize]) -> Result<()> {
+/// Has this process killed when its parent dies, and pins it to `cpus`.
+pub fn die_with_parent_and_pin(parent: u32, cpus: &[usize]) -> Result<()> {
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     ensure!(std::os::unix::process::parent_id() == parent, "the parent has gone");
     let mut set = CpuSet::new();
@@ -85,7 +85,7 @@ pub fn now() -> u64 {
 }
 
 /// Tells the parent something. A server's only message is its address.
-pub fn say(message: &(impl Serialize + ?Sized)) -> Result<()> {
+pub fn tell_parent(message: &(impl Serialize + ?Sized)) -> Result<()> {
     println!("{}", serde_json::to_string(message)?);
     Ok(())
 }
@@ -95,11 +95,11 @@ pub fn run_sessions<S: Step + Send>(entry: Entry, connect: impl Fn() -> Result<S
     let mut sessions = Vec::new();
     match entry.pattern {
         Pattern::Connect => run(entry, |step| connect()?(step)),
-        Pattern::Hold => obey(|order| match order {
-            Hold::Open { sessions: count } => {
+        Pattern::Idle => handle_orders(|order| match order {
+            IdleOrder::Open { sessions: count } => {
                 (0..count).try_for_each(|_| connect().map(|session| sessions.push(session)))
             }
-            Hold::Use { calls } => {
+            IdleOrder::Use { calls } => {
                 sessions.iter_mut().try_for_each(|session| (0..calls).try_for_each(session))
             }
         }),
@@ -152,34 +152,36 @@ fn take_steps(stopwatch: &mut Stopwatch, step: &mut impl Step) -> Result<()> {
 }
 
 /// For each round that the parent orders, lends `take_turn` a stopwatch for each caller, and
-/// answers with their tally.
+/// answers with the sum of their figures.
 pub(crate) fn run_rounds(
     entry: Entry,
     mut take_turn: impl FnMut(Vec<Stopwatch>) -> Result<Vec<Stopwatch>>,
 ) -> Result<()> {
     let mut stopwatches = Stopwatch::for_callers(entry);
-    obey(|round: Round| {
+    handle_orders(|round: Round| {
         stopwatches.iter_mut().for_each(|stopwatch| stopwatch.reset(round));
         thread::sleep(Duration::from_nanos(round.start.saturating_sub(now())));
         let cpu_before = read(ClockId::CLOCK_PROCESS_CPUTIME_ID);
         stopwatches = take_turn(mem::take(&mut stopwatches))?;
-        Ok(Stopwatch::tally(&stopwatches, read(ClockId::CLOCK_PROCESS_CPUTIME_ID) - cpu_before))
+        Ok(Stopwatch::sum_up(&stopwatches, read(ClockId::CLOCK_PROCESS_CPUTIME_ID) - cpu_before))
     })
 }
 
-fn obey<Order: DeserializeOwned, Answer: Serialize>(
-    mut carry_out: impl FnMut(Order) -> Result<Answer>,
+/// Tells the parent that this process is ready, and then answers each order on stdin.
+fn handle_orders<Order: DeserializeOwned, Answer: Serialize>(
+    mut handle: impl FnMut(Order) -> Result<Answer>,
 ) -> Result<()> {
     alarm::cancel();
-    say(&())?;
+    tell_parent(&())?;
     for line in io::stdin().lines() {
-        alarm::set(PATIENCE);
-        say(&carry_out(serde_json::from_str(&line?)?)?)?;
+        alarm::set(STUCK_SECONDS);
+        tell_parent(&handle(serde_json::from_str(&line?)?)?)?;
         alarm::cancel();
     }
     Ok(())
 }
 
 pub fn histogram() -> Histogram<u64> {
-    Histogram::new_with_max(u64::from(PATIENCE) * 1_000_000_000, 3).expect("the bounds are valid")
+    Histogram::new_with_max(u64::from(STUCK_SECONDS) * 1_000_000_000, 3)
+        .expect("the bounds are valid")
 }

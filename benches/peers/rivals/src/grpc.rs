@@ -27,7 +27,7 @@ fn runtime() -> Result<Runtime> {
 pub fn serve() -> Result<()> {
     runtime()?.block_on(async {
         let incoming = TcpIncoming::bind("127.0.0.1:0".parse()?)?.with_nodelay(Some(true));
-        child::say(&format!("http://{}", incoming.local_addr()?))?;
+        child::tell_parent(&format!("http://{}", incoming.local_addr()?))?;
         Ok(Server::builder().serve_with_incoming(Route, incoming).await?)
     })
 }

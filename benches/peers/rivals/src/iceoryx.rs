@@ -53,7 +53,7 @@ fn run_sized<const SIZE: usize>(job: &Job) -> Result<()> {
 
 fn serve<const SIZE: usize>(service: &Echo<SIZE>) -> Result<()> {
     let server = service.server_builder().create()?;
-    child::say("echo")?;
+    child::tell_parent("echo")?;
     loop {
         let Some(request) = server.receive()? else {
             spin_loop();

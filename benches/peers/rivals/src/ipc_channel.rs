@@ -9,9 +9,9 @@ use crate::{child, payload};
 type Ends = (IpcBytesReceiver, IpcBytesSender);
 
 pub fn serve() -> Result<()> {
-    let (door, address) = IpcOneShotServer::<Ends>::new()?;
-    child::say(&address)?;
-    let (_, (requests, replies)) = door.accept()?;
+    let (listener, address) = IpcOneShotServer::<Ends>::new()?;
+    child::tell_parent(&address)?;
+    let (_, (requests, replies)) = listener.accept()?;
     loop {
         replies.send(&requests.recv()?)?;
     }

@@ -1,4 +1,4 @@
-//! What the parent tells a child process to be.
+//! The instructions that the parent gives a server or client process.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -114,7 +114,7 @@ pub enum Pattern {
     /// Calls with a sealed blob attached. In Python, fills an array and sends it.
     Blob,
     /// Takes no steps, but holds sessions open.
-    Hold,
+    Idle,
 }
 
 /// Requests in flight under [`Pattern::Pipelined`].

@@ -1,6 +1,6 @@
 //! The rivals, and the timing loop and payloads that every contestant uses.
 //!
-//! This crate does not depend on ringport, so a change there does not compile the rivals again.
+//! This crate does not depend on ringport, so a change to ringport does not rebuild the rivals.
 
 #[cfg(feature = "aeron")]
 pub mod aeron;

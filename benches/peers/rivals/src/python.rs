@@ -32,7 +32,7 @@ fn read_names(file: &Path) -> Option<(String, String)> {
     Some((key.into(), source.lines().next()?.trim_matches('"').into()))
 }
 
-/// One of the files.
+/// One of the files in `python/contestants`, by its index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Script(usize);
 

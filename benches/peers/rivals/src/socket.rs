@@ -18,18 +18,20 @@ const LARGE: usize = 64 * 1024;
 pub fn serve_unix(job: &Job) -> Result<()> {
     let path = job.folder.join("unix");
     let listener = UnixListener::bind(&path)?;
-    child::say(&path)?;
-    serve(job.entry, || widen(listener.accept()?.0, job.entry))
+    child::tell_parent(&path)?;
+    serve(job.entry, || enlarge_buffer(listener.accept()?.0, job.entry))
 }
 
 pub fn serve_tcp(entry: Entry) -> Result<()> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
-    child::say(&listener.local_addr()?)?;
+    child::tell_parent(&listener.local_addr()?)?;
     serve(entry, || without_delay(listener.accept()?.0))
 }
 
 pub fn call_unix(entry: Entry, address: &str) -> Result<()> {
-    child::run_sessions(entry, || session(entry, widen(UnixStream::connect(address)?, entry)?))
+    child::run_sessions(entry, || {
+        session(entry, enlarge_buffer(UnixStream::connect(address)?, entry)?)
+    })
 }
 
 pub fn call_tcp(entry: Entry, address: &str) -> Result<()> {
@@ -37,7 +39,7 @@ pub fn call_tcp(entry: Entry, address: &str) -> Result<()> {
 }
 
 /// For large messages, asks for as much buffer as the system allows, up to 4 MiB.
-fn widen(socket: UnixStream, entry: Entry) -> Result<UnixStream> {
+fn enlarge_buffer(socket: UnixStream, entry: Entry) -> Result<UnixStream> {
     if entry.size >= LARGE {
         setsockopt(&socket, sockopt::SndBuf, &(4 << 20))?;
     }

@@ -7,7 +7,7 @@ use std::thread;
 use hdrhistogram::Histogram;
 use nix::time::ClockId;
 
-use crate::child::{self, Round, Tally, now};
+use crate::child::{self, ClientRound, Round, now};
 use crate::job::{Entry, Pause};
 
 /// How far apart the step numbers of a process's callers start. A reply that reaches the wrong
@@ -120,10 +120,10 @@ impl Stopwatch {
     }
 
     /// Sums up a round of all the callers of a process, which used `cpu` nanoseconds in it.
-    pub(crate) fn tally(callers: &[Self], cpu: u64) -> Tally {
+    pub(crate) fn sum_up(callers: &[Self], cpu: u64) -> ClientRound {
         let totals = || callers.iter().map(|caller| &caller.totals);
         let recorded = callers.iter().flat_map(|caller| caller.latencies.iter_recorded());
-        Tally {
+        ClientRound {
             steps: callers.iter().map(|caller| caller.latencies.len() * caller.batch).collect(),
             // A mean would raise the rate of a contestant that keeps some callers from starting.
             elapsed: totals().map(|totals| totals.elapsed).max().unwrap_or(0),

@@ -15,7 +15,7 @@ pub fn serve(job: &Job) -> Result<()> {
     tasks::runtime(job.entry.contestant)?.block_on(async {
         let path = job.folder.join("unix");
         let listener = UnixListener::bind(&path)?;
-        child::say(&path)?;
+        child::tell_parent(&path)?;
         loop {
             // A failure closes the socket, and the client reports it.
             tokio::spawn(Connection::new(job.entry, listener.accept().await?.0).echo());

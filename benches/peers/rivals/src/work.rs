@@ -15,7 +15,7 @@ pub struct Work {
 }
 
 impl Work {
-    /// As much as this machine does in `cpu_time`. The parent measures this once for a heat, so
+    /// As much as this machine does in `cpu_time`. The parent measures this once for a table, so
     /// that all contestants get the same amount.
     pub fn lasting(cpu_time: Duration) -> Self {
         const SAMPLE: u64 = 200_000;

@@ -7,9 +7,9 @@ use anyhow::Result;
 use rivals::job::{Contestant, Contestant::*, Load, Pause};
 use rivals::work::Work;
 
-use super::{BUSY_TURN, COMPUTING, Heat, RATE, Sheet};
-use crate::race::Placement;
+use super::{BUSY_TURN, COMPUTING, CaseRun, RATE, TablePlan};
 use crate::report::Bound::AtLeast;
+use crate::runner::Placement;
 
 /// For each flavour: the caller of a default service, that of an async service, and the socket.
 const FLAVOURS: [[Contestant; 3]; 2] = [
@@ -17,32 +17,35 @@ const FLAVOURS: [[Contestant; 3]; 2] = [
     [TokioToDefaultCurrent, TokioToAsyncCurrent, TokioUnixCurrent],
 ];
 
-pub(super) fn run(sheet: &mut Sheet) -> Result<()> {
-    let heat = |title, scene| Heat {
-        scene,
+pub(super) fn run(case: &mut CaseRun) -> Result<()> {
+    let plan = |title, variant| TablePlan {
+        variant,
         turn: Duration::from_millis(100),
-        ..Heat::unpinned(title, FLAVOURS.as_flattened(), 15)
+        ..TablePlan::unpinned(title, FLAVOURS.as_flattened(), 15)
     };
-    sheet.race(heat("Calls from a tokio task", ""))?;
-    compare(sheet, 5.0, 4.0);
+    case.measure(plan("Calls from a tokio task", ""))?;
+    compare(case, 5.0, 4.0);
 
     let load = Load { pause: Pause::Compute(Work::lasting(COMPUTING)), ..Load::default() };
-    sheet.race(Heat { load, ..heat("A task computes for 20 µs between calls", "computing") })?;
-    compare(sheet, 1.5, 1.5);
+    case.measure(TablePlan {
+        load,
+        ..plan("A task computes for 20 µs between calls", "computing")
+    })?;
+    compare(case, 1.5, 1.5);
 
     let load = Load { callers: 16, ..Load::default() };
-    sheet.race(Heat { load, ..heat("16 tasks share a client", "16 tasks") })?;
-    compare(sheet, 3.0, 3.0);
+    case.measure(TablePlan { load, ..plan("16 tasks share a client", "16 tasks") })?;
+    compare(case, 3.0, 3.0);
 
-    let busy = heat("A task beside 2 busy threads", "2 busy threads");
-    sheet.race(Heat { placement: Placement::Busy(2), rounds: 9, turn: BUSY_TURN, ..busy })?;
-    compare(sheet, 1.0, 1.0);
+    let busy = plan("A task beside 2 busy threads", "2 busy threads");
+    case.measure(TablePlan { placement: Placement::Busy(2), rounds: 9, turn: BUSY_TURN, ..busy })?;
+    compare(case, 1.0, 1.0);
     Ok(())
 }
 
-fn compare(sheet: &mut Sheet, default_goal: f64, async_goal: f64) {
+fn compare(case: &mut CaseRun, default_goal: f64, async_goal: f64) {
     for [to_default, to_async, socket] in FLAVOURS {
-        sheet.compare(RATE, to_default, socket, AtLeast(default_goal));
-        sheet.compare(RATE, to_async, socket, AtLeast(async_goal));
+        case.compare(RATE, to_default, socket, AtLeast(default_goal));
+        case.compare(RATE, to_async, socket, AtLeast(async_goal));
     }
 }

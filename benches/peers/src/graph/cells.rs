@@ -7,20 +7,20 @@ use anyhow::{Result, ensure};
 use ringport::graph::{Cell, Graph, Plan, Transformer};
 use rivals::salsa::{Sums, mix};
 
-use crate::race::{Track, median};
+use crate::in_process::{TimedFn, on_cores, time_in_turns};
 use crate::report::{self, Bound, Report, Table};
-use crate::turns::{Work, on, race};
+use crate::runner::{BenchRunner, median};
 
 /// For each node, the earlier ones that it reads. Node 0 is the source.
 type Shape = Vec<Vec<usize>>;
 
-pub fn run(track: &Track, report: &mut Report) -> Result<()> {
-    on(&track.cpus, || by_size(track, report))?;
-    on(&track.cpus, || beside_salsa(track, report))
+pub fn run(runner: &BenchRunner, report: &mut Report) -> Result<()> {
+    on_cores(&runner.cpus, || by_size(runner, report))?;
+    on_cores(&runner.cpus, || beside_salsa(runner, report))
 }
 
 /// Each graph is chains of ten cells. An edit sets the head of one and reads its end.
-fn by_size(track: &Track, report: &mut Report) -> Result<()> {
+fn by_size(runner: &BenchRunner, report: &mut Report) -> Result<()> {
     const SIZES: [usize; 3] = [10_000, 100_000, 1_000_000];
     let shape = chain(10);
     let mut built = Vec::new();
@@ -32,7 +32,7 @@ fn by_size(track: &Track, report: &mut Report) -> Result<()> {
         built.push((graph, start.elapsed().as_nanos() as f64 / size as f64));
     }
     let shape = &shape;
-    let edits = [0, 1, 2].map(|index| -> Work {
+    let edits = [0, 1, 2].map(|index| -> TimedFn {
         let (graph, parts, mut number) = (&built[index].0, SIZES[index] / shape.len(), 0);
         Box::new(move || {
             // A stride that visits every chain, in no order that a processor's cache would like.
@@ -42,11 +42,11 @@ fn by_size(track: &Track, report: &mut Report) -> Result<()> {
             Ok(())
         })
     });
-    let laps = race(track, edits)?;
-    let growth = median(laps[2].iter().zip(&laps[0]).map(|(large, small)| large / small));
+    let times = time_in_turns(runner, edits)?;
+    let growth = median(times[2].iter().zip(&times[0]).map(|(large, small)| large / small));
     report.target("an edit, 1,000,000 cells ÷ 10,000", growth, Bound::AtMost(2.0));
     let mut rows = Vec::new();
-    for ((size, time), (_, first)) in SIZES.into_iter().zip(laps.map(median)).zip(&built) {
+    for ((size, time), (_, first)) in SIZES.into_iter().zip(times.map(median)).zip(&built) {
         rows.push(vec![report::count(size as f64), report::time(time), report::time(*first)]);
         report.figure(format!("edit_{size}"), time);
     }
@@ -55,7 +55,7 @@ fn by_size(track: &Track, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-fn beside_salsa(track: &Track, report: &mut Report) -> Result<()> {
+fn beside_salsa(runner: &BenchRunner, report: &mut Report) -> Result<()> {
     let mut rows = Vec::new();
     for (key, what, shape) in [
         ("chain", "a chain of 1,000", chain(1000)),
@@ -66,7 +66,7 @@ fn beside_salsa(track: &Track, report: &mut Report) -> Result<()> {
         graph.apply(plan)?;
         let (mut ours, mut theirs, mut ends) = (0, 0, [(0, 0); 2]);
         let [our_end, their_end] = &mut ends;
-        let field: [Work; 2] = [
+        let contestants: [TimedFn; 2] = [
             Box::new(|| {
                 ours += 1;
                 edit(&graph, 0, &shape, ours).map(|end| *our_end = (ours, end))
@@ -77,15 +77,15 @@ fn beside_salsa(track: &Track, report: &mut Report) -> Result<()> {
                 Ok(())
             }),
         ];
-        let laps = race(track, field)?;
+        let times = time_in_turns(runner, contestants)?;
         let nodes = shape.len() as u64 - 1;
         ensure!(
             ends.iter().all(|&(source, end)| end == expected(&shape, source)),
             "a result is wrong"
         );
         ensure!(graph.stats().ran >= nodes * ours as u64, "some nodes were not recomputed");
-        let ratio = median(laps[0].iter().zip(&laps[1]).map(|(ours, theirs)| ours / theirs));
-        let [ours, theirs] = laps.map(|laps| median(laps) / nodes as f64);
+        let ratio = median(times[0].iter().zip(&times[1]).map(|(ours, theirs)| ours / theirs));
+        let [ours, theirs] = times.map(|times| median(times) / nodes as f64);
         rows.push(vec![what.into(), report::time(ours), report::time(theirs)]);
         report.figure(format!("{key}_ringport"), ours);
         report.figure(format!("{key}_salsa"), theirs);

@@ -11,17 +11,17 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::race::{Track, median};
+use crate::in_process::on_cores;
 use crate::report::{self, Bound, Report, Table};
-use crate::turns::on;
+use crate::runner::{BenchRunner, median};
 
 const JOBS: usize = 1000;
 const ROUNDS: usize = 5;
 const RERUNS: usize = 9;
 
-pub fn run(track: &Track, report: &mut Report) -> Result<()> {
+pub fn run(runner: &BenchRunner, report: &mut Report) -> Result<()> {
     let ringport = super::command()?;
-    let mut laps: [Vec<[f64; 2]>; 2] = Default::default();
+    let mut times: [Vec<[f64; 2]>; 2] = Default::default();
     for _ in 0..ROUNDS {
         let folder = tempfile::tempdir()?;
         let folder = folder.path();
@@ -36,9 +36,10 @@ pub fn run(track: &Track, report: &mut Report) -> Result<()> {
             command.args(["-j2", "--silent", "--no-builtin-rules", "--no-builtin-variables"]);
             command
         };
-        let both = || on(&track.cpus, || Ok([time(ours(&[]), folder)?, time(make(), folder)?]));
-        laps[0].push(both()?);
-        (0..RERUNS).try_for_each(|_| both().map(|lap| laps[1].push(lap)))?;
+        let both =
+            || on_cores(&runner.cpus, || Ok([time(ours(&[]), folder)?, time(make(), folder)?]));
+        times[0].push(both()?);
+        (0..RERUNS).try_for_each(|_| both().map(|pair| times[1].push(pair)))?;
 
         let last = JOBS - 1;
         let printed =
@@ -47,14 +48,14 @@ pub fn run(track: &Track, report: &mut Report) -> Result<()> {
         ensure!(printed == made && made == last.to_string().as_bytes(), "a result is wrong");
     }
     let mut rows = Vec::new();
-    for ((key, what), laps) in
-        [("first", "every job runs"), ("rerun", "nothing has changed")].into_iter().zip(laps)
+    for ((key, what), times) in
+        [("first", "every job runs"), ("rerun", "nothing has changed")].into_iter().zip(times)
     {
-        let [ours, make] = [0, 1].map(|who| median(laps.iter().map(|lap| lap[who])));
+        let [ours, make] = [0, 1].map(|who| median(times.iter().map(|pair| pair[who])));
         rows.push(vec![what.into(), report::time(ours), report::time(make)]);
         report.figure(format!("{key}_ringport"), ours);
         report.figure(format!("{key}_make"), make);
-        let ratio = median(laps.iter().map(|[ours, make]| ours / make));
+        let ratio = median(times.iter().map(|[ours, make]| ours / make));
         report.target(format!("{what}, ringport ÷ make"), ratio, Bound::AtMost(2.0));
     }
     let columns = vec!["run", "ringport graph run", "make -j2"];

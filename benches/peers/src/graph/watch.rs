@@ -14,9 +14,9 @@ use anyhow::{Context, Result, ensure};
 use ringport::Token;
 use ringport::graph::Client;
 
-use crate::race::{Track, median};
+use crate::in_process::on_cores;
 use crate::report::{self, Report, Table};
-use crate::turns::on;
+use crate::runner::{BenchRunner, median};
 
 const ROUNDS: usize = 10;
 const SETS: usize = 100;
@@ -31,13 +31,13 @@ impl Drop for Server {
     }
 }
 
-pub fn run(track: &Track, report: &mut Report) -> Result<()> {
+pub fn run(runner: &BenchRunner, report: &mut Report) -> Result<()> {
     let (ringport, folder) = (super::command()?, tempfile::tempdir()?);
     fs::write(folder.path().join("graph.toml"), "[cells.n]\nvalue = 0\nwritable = true\n")?;
     let mut serve = Command::new(ringport);
     serve.arg("serve").arg(format!("{}/socket,tcp://127.0.0.1:0", folder.path().display()));
     serve.args(["--graph", "graph.toml"]).current_dir(&folder).env("RINGPORT_TOKEN", TOKEN);
-    let mut server = on(&track.cpus, || Ok(Server(serve.stdout(Stdio::piped()).spawn()?)))?;
+    let mut server = on_cores(&runner.cpus, || Ok(Server(serve.stdout(Stdio::piped()).spawn()?)))?;
     let mut ready = String::new();
     BufReader::new(server.0.stdout.take().context("no pipe")?).read_line(&mut ready)?;
     let addresses =
@@ -47,7 +47,7 @@ pub fn run(track: &Track, report: &mut Report) -> Result<()> {
     let (mut times, mut number) = ([const { Vec::new() }; 2], 0);
     for _ in 0..ROUNDS {
         for (address, times) in addresses.iter().zip(&mut times) {
-            times.extend(on(&track.cpus, || turn(address, &mut number))?);
+            times.extend(on_cores(&runner.cpus, || turn(address, &mut number))?);
         }
     }
     let mut rows = Vec::new();
@@ -55,7 +55,7 @@ pub fn run(track: &Track, report: &mut Report) -> Result<()> {
         [("shm", "shared memory"), ("tcp", "TCP")].into_iter().zip(times)
     {
         times.sort_by(|a, b| a[0].total_cmp(&b[0]));
-        let [seen, acknowledged] = [0, 1].map(|index| median(times.iter().map(|lap| lap[index])));
+        let [seen, acknowledged] = [0, 1].map(|index| median(times.iter().map(|pair| pair[index])));
         let tail = times[times.len() * 99 / 100][0];
         rows.push(
             [link.into()].into_iter().chain([seen, tail, acknowledged].map(report::time)).collect(),

@@ -6,15 +6,16 @@ use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
-use rivals::child::{self, Round, Tally};
+use rivals::child::{self, ClientRound, Round};
 use rivals::job::{Contestant, Entry, Job};
 
-use crate::burner::Burner;
+use crate::busy_threads::BusyProcess;
 use crate::process::Process;
 use crate::scratch::Scratch;
 
-/// Nanoseconds that a round starts later for each client, so that all have their orders by then.
-const LEAD: u64 = 100_000;
+/// Nanoseconds by which a round's start is put off for each client after the first, so that all of
+/// them have their orders by then.
+const START_DELAY: u64 = 100_000;
 
 /// Which cores the processes get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,14 +26,14 @@ pub enum Placement {
     OneCore,
     /// Both free to move between two cores.
     Unpinned,
-    /// The same, beside a [`Burner`] with this many threads on those cores.
+    /// Like `Unpinned`, beside this many busy threads on those cores.
     Busy(usize),
     /// This many clients and the server, all free to move between two cores.
     Crowd(usize),
 }
 
-/// What all the cases of a run share.
-pub struct Track {
+/// Starts and measures contestants, with the settings that all the cases of a run share.
+pub struct BenchRunner {
     pub scratch: Scratch,
     pub cpus: [usize; 2],
     /// The contestants to run, or none for all.
@@ -42,14 +43,14 @@ pub struct Track {
 }
 
 /// The processes of one entry.
-pub struct Team {
+pub struct EntryProcesses {
     pub clients: Vec<Process>,
     pub server: Process,
 }
 
 /// An entry's figures for one round. Times are in nanoseconds.
 #[derive(Clone, Copy, Debug)]
-pub struct Lap {
+pub struct RoundResult {
     pub p50: f64,
     pub p99: f64,
     /// Steps a second.
@@ -59,14 +60,14 @@ pub struct Lap {
 }
 
 /// An entry's figures for all rounds.
-pub struct Score {
+pub struct EntryResult {
     pub entry: Entry,
-    pub laps: Vec<Lap>,
+    pub by_round: Vec<RoundResult>,
     pub latencies: Histogram<u64>,
     steps_by_caller: Vec<u64>,
 }
 
-impl Track {
+impl BenchRunner {
     pub fn new(only: Vec<Contestant>, scale: f64) -> Result<Self> {
         let allowed = sched_getaffinity(Pid::from_raw(0))?;
         let cpus: Vec<_> =
@@ -75,13 +76,13 @@ impl Track {
         Ok(Self { scratch: Scratch::new()?, cpus: [cpus[0], cpus[1]], only, scale })
     }
 
-    pub fn admits(&self, contestant: Contestant) -> bool {
+    pub fn includes(&self, contestant: Contestant) -> bool {
         let is_built = contestant != Contestant::Aeron || cfg!(feature = "aeron");
         is_built && (self.only.is_empty() || self.only.contains(&contestant))
     }
 
     /// Starts an entry's processes, and waits until they are ready.
-    pub fn team(&self, entry: Entry, placement: Placement) -> Result<Team> {
+    pub fn start_processes(&self, entry: Entry, placement: Placement) -> Result<EntryProcesses> {
         let [first, second] = self.cpus;
         let (clients, client_cpus, cpus) = match placement {
             Placement::Apart => (1, vec![first], vec![second]),
@@ -92,98 +93,111 @@ impl Track {
         let (folder, parent) = (self.scratch.folder()?, std::process::id());
         let job = Job { entry, folder, address: None, cpus, parent };
         let mut server = Process::spawn(&job)?;
-        let job = Job { address: Some(server.hear()?), cpus: client_cpus, ..job };
+        let job = Job { address: Some(server.receive()?), cpus: client_cpus, ..job };
         let start_client = |_| {
             let mut client = Process::spawn(&job)?;
-            client.hear().map(|()| client)
+            client.receive().map(|()| client)
         };
-        Ok(Team { clients: (0..clients).map(start_client).collect::<Result<_>>()?, server })
+        Ok(EntryProcesses {
+            clients: (0..clients).map(start_client).collect::<Result<_>>()?,
+            server,
+        })
     }
 
     /// Gives each entry `rounds` turns of `length`, after one that does not count. Servers are
     /// frozen between their turns, and clients wait for an order.
-    pub fn race(
+    pub fn measure(
         &self,
         entries: &[Entry],
         placement: Placement,
         rounds: usize,
         length: Duration,
-    ) -> Result<Vec<Score>> {
-        let mut field = Vec::new();
-        for &entry in entries.iter().filter(|entry| self.admits(entry.contestant)) {
-            let team = self.team(entry, placement)?;
-            team.server.freeze()?;
-            field.push((Score::new(entry, team.clients.len()), team));
+    ) -> Result<Vec<EntryResult>> {
+        let mut running = Vec::new();
+        for &entry in entries.iter().filter(|entry| self.includes(entry.contestant)) {
+            let processes = self.start_processes(entry, placement)?;
+            processes.server.freeze()?;
+            running.push((EntryResult::new(entry, processes.clients.len()), processes));
         }
-        let _burner = match placement {
-            Placement::Busy(threads) if !field.is_empty() => {
-                let burner = Burner { threads, cpus: self.cpus, parent: std::process::id() };
-                Some(Process::spawn_burner(&burner)?)
+        let _busy_threads = match placement {
+            Placement::Busy(threads) if !running.is_empty() => {
+                let busy_threads =
+                    BusyProcess { threads, cpus: self.cpus, parent: std::process::id() };
+                Some(Process::spawn_busy_threads(&busy_threads)?)
             }
             _ => None,
         };
         let length = length.mul_f64(self.scale).as_nanos() as u64;
         for round in 0..=rounds {
-            for (score, team) in &mut field {
-                let (tallies, server_cpu) = team.take_turn(length)?;
+            for (result, processes) in &mut running {
+                let (client_rounds, server_cpu) = processes.take_turn(length)?;
                 if round > 0 {
-                    score.add(&tallies, server_cpu);
+                    result.add(&client_rounds, server_cpu);
                 }
             }
         }
-        Ok(field.into_iter().map(|(score, _)| score).collect())
+        Ok(running.into_iter().map(|(result, _)| result).collect())
     }
 }
 
-impl Team {
-    /// Returns the clients' tallies and the server's CPU time.
-    fn take_turn(&mut self, length: u64) -> Result<(Vec<Tally>, u64)> {
+impl EntryProcesses {
+    /// Runs one round. Returns what each client did, and the server's CPU time.
+    fn take_turn(&mut self, length: u64) -> Result<(Vec<ClientRound>, u64)> {
         let cpu_before = self.server.cpu()?;
         self.server.thaw()?;
-        let start = child::now() + LEAD * (self.clients.len() as u64 - 1);
+        let start = child::now() + START_DELAY * (self.clients.len() as u64 - 1);
         let round = Round { start, record_from: start + length / 10, end: start + length };
-        self.clients.iter_mut().try_for_each(|client| client.tell(&round))?;
-        let tallies = self.clients.iter_mut().map(Process::hear).collect::<Result<_>>()?;
+        self.clients.iter_mut().try_for_each(|client| client.send(&round))?;
+        let client_rounds = self.clients.iter_mut().map(Process::receive).collect::<Result<_>>()?;
         self.server.freeze()?;
-        Ok((tallies, self.server.cpu()? - cpu_before))
+        Ok((client_rounds, self.server.cpu()? - cpu_before))
     }
 }
 
-impl Score {
+impl EntryResult {
     fn new(entry: Entry, clients: usize) -> Self {
-        let (laps, latencies) = (Vec::new(), child::histogram());
-        Self { entry, laps, latencies, steps_by_caller: vec![0; clients * entry.load.callers] }
+        let (by_round, latencies) = (Vec::new(), child::histogram());
+        Self { entry, by_round, latencies, steps_by_caller: vec![0; clients * entry.load.callers] }
     }
 
-    fn add(&mut self, tallies: &[Tally], server_cpu: u64) {
-        let steps = tallies.iter().flat_map(|tally| &tally.steps);
+    fn add(&mut self, client_rounds: &[ClientRound], server_cpu: u64) {
+        let steps = client_rounds.iter().flat_map(|client_round| &client_round.steps);
         for (total, steps) in self.steps_by_caller.iter_mut().zip(steps) {
             *total += steps;
         }
         let mut latencies = child::histogram();
-        for &(latency, count) in tallies.iter().flat_map(|tally| &tally.latencies) {
+        for &(latency, count) in
+            client_rounds.iter().flat_map(|client_round| &client_round.latencies)
+        {
             latencies.saturating_record_n(latency, count);
         }
-        let sum = |figure: fn(&Tally) -> u64| tallies.iter().map(figure).sum::<u64>() as f64;
-        let seconds = sum(|tally| tally.elapsed) / 1e9 / tallies.len() as f64;
+        let sum =
+            |figure: fn(&ClientRound) -> u64| client_rounds.iter().map(figure).sum::<u64>() as f64;
+        let seconds = sum(|client_round| client_round.elapsed) / 1e9 / client_rounds.len() as f64;
         let quantile = |at| (!latencies.is_empty()).then(|| latencies.value_at_quantile(at) as f64);
-        self.laps.push(Lap {
+        self.by_round.push(RoundResult {
             p50: quantile(0.5).unwrap_or(f64::NAN),
             p99: quantile(0.99).unwrap_or(f64::NAN),
-            rate: sum(|tally| tally.steps.iter().sum()) / seconds,
-            cpu: (sum(|tally| tally.cpu) + server_cpu as f64) / sum(|tally| tally.all_steps),
+            rate: sum(|client_round| client_round.steps.iter().sum()) / seconds,
+            cpu: (sum(|client_round| client_round.cpu) + server_cpu as f64)
+                / sum(|client_round| client_round.all_steps),
         });
         self.latencies += latencies;
     }
 
     /// A figure's median over the rounds.
-    pub fn typical(&self, figure: fn(&Lap) -> f64) -> f64 {
-        median(self.laps.iter().map(figure))
+    pub fn median(&self, figure: fn(&RoundResult) -> f64) -> f64 {
+        median(self.by_round.iter().map(figure))
     }
 
     /// The median over the rounds of a figure divided by `other`'s in the same round.
-    pub fn ratio(&self, other: &Self, figure: fn(&Lap) -> f64) -> f64 {
-        median(self.laps.iter().zip(&other.laps).map(|(own, other)| figure(own) / figure(other)))
+    pub fn ratio(&self, other: &Self, figure: fn(&RoundResult) -> f64) -> f64 {
+        median(
+            self.by_round
+                .iter()
+                .zip(&other.by_round)
+                .map(|(own, other)| figure(own) / figure(other)),
+        )
     }
 
     /// The steps of the caller that took fewest, as a part of an even share.

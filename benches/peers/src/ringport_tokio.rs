@@ -8,13 +8,13 @@ use rivals::job::{Entry, Job};
 use rivals::tasks::{self, AsyncStep};
 use rivals::{child, payload};
 
-use crate::product::SERVICE;
+use crate::ringport_blocking::SERVICE;
 
 /// Serves an echo whose handler is an async function.
 pub fn serve(job: &Job) -> Result<()> {
     tasks::runtime(job.entry.contestant)?.block_on(async {
         let server = async_echo().listen(&job.folder.join("ringport").to_string_lossy())?;
-        child::say(server.address())?;
+        child::tell_parent(server.address())?;
         future::pending().await
     })
 }

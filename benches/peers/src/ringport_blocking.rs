@@ -38,7 +38,7 @@ fn listen(job: &Job, handler: impl Fn(Request, Responder) + Send + Sync + 'stati
         RingportTcpInline | RingportTcp => builder.no_auth(true).listen("tcp://127.0.0.1:0")?,
         _ => builder.listen(&job.folder.join("ringport").to_string_lossy())?,
     };
-    child::say(server.address())?;
+    child::tell_parent(server.address())?;
     server.wait();
     Ok(())
 }
