@@ -14,10 +14,12 @@ use ringport_wire::link::LinkKind;
 use ringport_wire::{Code, Error, Result, Token};
 
 use crate::access::Access;
-use crate::hub::{Hub, Settings};
 use crate::listener::{Door, Opening};
+use crate::parts::ServerParts;
 use crate::pool::Pool;
+use crate::registry::SessionRegistry;
 use crate::service::{Placement, Service, Services};
+use crate::settings::Settings;
 use crate::{Request, Responder, Server, admin};
 
 /// The services and settings of a server that is not listening yet. See [`Server::builder`].
@@ -256,7 +258,7 @@ impl ServerBuilder {
         self.stack_size.map_or(Ok(()), |bytes| within("stack_size", bytes, STACK_SIZES))?;
         self.settings.threads = ThreadSettings::inherited().with_stack_size(self.stack_size);
         let _reserved = ReservedStdio::hold();
-        let services = Services::new(self.services, admin::services())?;
+        let services = Services::new(self.services)?;
         let member = self.is_shared.then_some(self.settings.member_id);
         let doors = Opening::new(self.insecure, member).open_all(entries)?;
         let board = self.make_board.and_then(|make| {
@@ -265,8 +267,9 @@ impl ServerBuilder {
             let board = make(&entries, max_sessions + admin_sessions, self.is_shared);
             board.inspect_err(|error| tracing::warn!(%error, "running without a status board")).ok()
         });
-        let pool = Pool::new(&self.settings);
-        Server::start(Hub::new(self.settings, terms, services, pool, board)?, doors, member)
+        let registry = SessionRegistry::new(board);
+        let pool = Pool::new(&self.settings, services.with_own(admin::services(&registry)));
+        Server::start(ServerParts::new(self.settings, terms, pool, registry)?, doors, member)
     }
 
     fn add(mut self, service: Service) -> Self {

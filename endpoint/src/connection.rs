@@ -17,15 +17,15 @@ use ringport_wire::link::LinkKind;
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::Peer;
-use crate::hub::{Ending, Hub, Note};
-use crate::reader::Reader;
+use crate::mailbox::EndedConnection;
+use crate::parts::ServerParts;
 use crate::session::Core;
 use crate::worker::Worker;
 
 /// A connection that the listener has accepted.
 pub(crate) struct Connection {
     pub(crate) id: u64,
-    pub(crate) hub: Arc<Hub>,
+    pub(crate) parts: Arc<ServerParts>,
     pub(crate) socket: Socket,
     pub(crate) link: LinkKind,
     /// The members of the entry that it came by, if that is shared.
@@ -34,11 +34,11 @@ pub(crate) struct Connection {
 
 impl Connection {
     /// Returns what to tell the listener, unless another thread has told it.
-    pub(crate) fn run(self) -> Option<Ending> {
-        let refused = Some(Ending { reader: None, may_join: true });
-        let deadline = Deadline::after(self.hub.settings.handshake_timeout);
+    pub(crate) fn run(self) -> Option<EndedConnection> {
+        let refused = Some(EndedConnection { reader: None, may_join: true });
+        let deadline = Deadline::after(self.parts.context.settings.handshake_timeout);
         let plain: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&self.socket)));
-        let stream = match &self.hub.settings.tls {
+        let stream = match &self.parts.context.settings.tls {
             Some(tls) if self.link == LinkKind::Tls => match tls.wrap(plain, "") {
                 Ok(stream) => stream,
                 Err(_) => return refused,
@@ -47,7 +47,7 @@ impl Connection {
         };
         let mut timed = Timed { stream: &*stream, deadline };
         match self.admit(&stream, &mut timed) {
-            Ok(admitted) => admitted.run(&mut timed),
+            Ok(admitted) => admitted.run(&self.parts, &mut timed),
             Err(error) => {
                 self.refuse(&mut timed, &error);
                 refused
@@ -57,8 +57,8 @@ impl Connection {
 
     /// Reads the hello and sets the session up. Nothing has been sent when this returns.
     fn admit(&self, stream: &Arc<dyn Stream>, timed: &mut Timed<'_>) -> Result<Admitted> {
-        let Self { id, hub, socket, link, roster } = self;
-        let settings = &hub.settings;
+        let Self { id, parts, socket, link, roster } = self;
+        let settings = &parts.context.settings;
         let (mut peer, mut hello) = (self.identify()?, handshake::read_hello(timed)?);
         if let Peer::Network { certificate, .. } = &mut peer {
             *certificate = stream.peer_certificate();
@@ -72,7 +72,7 @@ impl Connection {
         identity.extensions = offered.beside_transform(agreement.is_some());
 
         let ((sender, mut receiver), memory) = if *link == LinkKind::SharedMemory {
-            let (segment, descriptor) = Segment::create(hub.terms.ring_size)?;
+            let (segment, descriptor) = Segment::create(parts.context.terms.ring_size)?;
             (shm::server(Arc::clone(socket), segment, offered.refusals), Some(descriptor))
         } else {
             (ringport_tcp::link(Arc::clone(stream)), None)
@@ -81,13 +81,13 @@ impl Connection {
         let waiter = Waiter::new(Arc::clone(socket), Spinner::new(settings.busy_wait), keep_alive)?;
         let is_plain = memory.is_some() && agreement.is_none();
         let waiter = if is_plain { waiter.on_edges() } else { waiter };
-        let session = Core::new(*id, identity, Arc::clone(hub), sender, waiter.waker());
+        let session = parts.new_session(*id, identity, sender, waiter.waker());
         if let Some(agreement) = &agreement {
             let reader = WhoeverReads { worker: waiter.waker(), session: Arc::downgrade(&session) };
-            let (reader, max_message) = (Arc::new(reader).into(), hub.terms.max_message);
+            let (reader, max_message) = (Arc::new(reader).into(), parts.context.terms.max_message);
             receiver = agreement.install(&session.outbox, receiver, max_message, reader);
         }
-        hub.register(&session)?;
+        parts.registry.register(&session)?;
         let mut extensions = agreement.map(|agreement| agreement.extensions).unwrap_or_default();
         // The session is registered by now, so it is told of whoever is missing from the list.
         if offered.members {
@@ -96,12 +96,12 @@ impl Connection {
                 Member { id: settings.member_id, pid: std::process::id(), roster }.to_extension(),
             );
         }
-        let worker = Worker::new(Reader::new(session, receiver), waiter, Arc::clone(socket));
+        let worker = Worker::new(parts.new_reader(session, receiver), waiter, Arc::clone(socket));
         Ok(Admitted { worker, memory, extensions })
     }
 
     fn identify(&self) -> Result<Peer> {
-        let settings = &self.hub.settings;
+        let settings = &self.parts.context.settings;
         if self.link == LinkKind::SharedMemory {
             let credentials = socket::credentials(&self.socket);
             let credentials =
@@ -119,14 +119,14 @@ impl Connection {
         if error.code() == Code::ConnectionLost {
             return;
         }
-        self.hub.count(|totals| totals.sessions_refused += 1);
+        self.parts.registry.count(|totals| totals.sessions_refused += 1);
         // Clients that reconnect often reach a server in the moment when it stops.
-        if error.code() != Code::SessionClosed && self.hub.may_warn() {
+        if error.code() != Code::SessionClosed && self.parts.context.may_warn() {
             let peer =
                 self.identify().map_or_else(|_| "a stranger".into(), |peer| peer.to_string());
             tracing::warn!(peer, link = %self.link, %error, "refused a connection");
         }
-        timed.deadline = Deadline::after(self.hub.settings.handshake_timeout);
+        timed.deadline = Deadline::after(self.parts.context.settings.handshake_timeout);
         let _ = handshake::refuse(timed, error);
     }
 }
@@ -152,7 +152,7 @@ struct Admitted {
 }
 
 impl Admitted {
-    fn run(self, timed: &mut Timed<'_>) -> Option<Ending> {
+    fn run(self, parts: &ServerParts, timed: &mut Timed<'_>) -> Option<EndedConnection> {
         let Self { worker, memory, extensions } = self;
         let session = Arc::clone(&worker.reader.session);
         let Core { id, identity, .. } = &*session;
@@ -164,8 +164,8 @@ impl Admitted {
         let (peer, label) = (&identity.peer, printable(&identity.label));
         tracing::debug!(session = id, %peer, link = %identity.link, %label, "session opened");
 
-        let _mask = session.hub.settings.threads.unblock_signals();
-        worker.run(greeted)
+        let _mask = session.server.settings.threads.unblock_signals();
+        worker.run(parts, greeted)
     }
 }
 
@@ -179,7 +179,7 @@ impl Wake for WhoeverReads {
     fn wake(self: Arc<Self>) {
         self.worker.wake_by_ref();
         if let Some(session) = self.session.upgrade().filter(|session| session.has_shut_down()) {
-            session.hub.notes.tell(Note::Tend(session.id));
+            session.server.listener.request_visit(session.id);
         }
     }
 }

@@ -23,11 +23,13 @@ use ringport_wire::link::{Halves, LinkKind, Receiver, WaitFor};
 use ringport_wire::{Error, Result};
 
 use crate::access::Identity;
-use crate::hub::{Hub, Note};
 use crate::lending::{Lender, Loan, ReadsLink};
 use crate::listener::collector::{Need, Remains};
+use crate::mailbox::ListenerMessage;
+use crate::parts::ServerParts;
 use crate::pool::{Pool, Task};
 use crate::reader::{Reader, Step};
+use crate::registry::SessionRegistry;
 use crate::service::Services;
 use crate::session::Core;
 use crate::{Peer, ServerBuilder};
@@ -35,7 +37,7 @@ use crate::{Peer, ServerBuilder};
 /// A server that listens on nothing.
 #[derive(Debug)]
 pub struct Harness {
-    pub(crate) hub: Arc<Hub>,
+    pub(crate) parts: Arc<ServerParts>,
     last_id: u64,
     /// What waits for a thread of the pool.
     tasks: Arc<SegQueue<Task>>,
@@ -53,6 +55,7 @@ pub struct Thread {
 #[derive(Debug)]
 pub struct Stepper {
     pub(crate) session: Arc<Core>,
+    parts: Arc<ServerParts>,
     stage: Stage,
     cause: Option<Error>,
     lender: Arc<Lender<Lent>>,
@@ -122,16 +125,17 @@ impl Harness {
         let terms = builder.settings.limits.terms()?;
         let (tasks, is_timer_set) = <(Arc<SegQueue<Task>>, Arc<AtomicBool>)>::default();
         let (queue, timer) = (Arc::clone(&tasks), Arc::clone(&is_timer_set));
-        let pool = Pool::new(&builder.settings).diverted(move |task| queue.push(task));
-        let hub =
-            Hub::new(builder.settings, terms, Services::new(builder.services, [])?, pool, None)?;
-        hub.standby.use_timer(move |_| timer.store(true, Relaxed));
-        // A hub keeps notes only while it has a listener to wake.
+        let services = Services::new(builder.services)?;
+        let pool = Pool::new(&builder.settings, services).diverted(move |task| queue.push(task));
+        let parts = ServerParts::new(builder.settings, terms, pool, SessionRegistry::new(None))?;
+        parts.standby.use_timer(move |_| timer.store(true, Relaxed));
+        // The mailbox keeps messages only while it has a listener to wake.
         let waker =
             mio::Poll::new().and_then(|poll| mio::Waker::new(poll.registry(), mio::Token(0)));
-        hub.notes
+        parts
+            .mailbox
             .set_listener(Some(waker.map_err(|cause| Error::system("create a waker", cause))?));
-        Ok(Self { hub, last_id: 0, tasks, is_timer_set })
+        Ok(Self { parts, last_id: 0, tasks, is_timer_set })
     }
 
     /// Opens a session for `hello`, which is checked as if it came from the network.
@@ -143,23 +147,26 @@ impl Harness {
         worker: Waker,
     ) -> Result<(Stepper, Welcome)> {
         self.last_id += 1;
-        let (hub, id) = (&self.hub, self.last_id);
+        let (parts, id) = (&self.parts, self.last_id);
         let peer = Peer::Network { address: (Ipv4Addr::LOCALHOST, 0).into(), certificate: None };
         let extensions = Extensions::take_from(&mut hello.extensions);
-        let identity =
-            Identity { extensions, ..hub.settings.access.check_hello(hello, peer, link)? };
-        let session = Core::new(id, identity, Arc::clone(hub), sender, worker.clone());
-        hub.register(&session)?;
-        let stage = Stage::Serving(Box::new(Reader::new(Arc::clone(&session), receiver)));
+        let identity = Identity {
+            extensions,
+            ..parts.context.settings.access.check_hello(hello, peer, link)?
+        };
+        let session = parts.new_session(id, identity, sender, worker.clone());
+        parts.registry.register(&session)?;
+        let stage = Stage::Serving(Box::new(parts.new_reader(Arc::clone(&session), receiver)));
         let welcome = session.welcome(Vec::new());
         let taken_over = Arc::<Mutex<Option<_>>>::default();
         let theirs = Arc::clone(&taken_over);
-        let lender = Lender::new(Arc::clone(&session), worker, move |_, reader| {
+        let lender = parts.new_lender(Arc::clone(&session), worker, move |_, reader| {
             *lock(&theirs) = Some(reader)
         });
         let (cause, worker, started, socket) = Default::default();
         let stepper = Stepper {
             session,
+            parts: Arc::clone(parts),
             stage,
             cause,
             lender,
@@ -176,14 +183,14 @@ impl Harness {
     pub fn tick(&self) -> bool {
         let is_due = self.is_timer_set.swap(false, Relaxed);
         if is_due {
-            self.hub.standby.tick();
+            self.parts.standby.tick();
         }
         is_due
     }
 
     /// Has the standby see to the sockets that it listens to. Returns whether any had a byte.
     pub fn listen(&self) -> bool {
-        self.hub.standby.wait(EpollTimeout::ZERO)
+        self.parts.standby.wait(EpollTimeout::ZERO)
     }
 
     /// Whether anything waits for a thread of the pool.
@@ -195,9 +202,9 @@ impl Harness {
     /// session and the thread. Without `has_thread`, a substitute is not to be had.
     pub fn start_task(&self, has_thread: bool) -> Option<(u64, Thread)> {
         match self.tasks.pop()? {
-            Task::Handler(job) => {
+            Task::Handler(job, pool) => {
                 let session = job.request.session.id();
-                self.hub.services.run_timed(job);
+                pool.services().run_timed(job);
                 return Some((session, Thread { loan: None }));
             }
             Task::Substitute(substitute) if has_thread => substitute.read(),
@@ -208,8 +215,8 @@ impl Harness {
 
     /// The id of a session that has asked the listener for a visit.
     pub fn take_visit(&self) -> Option<u64> {
-        std::iter::from_fn(|| self.hub.notes.pop()).find_map(|note| match note {
-            Note::Tend(id) => Some(id),
+        std::iter::from_fn(|| self.parts.mailbox.pop()).find_map(|message| match message {
+            ListenerMessage::Visit(id) => Some(id),
             _ => None,
         })
     }
@@ -241,7 +248,7 @@ impl Stepper {
                 Ok(Step::Done) => (Stage::Serving(reader), Next::Now),
                 Ok(Step::Run(job, permit)) => {
                     let loan = self.lender.lend(Lent(reader, self.socket.clone()), &job, permit);
-                    session.hub.services.run(job);
+                    self.lender.services.run(job);
                     self.started = Some(Thread { loan: Some((loan, self.is_on_worker)) });
                     (Stage::Away, Next::Reader)
                 }
@@ -263,7 +270,7 @@ impl Stepper {
             Stage::Collecting(mut remains) => match remains.tend(now) {
                 Need::Visit(at) => (Stage::Collecting(remains), Next::Visit(at)),
                 Need::Nothing => {
-                    session.hub.deregister(session.id);
+                    self.parts.registry.deregister(session.id);
                     (Stage::Vacant, Next::Never)
                 }
             },
@@ -281,7 +288,7 @@ impl Stepper {
     /// A handler of this session returns.
     pub fn finish(&mut self, thread: Thread) {
         let Some((loan, is_worker)) = thread.loan else {
-            return self.session.hub.pool.release(&self.session);
+            return self.parts.pool.release(&self.session);
         };
         let looks = loan.looks();
         match self.lender.reclaim(loan) {
@@ -348,6 +355,6 @@ impl Stepper {
 
     /// Whether anything is charged to the session's memory or waits in its outbox.
     pub fn holds_memory(&self) -> bool {
-        self.session.charge(self.session.hub.settings.limits.session_memory).is_err()
+        self.session.charge(self.session.server.settings.limits.session_memory).is_err()
     }
 }

@@ -5,6 +5,9 @@
 //! are quick. The others run on a pool that all sessions share, and one standby thread has a
 //! worker relieved when a handler holds it up.
 //!
+//! Each module uses only those before it: `context`, `session`, `service` and `registry`, `pool`,
+//! `lending`, `reader`, `mailbox`, `parts`, `worker`, `connection`, `listener`, `server`.
+//!
 //! Locks are taken in one order: a sub-channel's lane, the session's outbox, the session's table,
 //! then any of the leaves. No handler and no waker runs under the outbox or the table, and the
 //! listener never takes the outbox of a session that still has a worker.
@@ -15,17 +18,21 @@ mod access;
 mod admin;
 mod builder;
 mod connection;
+mod context;
 #[cfg(any(test, feature = "harness"))]
 #[doc(hidden)]
 pub mod harness;
-mod hub;
 mod lending;
 mod listener;
+mod mailbox;
+mod parts;
 mod pool;
 mod reader;
+mod registry;
 mod server;
 mod service;
 mod session;
+mod settings;
 #[cfg(test)]
 mod simulation;
 mod state;

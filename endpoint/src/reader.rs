@@ -14,8 +14,9 @@ use ringport_wire::link::Receiver;
 use ringport_wire::{Bytes, Code, Error, Result};
 
 use crate::lending::Pace;
-use crate::pool::Permit;
-use crate::service::{Extras, Job, Placement, Speed};
+use crate::pool::{Permit, Pool};
+use crate::registry::SessionRegistry;
+use crate::service::{Extras, Job, Placement, Services, Speed};
 use crate::session::Core;
 use crate::state::RequestEvent;
 use crate::{Request, Responder, Session};
@@ -42,6 +43,10 @@ pub(crate) enum Step {
 #[derive(Debug)]
 pub(crate) struct Reader {
     pub(crate) session: Arc<Core>,
+    services: Arc<Services>,
+    pool: Arc<Pool>,
+    /// Counts the clients that are dropped.
+    registry: Arc<SessionRegistry>,
     inbox: Inbox,
     blobs: Arrivals,
     /// Inline jobs that wait for the client to read earlier replies.
@@ -50,10 +55,17 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    pub(crate) fn new(session: Arc<Core>, link: Box<dyn Receiver>) -> Self {
-        let terms = session.hub.terms;
+    pub(crate) fn new(
+        session: Arc<Core>,
+        link: Box<dyn Receiver>,
+        pool: Arc<Pool>,
+        registry: Arc<SessionRegistry>,
+    ) -> Self {
+        let terms = session.server.terms;
         let (inbox, blobs) = (Inbox::new(link, terms.max_message), Arrivals::per_session(terms));
-        Self { session, inbox, blobs, held: VecDeque::new(), pace: Pace::default() }
+        let (services, held, pace) =
+            (Arc::clone(pool.services()), VecDeque::new(), Pace::default());
+        Self { session, services, pool, registry, inbox, blobs, held, pace }
     }
 
     /// How long a step may wait for the session's handlers to drop blobs.
@@ -89,12 +101,12 @@ impl Reader {
 
     /// Ends the link for `cause`, which is a forceful shutdown.
     pub(crate) fn abort(&mut self, cause: &Error) {
-        let Core { id, hub, identity, outbox, .. } = &*self.session;
+        let Core { id, server, identity, outbox, .. } = &*self.session;
         let is_dropped = cause.code() != Code::ConnectionLost;
         if is_dropped {
-            hub.count(|totals| totals.sessions_dropped += 1);
+            self.registry.count(|totals| totals.sessions_dropped += 1);
         }
-        if is_dropped && hub.may_warn() {
+        if is_dropped && server.may_warn() {
             tracing::warn!(session = id, peer = %identity.peer, %cause, "dropped a client");
         } else {
             tracing::debug!(session = id, %cause, "link ended");
@@ -111,17 +123,19 @@ impl Reader {
 
     #[inline(never)]
     fn catch_up(&mut self) -> Result<()> {
-        let Core { outbox, hub, .. } = &*self.session;
+        let Core { outbox, server, .. } = &*self.session;
         let mut outgoing = outbox.lock();
         self.session.send_notices(&mut outgoing);
         outgoing.flush();
-        let limit = UNSENT_PER_REQUEST * hub.terms.max_requests as usize + UNSENT_BESIDES;
+        let limit = UNSENT_PER_REQUEST * server.terms.max_requests as usize + UNSENT_BESIDES;
         if outgoing.backlog_frames() > limit {
             return Err(Error::protocol("the client sends requests and reads no answers"));
         }
         drop(outgoing);
         while !self.held.is_empty() && (outbox.has_room(None) || self.session.is_forced()) {
-            self.held.pop_front().into_iter().for_each(|job| hub.services.run(job));
+            if let Some(job) = self.held.pop_front() {
+                self.services.run(job);
+            }
         }
         Ok(())
     }
@@ -147,8 +161,8 @@ impl Reader {
         if header.flags & UPLOAD != 0 && session.identity.extensions.notices && extras.is_ok() {
             session.outbox.lock().signal(Header::new(Kind::Credit, id));
         }
-        let (hub, session) = (&session.hub, Session(Arc::clone(session)));
-        match (extras, hub.services.get(service)) {
+        let session = Session(Arc::clone(session));
+        match (extras, self.services.get(service)) {
             (Ok(extras), Some(target)) => {
                 let request = Request { session, service, body, extras };
                 match target.placement {
@@ -164,11 +178,11 @@ impl Reader {
                         let job = Job { request, responder, has_waited: false };
                         if placement == Placement::Adaptive
                             && self.suits_this_thread(header, target.cost.speed())
-                            && let Some(permit) = hub.pool.permit(&self.session)
+                            && let Some(permit) = self.pool.permit(&self.session)
                         {
                             return Ok(Step::Run(job, permit));
                         }
-                        hub.pool.submit(job, &hub.notes);
+                        self.pool.submit(job, &*self.session.server.listener);
                     }
                 }
             }
@@ -238,7 +252,7 @@ impl Reader {
             (Kind::Cancel, _) => {
                 session
                     .with_table(|table, wakeups| table.notify(id, RequestEvent::Cancel, wakeups));
-                session.hub.pool.withdraw(session, id);
+                self.pool.withdraw(session, id);
             }
             (Kind::Shutdown, 0) => session.shut_down(Shutdown::Graceful),
             (Kind::Shutdown, 1) => session.shut_down(Shutdown::Forceful),

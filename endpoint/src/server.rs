@@ -14,8 +14,9 @@ use ringport_wire::frame::Shutdown;
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::ServerBuilder;
-use crate::hub::{Hub, Note};
 use crate::listener::{Door, Listener};
+use crate::mailbox::ListenerMessage;
+use crate::parts::ServerParts;
 
 /// How long closing a server waits for cancelled handlers to answer.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
@@ -33,7 +34,7 @@ const DROP_PATIENCE: Duration = Duration::from_millis(5);
 /// as stopped, and nothing that the child does with it affects the parent.
 #[must_use = "dropping a server stops it; call `wait` to keep serving"]
 pub struct Server {
-    hub: Arc<Hub>,
+    parts: Arc<ServerParts>,
     address: String,
     /// Those who wait for the server to stop, or `None` once it has.
     waiters: Arc<Mutex<Option<Waiters>>>,
@@ -46,22 +47,26 @@ impl Server {
         ServerBuilder::new()
     }
 
-    pub(crate) fn start(hub: Arc<Hub>, doors: Vec<Door>, member: Option<u64>) -> Result<Self> {
+    pub(crate) fn start(
+        parts: Arc<ServerParts>,
+        doors: Vec<Door>,
+        member: Option<u64>,
+    ) -> Result<Self> {
         let entries: Vec<_> = Door::entries(&doors).map(ToString::to_string).collect();
         let waiters = Arc::new(Mutex::new(Some(Waiters::default())));
         let latch = Arc::clone(&waiters);
-        let standby = hub.standby.start()?;
+        let standby = parts.standby.start()?;
         let spawn = |listener: Listener| {
-            hub.settings.threads.spawn("ringport-listen", move || {
+            parts.context.settings.threads.spawn("ringport-listen", move || {
                 listener.run();
                 drop(standby);
                 let mut waiters = lock(&latch).take().unwrap_or_default();
                 Wakeups::default().take(&mut waiters);
             })
         };
-        let started = Listener::new(Arc::clone(&hub), doors, member).and_then(spawn);
+        let started = Listener::new(Arc::clone(&parts), doors, member).and_then(spawn);
         started.map_err(|cause| Error::system("start the listener", cause))?;
-        Ok(Self { hub, address: entries.join(","), waiters, generation: Generation::current() })
+        Ok(Self { parts, address: entries.join(","), waiters, generation: Generation::current() })
     }
 
     /// The address to give to clients, with the real port in place of each 0.
@@ -71,26 +76,26 @@ impl Server {
 
     /// Every session that is not vacant, oldest first.
     pub fn sessions(&self) -> Vec<SessionInfo> {
-        let sessions = self.own_hub().map(Hub::sessions).unwrap_or_default();
+        let sessions = self.own_parts().map(|parts| parts.registry.sessions()).unwrap_or_default();
         sessions.iter().map(|session| session.info()).collect()
     }
 
     /// Totals for monitoring.
     pub fn stats(&self) -> Stats {
-        self.own_hub().map(Hub::stats).unwrap_or_default()
+        self.own_parts().map(|parts| parts.registry.stats()).unwrap_or_default()
     }
 
     /// Starts to end one session, and returns at once.
     pub fn shutdown_session(&self, id: u64, mode: Shutdown) -> Result<()> {
         let forked = || Error::new(Code::Forked, "the server belongs to the parent process");
-        self.own_hub().ok_or_else(forked)?.shut_down_session(id, mode)
+        self.own_parts().ok_or_else(forked)?.registry.shut_down_session(id, mode)
     }
 
     /// Gives up the address, starts to end every session, and returns at once. A forceful
     /// shutdown may follow a graceful one that takes too long.
     pub fn start_shutdown(&self, mode: Shutdown) {
-        if let Some(hub) = self.own_hub() {
-            hub.shut_down(mode);
+        if let Some(parts) = self.own_parts() {
+            parts.shut_down(mode);
         }
     }
 
@@ -130,16 +135,16 @@ impl Server {
     /// Has the listener close the server. The receiver ends once the address has been given up.
     fn start_closing(&self) -> mpsc::Receiver<()> {
         let (sender, receiver) = mpsc::channel();
-        if let Some(hub) = self.own_hub() {
-            hub.shut_down(Shutdown::Forceful);
-            hub.notes.tell(Note::AbandonAt(Instant::now() + CLOSE_PATIENCE, sender));
+        if let Some(parts) = self.own_parts() {
+            parts.shut_down(Shutdown::Forceful);
+            parts.mailbox.send(ListenerMessage::AbandonAt(Instant::now() + CLOSE_PATIENCE, sender));
         }
         receiver
     }
 
     /// `None` in a forked child, where a lock may be held for ever and the rings are the parent's.
-    fn own_hub(&self) -> Option<&Hub> {
-        self.generation.is_current().then_some(&*self.hub)
+    fn own_parts(&self) -> Option<&ServerParts> {
+        self.generation.is_current().then_some(&*self.parts)
     }
 
     fn poll_stopped(&self, waker: Option<&Waker>) -> Option<()> {
@@ -155,7 +160,7 @@ impl Drop for Server {
             // The handlers that it would wait for may be tasks that need this very thread.
             #[cfg(feature = "tokio")]
             true if crate::service::would_freeze_tasks()
-                || (self.hub.settings.has_async_services
+                || (self.parts.context.settings.has_async_services
                     && tokio::runtime::Handle::try_current().is_ok()) =>
             {
                 let _ = self.start_closing().recv_timeout(CLOSE_PATIENCE);
@@ -163,7 +168,7 @@ impl Drop for Server {
             }
             true => self.close(),
             // The sessions are not a forked child's to free.
-            false => std::mem::forget(Arc::clone(&self.hub)),
+            false => std::mem::forget(Arc::clone(&self.parts)),
         }
     }
 }

@@ -13,8 +13,9 @@ use ringport_wire::frame::{Notice, Shutdown};
 use ringport_wire::link::Receiver;
 use ringport_wire::{Deadline, Error, Result};
 
-use crate::hub::{Ending, Note};
 use crate::lending::{Lender, ReadsLink};
+use crate::mailbox::{EndedConnection, ListenerMailbox, ListenerMessage};
+use crate::parts::ServerParts;
 use crate::reader::{Reader, Step};
 use crate::session::Core;
 
@@ -53,9 +54,16 @@ impl Worker {
 
     /// Is the session's worker, once the handshake has ended in `greeted`. Returns `None` if a
     /// substitute saw the session to its end.
-    pub(crate) fn run(self: Box<Self>, greeted: Result<()>) -> Option<Ending> {
+    pub(crate) fn run(
+        self: Box<Self>,
+        parts: &ServerParts,
+        greeted: Result<()>,
+    ) -> Option<EndedConnection> {
         let session = Arc::clone(&self.reader.session);
-        let lender = Lender::new(session, self.waiter.waker(), Self::substitute);
+        let mailbox = Arc::clone(&parts.mailbox);
+        let substitute =
+            move |lender: &Lent, worker: Box<Self>| worker.substitute(lender, &mailbox);
+        let lender = parts.new_lender(session, self.waiter.waker(), substitute);
         if let Err(cause) = greeted {
             return Some(self.finish(&lender, Err(cause)));
         }
@@ -72,29 +80,29 @@ impl Worker {
         }
     }
 
-    fn substitute(lender: &Lent, worker: Box<Self>) {
-        if let Some(ending) = worker.take_shift(lender) {
-            let ending = Ending { may_join: false, ..ending };
-            lender.session.hub.notes.tell(Note::Ended(lender.session.id, ending));
+    fn substitute(self: Box<Self>, lender: &Lent, mailbox: &ListenerMailbox) {
+        if let Some(ending) = self.take_shift(lender) {
+            let ending = EndedConnection { may_join: false, ..ending };
+            mailbox.send(ListenerMessage::Ended(lender.session.id, ending));
         }
     }
 
     /// Reads until the session ends, or returns `None` when the reader has gone to another thread.
-    fn take_shift(self: Box<Self>, lender: &Lent) -> Option<Ending> {
+    fn take_shift(self: Box<Self>, lender: &Lent) -> Option<EndedConnection> {
         // Handlers' panics are caught nearer to them. This is for a waker or a log subscriber.
         let ending = catch_unwind(AssertUnwindSafe(|| {
             self.serve(lender).map(|(worker, outcome)| worker.finish(lender, outcome))
         }));
         ending.unwrap_or_else(|_| {
             lender.end();
-            Some(Ending { reader: None, may_join: false })
+            Some(EndedConnection { reader: None, may_join: false })
         })
     }
 
     /// Reads the link until the session shuts down, the link ends or the reader changes hands.
     fn serve(mut self: Box<Self>, lender: &Lent) -> Option<(Box<Self>, Result<()>)> {
         let (session, generation) = (&*lender.session, Generation::current());
-        let mut expiry = Deadline::after(session.hub.settings.idle_timeout);
+        let mut expiry = Deadline::after(session.server.settings.idle_timeout);
         session.reading_role().assume();
         lender.session.become_origin();
         while !session.has_shut_down() {
@@ -113,7 +121,7 @@ impl Worker {
                     let loan = lender.lend(self, &job, permit);
                     let looks = loan.looks();
                     session.lending_role().assume();
-                    session.hub.services.run(job);
+                    lender.services.run(job);
                     // A child that the handler has forked must leave the parent's link alone.
                     generation.is_current().then_some(())?;
                     self = lender.reclaim(loan)?;
@@ -123,7 +131,7 @@ impl Worker {
                 Err(cause) => return Some((self, Err(cause))),
             }
             // Any frame is activity: a long message may be arriving, or a stream being read.
-            expiry = Deadline::after(session.hub.settings.idle_timeout);
+            expiry = Deadline::after(session.server.settings.idle_timeout);
         }
         Some((self, Ok(())))
     }
@@ -131,7 +139,7 @@ impl Worker {
     #[inline]
     fn wait(&mut self, session: &Core, expiry: &mut Deadline) -> Result<()> {
         self.waiter.wait(self.reader.link(), session.outbox.wants_room(), *expiry)?;
-        let Some(timeout) = session.hub.settings.idle_timeout else { return Ok(()) };
+        let Some(timeout) = session.server.settings.idle_timeout else { return Ok(()) };
         if self.reader.link().is_busy() {
             *expiry = Deadline::after(timeout);
         } else if expiry.has_passed() {
@@ -146,7 +154,7 @@ impl Worker {
         Ok(())
     }
 
-    fn finish(mut self: Box<Self>, lender: &Lent, outcome: Result<()>) -> Ending {
+    fn finish(mut self: Box<Self>, lender: &Lent, outcome: Result<()>) -> EndedConnection {
         let session = &*lender.session;
         // The listener may have seen the link end, and shut the session down, before it was read.
         match self.reader.link().refusal().map_or(outcome, Err) {
@@ -155,7 +163,7 @@ impl Worker {
         }
         tracing::debug!(session = session.id, "session shut down");
         lender.end();
-        Ending { may_join: !self.has_lent, reader: Some(Box::new(self.reader)) }
+        EndedConnection { may_join: !self.has_lent, reader: Some(Box::new(self.reader)) }
     }
 
     /// Ends the link, and stays until the handlers have answered, as the state machine has it.

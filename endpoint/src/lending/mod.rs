@@ -30,8 +30,8 @@ pub(crate) use self::pace::Pace;
 use self::relay::{Call, Relay};
 pub(crate) use self::standby::Standby;
 use self::standby::Watched;
-use crate::pool::{Permit, Substitute};
-use crate::service::Job;
+use crate::pool::{Permit, Pool, Substitute};
+use crate::service::{Job, Services};
 use crate::session::{Core, Lends};
 
 /// What a session's link is read with.
@@ -44,6 +44,9 @@ pub(crate) trait ReadsLink: Send + 'static {
 /// Lends one session's `Reader`.
 pub(crate) struct Lender<Reader> {
     pub(crate) session: Arc<Core>,
+    pub(crate) services: Arc<Services>,
+    pool: Arc<Pool>,
+    standby: Arc<Standby>,
     relay: Relay<Reader, Run>,
     /// Interrupts the wait of whoever has the reader.
     alarm: Waker,
@@ -68,10 +71,13 @@ pub(crate) struct Loan(relay::Loan, Permit);
 impl<Reader: ReadsLink> Lender<Reader> {
     pub(crate) fn new(
         session: Arc<Core>,
+        pool: Arc<Pool>,
+        standby: Arc<Standby>,
         alarm: Waker,
         read: impl Fn(&Arc<Self>, Reader) + Send + Sync + 'static,
     ) -> Arc<Self> {
-        let lender = Arc::new(Self { session, relay: Relay::new(), alarm, read: Box::new(read) });
+        let (services, relay, read) = (Arc::clone(pool.services()), Relay::new(), Box::new(read));
+        let lender = Arc::new(Self { session, services, pool, standby, relay, alarm, read });
         lender.session.relief.connect(Arc::downgrade(&lender) as _);
         lender
     }
@@ -82,7 +88,7 @@ impl<Reader: ReadsLink> Lender<Reader> {
         let run = Run { service: job.request.service, permit };
         let loan = self.relay.lend(reader, run, |reader, is_listened_to| {
             // No byte comes when a session has been idle for too long.
-            self.session.hub.settings.idle_timeout.is_none()
+            self.session.server.settings.idle_timeout.is_none()
                 && reader.link().arm_for_frame()
                 && (*is_listened_to || self.listen(reader, is_listened_to))
         });
@@ -98,9 +104,9 @@ impl<Reader: ReadsLink> Lender<Reader> {
     fn listen(self: &Arc<Self>, reader: &mut Reader, is_listened_to: &mut bool) -> bool {
         // This empties the socket, whose old bytes the standby would take for a ring.
         reader.link().disarm(true);
-        let Core { id, hub, .. } = &*self.session;
+        let id = self.session.id;
         let listen =
-            |socket: &Socket| hub.standby.listen(*id, Arc::clone(socket), Arc::clone(self) as _);
+            |socket: &Socket| self.standby.listen(id, Arc::clone(socket), Arc::clone(self) as _);
         *is_listened_to =
             reader.link().arm(false) != WaitFor::Nothing && reader.socket().is_some_and(listen);
         if !*is_listened_to {
@@ -110,7 +116,7 @@ impl<Reader: ReadsLink> Lender<Reader> {
     }
 
     fn watch(self: &Arc<Self>) {
-        self.session.hub.standby.watch(Arc::clone(self) as _);
+        self.standby.watch(Arc::clone(self) as _);
     }
 
     /// The handler has returned. Gives the reader back, unless this thread has been relieved.
@@ -121,7 +127,7 @@ impl<Reader: ReadsLink> Lender<Reader> {
             reader.link().disarm(false);
         }
         if reader.is_none() || permit == Permit::Counted {
-            self.session.hub.pool.release(&self.session);
+            self.pool.release(&self.session);
         }
         reader
     }
@@ -147,16 +153,15 @@ impl<Reader: ReadsLink> Lender<Reader> {
 
     /// The reader has gone to the collector.
     pub(crate) fn end(self: &Arc<Self>) {
-        self.session.hub.standby.stop_listening(self.session.id);
+        self.standby.stop_listening(self.session.id);
         self.call(self.relay.end());
     }
 
     /// From here on the handler is like one of the pool's, and so will its service's next be.
     fn on_relief(&self, Run { service, permit }: Run) {
-        let hub = &self.session.hub;
-        hub.services[service].cost.note_relief();
+        self.services[service].cost.note_relief();
         if permit == Permit::Uncounted {
-            hub.pool.count(&self.session);
+            self.pool.count(&self.session);
         }
     }
 
@@ -164,7 +169,7 @@ impl<Reader: ReadsLink> Lender<Reader> {
         match call {
             Call::Nobody => {}
             Call::Worker(worker) => worker.wake(),
-            Call::Substitute => self.session.hub.pool.summon(Arc::clone(self) as _),
+            Call::Substitute => self.pool.summon(Arc::clone(self) as _),
         }
     }
 }

@@ -57,7 +57,7 @@ impl Remains {
     /// Fails if the client has been idle for too long, or has vanished. Returns when to check next.
     fn check_client(&mut self, now: Instant) -> Result<Option<Instant>> {
         let session = &self.reader.session;
-        let (settings, backlog) = (&session.hub.settings, session.outbox.backlog_bytes());
+        let (settings, backlog) = (&session.server.settings, session.outbox.backlog_bytes());
         let earlier = self.activity.filter(|(_, before)| *before == backlog);
         let (active_at, _) = *self.activity.insert(earlier.unwrap_or((now, backlog)));
         let expiry = settings.idle_timeout.and_then(|timeout| active_at.checked_add(timeout));

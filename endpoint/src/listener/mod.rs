@@ -32,7 +32,8 @@ use self::door::Purpose;
 use self::hang_ups::HangUps;
 pub(crate) use self::opening::Opening;
 use crate::connection::{self, Connection};
-use crate::hub::{Ending, Hub, Note};
+use crate::mailbox::{EndedConnection, ListenerMessage};
+use crate::parts::ServerParts;
 use crate::pool::REVIEW_INTERVAL;
 
 /// Handshakes under way at one door. Each has a thread.
@@ -45,13 +46,13 @@ const RETRY: Duration = Duration::from_millis(10);
 const ACCEPTS_PER_TURN: usize = 32;
 
 // Every other token is the id of a session that has shut down.
-const NOTES: Token = Token(usize::MAX);
+const MAILBOX: Token = Token(usize::MAX);
 const HANG_UPS: Token = Token(usize::MAX - 1);
 const DOORS: Token = Token(usize::MAX - 2);
 const PATHS: Token = Token(usize::MAX - 3);
 
 pub(crate) struct Listener {
-    hub: Arc<Hub>,
+    parts: Arc<ServerParts>,
     poll: Poll,
     hang_ups: HangUps,
     /// Each door, and the connections that came through it and may still be in their handshake.
@@ -81,21 +82,21 @@ struct Client {
 
 impl Listener {
     pub(crate) fn new(
-        hub: Arc<Hub>,
+        parts: Arc<ServerParts>,
         mut doors: Vec<Door>,
         member: Option<u64>,
     ) -> io::Result<Self> {
         let (poll, hang_ups) = (Poll::new()?, HangUps::new()?);
         watch(&poll, &hang_ups, HANG_UPS, Interest::READABLE)?;
         doors.iter().try_for_each(|door| watch(&poll, door, DOORS, Interest::READABLE))?;
-        hub.notes.set_listener(Some(mio::Waker::new(poll.registry(), NOTES)?));
+        parts.mailbox.set_listener(Some(mio::Waker::new(poll.registry(), MAILBOX)?));
         let mut addresses = AddressKeeper::default();
         addresses.restore(doors.iter_mut(), &poll, Instant::now());
         let doors = doors.into_iter().map(|door| (door, VecDeque::new())).collect();
         let (review_at, accept_at, abandon_at, clients, visits) = Default::default();
         let spare = Some(hang_ups.as_fd().try_clone_to_owned()?);
         Ok(Self {
-            hub,
+            parts,
             poll,
             hang_ups,
             doors,
@@ -122,15 +123,15 @@ impl Listener {
             let now = Instant::now();
             for event in &events {
                 match event.token() {
-                    NOTES => {}
+                    MAILBOX => {}
                     HANG_UPS => self.hang_ups.take().into_iter().for_each(|id| self.cut(id)),
                     DOORS => self.accept_at = Some(now),
                     PATHS => self.addresses.notice(now),
                     Token(id) => drop(self.visits.insert(id as u64, now)),
                 }
             }
-            while let Some(note) = self.hub.notes.pop() {
-                self.read(note, now);
+            while let Some(message) = self.parts.mailbox.pop() {
+                self.read(message, now);
             }
             let due: Vec<_> =
                 self.visits.iter().filter(|(_, at)| **at <= now).map(|(id, _)| *id).collect();
@@ -147,7 +148,7 @@ impl Listener {
                 );
             }
             if self.review_at.is_some_and(|at| at <= now) {
-                self.review_at = self.hub.pool.review().then(|| now + REVIEW_INTERVAL);
+                self.review_at = self.parts.pool.review().then(|| now + REVIEW_INTERVAL);
             }
             if self.abandon_at.is_some_and(|at| at <= now) {
                 self.abandon();
@@ -156,18 +157,18 @@ impl Listener {
                 self.spare = self.hang_ups.as_fd().try_clone_to_owned().ok();
             }
         }
-        self.hub.notes.set_listener(None);
-        self.hub.pool.stop();
-        self.hub.board.iter().for_each(|board| board.remove());
+        self.parts.mailbox.set_listener(None);
+        self.parts.pool.stop();
+        self.parts.registry.remove_board();
     }
 
-    fn read(&mut self, note: Note, now: Instant) {
-        match note {
-            Note::Ended(id, ending) => self.take_over(id, ending, now),
-            Note::Tend(id) => drop(self.visits.insert(id, now)),
-            Note::Review => _ = self.review_at.get_or_insert(now + REVIEW_INTERVAL),
-            Note::Drain => self.close_doors(),
-            Note::AbandonAt(at, _seen) => _ = self.abandon_at.get_or_insert(at),
+    fn read(&mut self, message: ListenerMessage, now: Instant) {
+        match message {
+            ListenerMessage::Ended(id, ending) => self.take_over(id, ending, now),
+            ListenerMessage::Visit(id) => drop(self.visits.insert(id, now)),
+            ListenerMessage::Review => _ = self.review_at.get_or_insert(now + REVIEW_INTERVAL),
+            ListenerMessage::Drain => self.close_doors(),
+            ListenerMessage::AbandonAt(at, _seen) => _ = self.abandon_at.get_or_insert(at),
         }
     }
 
@@ -177,7 +178,7 @@ impl Listener {
             // A socket that lives on in another process would stay in the set.
             let _ = self.poll.registry().deregister(&mut SourceFd(&door.as_fd().as_raw_fd()));
             for (id, _) in handshakes {
-                if self.hub.session(id).is_none() {
+                if self.parts.registry.session(id).is_none() {
                     self.cut(id);
                 }
             }
@@ -188,7 +189,8 @@ impl Listener {
     fn welcome_member(&self, newcomer: &Socket, door: usize) {
         self.doors[door].0.offer_to(newcomer);
         socket::discard_input(newcomer);
-        let followers = self.hub.sessions().into_iter().filter(|it| it.identity.extensions.members);
+        let followers =
+            self.parts.registry.sessions().into_iter().filter(|it| it.identity.extensions.members);
         followers.for_each(|session| session.announce(Notice::Members));
     }
 
@@ -219,7 +221,7 @@ impl Listener {
                     self.spare = None;
                 }
                 Err(cause) => {
-                    if self.hub.may_warn() {
+                    if self.parts.context.may_warn() {
                         tracing::warn!(%cause, "cannot accept a connection; check `ulimit -n -u`");
                     }
                     return Some(now + RETRY);
@@ -231,12 +233,12 @@ impl Listener {
 
     /// Whether a door has room for another handshake, after evicting a stale one if need be.
     fn make_way(&mut self, door: usize, now: Instant) -> bool {
-        let (Self { hub, clients, .. }, handshakes) = (&*self, &self.doors[door].1);
+        let (Self { parts, clients, .. }, handshakes) = (&*self, &self.doors[door].1);
         if handshakes.len() < MAX_HANDSHAKES {
             return true;
         }
         let is_under_way =
-            |(id, _): &(u64, _)| clients.contains_key(id) && hub.session(*id).is_none();
+            |(id, _): &(u64, _)| clients.contains_key(id) && parts.registry.session(*id).is_none();
         let mut handshakes: VecDeque<_> = handshakes.iter().copied().filter(is_under_way).collect();
         if handshakes.len() == MAX_HANDSHAKES && now - handshakes[0].1 >= EVICTION_AGE {
             handshakes.pop_front().into_iter().for_each(|(id, _)| self.cut(id));
@@ -258,10 +260,10 @@ impl Listener {
     fn start(&mut self, socket: Socket, door: usize) -> io::Result<u64> {
         let (link, roster) = (self.doors[door].0.link(), self.doors[door].0.roster.clone());
         self.last_id += 1;
-        let (id, notes) = (self.last_id, Arc::clone(&self.hub.notes));
+        let (id, mailbox) = (self.last_id, Arc::clone(&self.parts.mailbox));
         let connection = Connection {
             id,
-            hub: Arc::clone(&self.hub),
+            parts: Arc::clone(&self.parts),
             socket: Arc::clone(&socket),
             link,
             roster,
@@ -270,16 +272,16 @@ impl Listener {
             // A stage or a log subscriber may panic during the handshake.
             let serve = AssertUnwindSafe(move || connection.run());
             let run = move || {
-                let panicked = Some(Ending { reader: None, may_join: true });
+                let panicked = Some(EndedConnection { reader: None, may_join: true });
                 if let Some(ending) = catch_unwind(serve).unwrap_or(panicked) {
-                    notes.tell(Note::Ended(id, ending));
+                    mailbox.send(ListenerMessage::Ended(id, ending));
                 }
             };
-            self.hub.settings.threads.spawn("ringport-worker", run)
+            self.parts.context.settings.threads.spawn("ringport-worker", run)
         });
         let thread = thread.map_err(|cause| {
             let error = Error::system("start a thread for the session", cause);
-            self.hub.count(|totals| totals.sessions_refused += 1);
+            self.parts.registry.count(|totals| totals.sessions_refused += 1);
             connection::refuse_at_once(&socket, link, &error);
             // Wrapped, so that a lack of threads is not taken for an empty queue: both are `EAGAIN`.
             io::Error::other(error)
@@ -292,7 +294,7 @@ impl Listener {
     fn cut(&mut self, id: u64) {
         let Some(client) = self.clients.get(&id) else { return };
         // In this order: a client that sees its link end counts on no further request being run.
-        if let Some(session) = self.hub.session_or_bar(id) {
+        if let Some(session) = self.parts.registry.session_or_bar(id) {
             session.stop_admitting(|| drop(client.socket.shutdown(Both)));
             session.shut_down(Shutdown::Forceful);
         } else {
@@ -301,8 +303,15 @@ impl Listener {
     }
 
     /// Takes over a link that no thread reads any more.
-    fn take_over(&mut self, id: u64, Ending { reader, may_join }: Ending, now: Instant) {
-        let Some(client) = self.clients.get_mut(&id) else { return self.hub.deregister(id) };
+    fn take_over(
+        &mut self,
+        id: u64,
+        EndedConnection { reader, may_join }: EndedConnection,
+        now: Instant,
+    ) {
+        let Some(client) = self.clients.get_mut(&id) else {
+            return self.parts.registry.deregister(id);
+        };
         if let Some(thread) = client.thread.take().filter(|_| may_join) {
             let _ = thread.join();
         }
@@ -339,10 +348,10 @@ impl Listener {
             }
         }
         // A session that did not get to be collected still has them, and they may refer to it.
-        if let Some(session) = self.hub.session(id) {
+        if let Some(session) = self.parts.registry.session(id) {
             session.drop_values();
         }
-        self.hub.deregister(id);
+        self.parts.registry.deregister(id);
     }
 }
 

@@ -14,11 +14,13 @@ use ringport_wire::{Code, Error};
 
 pub(crate) use self::stalls::REVIEW_INTERVAL;
 use self::turns::Turns;
-use crate::hub::{Note, Notes, Settings};
-use crate::service::Job;
+use crate::context::ListenerRequests;
+use crate::service::{Job, Services};
 use crate::session::{Core, Role};
+use crate::settings::Settings;
 
 pub(crate) struct Pool {
+    services: Arc<Services>,
     turns: Mutex<Turns<Job>>,
     /// Gives a task its thread. A server without threads keeps it for later.
     start: Box<dyn Fn(Task) + Send + Sync>,
@@ -27,8 +29,8 @@ pub(crate) struct Pool {
 
 /// What a thread of the pool is given to do.
 pub(crate) enum Task {
-    /// A job whose turn has come.
-    Handler(Job),
+    /// A job whose turn has come, and the pool whose limits count it.
+    Handler(Job, Arc<Pool>),
     Substitute(Arc<dyn Substitute>),
 }
 
@@ -50,11 +52,18 @@ pub(crate) enum Permit {
 }
 
 impl Pool {
-    pub(crate) fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings, services: Services) -> Self {
         let threads = Threads::with_settings("ringport-pool", usize::MAX, settings.threads);
         let theirs = Arc::clone(&threads);
         let start = Box::new(move |task| theirs.submit(task));
-        Self { turns: Mutex::new(Turns::new(&settings.limits)), start, threads }
+        let turns = Mutex::new(Turns::new(&settings.limits));
+        Self { services: Arc::new(services), turns, start, threads }
+    }
+
+    /// The server's services. A session's own threads keep a clone, so that a call which stays on
+    /// them finds its service without reading memory that the pool's threads write.
+    pub(crate) fn services(&self) -> &Arc<Services> {
+        &self.services
     }
 
     /// Has tasks go to `start` instead of to threads.
@@ -63,16 +72,16 @@ impl Pool {
         Self { start: Box::new(start), ..self }
     }
 
-    pub(crate) fn submit(&self, job: Job, listener: &Notes) {
+    pub(crate) fn submit(self: &Arc<Self>, job: Job, listener: &dyn ListenerRequests) {
         let session = &job.request.session.0;
         session.counted_jobs.fetch_add(1, Relaxed);
         let mut turns = lock(&self.turns);
         let (had_waiting, due) = (turns.has_waiting(), turns.submit(session.id, job));
         drop(turns);
         match due {
-            Some(job) => (self.start)(Task::Handler(job)),
+            Some(job) => (self.start)(Task::Handler(job, Arc::clone(self))),
             None if had_waiting => {}
-            None => listener.tell(Note::Review),
+            None => listener.request_review(),
         }
     }
 
@@ -96,9 +105,9 @@ impl Pool {
 
     /// A counted handler has returned, on a thread that has other things to do.
     #[inline(never)]
-    pub(crate) fn release(&self, session: &Core) {
+    pub(crate) fn release(self: &Arc<Self>, session: &Core) {
         if let Some(next) = self.finish(session) {
-            (self.start)(Task::Handler(next));
+            (self.start)(Task::Handler(next, Arc::clone(self)));
         }
     }
 
@@ -126,15 +135,15 @@ impl Pool {
     pub(crate) fn stop(&self) {
         self.threads.stop();
     }
-}
 
-/// Does `work` with `first`, and then with each job that takes the place of the one before.
-fn work_through(first: Job, work: impl Fn(&Arc<Core>, Job)) {
-    let mut next = Some(first);
-    while let Some(job) = next {
-        let session = Arc::clone(&job.request.session.0);
-        work(&session, job);
-        next = session.hub.pool.finish(&session);
+    /// Does `work` with `first`, and then with each job that takes the place of the one before.
+    fn work_through(&self, first: Job, work: impl Fn(&Arc<Core>, Job)) {
+        let mut next = Some(first);
+        while let Some(job) = next {
+            let session = Arc::clone(&job.request.session.0);
+            work(&session, job);
+            next = self.finish(&session);
+        }
     }
 }
 
@@ -144,9 +153,9 @@ impl threads::Job for Task {
     fn run(self) {
         Role::Pool.assume();
         match self {
-            Self::Handler(job) => work_through(job, |session, job| {
+            Self::Handler(job, pool) => pool.work_through(job, |session, job| {
                 session.become_origin();
-                session.hub.services.run_timed(job);
+                pool.services.run_timed(job);
             }),
             Self::Substitute(substitute) => substitute.read(),
         }
@@ -154,8 +163,8 @@ impl threads::Job for Task {
 
     fn run_without_thread(self, cause: &io::Error) {
         match self {
-            Self::Handler(job) => work_through(job, |session, job| {
-                if session.hub.may_warn() {
+            Self::Handler(job, pool) => pool.work_through(job, |session, job| {
+                if session.server.may_warn() {
                     tracing::warn!(session = session.id, %cause, "no thread for a request");
                 }
                 job.refuse(Error::new(Code::Busy, format!("the server has no thread: {cause}")));
@@ -168,7 +177,7 @@ impl threads::Job for Task {
 impl fmt::Debug for Task {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Handler(job) => job.fmt(f),
+            Self::Handler(job, _) => job.fmt(f),
             Self::Substitute(_) => f.write_str("Substitute"),
         }
     }

@@ -33,7 +33,7 @@ impl Pool {
             let is_abandoned =
                 |job: &Job| may_be_circular && session.is_abandoned(job.responder.id());
             let refused = lock(&self.turns).withdraw_all(session.id, is_abandoned);
-            if (*reviews == LOG_AT || !refused.is_empty()) && session.hub.may_warn() {
+            if (*reviews == LOG_AT || !refused.is_empty()) && session.server.may_warn() {
                 log(session, reviews - 1, refused.len());
             }
             session.counted_jobs.fetch_sub(refused.len(), Relaxed);

@@ -3,7 +3,6 @@
 #[cfg(feature = "tokio")]
 mod asynchronous;
 mod cost;
-mod outflow;
 mod request;
 mod responder;
 mod signals;
@@ -26,14 +25,11 @@ pub use self::asynchronous::typed_async;
 #[cfg(feature = "tokio")]
 pub(crate) use self::asynchronous::{Runtime, would_freeze_tasks};
 pub(crate) use self::cost::{Cost, Speed};
-pub(crate) use self::outflow::{Lane, Outflow};
 pub(crate) use self::request::Extras;
 pub use self::request::Request;
 pub use self::responder::{Fresh, Responder, Streamed};
 pub use self::signals::Signals;
-pub(crate) use self::signals::{Flags, Signal};
 pub use self::sub_channel::{SubChannel, SubChannelWriter};
-pub(crate) use self::upload::Inflow;
 pub use self::upload::UploadReader;
 
 /// Makes a handler of a function from one serde type to another, for `Client::call_typed`.
@@ -78,11 +74,8 @@ pub(crate) struct Job {
 pub(crate) struct Services(Vec<Service>);
 
 impl Services {
-    /// Checks the user's services, and adds ringport's own after them.
-    pub(crate) fn new(
-        mut services: Vec<Service>,
-        own: impl IntoIterator<Item = Service>,
-    ) -> Result<Self> {
+    /// Checks the user's services.
+    pub(crate) fn new(services: Vec<Service>) -> Result<Self> {
         let invalid = |cause: String| Err(Error::new(Code::Invalid, cause));
         if services.len() > MAX_SERVICES {
             return invalid(format!("a server has at most {MAX_SERVICES} services"));
@@ -100,17 +93,18 @@ impl Services {
                 return invalid(format!("two services are called `{name}`"));
             }
         }
-        services.extend(own);
         Ok(Self(services))
+    }
+
+    /// Adds ringport's own services after the user's.
+    pub(crate) fn with_own(mut self, own: impl IntoIterator<Item = Service>) -> Self {
+        self.0.extend(own);
+        self
     }
 
     #[inline]
     pub(crate) fn get(&self, index: u16) -> Option<&Service> {
         self.0.get(usize::from(index))
-    }
-
-    pub(crate) fn name(&self, index: u16) -> &str {
-        self.get(index).map_or("?", |service| &service.name)
     }
 
     pub(crate) fn names(&self) -> Vec<String> {

@@ -97,7 +97,7 @@ impl Request {
 
     /// The name of the service that was called.
     pub fn service(&self) -> &str {
-        self.session.0.hub.services.name(self.service)
+        self.session.0.server.service_name(self.service)
     }
 
     /// The session that the request came in on.

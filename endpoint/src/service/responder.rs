@@ -132,7 +132,7 @@ impl Duty {
     }
 
     fn reply(&mut self, body: &[u8], may_wait: bool) {
-        let terms = &self.session.hub.terms;
+        let terms = &self.session.server.terms;
         let mut checked = terms.check_message("reply", body.len());
         if !self.blobs.is_empty() {
             checked = checked.and(terms.check_blobs(self.blobs.iter().map(|blob| blob.len())));
@@ -195,7 +195,7 @@ impl Duty {
 
     #[cold]
     fn report_bug(&mut self) {
-        let service = self.session.hub.services.name(self.service);
+        let service = self.session.server.service_name(self.service);
         let what = if thread::panicking() { "panicked" } else { "dropped a request unanswered" };
         tracing::error!(session = self.session.id, service, "a service {what}");
         self.fail(Error::new(Code::Unknown, format!("the service `{service}` {what}")));

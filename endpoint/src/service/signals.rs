@@ -1,59 +1,13 @@
 //! How a long-lived request learns that it should end.
 
 use std::future::poll_fn;
-use std::sync::{Arc, Mutex};
-use std::task::Waker;
+use std::sync::Arc;
 use std::time::Duration;
 
-use ringport_common::sync::{Enlistment, Waiters, Wakeups, lock};
+use ringport_common::sync::Enlistment;
 use ringport_wire::{Code, Deadline, Result};
 
-use crate::session::Core;
-
-/// What a request has been told.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Flags(u8);
-
-impl Flags {
-    pub(crate) const NONE: Self = Self(0);
-    pub(crate) const CANCELLED: Self = Self(1);
-    pub(crate) const CLOSING: Self = Self(2);
-
-    pub(crate) fn with(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-
-    pub(crate) fn is_cancelled(self) -> bool {
-        self.0 & Self::CANCELLED.0 != 0
-    }
-
-    fn is_stopping(self) -> bool {
-        self != Self::NONE
-    }
-}
-
-/// [`Flags`] that can be waited on.
-#[derive(Debug)]
-pub(crate) struct Signal(Mutex<(Flags, Waiters)>);
-
-impl Signal {
-    pub(crate) fn new(flags: Flags) -> Arc<Self> {
-        Arc::new(Self(Mutex::new((flags, Waiters::default()))))
-    }
-
-    pub(crate) fn raise(&self, raised: Flags, wakeups: &mut Wakeups) {
-        let (flags, waiters) = &mut *lock(&self.0);
-        *flags = flags.with(raised);
-        wakeups.take(waiters);
-    }
-
-    /// The flags now. `waker` fires when they change.
-    pub(crate) fn poll(&self, waker: Option<&Waker>) -> Flags {
-        let (flags, waiters) = &mut *lock(&self.0);
-        waiters.register(waker.filter(|_| !flags.is_cancelled()));
-        *flags
-    }
-}
+use crate::session::{Core, Flags, Signal};
 
 /// Tells a handler, and any thread or task that helps it, when to stop.
 ///
@@ -107,7 +61,7 @@ impl Signals {
     }
 
     async fn until(&self, test: fn(Flags) -> bool) {
-        let mut enlistment = Enlistment::new(|waker| lock(&self.signal.0).1.prune(waker));
+        let mut enlistment = Enlistment::new(|waker| self.signal.prune(waker));
         poll_fn(|context| {
             let flags = self.signal.poll(Some(context.waker()));
             enlistment.note(context.waker(), test(flags).then_some(()))

@@ -13,8 +13,8 @@ use ringport_wire::frame::{ABORTED, Header, Kind};
 use ringport_wire::{Deadline, Result};
 
 use super::responder::Duty;
-use super::{Outflow, Responder, Signals, Streamed};
-use crate::session::Core;
+use super::{Responder, Signals, Streamed};
+use crate::session::{Core, Outflow};
 
 /// An open sub-channel. It derefs to its first [`SubChannelWriter`].
 ///
@@ -49,7 +49,7 @@ pub struct SubChannelWriter {
 impl SubChannel {
     pub(super) fn open(duty: Duty) -> Self {
         let session = Arc::clone(&duty.session);
-        let outflow = Arc::new(Outflow::new(duty.id, session.hub.terms.stream_window));
+        let outflow = Arc::new(Outflow::new(duty.id, session.server.terms.stream_window));
         session.with_table(|table, wakeups| table.open(duty.id, Arc::clone(&outflow), wakeups));
         Self { open: Open { writer: SubChannelWriter { session, outflow }, is_whole: false }, duty }
     }
@@ -169,8 +169,8 @@ impl SubChannelWriter {
     }
 
     fn packer<Records: Iterator<Item: AsRef<[u8]>>>(&self, records: Records) -> Packer<Records> {
-        let Core { identity, hub, .. } = &*self.session;
-        Packer::new(records, identity.extensions.batches, hub.terms.max_message)
+        let Core { identity, server, .. } = &*self.session;
+        Packer::new(records, identity.extensions.batches, server.terms.max_message)
     }
 
     /// Writes a record of `len` bytes in place: `fill` is given the very memory that the client

@@ -50,7 +50,7 @@ impl Session {
 
     /// The most bytes that the server allows in a request, a reply or a record.
     pub fn max_message(&self) -> usize {
-        self.0.hub.terms.max_message as usize
+        self.0.server.terms.max_message as usize
     }
 
     /// Whether this thread holds the session's link, as in an inline handler, so that nothing

@@ -1,11 +1,14 @@
 //! What the threads that work for one session share.
 
 mod handle;
+mod inflow;
 mod memory;
 mod nested;
 mod notices;
+mod outflow;
 mod relief;
 mod role;
+mod signal;
 mod table;
 
 use std::any::Any;
@@ -31,13 +34,16 @@ use ringport_wire::outbox::{Outbox, Outgoing};
 use ringport_wire::{Code, Deadline, Error, Result};
 
 pub use self::handle::Session;
+pub(crate) use self::inflow::Inflow;
 pub(crate) use self::memory::{Budget, Charge, memory_of_small};
 use self::notices::DueNotices;
+pub(crate) use self::outflow::Outflow;
 pub(crate) use self::relief::{Lends, Relief};
 pub(crate) use self::role::Role;
+pub(crate) use self::signal::{Flags, Signal};
 use self::table::Table;
 use crate::access::Identity;
-use crate::hub::{Hub, Note};
+use crate::context::ServerContext;
 use crate::state::SessionState;
 
 /// Bytes of an error's message that are sent whatever the session's memory.
@@ -48,7 +54,7 @@ const MAX_UNSENT_BLOBS: usize = 256;
 pub(crate) struct Core {
     pub(crate) id: u64,
     pub(crate) identity: Identity,
-    pub(crate) hub: Arc<Hub>,
+    pub(crate) server: Arc<ServerContext>,
     pub(crate) outbox: Outbox,
     pub(crate) budget: Arc<Budget>,
     pub(crate) relief: Arc<Relief>,
@@ -73,11 +79,12 @@ impl Core {
     pub(crate) fn new(
         id: u64,
         identity: Identity,
-        hub: Arc<Hub>,
+        server: Arc<ServerContext>,
+        row: Row,
         link: Box<dyn Sender>,
         alarm: Waker,
     ) -> Arc<Self> {
-        let (limits, relief) = (&hub.settings.limits, Arc::<Relief>::default());
+        let (limits, relief) = (&server.settings.limits, Arc::<Relief>::default());
         let worker = relief.waker(alarm);
         Arc::new(Self {
             id,
@@ -85,7 +92,7 @@ impl Core {
             outbox: Outbox::new(link, worker.clone()),
             budget: Budget::new(limits.session_memory),
             relief,
-            row: Row::new(hub.board.as_ref()),
+            row,
             counted_jobs: AtomicUsize::new(0),
             table: Mutex::new(Table::new(limits.max_requests, worker)),
             has_shut_down: AtomicBool::new(false),
@@ -93,17 +100,17 @@ impl Core {
             started: Instant::now(),
             last_answer: AtomicU64::new(0),
             values: Mutex::new(Some(Vec::new())),
-            hub,
+            server,
         })
     }
 
     /// What the client is told as the session opens.
     pub(crate) fn welcome(&self, mut extensions: Vec<Extension>) -> Welcome {
-        let (agreed, limits) = (self.identity.extensions, &self.hub.settings.limits);
+        let (agreed, limits) = (self.identity.extensions, &self.server.settings.limits);
         let memory = agreed.memory.map(|_| limits.session_memory as u64);
         // `members` is among the given ones, with its parameters.
         Extensions { memory, members: false, ..agreed }.add_to(&mut extensions);
-        let (terms, services) = (self.hub.terms, self.hub.services.names());
+        let (terms, services) = (self.server.terms, self.server.service_names.clone());
         Welcome { session: self.id, terms, services, extensions }
     }
 
@@ -168,7 +175,7 @@ impl Core {
         self.announce(Notice::Draining);
         self.with_table(|table, wakeups| table.shut_down(mode, wakeups));
         if mode == Shutdown::Forceful && self.has_shut_down() {
-            self.hub.notes.tell(Note::Tend(self.id));
+            self.server.listener.request_visit(self.id);
         }
     }
 
@@ -197,7 +204,7 @@ impl Core {
         if !self.outbox.has_room(None) {
             self.check_memory(&outgoing, answer, blobs)?;
         }
-        if self.hub.settings.idle_timeout.is_some() {
+        if self.server.settings.idle_timeout.is_some() {
             self.last_answer.store(self.age_ms(), Relaxed);
         }
         self.update(&mut wakeups, |table, wakeups| table.answer(id, wakeups));
@@ -245,7 +252,7 @@ impl Core {
     /// Tells the operator if it is the system, and not a limit of the server's, that refuses a request.
     #[cold]
     pub(crate) fn log_refusal(&self, error: &Error) {
-        if error.code() == Code::System && self.hub.may_warn() {
+        if error.code() == Code::System && self.server.may_warn() {
             tracing::warn!(session = self.id, %error, "refused a request");
         }
     }
@@ -318,7 +325,7 @@ impl Core {
         (info.state, info.age_ms) = (state.to_string(), self.age_ms());
         info.traffic = self.row.traffic();
         info.requests.extend(requests.into_iter().map(|(id, service, state, cancelled)| {
-            let service = self.hub.services.name(service).to_owned();
+            let service = self.server.service_name(service).to_owned();
             RequestInfo::new(id.0, service, state.to_string(), cancelled)
         }));
         info

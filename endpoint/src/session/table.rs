@@ -10,7 +10,8 @@ use ringport_common::sync::Wakeups;
 use ringport_wire::frame::{RequestId, Shutdown};
 use ringport_wire::{Code, Error, Result};
 
-use crate::service::{Flags, Inflow, Lane, Outflow, Signal};
+use super::outflow::Lane;
+use super::{Flags, Inflow, Outflow, Signal};
 use crate::state::{RequestEffect, RequestEvent, RequestState};
 use crate::state::{SessionEffect, SessionEvent, SessionState};
 

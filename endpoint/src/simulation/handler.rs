@@ -173,7 +173,7 @@ impl Handler {
         if let Some(blob) = blob {
             responder = responder.attach(Blob::copy_from(blob).unwrap());
         }
-        let mut sessions = world.server.hub.sessions().into_iter();
+        let mut sessions = world.server.parts.registry.sessions().into_iter();
         let is_congested = sessions.any(|session| !session.outbox.has_room(None));
         fate.answer = Some(Answer::Reply { body, blob, is_congested });
         responder.body(body);

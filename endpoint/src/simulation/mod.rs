@@ -177,7 +177,7 @@ fn run(seed: u64, is_replay: bool) -> (BTreeSet<String>, u64) {
     pairs.iter_mut().for_each(|pair| pair.shut_down(Shutdown::Graceful, &mut world));
     world.settle(&mut pairs);
     pairs.into_iter().for_each(Pair::check_vacant);
-    assert!(world.server.hub.sessions().is_empty(), "a vacant session is still listed");
+    assert!(world.server.parts.registry.sessions().is_empty(), "a vacant session is still listed");
     (world.reached, world.dice.any())
 }
 

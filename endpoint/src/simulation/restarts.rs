@@ -113,7 +113,7 @@ impl Process {
         for (stepper, link, _) in &self.sessions {
             stepper.session.outbox.lock().close();
             link.lose(dice);
-            self.server.hub.deregister(stepper.session.id);
+            self.server.parts.registry.deregister(stepper.session.id);
         }
         lock(&self.running)
             .drain(..)
@@ -128,7 +128,7 @@ impl World {
         let Some(process) = self.listening[entry].take_if(|_| self.dice.one_in(25)) else { return };
         match self.dice.below(if self.is_graceful { 1 } else { 4 }) {
             mode @ (0 | 1) => {
-                process.server.hub.shut_down([Shutdown::Graceful, Shutdown::Forceful][mode]);
+                process.server.parts.shut_down([Shutdown::Graceful, Shutdown::Forceful][mode]);
                 self.draining.push(process);
             }
             _ => self.dead_links.extend(process.kill(&mut self.dice)),
@@ -210,7 +210,8 @@ impl World {
             );
             self.reached.extend((runs > 1).then(|| "repeated".into()));
         }
-        let has_refused = |process: &Process| process.server.hub.stats().traffic.errors > 0;
+        let has_refused =
+            |process: &Process| process.server.parts.registry.stats().traffic.errors > 0;
         self.reached.extend(
             (self.is_graceful && self.draining.iter().any(has_refused)).then(|| "refused".into()),
         );
@@ -243,7 +244,7 @@ fn run(seed: u64) -> BTreeSet<String> {
         if round == STORM_ROUNDS {
             world.dice.calm_down();
         }
-        let has_sessions = |process: &Process| !process.server.hub.sessions().is_empty();
+        let has_sessions = |process: &Process| !process.server.parts.registry.sessions().is_empty();
         let is_done = callers.iter().all(|it| it.calls.is_empty() && it.client.is_connected())
             && !world.draining.iter().any(has_sessions);
         if round < STORM_ROUNDS {
@@ -260,7 +261,13 @@ fn run(seed: u64) -> BTreeSet<String> {
     }
     world.check_runs();
     for process in world.listening.into_iter().flatten() {
-        process.server.hub.sessions().iter().for_each(|it| process.server.hub.deregister(it.id));
+        process
+            .server
+            .parts
+            .registry
+            .sessions()
+            .iter()
+            .for_each(|it| process.server.parts.registry.deregister(it.id));
     }
     world.reached
 }

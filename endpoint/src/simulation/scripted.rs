@@ -23,7 +23,7 @@ fn the_event_loop_hears_of_room_that_a_look_at_another_call_made() {
     let builder = Server::builder().no_auth(true);
     let builder = builder.inline_service(INLINE, move |_, responder| lock(&stash).push(responder));
     let mut server = Harness::new(builder).unwrap();
-    let (link, [near, far]) = Link::rings(server.hub.terms.ring_size);
+    let (link, [near, far]) = Link::rings(server.parts.context.terms.ring_size);
     let (mut stepper, welcome) =
         server.admit(Hello::default(), link.kind, near, Waker::noop().clone()).unwrap();
     let client = Client::over(link.kind, far, link.sockets[CLIENT].clone(), welcome).unwrap();

@@ -14,7 +14,7 @@ use ringport_wire::link::LinkKind;
 use ringport_wire::outbox::Outgoing;
 use ringport_wire::{Error, Result, flow};
 
-use crate::session::{Charge, Core};
+use super::{Charge, Core};
 
 /// Lanes are made only while the session uses less than its memory over this. They are a
 /// speed-up, and should never be why a request is refused.
@@ -25,7 +25,7 @@ const ON_STACK: usize = 256;
 /// This is a [`flow::Window`] in two atomics, so that a small record takes only the outbox's lock.
 #[derive(Debug)]
 pub(crate) struct Outflow {
-    pub(super) id: RequestId,
+    pub(crate) id: RequestId,
     window: u32,
     /// Credit used. Written under the outbox's lock, before the record is sent.
     sent: AtomicU64,
@@ -54,7 +54,7 @@ pub(crate) struct Lane {
 }
 
 impl Outflow {
-    pub(super) fn new(id: RequestId, window: u32) -> Self {
+    pub(crate) fn new(id: RequestId, window: u32) -> Self {
         let (sent, credited, stopped, writers, workshop) = Default::default();
         Self { id, window, sent, credited, stopped, writers, workshop }
     }
@@ -77,24 +77,24 @@ impl Outflow {
     }
 
     /// [`Waiters::prune`], for a writer that has given up.
-    pub(super) fn prune(&self, session: &Core, waker: &Waker) -> bool {
+    pub(crate) fn prune(&self, session: &Core, waker: &Waker) -> bool {
         let was_waiting = lock(&self.writers).prune(waker);
         session.outbox.prune(waker) || was_waiting
     }
 
-    pub(super) fn is_stopped(&self) -> bool {
+    pub(crate) fn is_stopped(&self) -> bool {
         self.stopped.get().is_some()
     }
 
     /// Takes the lane away for good, once no record is being filled.
-    pub(super) fn retire_lane(&self) -> Option<Lane> {
+    pub(crate) fn retire_lane(&self) -> Option<Lane> {
         let retired = Workshop { has_tried: true, ..Workshop::default() };
         std::mem::replace(&mut *lock(&self.workshop), retired).lane
     }
 
     /// Sends `record`, or returns `None` and has `waker` fire when it is worth trying again.
     #[inline]
-    pub(super) fn poll_write(
+    pub(crate) fn poll_write(
         &self,
         session: &Core,
         record: &[u8],
@@ -112,7 +112,7 @@ impl Outflow {
 
     /// Like [`Outflow::poll_write`], for a message from a `Packer`.
     #[inline]
-    pub(super) fn poll_write_packed(
+    pub(crate) fn poll_write_packed(
         &self,
         session: &Core,
         (flags, body): (u8, &[u8]),
@@ -146,7 +146,7 @@ impl Outflow {
 
     /// Like [`Outflow::poll_write`], for a record that `fill` writes. It is taken when it is used.
     #[inline]
-    pub(super) fn poll_fill(
+    pub(crate) fn poll_fill(
         &self,
         session: &Core,
         len: usize,
@@ -236,7 +236,8 @@ impl Outflow {
 
     /// Without a lane, records are copied through the ring, so a failure here loses nothing.
     fn make_lane(&self, session: &Core, wakeups: &mut Wakeups) -> Option<Lane> {
-        let (size, limit) = (lane::size(self.window), session.hub.settings.limits.session_memory);
+        let (size, limit) =
+            (lane::size(self.window), session.server.settings.limits.session_memory);
         let mut charge = session.budget.open();
         charge.grow(size, limit - limit / LANE_SHARE).ok()?;
         let (writer, memory) = LaneWriter::create(self.window).ok()?;
@@ -255,7 +256,7 @@ impl Outflow {
         }
         let credited = self.credited.load(Acquire);
         let is_open = self.sent.load(Relaxed) < credited + u64::from(self.window);
-        let size = session.hub.terms.check_message("record", len);
+        let size = session.server.terms.check_message("record", len);
         (size.is_err() || (is_open && session.outbox.has_room(waker))).then_some(size)
     }
 
