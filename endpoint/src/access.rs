@@ -1,4 +1,4 @@
-//! Who gets in.
+//! Which clients a server admits, and which of them are admins.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -40,18 +40,19 @@ pub(crate) struct Identity {
     pub(crate) peer: Peer,
     pub(crate) link: LinkKind,
     pub(crate) is_admin: bool,
-    /// It came as an admin, and so may take a reserved session.
+    /// The client asked to connect as an admin, and so may take a reserved session.
     pub(crate) may_use_reserve: bool,
-    /// The names of the stages that it has agreed on.
+    /// The names of the stages that the client and the server have agreed on.
     pub(crate) stages: Vec<String>,
     /// The protocol's own extensions that are in force.
     pub(crate) extensions: Extensions,
 }
 
-/// A server's rules.
+/// A server's rules for admitting clients.
 #[derive(Debug)]
 pub(crate) struct Access {
-    /// `None` if the kernel shows users outside the server's user namespace under that uid too.
+    /// The server's own user. It is `None` if the kernel also shows users from outside the server's
+    /// user namespace under that uid, so that it proves nothing.
     pub(crate) own_uid: Option<u32>,
     pub(crate) uids: Vec<u32>,
     pub(crate) groups: Vec<u32>,
@@ -67,13 +68,13 @@ impl Access {
         if Some(uid) == self.own_uid || self.uids.contains(&uid) || in_group {
             return Ok(Peer::Local { uid, gid: groups[0], pid });
         }
-        let cure = match self.own_uid {
+        let advice = match self.own_uid {
             Some(own) => format!("run as uid {own} or have it allowed"),
             None => "have it allowed, or give the server a uid that its user namespace does not \
                      also show for unmapped users"
                 .into(),
         };
-        Err(denied(format!("uid {uid} may not use this server; {cure}")))
+        Err(denied(format!("uid {uid} may not use this server; {advice}")))
     }
 
     pub(crate) fn check_hello(&self, hello: Hello, peer: Peer, link: LinkKind) -> Result<Identity> {

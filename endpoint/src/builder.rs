@@ -14,7 +14,7 @@ use ringport_wire::link::LinkKind;
 use ringport_wire::{Code, Error, Result, Token};
 
 use crate::access::Access;
-use crate::listener::{Door, Opening};
+use crate::listener::{Acceptor, AcceptorOpener};
 use crate::parts::ServerParts;
 use crate::pool::Pool;
 use crate::registry::SessionRegistry;
@@ -23,6 +23,25 @@ use crate::settings::Settings;
 use crate::{Request, Responder, Server, admin};
 
 /// The services and settings of a server that is not listening yet. See [`Server::builder`].
+///
+/// ```
+/// # use {ringport_client::Client, ringport_endpoint::{Server, typed}};
+/// # use ringport_wire::limits::Limits;
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("server").display().to_string();
+/// let mut limits = Limits::default();
+/// limits.max_sessions = 16;
+/// let server = Server::builder()
+///     .limits(limits)
+///     .service("add", typed(|(a, b): (u32, u32)| Ok(a + b)))
+///     .inline_service("ping", |_, responder| responder.body("pong"))
+///     .listen(address)?;
+///
+/// let client = Client::connect(server.address())?;
+/// assert_eq!(client.call_typed::<u32>("add", &(2u32, 3u32))?, 5);
+/// assert_eq!(client.call("ping", "")?, "pong");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Debug)]
 #[must_use = "a server does nothing until `listen` is called"]
 pub struct ServerBuilder {
@@ -249,10 +268,10 @@ impl ServerBuilder {
     /// If systemd has passed this process a socket for an entry (`LISTEN_FDS`), that is used.
     pub fn listen(mut self, address: &str) -> Result<Server> {
         let entries = address::parse(address)?;
-        self.settle_access(&entries)?;
+        self.resolve_access(&entries)?;
         #[cfg(feature = "tokio")]
         {
-            self.settings.has_async_services = self.runtime.settle()?;
+            self.settings.has_async_services = self.runtime.resolve()?;
         }
         let terms = self.settings.limits.terms()?;
         self.stack_size.map_or(Ok(()), |bytes| within("stack_size", bytes, STACK_SIZES))?;
@@ -260,16 +279,16 @@ impl ServerBuilder {
         let _reserved = ReservedStdio::hold();
         let services = Services::new(self.services)?;
         let member = self.is_shared.then_some(self.settings.member_id);
-        let doors = Opening::new(self.insecure, member).open_all(entries)?;
+        let acceptors = AcceptorOpener::new(self.insecure, member).open_all(entries)?;
         let board = self.make_board.and_then(|make| {
             let Limits { max_sessions, admin_sessions, .. } = self.settings.limits;
-            let entries: Vec<_> = Door::entries(&doors).collect();
+            let entries: Vec<_> = Acceptor::entries(&acceptors).collect();
             let board = make(&entries, max_sessions + admin_sessions, self.is_shared);
             board.inspect_err(|error| tracing::warn!(%error, "running without a status board")).ok()
         });
         let registry = SessionRegistry::new(board);
         let pool = Pool::new(&self.settings, services.with_own(admin::services(&registry)));
-        Server::start(ServerParts::new(self.settings, terms, pool, registry)?, doors, member)
+        Server::start(ServerParts::new(self.settings, terms, pool, registry)?, acceptors, member)
     }
 
     fn add(mut self, service: Service) -> Self {
@@ -277,7 +296,9 @@ impl ServerBuilder {
         self
     }
 
-    fn settle_access(&mut self, entries: &[Entry]) -> Result<()> {
+    /// Checks that each network entry has the token and the certificate that it needs. A missing
+    /// token is taken from the environment.
+    fn resolve_access(&mut self, entries: &[Entry]) -> Result<()> {
         let invalid = |cause: String| Err(Error::new(Code::Invalid, cause));
         let access = &mut self.settings.access;
         let Some(entry) = entries.iter().find(|entry| entry.link() != LinkKind::SharedMemory)

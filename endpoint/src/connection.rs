@@ -20,7 +20,7 @@ use crate::Peer;
 use crate::mailbox::EndedConnection;
 use crate::parts::ServerParts;
 use crate::session::Core;
-use crate::worker::Worker;
+use crate::worker::ReadLoop;
 
 /// A connection that the listener has accepted.
 pub(crate) struct Connection {
@@ -28,12 +28,13 @@ pub(crate) struct Connection {
     pub(crate) parts: Arc<ServerParts>,
     pub(crate) socket: Socket,
     pub(crate) link: LinkKind,
-    /// The members of the entry that it came by, if that is shared.
+    /// The members of the address entry that the client connected to, if that entry is shared.
     pub(crate) roster: Option<Roster>,
 }
 
 impl Connection {
-    /// Returns what to tell the listener, unless another thread has told it.
+    /// Does the handshake and serves the session. Returns what the listener is to take over, or
+    /// `None` if a substitute has ended the session and told the listener itself.
     pub(crate) fn run(self) -> Option<EndedConnection> {
         let refused = Some(EndedConnection { reader: None, may_join: true });
         let deadline = Deadline::after(self.parts.context.settings.handshake_timeout);
@@ -56,7 +57,7 @@ impl Connection {
     }
 
     /// Reads the hello and sets the session up. Nothing has been sent when this returns.
-    fn admit(&self, stream: &Arc<dyn Stream>, timed: &mut Timed<'_>) -> Result<Admitted> {
+    fn admit(&self, stream: &Arc<dyn Stream>, timed: &mut Timed<'_>) -> Result<AdmittedSession> {
         let Self { id, parts, socket, link, roster } = self;
         let settings = &parts.context.settings;
         let (mut peer, mut hello) = (self.identify()?, handshake::read_hello(timed)?);
@@ -83,21 +84,26 @@ impl Connection {
         let waiter = if is_plain { waiter.on_edges() } else { waiter };
         let session = parts.new_session(*id, identity, sender, waiter.waker());
         if let Some(agreement) = &agreement {
-            let reader = WhoeverReads { worker: waiter.waker(), session: Arc::downgrade(&session) };
+            let reader = WorkerOrCollectorWaker {
+                worker: waiter.waker(),
+                session: Arc::downgrade(&session),
+            };
             let (reader, max_message) = (Arc::new(reader).into(), parts.context.terms.max_message);
             receiver = agreement.install(&session.outbox, receiver, max_message, reader);
         }
         parts.registry.register(&session)?;
         let mut extensions = agreement.map(|agreement| agreement.extensions).unwrap_or_default();
-        // The session is registered by now, so it is told of whoever is missing from the list.
+        // The session is registered by now, so it gets a notice of any member that joins too late
+        // to be in this list.
         if offered.members {
             let roster = roster.as_ref().map(Roster::members).unwrap_or_default();
             extensions.push(
                 Member { id: settings.member_id, pid: std::process::id(), roster }.to_extension(),
             );
         }
-        let worker = Worker::new(parts.new_reader(session, receiver), waiter, Arc::clone(socket));
-        Ok(Admitted { worker, memory, extensions })
+        let read_loop =
+            ReadLoop::new(parts.new_reader(session, receiver), waiter, Arc::clone(socket));
+        Ok(AdmittedSession { read_loop, memory, extensions })
     }
 
     fn identify(&self) -> Result<Peer> {
@@ -115,7 +121,7 @@ impl Connection {
     }
 
     fn refuse(&self, timed: &mut Timed<'_>, error: &Error) {
-        // Somebody who hangs up is a port scan or a health check, and no news.
+        // A peer that hangs up is a port scan or a health check, and is neither counted nor logged.
         if error.code() == Code::ConnectionLost {
             return;
         }
@@ -131,10 +137,11 @@ impl Connection {
     }
 }
 
-/// Refuses a connection that has no thread, without waiting. TLS would need a handshake first.
+/// Refuses a connection that has no thread, without waiting. A TLS client is not told why, since
+/// that would need a handshake first.
 pub(crate) fn refuse_at_once(socket: &Socket, link: LinkKind, error: &Error) {
     if link != LinkKind::Tls {
-        // A new socket has room for it, so the time is never waited for.
+        // A new socket has room for the refusal, so the write never waits for this deadline.
         let (stream, deadline) =
             (Plain(Arc::clone(socket)), Deadline::after(Duration::from_secs(1)));
         let _ = handshake::refuse(&mut Timed { stream: &stream, deadline }, error);
@@ -145,37 +152,38 @@ pub(crate) fn refuse_at_once(socket: &Socket, link: LinkKind, error: &Error) {
 }
 
 /// A session that is registered, and whose client has not been told yet.
-struct Admitted {
-    worker: Box<Worker>,
+struct AdmittedSession {
+    read_loop: Box<ReadLoop>,
+    /// The segment with the rings, to pass to a client over shared memory.
     memory: Option<std::os::fd::OwnedFd>,
     extensions: Vec<Extension>,
 }
 
-impl Admitted {
+impl AdmittedSession {
     fn run(self, parts: &ServerParts, timed: &mut Timed<'_>) -> Option<EndedConnection> {
-        let Self { worker, memory, extensions } = self;
-        let session = Arc::clone(&worker.reader.session);
+        let Self { read_loop, memory, extensions } = self;
+        let session = Arc::clone(&read_loop.reader.session);
         let Core { id, identity, .. } = &*session;
         let welcome = session.welcome(extensions);
-        let greeted = handshake::welcome(timed, welcome).and_then(|()| match memory {
-            Some(memory) => socket::hand_over(&worker.socket, memory.as_fd(), timed.deadline),
+        let handshake_outcome = handshake::welcome(timed, welcome).and_then(|()| match memory {
+            Some(memory) => socket::hand_over(&read_loop.socket, memory.as_fd(), timed.deadline),
             None => Ok(()),
         });
         let (peer, label) = (&identity.peer, printable(&identity.label));
         tracing::debug!(session = id, %peer, link = %identity.link, %label, "session opened");
 
         let _mask = session.server.settings.threads.unblock_signals();
-        worker.run(parts, greeted)
+        read_loop.run(parts, handshake_outcome)
     }
 }
 
 /// Wakes the worker, or the collector once that has the link.
-struct WhoeverReads {
+struct WorkerOrCollectorWaker {
     worker: Waker,
     session: Weak<Core>,
 }
 
-impl Wake for WhoeverReads {
+impl Wake for WorkerOrCollectorWaker {
     fn wake(self: Arc<Self>) {
         self.worker.wake_by_ref();
         if let Some(session) = self.session.upgrade().filter(|session| session.has_shut_down()) {

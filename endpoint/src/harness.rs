@@ -2,7 +2,7 @@
 //!
 //! It stands in for the loops of the worker, the pool, the standby and the listener, and for nothing
 //! below them. Where those would sleep, [`Stepper::step`] returns what they would be waiting for.
-//! A handler that may block counts as running until its [`Thread`] is given back.
+//! A handler that may block counts as running until its [`HandlerThread`] is given back.
 
 use std::net::Ipv4Addr;
 use std::sync::atomic::AtomicBool;
@@ -24,7 +24,7 @@ use ringport_wire::{Error, Result};
 
 use crate::access::Identity;
 use crate::lending::{Lender, Loan, ReadsLink};
-use crate::listener::collector::{Need, Remains};
+use crate::listener::collector::{EndedSession, VisitOutcome};
 use crate::mailbox::ListenerMessage;
 use crate::parts::ServerParts;
 use crate::pool::{Pool, Task};
@@ -46,8 +46,8 @@ pub struct Harness {
 
 /// A thread that is in a handler which may block.
 #[derive(Debug)]
-pub struct Thread {
-    /// The reader that it has lent, and whether it is the worker. A thread of the pool has none.
+pub struct HandlerThread {
+    /// The loan of the reader, and whether the thread is the worker. A thread of the pool has none.
     loan: Option<(Loan, bool)>,
 }
 
@@ -56,22 +56,23 @@ pub struct Thread {
 pub struct Stepper {
     pub(crate) session: Arc<Core>,
     parts: Arc<ServerParts>,
-    stage: Stage,
+    phase: Phase,
     cause: Option<Error>,
-    lender: Arc<Lender<Lent>>,
+    lender: Arc<Lender<LentReader>>,
     /// Where a substitute puts the reader, for the next step.
-    taken_over: Arc<Mutex<Option<Lent>>>,
+    taken_over: Arc<Mutex<Option<LentReader>>>,
     is_on_worker: bool,
     worker: Arc<RelievedWorker>,
-    started: Option<Thread>,
-    /// The socket on which the client rings. Without it, the standby goes by its timer alone.
+    started: Option<HandlerThread>,
+    /// The socket on which the client sends its wake-up bytes. Without it, the standby goes by its
+    /// timer alone.
     pub socket: Option<Socket>,
 }
 
 #[derive(Debug)]
-struct Lent(Box<Reader>, Option<Socket>);
+struct LentReader(Box<Reader>, Option<Socket>);
 
-impl ReadsLink for Lent {
+impl ReadsLink for LentReader {
     fn link(&mut self) -> &mut dyn Receiver {
         self.0.link()
     }
@@ -92,13 +93,13 @@ impl Wake for RelievedWorker {
 }
 
 #[derive(Debug)]
-enum Stage {
+enum Phase {
     Serving(Box<Reader>),
     /// The reader is lent, or on offer.
-    Away,
+    Lent,
     /// The link has ended, and some handlers have not answered.
     Aborted(Box<Reader>),
-    Collecting(Remains),
+    Collecting(EndedSession),
     Vacant,
 }
 
@@ -156,7 +157,7 @@ impl Harness {
         };
         let session = parts.new_session(id, identity, sender, worker.clone());
         parts.registry.register(&session)?;
-        let stage = Stage::Serving(Box::new(parts.new_reader(Arc::clone(&session), receiver)));
+        let phase = Phase::Serving(Box::new(parts.new_reader(Arc::clone(&session), receiver)));
         let welcome = session.welcome(Vec::new());
         let taken_over = Arc::<Mutex<Option<_>>>::default();
         let theirs = Arc::clone(&taken_over);
@@ -167,7 +168,7 @@ impl Harness {
         let stepper = Stepper {
             session,
             parts: Arc::clone(parts),
-            stage,
+            phase,
             cause,
             lender,
             taken_over,
@@ -188,8 +189,8 @@ impl Harness {
         is_due
     }
 
-    /// Has the standby see to the sockets that it listens to. Returns whether any had a byte.
-    pub fn listen(&self) -> bool {
+    /// Has the standby poll the sockets that it listens to. Returns whether any had a byte.
+    pub fn poll_sockets(&self) -> bool {
         self.parts.standby.wait(EpollTimeout::ZERO)
     }
 
@@ -199,16 +200,16 @@ impl Harness {
     }
 
     /// Has a thread of the pool start the next task. If that is a handler, gives the id of its
-    /// session and the thread. Without `has_thread`, a substitute is not to be had.
-    pub fn start_task(&self, has_thread: bool) -> Option<(u64, Thread)> {
+    /// session and the thread. Without `has_thread`, a substitute finds that there is no thread.
+    pub fn start_task(&self, has_thread: bool) -> Option<(u64, HandlerThread)> {
         match self.tasks.pop()? {
             Task::Handler(job, pool) => {
                 let session = job.request.session.id();
                 pool.services().run_timed(job);
-                return Some((session, Thread { loan: None }));
+                return Some((session, HandlerThread { loan: None }));
             }
             Task::Substitute(substitute) if has_thread => substitute.read(),
-            Task::Substitute(substitute) => substitute.no_thread(),
+            Task::Substitute(substitute) => substitute.handle_no_thread(),
         }
         None
     }
@@ -222,7 +223,7 @@ impl Harness {
     }
 }
 
-impl Thread {
+impl HandlerThread {
     /// Whether it is the session's worker or a substitute, rather than a thread of the pool.
     pub fn has_lent(&self) -> bool {
         self.loan.is_some()
@@ -233,66 +234,67 @@ impl Stepper {
     /// Takes one turn of the worker's loop or, after that, one visit of the collector.
     pub fn step(&mut self, now: Instant) -> Next {
         let session = &*Arc::clone(&self.session);
-        let (stage, next) = match std::mem::replace(&mut self.stage, Stage::Vacant) {
-            Stage::Serving(reader) if session.has_shut_down() => {
+        let (phase, next) = match std::mem::replace(&mut self.phase, Phase::Vacant) {
+            Phase::Serving(reader) if session.has_shut_down() => {
                 session.send_closed();
                 self.lender.end();
-                (Stage::Collecting(Remains::new(reader, None)), Next::Now)
+                (Phase::Collecting(EndedSession::new(reader, None)), Next::Now)
             }
-            Stage::Serving(reader) if self.lender.is_worker_waiting() => {
-                self.lender.give_back(Lent(reader, None));
-                (Stage::Away, Next::Reader)
+            Phase::Serving(reader) if self.lender.is_worker_waiting() => {
+                self.lender.give_back(LentReader(reader, None));
+                (Phase::Lent, Next::Reader)
             }
-            Stage::Away => (Stage::Away, Next::Reader),
-            Stage::Serving(mut reader) => match reader.step() {
-                Ok(Step::Done) => (Stage::Serving(reader), Next::Now),
+            Phase::Lent => (Phase::Lent, Next::Reader),
+            Phase::Serving(mut reader) => match reader.step() {
+                Ok(Step::Done) => (Phase::Serving(reader), Next::Now),
                 Ok(Step::Run(job, permit)) => {
-                    let loan = self.lender.lend(Lent(reader, self.socket.clone()), &job, permit);
+                    let loan =
+                        self.lender.lend(LentReader(reader, self.socket.clone()), &job, permit);
                     self.lender.services.run(job);
-                    self.started = Some(Thread { loan: Some((loan, self.is_on_worker)) });
-                    (Stage::Away, Next::Reader)
+                    self.started = Some(HandlerThread { loan: Some((loan, self.is_on_worker)) });
+                    (Phase::Lent, Next::Reader)
                 }
                 Ok(Step::Empty) => match reader.link().arm(session.outbox.wants_room()) {
-                    WaitFor::Nothing => (Stage::Serving(reader), Next::Now),
-                    watch => (Stage::Serving(reader), Next::Sleep(watch)),
+                    WaitFor::Nothing => (Phase::Serving(reader), Next::Now),
+                    wait_for => (Phase::Serving(reader), Next::Sleep(wait_for)),
                 },
                 Err(cause) => {
                     reader.abort(&cause);
                     self.cause = Some(cause);
-                    (Stage::Aborted(reader), Next::Waker)
+                    (Phase::Aborted(reader), Next::Waker)
                 }
             },
-            Stage::Aborted(reader) if session.has_shut_down() => {
+            Phase::Aborted(reader) if session.has_shut_down() => {
                 self.lender.end();
-                (Stage::Collecting(Remains::new(reader, None)), Next::Now)
+                (Phase::Collecting(EndedSession::new(reader, None)), Next::Now)
             }
-            Stage::Aborted(reader) => (Stage::Aborted(reader), Next::Waker),
-            Stage::Collecting(mut remains) => match remains.tend(now) {
-                Need::Visit(at) => (Stage::Collecting(remains), Next::Visit(at)),
-                Need::Nothing => {
+            Phase::Aborted(reader) => (Phase::Aborted(reader), Next::Waker),
+            Phase::Collecting(mut ended) => match ended.visit(now) {
+                VisitOutcome::Again(at) => (Phase::Collecting(ended), Next::Visit(at)),
+                VisitOutcome::Vacant => {
                     self.parts.registry.deregister(session.id);
-                    (Stage::Vacant, Next::Never)
+                    (Phase::Vacant, Next::Never)
                 }
             },
-            Stage::Vacant => (Stage::Vacant, Next::Never),
+            Phase::Vacant => (Phase::Vacant, Next::Never),
         };
-        self.stage = stage;
+        self.phase = phase;
         next
     }
 
     /// The thread that the last step has left in a handler.
-    pub fn take_started(&mut self) -> Option<Thread> {
+    pub fn take_started(&mut self) -> Option<HandlerThread> {
         self.started.take()
     }
 
     /// A handler of this session returns.
-    pub fn finish(&mut self, thread: Thread) {
+    pub fn finish(&mut self, thread: HandlerThread) {
         let Some((loan, is_worker)) = thread.loan else {
             return self.parts.pool.release(&self.session);
         };
         let looks = loan.looks();
         match self.lender.reclaim(loan) {
-            Some(Lent(mut reader, _)) => {
+            Some(LentReader(mut reader, _)) => {
                 reader.pace.ran(looks);
                 self.resume(reader, is_worker);
             }
@@ -303,22 +305,22 @@ impl Stepper {
 
     /// A handler that has lent the reader is about to wait for its session.
     pub fn ask_for_relief(&self) {
-        self.session.relief.now();
+        self.session.relief.request_now();
     }
 
     /// Gives a substitute and a relieved worker their turns. Returns whether some thread reads.
     pub fn has_reader(&mut self) -> bool {
         let taken_over = lock(&self.taken_over).take();
-        if let Some(Lent(reader, _)) = taken_over {
+        if let Some(LentReader(reader, _)) = taken_over {
             self.resume(reader, false);
         }
         if self.worker.0.swap(false, Relaxed)
-            && let Poll::Ready(Some(Lent(reader, _))) =
+            && let Poll::Ready(Some(LentReader(reader, _))) =
                 self.lender.poll_return(&Arc::clone(&self.worker).into())
         {
             self.resume(reader, true);
         }
-        !matches!(self.stage, Stage::Away)
+        !matches!(self.phase, Phase::Lent)
     }
 
     /// Whether the last thread to have the reader was the worker.
@@ -327,13 +329,13 @@ impl Stepper {
     }
 
     fn resume(&mut self, reader: Box<Reader>, is_on_worker: bool) {
-        assert!(matches!(self.stage, Stage::Away), "two threads have the reader");
-        (self.stage, self.is_on_worker) = (Stage::Serving(reader), is_on_worker);
+        assert!(matches!(self.phase, Phase::Lent), "two threads have the reader");
+        (self.phase, self.is_on_worker) = (Phase::Serving(reader), is_on_worker);
     }
 
     /// Ends a [`Next::Sleep`]. `signalled` says whether the socket is readable.
     pub fn wake(&mut self, signalled: bool) {
-        if let Stage::Serving(reader) = &mut self.stage {
+        if let Phase::Serving(reader) = &mut self.phase {
             reader.link().disarm(signalled);
         }
     }

@@ -5,8 +5,9 @@
 //! are quick. The others run on a pool that all sessions share, and one standby thread has a
 //! worker relieved when a handler holds it up.
 //!
-//! Each module uses only those before it: `context`, `session`, `service` and `registry`, `pool`,
-//! `lending`, `reader`, `mailbox`, `parts`, `worker`, `connection`, `listener`, `server`.
+//! Of the main modules, each uses only those before it: `context`, `session`, `service`,
+//! `registry`, `pool`, `lending`, `reader`, `mailbox`, `parts`, `worker`, `connection`, `listener`
+//! and `server`.
 //!
 //! Locks are taken in one order: a sub-channel's lane, the session's outbox, the session's table,
 //! then any of the leaves. No handler and no waker runs under the outbox or the table, and the

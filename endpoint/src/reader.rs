@@ -1,4 +1,4 @@
-//! What each frame from a client does. This is where nothing that a client says is trusted.
+//! Checking each frame from a client and acting on it. Nothing that a client says is trusted.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -16,16 +16,16 @@ use ringport_wire::{Bytes, Code, Error, Result};
 use crate::lending::Pace;
 use crate::pool::{Permit, Pool};
 use crate::registry::SessionRegistry;
-use crate::service::{Extras, Job, Placement, Services, Speed};
+use crate::service::{Job, Placement, RequestExtras, Services, Speed};
 use crate::session::Core;
 use crate::state::RequestEvent;
 use crate::{Request, Responder, Session};
 
-/// Unsent frames, for each request that may be in flight, past which a client is dropped. An
-/// honest one has at most an answer, an end, a completion, a lane and two credits waiting.
+/// Unsent frames, for each request that may be in flight, past which a client is dropped. For
+/// an honest client, at most an answer, an end, a completion, a lane and two credits are waiting.
 const UNSENT_PER_REQUEST: usize = 8;
-/// A further allowance for blobs, which take up to two entries each.
-const UNSENT_BESIDES: usize = 1 << 14;
+/// A further allowance of unsent frames for blobs, which take up to two entries each.
+const UNSENT_FOR_BLOBS: usize = 1 << 14;
 
 /// The outcome of one [`Reader::step`].
 #[derive(Debug)]
@@ -69,8 +69,8 @@ impl Reader {
     }
 
     /// How long a step may wait for the session's handlers to drop blobs.
-    pub(crate) fn set_patience(&mut self, patience: Duration) {
-        self.blobs.set_patience(patience);
+    pub(crate) fn set_blob_timeout(&mut self, timeout: Duration) {
+        self.blobs.set_patience(timeout);
     }
 
     pub(crate) fn link(&mut self) -> &mut dyn Receiver {
@@ -83,7 +83,7 @@ impl Reader {
     pub(crate) fn step(&mut self) -> Result<Step> {
         if self.session.outbox.has_backlog() || !self.held.is_empty() || self.session.has_notices()
         {
-            self.catch_up()?;
+            self.flush_and_run_held()?;
         }
         let mut body = Bytes::new();
         match self.inbox.step(&mut body)? {
@@ -93,9 +93,11 @@ impl Reader {
             }
             inbox::Step::Partial => Ok(Step::Done),
             inbox::Step::Whole(header) if header.kind == Kind::Request => {
-                self.on_request(header, body)
+                self.handle_request(header, body)
             }
-            inbox::Step::Whole(header) => self.on_other(header, body).map(|()| Step::Done),
+            inbox::Step::Whole(header) => {
+                self.handle_other_frame(header, body).map(|()| Step::Done)
+            }
         }
     }
 
@@ -121,13 +123,14 @@ impl Reader {
         self.held.drain(..).for_each(|job| job.refuse(Error::cancelled()));
     }
 
+    /// Sends the due notices and the backlog, and runs the held jobs whose replies have room.
     #[inline(never)]
-    fn catch_up(&mut self) -> Result<()> {
+    fn flush_and_run_held(&mut self) -> Result<()> {
         let Core { outbox, server, .. } = &*self.session;
         let mut outgoing = outbox.lock();
         self.session.send_notices(&mut outgoing);
         outgoing.flush();
-        let limit = UNSENT_PER_REQUEST * server.terms.max_requests as usize + UNSENT_BESIDES;
+        let limit = UNSENT_PER_REQUEST * server.terms.max_requests as usize + UNSENT_FOR_BLOBS;
         if outgoing.backlog_frames() > limit {
             return Err(Error::protocol("the client sends requests and reads no answers"));
         }
@@ -141,7 +144,7 @@ impl Reader {
     }
 
     #[inline(always)]
-    fn on_request(&mut self, header: Header, body: Bytes) -> Result<Step> {
+    fn handle_request(&mut self, header: Header, body: Bytes) -> Result<Step> {
         let (Header { id, code: service, .. }, session) = (header, &self.session);
         self.blobs.check_id(id)?;
         session.row.add(Count::Requests, 1);
@@ -156,7 +159,7 @@ impl Reader {
             header.flags & UPLOAD == 0 && body.len() <= SMALL_BODY && self.blobs.is_empty();
         let extras = match is_plain {
             true => Ok(None),
-            false => Extras::gather(session, header, &mut self.blobs).map(Some),
+            false => RequestExtras::gather(session, header, &mut self.blobs).map(Some),
         };
         if header.flags & UPLOAD != 0 && session.identity.extensions.notices && extras.is_ok() {
             session.outbox.lock().signal(Header::new(Kind::Credit, id));
@@ -222,7 +225,7 @@ impl Reader {
     }
 
     #[inline(never)]
-    fn on_other(&mut self, header: Header, body: Bytes) -> Result<()> {
+    fn handle_other_frame(&mut self, header: Header, body: Bytes) -> Result<()> {
         let (session, id) = (&*self.session, header.id);
         match (header.kind, header.code) {
             (Kind::Record, _) => {
@@ -235,7 +238,9 @@ impl Reader {
             }
             (Kind::End, _) => session.with_table(|table, wakeups| {
                 let is_whole = header.flags & ABORTED == 0;
-                table.inflow(id).into_iter().for_each(|inflow| inflow.end(is_whole, wakeups));
+                if let Some(inflow) = table.inflow(id) {
+                    inflow.end(is_whole, wakeups);
+                }
             }),
             (Kind::Credit, _) => session.with_table(|table, wakeups| {
                 table.outflow(id).map_or(Ok(()), |outflow| outflow.credit(header.value, wakeups))

@@ -14,15 +14,15 @@ use ringport_wire::frame::Shutdown;
 use ringport_wire::{Code, Deadline, Error, Result};
 
 use crate::ServerBuilder;
-use crate::listener::{Door, Listener};
+use crate::listener::{Acceptor, Listener};
 use crate::mailbox::ListenerMessage;
 use crate::parts::ServerParts;
 
 /// How long closing a server waits for cancelled handlers to answer.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
-/// How long dropping a server holds a runtime up: enough for one without running handlers to stop.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long dropping a server may hold a runtime up: enough for a server to stop if no handler runs.
 #[cfg(feature = "tokio")]
-const DROP_PATIENCE: Duration = Duration::from_millis(5);
+const DROP_TIMEOUT: Duration = Duration::from_millis(5);
 
 /// A server that is listening, on threads of its own.
 ///
@@ -30,8 +30,27 @@ const DROP_PATIENCE: Duration = Duration::from_millis(5);
 /// feature `tokio` is on, it only frees the address and leaves the wait for cancelled handlers to
 /// the server's own threads. [`Server::close_async`] waits for them.
 ///
-/// A forked child has none of its threads: there it counts
-/// as stopped, and nothing that the child does with it affects the parent.
+/// A forked child has none of the server's threads: there it counts as stopped, and nothing that
+/// the child does with it affects the parent.
+///
+/// ```
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+/// # use ringport_wire::frame::Shutdown;
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("server").display().to_string();
+/// let server = Server::builder()
+///     .service("echo", |request, responder| responder.body(request.body()))
+///     .listen(address)?;
+///
+/// let client = Client::connect(server.address())?;
+/// assert_eq!(client.call("echo", "hello")?, "hello");
+/// assert_eq!(server.sessions().len(), 1);
+///
+/// server.start_shutdown(Shutdown::Graceful);
+/// server.wait();
+/// assert!(server.sessions().is_empty());
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[must_use = "dropping a server stops it; call `wait` to keep serving"]
 pub struct Server {
     parts: Arc<ServerParts>,
@@ -49,22 +68,22 @@ impl Server {
 
     pub(crate) fn start(
         parts: Arc<ServerParts>,
-        doors: Vec<Door>,
+        acceptors: Vec<Acceptor>,
         member: Option<u64>,
     ) -> Result<Self> {
-        let entries: Vec<_> = Door::entries(&doors).map(ToString::to_string).collect();
+        let entries: Vec<_> = Acceptor::entries(&acceptors).map(ToString::to_string).collect();
         let waiters = Arc::new(Mutex::new(Some(Waiters::default())));
-        let latch = Arc::clone(&waiters);
+        let to_wake = Arc::clone(&waiters);
         let standby = parts.standby.start()?;
         let spawn = |listener: Listener| {
             parts.context.settings.threads.spawn("ringport-listen", move || {
                 listener.run();
                 drop(standby);
-                let mut waiters = lock(&latch).take().unwrap_or_default();
+                let mut waiters = lock(&to_wake).take().unwrap_or_default();
                 Wakeups::default().take(&mut waiters);
             })
         };
-        let started = Listener::new(Arc::clone(&parts), doors, member).and_then(spawn);
+        let started = Listener::new(Arc::clone(&parts), acceptors, member).and_then(spawn);
         started.map_err(|cause| Error::system("start the listener", cause))?;
         Ok(Self { parts, address: entries.join(","), waiters, generation: Generation::current() })
     }
@@ -123,7 +142,7 @@ impl Server {
     /// running, with their links cut.
     pub fn close(&self) {
         self.start_closing();
-        let _ = self.wait_timeout(2 * CLOSE_PATIENCE);
+        let _ = self.wait_timeout(2 * CLOSE_TIMEOUT);
     }
 
     /// The async form of [`Server::close`].
@@ -137,12 +156,13 @@ impl Server {
         let (sender, receiver) = mpsc::channel();
         if let Some(parts) = self.own_parts() {
             parts.shut_down(Shutdown::Forceful);
-            parts.mailbox.send(ListenerMessage::AbandonAt(Instant::now() + CLOSE_PATIENCE, sender));
+            parts.mailbox.send(ListenerMessage::AbandonAt(Instant::now() + CLOSE_TIMEOUT, sender));
         }
         receiver
     }
 
-    /// `None` in a forked child, where a lock may be held for ever and the rings are the parent's.
+    /// The server's parts, or `None` in a forked child, where a lock may be held for ever and the
+    /// rings are the parent's.
     fn own_parts(&self) -> Option<&ServerParts> {
         self.generation.is_current().then_some(&*self.parts)
     }
@@ -157,14 +177,14 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         match self.generation.is_current() {
-            // The handlers that it would wait for may be tasks that need this very thread.
+            // The handlers that `close` would wait for may be tasks that need this very thread.
             #[cfg(feature = "tokio")]
             true if crate::service::would_freeze_tasks()
                 || (self.parts.context.settings.has_async_services
                     && tokio::runtime::Handle::try_current().is_ok()) =>
             {
-                let _ = self.start_closing().recv_timeout(CLOSE_PATIENCE);
-                let _ = self.wait_timeout(DROP_PATIENCE);
+                let _ = self.start_closing().recv_timeout(CLOSE_TIMEOUT);
+                let _ = self.wait_timeout(DROP_TIMEOUT);
             }
             true => self.close(),
             // The sessions are not a forked child's to free.

@@ -19,23 +19,26 @@ use crate::parts::ServerParts;
 use crate::reader::{Reader, Step};
 use crate::session::Core;
 
-/// How long a blob waits for room. A client that keeps to the limits sends it as soon as it has an
-/// earlier request's answer, and the handler of that drops its blobs only after answering.
-const BLOB_PATIENCE: Duration = Duration::from_millis(500);
+/// How long an arriving blob waits for room within the session's limits. A client that keeps to
+/// them may send a blob as soon as it has an earlier request's answer, but that request's handler
+/// drops its own blobs only after answering.
+const BLOB_ROOM_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// What it takes to read a session's link. One thread at a time has it.
+/// The state of the loop that reads a session's link. One thread at a time has it: the worker or a
+/// substitute.
 #[derive(Debug)]
-pub(crate) struct Worker {
+pub(crate) struct ReadLoop {
     pub(crate) reader: Reader,
     waiter: Waiter,
     pub(crate) socket: Socket,
-    /// A handler that may block has run with it, and may have left thread-locals behind.
+    /// A handler that may block has run on a thread of this loop, and may have left thread-locals
+    /// behind.
     has_lent: bool,
 }
 
-type Lent = Arc<Lender<Box<Worker>>>;
+type LoopLender = Arc<Lender<Box<ReadLoop>>>;
 
-impl ReadsLink for Box<Worker> {
+impl ReadsLink for Box<ReadLoop> {
     #[inline]
     fn link(&mut self) -> &mut dyn Receiver {
         self.reader.link()
@@ -46,64 +49,65 @@ impl ReadsLink for Box<Worker> {
     }
 }
 
-impl Worker {
+impl ReadLoop {
     pub(crate) fn new(mut reader: Reader, waiter: Waiter, socket: Socket) -> Box<Self> {
-        reader.set_patience(BLOB_PATIENCE);
+        reader.set_blob_timeout(BLOB_ROOM_TIMEOUT);
         Box::new(Self { reader, waiter, socket, has_lent: false })
     }
 
-    /// Is the session's worker, once the handshake has ended in `greeted`. Returns `None` if a
-    /// substitute saw the session to its end.
+    /// Runs the loop on the session's worker, which takes it back after each substitute. Returns
+    /// `None` if a substitute saw the session to its end.
     pub(crate) fn run(
         self: Box<Self>,
         parts: &ServerParts,
-        greeted: Result<()>,
+        handshake_outcome: Result<()>,
     ) -> Option<EndedConnection> {
         let session = Arc::clone(&self.reader.session);
         let mailbox = Arc::clone(&parts.mailbox);
-        let substitute =
-            move |lender: &Lent, worker: Box<Self>| worker.substitute(lender, &mailbox);
+        let substitute = move |lender: &LoopLender, read_loop: Box<Self>| {
+            read_loop.run_as_substitute(lender, &mailbox)
+        };
         let lender = parts.new_lender(session, self.waiter.waker(), substitute);
-        if let Err(cause) = greeted {
+        if let Err(cause) = handshake_outcome {
             return Some(self.finish(&lender, Err(cause)));
         }
-        let (mut worker, generation) = (self, Generation::current());
+        let (mut read_loop, generation) = (self, Generation::current());
         loop {
-            if let Some(ending) = worker.take_shift(&lender) {
-                return Some(ending);
+            if let Some(ended) = read_loop.read_and_finish(&lender) {
+                return Some(ended);
             }
             generation.is_current().then_some(())?;
-            worker = block_on(Deadline::Never, |waker| match lender.poll_return(waker?) {
-                Poll::Ready(worker) => Some(worker),
+            read_loop = block_on(Deadline::Never, |waker| match lender.poll_return(waker?) {
+                Poll::Ready(read_loop) => Some(read_loop),
                 Poll::Pending => None,
             })??;
         }
     }
 
-    fn substitute(self: Box<Self>, lender: &Lent, mailbox: &ListenerMailbox) {
-        if let Some(ending) = self.take_shift(lender) {
-            let ending = EndedConnection { may_join: false, ..ending };
-            mailbox.send(ListenerMessage::Ended(lender.session.id, ending));
+    fn run_as_substitute(self: Box<Self>, lender: &LoopLender, mailbox: &ListenerMailbox) {
+        if let Some(ended) = self.read_and_finish(lender) {
+            let ended = EndedConnection { may_join: false, ..ended };
+            mailbox.send(ListenerMessage::Ended(lender.session.id, ended));
         }
     }
 
     /// Reads until the session ends, or returns `None` when the reader has gone to another thread.
-    fn take_shift(self: Box<Self>, lender: &Lent) -> Option<EndedConnection> {
-        // Handlers' panics are caught nearer to them. This is for a waker or a log subscriber.
-        let ending = catch_unwind(AssertUnwindSafe(|| {
-            self.serve(lender).map(|(worker, outcome)| worker.finish(lender, outcome))
+    fn read_and_finish(self: Box<Self>, lender: &LoopLender) -> Option<EndedConnection> {
+        // This catches the panic of a waker or a log subscriber. `Service::run` catches a handler's.
+        let ended = catch_unwind(AssertUnwindSafe(|| {
+            self.read(lender).map(|(read_loop, outcome)| read_loop.finish(lender, outcome))
         }));
-        ending.unwrap_or_else(|_| {
+        ended.unwrap_or_else(|_| {
             lender.end();
             Some(EndedConnection { reader: None, may_join: false })
         })
     }
 
     /// Reads the link until the session shuts down, the link ends or the reader changes hands.
-    fn serve(mut self: Box<Self>, lender: &Lent) -> Option<(Box<Self>, Result<()>)> {
+    fn read(mut self: Box<Self>, lender: &LoopLender) -> Option<(Box<Self>, Result<()>)> {
         let (session, generation) = (&*lender.session, Generation::current());
         let mut expiry = Deadline::after(session.server.settings.idle_timeout);
-        session.reading_role().assume();
+        session.reading_role().set_current();
         lender.session.become_origin();
         while !session.has_shut_down() {
             if lender.is_worker_waiting() {
@@ -120,12 +124,12 @@ impl Worker {
                     self.has_lent = true;
                     let loan = lender.lend(self, &job, permit);
                     let looks = loan.looks();
-                    session.lending_role().assume();
+                    session.lending_role().set_current();
                     lender.services.run(job);
                     // A child that the handler has forked must leave the parent's link alone.
                     generation.is_current().then_some(())?;
                     self = lender.reclaim(loan)?;
-                    session.reading_role().assume();
+                    session.reading_role().set_current();
                     self.reader.pace.ran(looks);
                 }
                 Err(cause) => return Some((self, Err(cause))),
@@ -136,6 +140,7 @@ impl Worker {
         Some((self, Ok(())))
     }
 
+    /// Waits for the link, and shuts the session down if it has been idle for too long.
     #[inline]
     fn wait(&mut self, session: &Core, expiry: &mut Deadline) -> Result<()> {
         self.waiter.wait(self.reader.link(), session.outbox.wants_room(), *expiry)?;
@@ -154,7 +159,7 @@ impl Worker {
         Ok(())
     }
 
-    fn finish(mut self: Box<Self>, lender: &Lent, outcome: Result<()>) -> EndedConnection {
+    fn finish(mut self: Box<Self>, lender: &LoopLender, outcome: Result<()>) -> EndedConnection {
         let session = &*lender.session;
         // The listener may have seen the link end, and shut the session down, before it was read.
         match self.reader.link().refusal().map_or(outcome, Err) {
@@ -166,7 +171,8 @@ impl Worker {
         EndedConnection { may_join: !self.has_lent, reader: Some(Box::new(self.reader)) }
     }
 
-    /// Ends the link, and stays until the handlers have answered, as the state machine has it.
+    /// Ends the link, and waits until the handlers have answered: the state machine releases the
+    /// worker only then.
     fn abort(&mut self, session: &Core, cause: &Error) {
         self.reader.abort(cause);
         let _ = self.socket.shutdown(Both);

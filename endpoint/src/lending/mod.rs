@@ -13,7 +13,7 @@ mod relay;
 mod standby;
 mod watchlist;
 
-/// What the model checker stands in for.
+/// The locks and atomics that `model` replaces with loom's.
 mod sync {
     pub(super) use std::sync::atomic::AtomicBool;
     pub(super) use std::sync::{Mutex, MutexGuard};
@@ -27,38 +27,38 @@ use ringport_ipc::socket::Socket;
 use ringport_wire::link::{Receiver, WaitFor};
 
 pub(crate) use self::pace::Pace;
-use self::relay::{Call, Relay};
+use self::relay::{LoanReceipt, Relay, Taker};
 pub(crate) use self::standby::Standby;
-use self::standby::Watched;
+use self::standby::WatchedSession;
 use crate::pool::{Permit, Pool, Substitute};
 use crate::service::{Job, Services};
-use crate::session::{Core, Lends};
+use crate::session::{Core, Relieve};
 
 /// What a session's link is read with.
 pub(crate) trait ReadsLink: Send + 'static {
     fn link(&mut self) -> &mut dyn Receiver;
-    /// The socket on which the link's peer rings, if the standby may listen to it.
+    /// The socket on which the client sends its wake-up bytes, if the standby may listen to it.
     fn socket(&self) -> Option<&Socket>;
 }
 
-/// Lends one session's `Reader`.
+/// Relieve one session's `Reader`.
 pub(crate) struct Lender<Reader> {
     pub(crate) session: Arc<Core>,
     pub(crate) services: Arc<Services>,
     pool: Arc<Pool>,
     standby: Arc<Standby>,
-    relay: Relay<Reader, Run>,
+    relay: Relay<Reader, RunningHandler>,
     /// Interrupts the wait of whoever has the reader.
     alarm: Waker,
-    read: Read<Reader>,
+    read: SubstituteLoop<Reader>,
 }
 
-/// What a substitute does.
-type Read<Reader> = Box<dyn Fn(&Arc<Lender<Reader>>, Reader) + Send + Sync>;
+/// The loop that a substitute runs once it has taken the reader.
+type SubstituteLoop<Reader> = Box<dyn Fn(&Arc<Lender<Reader>>, Reader) + Send + Sync>;
 
 /// A handler that runs while the reader is lent.
 #[derive(Clone, Copy, Debug)]
-struct Run {
+struct RunningHandler {
     service: u16,
     permit: Permit,
 }
@@ -66,7 +66,10 @@ struct Run {
 /// The right to take a lent reader back.
 #[derive(Debug)]
 #[must_use]
-pub(crate) struct Loan(relay::Loan, Permit);
+pub(crate) struct Loan {
+    receipt: LoanReceipt,
+    permit: Permit,
+}
 
 impl<Reader: ReadsLink> Lender<Reader> {
     pub(crate) fn new(
@@ -85,24 +88,25 @@ impl<Reader: ReadsLink> Lender<Reader> {
     /// Gives the reader up while this thread runs `job`.
     #[inline]
     pub(crate) fn lend(self: &Arc<Self>, reader: Reader, job: &Job, permit: Permit) -> Loan {
-        let run = Run { service: job.request.service, permit };
-        let loan = self.relay.lend(reader, run, |reader, is_listened_to| {
-            // No byte comes when a session has been idle for too long.
+        let handler = RunningHandler { service: job.request.service, permit };
+        let receipt = self.relay.lend(reader, handler, |reader, is_listened_to| {
+            // No wake-up byte announces an idle timeout, so a session that has one must be watched.
             self.session.server.settings.idle_timeout.is_none()
                 && reader.link().arm_for_frame()
                 && (*is_listened_to || self.listen(reader, is_listened_to))
         });
-        // A backlog that formed just now has found no lent reader to ask for.
-        if loan.needs_watch || (self.session.outbox.has_backlog() && self.relay.watch_if_lent()) {
+        // A backlog that formed just before the loan asked for relief while nothing was lent.
+        if receipt.needs_watch || (self.session.outbox.has_backlog() && self.relay.watch_if_lent())
+        {
             self.watch();
         }
-        Loan(loan, permit)
+        Loan { receipt, permit }
     }
 
     /// Has the standby listen to the socket of a link that is armed. Returns whether it does.
     #[cold]
     fn listen(self: &Arc<Self>, reader: &mut Reader, is_listened_to: &mut bool) -> bool {
-        // This empties the socket, whose old bytes the standby would take for a ring.
+        // This empties the socket, whose old bytes the standby would take for new wake-ups.
         reader.link().disarm(true);
         let id = self.session.id;
         let listen =
@@ -121,9 +125,9 @@ impl<Reader: ReadsLink> Lender<Reader> {
 
     /// The handler has returned. Gives the reader back, unless this thread has been relieved.
     #[inline]
-    pub(crate) fn reclaim(&self, Loan(loan, permit): Loan) -> Option<Reader> {
-        let mut reader = self.relay.reclaim(loan);
-        if let Some(reader) = reader.as_mut().filter(|_| loan.is_armed) {
+    pub(crate) fn reclaim(&self, Loan { receipt, permit }: Loan) -> Option<Reader> {
+        let mut reader = self.relay.reclaim(receipt);
+        if let Some(reader) = reader.as_mut().filter(|_| receipt.is_armed) {
             reader.link().disarm(false);
         }
         if reader.is_none() || permit == Permit::Counted {
@@ -148,28 +152,29 @@ impl<Reader: ReadsLink> Lender<Reader> {
     }
 
     pub(crate) fn give_back(self: &Arc<Self>, reader: Reader) {
-        self.call(self.relay.give_back(reader));
+        self.notify(self.relay.give_back(reader));
     }
 
-    /// The reader has gone to the collector.
+    /// Ends the lending, because the reader has gone to the collector.
     pub(crate) fn end(self: &Arc<Self>) {
         self.standby.stop_listening(self.session.id);
-        self.call(self.relay.end());
+        self.notify(self.relay.end());
     }
 
-    /// From here on the handler is like one of the pool's, and so will its service's next be.
-    fn on_relief(&self, Run { service, permit }: Run) {
+    /// The handler's thread has been relieved. The handler counts towards the pool's limits from
+    /// here on, and its service's next requests go to the pool.
+    fn handle_relief(&self, RunningHandler { service, permit }: RunningHandler) {
         self.services[service].cost.note_relief();
         if permit == Permit::Uncounted {
             self.pool.count(&self.session);
         }
     }
 
-    fn call(self: &Arc<Self>, call: Call) {
-        match call {
-            Call::Nobody => {}
-            Call::Worker(worker) => worker.wake(),
-            Call::Substitute => self.pool.summon(Arc::clone(self) as _),
+    fn notify(self: &Arc<Self>, taker: Taker) {
+        match taker {
+            Taker::Nobody => {}
+            Taker::Worker(worker) => worker.wake(),
+            Taker::Substitute => self.pool.start_substitute(Arc::clone(self) as _),
         }
     }
 }
@@ -178,18 +183,20 @@ impl Loan {
     /// How often the standby had looked at the session when the loan began.
     #[inline]
     pub(crate) fn looks(&self) -> u64 {
-        self.0.looks
+        self.receipt.looks
     }
 }
 
-impl<Reader: ReadsLink> Watched for Lender<Reader> {
+impl<Reader: ReadsLink> WatchedSession for Lender<Reader> {
     fn look(self: Arc<Self>) -> bool {
-        let call = self.relay.look(self.session.relief.is_answering(), |run| self.on_relief(run));
-        call.map(|call| self.call(call)).is_some()
+        let taker = self
+            .relay
+            .look(self.session.relief.is_answering(), |handler| self.handle_relief(handler));
+        taker.map(|taker| self.notify(taker)).is_some()
     }
 
-    fn hear(self: Arc<Self>) {
-        let (is_lent, needs_watch) = self.relay.hear();
+    fn handle_wake_byte(self: Arc<Self>) {
+        let (is_lent, needs_watch) = self.relay.handle_wake_byte();
         if needs_watch {
             self.watch();
         }
@@ -200,7 +207,7 @@ impl<Reader: ReadsLink> Watched for Lender<Reader> {
     }
 }
 
-impl<Reader: ReadsLink> Lends for Lender<Reader> {
+impl<Reader: ReadsLink> Relieve for Lender<Reader> {
     fn relieve_soon(self: Arc<Self>) {
         if self.relay.watch_if_lent() {
             self.watch();
@@ -210,7 +217,7 @@ impl<Reader: ReadsLink> Lends for Lender<Reader> {
     fn relieve_now(self: Arc<Self>) {
         // If there is no thread for a substitute, the standby tries again.
         Arc::clone(&self).relieve_soon();
-        self.call(self.relay.relieve(|run| self.on_relief(run)));
+        self.notify(self.relay.relieve(|handler| self.handle_relief(handler)));
     }
 }
 
@@ -221,7 +228,7 @@ impl<Reader: ReadsLink> Substitute for Lender<Reader> {
         }
     }
 
-    fn no_thread(&self) {
+    fn handle_no_thread(&self) {
         self.relay.no_substitute();
     }
 }

@@ -20,7 +20,7 @@ use std::task::{Poll, Wake, Waker};
 use loom::sync::{Condvar, Mutex};
 use loom::thread;
 
-use self::relay::{Call, Relay};
+use self::relay::{Relay, Taker};
 use self::watchlist::Watchlist;
 
 /// A bug to plant, to show that the model would catch it.
@@ -90,7 +90,7 @@ struct Model {
     pending: Mutex<Pending>,
     alarm: Event,
     cancel: Event,
-    /// Reliefs, less the lenders who have learnt of one.
+    /// Handlers that have been relieved and have not returned yet, as the pool would count them.
     counted: Mutex<u32>,
 }
 
@@ -100,7 +100,7 @@ impl Model {
         loop {
             if self.relay.is_worker_waiting() {
                 assert!(!is_worker, "the worker waits for itself");
-                self.call(self.relay.give_back(reader));
+                self.notify(self.relay.give_back(reader));
                 return false;
             }
             if !is_worker && matches!(reader.as_slice(), [Frame::Silence, ..]) {
@@ -126,7 +126,7 @@ impl Model {
                 self.wake_standby(|pending| pending.byte = true);
             }
             if let Frame::WaitsForSession = frame {
-                self.call(self.relay.relieve(|()| self.count()));
+                self.notify(self.relay.relieve(|()| self.count()));
             }
             if let Frame::Blocks | Frame::WaitsForSession = frame {
                 self.cancel.wait();
@@ -138,7 +138,7 @@ impl Model {
             };
             reader = reclaimed;
         }
-        self.call(self.relay.end());
+        self.notify(self.relay.end());
         true
     }
 
@@ -146,11 +146,11 @@ impl Model {
         *self.counted.lock().unwrap() += 1;
     }
 
-    fn call(self: &Arc<Self>, call: Call) {
-        match call {
-            Call::Nobody => {}
-            Call::Worker(worker) => worker.wake(),
-            Call::Substitute => {
+    fn notify(self: &Arc<Self>, taker: Taker) {
+        match taker {
+            Taker::Nobody => {}
+            Taker::Worker(worker) => worker.wake(),
+            Taker::Substitute => {
                 let model = Arc::clone(self);
                 thread::spawn(move || model.relay.take_offer().map(|it| model.read(it, false)));
             }
@@ -186,9 +186,10 @@ impl Model {
             }
             let hears = byte && self.fault != Fault::ByteStartsNoWatch;
             let look = |(): &()| {
-                self.relay.look(false, |()| self.count()).map(|call| self.call(call)).is_some()
+                self.relay.look(false, |()| self.count()).map(|taker| self.notify(taker)).is_some()
             };
-            if (hears && self.relay.hear().1 && self.list.add(())) | (tick && self.list.tick(look))
+            if (hears && self.relay.handle_wake_byte().1 && self.list.add(()))
+                | (tick && self.list.tick(look))
             {
                 self.wake_standby(|pending| pending.tick = true);
                 // It ticks until a substitute has come, which it must be allowed to.

@@ -9,9 +9,10 @@ const RUNS_PER_TICK: u32 = 200;
 
 #[derive(Debug, Default)]
 pub(crate) struct Pace {
-    /// The standby's looks at the last run, unless the link has been empty since.
+    /// The count of the standby's looks when the last handler began, unless the link has been empty
+    /// since.
     looks: Option<u64>,
-    /// Runs since a look, if the link has not been empty since that look.
+    /// Handlers that have run since the latest look, unless the link has been empty since that look.
     runs: Option<u32>,
     is_behind: bool,
 }

@@ -1,4 +1,4 @@
-//! Where a session's reader lies while its thread runs a handler, and how it changes hands.
+//! Where a session's reader is kept while its thread runs a handler, and how it changes hands.
 //!
 //! ```text
 //!         lend             relieve              take_offer, poll_return
@@ -7,9 +7,12 @@
 //!        reclaim                                       give_back
 //! ```
 //!
-//! It guarantees that one thread at a time has the reader, that a lent reader is watched unless
-//! the standby is sure to hear of its next frame, and that the worker gets it back or learns that the session has ended. It starts no
-//! thread and reads no clock: its callers do what its return values ask.
+//! The relay guarantees that one thread at a time has the reader, that a lent reader is watched
+//! unless the standby is sure to hear of its next frame, and that the worker gets the reader back
+//! or learns that the session has ended. It starts no thread and reads no clock: its callers do
+//! what its return values ask.
+//!
+//! A *look* is the standby's check of a watched relay, which comes once in each of its ticks.
 
 use std::mem;
 use std::sync::PoisonError;
@@ -19,38 +22,41 @@ use std::task::{Poll, Waker};
 use super::sync::{AtomicBool, Mutex, MutexGuard};
 
 /// Looks for which a busy session is watched before its bell is tried again.
-const LONG_WATCH: u64 = 32;
-/// Looks for which a loan may be excused: a few time slices of a busy machine.
-const MAX_EXCUSES: u32 = 32;
-/// Loans under the bell that cost less than a tick does. After so many, a watch ends when it can.
-const PAYING_LOANS: u64 = 500;
+const LONG_WATCH_LOOKS: u64 = 32;
+/// Looks for which a handler that is sending its answer is not relieved: a few time slices of a
+/// busy machine.
+const MAX_LOOKS_WHILE_ANSWERING: u32 = 32;
+/// Loans without a watch after which relying on the bell has paid off. The watch that follows so
+/// many ends as soon as the reader is back, instead of lasting for [`LONG_WATCH_LOOKS`] looks.
+const LOANS_BEFORE_SHORT_WATCH: u64 = 500;
 
 #[derive(Debug)]
-pub(super) struct Relay<Reader, Run> {
-    state: Mutex<State<Reader, Run>>,
+pub(super) struct Relay<Reader, Handler> {
+    state: Mutex<State<Reader, Handler>>,
     /// Whether `State::worker` is set, for a substitute to check between frames. It orders
-    /// nothing: the worker rings the reader's alarm after it has set this.
+    /// nothing: the worker fires the reader's alarm after it has set this.
     is_worker_waiting: AtomicBool,
 }
 
 #[derive(Debug)]
-struct State<Reader, Run> {
-    /// Here while it is lent or offered.
+struct State<Reader, Handler> {
+    /// The reader, while it is lent or offered.
     reader: Option<Reader>,
-    /// What the reader is lent for. Without this, a reader that is here is offered.
-    run: Option<Run>,
+    /// The handler for which the reader is lent. If there is none, a reader that is here is offered.
+    handler: Option<Handler>,
     /// The number of the latest loan.
     loans: u64,
-    /// The same at the last look, or when the watch began.
+    /// The value of `loans` at the last look, or when the watch began.
     loans_at_look: u64,
     /// Looks in a row that have found the same loan.
-    sightings: u32,
+    looks_at_same_loan: u32,
+    /// How often the standby has looked at the relay.
     looks: u64,
     /// The look at which the watch may end, if the relay is on the standby's list.
     watched_until: Option<u64>,
     /// The standby will hear of the next byte on the session's socket.
     is_listened_to: bool,
-    /// Somebody is on the way to take the offer.
+    /// The worker or a substitute has been called to take the offered reader.
     has_taker: bool,
     /// The worker, if it waits to get the reader back.
     worker: Option<Waker>,
@@ -59,9 +65,9 @@ struct State<Reader, Run> {
 
 /// The receipt for a reader that has been lent.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Loan {
+pub(super) struct LoanReceipt {
     number: u64,
-    /// `arm` has succeeded.
+    /// The `arm` that was given to [`Relay::lend`] has succeeded, so the link must be disarmed.
     pub(super) is_armed: bool,
     /// The lender must put the relay on the standby's list.
     pub(super) needs_watch: bool,
@@ -69,24 +75,24 @@ pub(super) struct Loan {
     pub(super) looks: u64,
 }
 
-/// Whom to call to a reader that is on offer.
+/// The thread that the caller must wake or start, to take a reader that is on offer.
 #[derive(Debug)]
 #[must_use]
-pub(super) enum Call {
+pub(super) enum Taker {
     Nobody,
     Worker(Waker),
     /// A thread that calls [`Relay::take_offer`], or else [`Relay::no_substitute`].
     Substitute,
 }
 
-impl<Reader, Run> Relay<Reader, Run> {
+impl<Reader, Handler> Relay<Reader, Handler> {
     pub(super) fn new() -> Self {
         let state = State {
             reader: None,
-            run: None,
+            handler: None,
             loans: 0,
             loans_at_look: 0,
-            sightings: 0,
+            looks_at_same_loan: 0,
             looks: 0,
             watched_until: None,
             is_listened_to: false,
@@ -98,11 +104,11 @@ impl<Reader, Run> Relay<Reader, Run> {
     }
 
     #[inline]
-    fn lock(&self) -> MutexGuard<'_, State<Reader, Run>> {
+    fn lock(&self) -> MutexGuard<'_, State<Reader, Handler>> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Leaves the reader here for the length of `run`.
+    /// Leaves the reader here for the length of `handler`.
     ///
     /// Unless the relay is watched, `arm` is to make sure that the standby hears of the next frame,
     /// and returns whether it has. It keeps note of whether the standby listens to the socket.
@@ -110,80 +116,90 @@ impl<Reader, Run> Relay<Reader, Run> {
     pub(super) fn lend(
         &self,
         mut reader: Reader,
-        run: Run,
+        handler: Handler,
         arm: impl FnOnce(&mut Reader, &mut bool) -> bool,
-    ) -> Loan {
+    ) -> LoanReceipt {
         let state = &mut *self.lock();
         state.loans += 1;
         let is_armed = state.watched_until.is_none() && arm(&mut reader, &mut state.is_listened_to);
-        (state.reader, state.run) = (Some(reader), Some(run));
+        (state.reader, state.handler) = (Some(reader), Some(handler));
         let needs_watch = !is_armed && state.begin_watch();
-        Loan { number: state.loans, is_armed, needs_watch, looks: state.looks }
+        LoanReceipt { number: state.loans, is_armed, needs_watch, looks: state.looks }
     }
 
     /// The standby has heard a byte, and listens no more. Returns whether the reader is lent, and
     /// whether the relay must be put on the standby's list.
     ///
-    /// It is watched even if the loan is over, since more bytes are likely to cost more than ticks.
-    pub(super) fn hear(&self) -> (bool, bool) {
+    /// The relay is watched even if the loan is over, since further wake-up bytes are likely to
+    /// cost more than ticks.
+    pub(super) fn handle_wake_byte(&self) -> (bool, bool) {
         let state = &mut *self.lock();
         state.is_listened_to = false;
-        (state.run.is_some(), state.begin_watch())
+        (state.handler.is_some(), state.begin_watch())
     }
 
-    /// The reader has work. Returns whether the relay must be put on the standby's list.
+    /// Starts a watch if the reader is lent, because there is work for it. Returns
+    /// whether the relay must be put on the standby's list.
     #[must_use]
     pub(super) fn watch_if_lent(&self) -> bool {
         let state = &mut *self.lock();
-        state.run.is_some() && state.begin_watch()
+        state.handler.is_some() && state.begin_watch()
     }
 
     /// Takes the reader back, unless the lender has been relieved.
     #[inline]
-    pub(super) fn reclaim(&self, loan: Loan) -> Option<Reader> {
+    pub(super) fn reclaim(&self, receipt: LoanReceipt) -> Option<Reader> {
         let state = &mut *self.lock();
-        state.run.take_if(|_| state.loans == loan.number).and_then(|_| state.reader.take())
+        state.handler.take_if(|_| state.loans == receipt.number).and_then(|_| state.reader.take())
     }
 
     /// Offers a reader that is lent. `on_relief` runs before anybody can learn of that.
-    pub(super) fn relieve(&self, on_relief: impl FnOnce(Run)) -> Call {
+    pub(super) fn relieve(&self, on_relief: impl FnOnce(Handler)) -> Taker {
         let state = &mut *self.lock();
-        if let Some(run) = state.run.take() {
-            on_relief(run);
+        if let Some(handler) = state.handler.take() {
+            on_relief(handler);
         }
-        self.call(state)
+        self.choose_taker(state)
     }
 
-    /// The standby's look, which relieves a loan that it has seen before, unless that `is_excused`.
-    /// Gives `None` if the relay is to come off the list.
-    pub(super) fn look(&self, is_excused: bool, on_relief: impl FnOnce(Run)) -> Option<Call> {
+    /// The standby's look, which relieves a loan that it has seen before. A handler that
+    /// `is_answering` gets [`MAX_LOOKS_WHILE_ANSWERING`] looks. Gives `None` if the relay is to
+    /// come off the list.
+    pub(super) fn look(
+        &self,
+        is_answering: bool,
+        on_relief: impl FnOnce(Handler),
+    ) -> Option<Taker> {
         let state = &mut *self.lock();
         state.looks += 1;
         let is_unchanged = mem::replace(&mut state.loans_at_look, state.loans) == state.loans;
-        state.sightings = match (&state.run, is_unchanged) {
+        state.looks_at_same_loan = match (&state.handler, is_unchanged) {
             (None, _) => 0,
             (Some(_), false) => 1,
-            (Some(_), true) => state.sightings + 1,
+            (Some(_), true) => state.looks_at_same_loan + 1,
         };
-        let allowed = if is_excused { MAX_EXCUSES } else { 1 };
-        if let Some(run) = state.run.take_if(|_| state.sightings > allowed) {
-            on_relief(run);
+        let allowed = if is_answering { MAX_LOOKS_WHILE_ANSWERING } else { 1 };
+        if let Some(handler) = state.handler.take_if(|_| state.looks_at_same_loan > allowed) {
+            on_relief(handler);
         }
         let (looks, is_needed) = (state.looks, state.reader.is_some());
         let is_worthwhile = |until: &u64| !is_unchanged && looks < *until;
         state.watched_until = state.watched_until.filter(|until| is_needed || is_worthwhile(until));
-        state.watched_until.map(|_| self.call(state))
+        state.watched_until.map(|_| self.choose_taker(state))
     }
 
-    fn call(&self, state: &mut State<Reader, Run>) -> Call {
-        if state.reader.is_none() || state.run.is_some() || mem::replace(&mut state.has_taker, true)
+    /// Picks the thread that is to take an offered reader, unless one has been called already.
+    fn choose_taker(&self, state: &mut State<Reader, Handler>) -> Taker {
+        if state.reader.is_none()
+            || state.handler.is_some()
+            || mem::replace(&mut state.has_taker, true)
         {
-            return Call::Nobody;
+            return Taker::Nobody;
         }
-        self.take_worker(state).map_or(Call::Substitute, Call::Worker)
+        self.take_worker(state).map_or(Taker::Substitute, Taker::Worker)
     }
 
-    fn take_worker(&self, state: &mut State<Reader, Run>) -> Option<Waker> {
+    fn take_worker(&self, state: &mut State<Reader, Handler>) -> Option<Waker> {
         self.is_worker_waiting.store(false, Relaxed);
         state.worker.take()
     }
@@ -199,7 +215,7 @@ impl<Reader, Run> Relay<Reader, Run> {
     }
 
     /// For a worker that has been relieved: the reader, or `None` if the session has ended. If it
-    /// is pending, `waker` will fire, and the caller must ring the alarm of whoever reads.
+    /// is pending, `waker` will fire, and the caller must fire the alarm of whoever reads.
     pub(super) fn poll_return(&self, waker: &Waker) -> Poll<Option<Reader>> {
         let state = &mut *self.lock();
         let reader = state.take_offer();
@@ -216,35 +232,35 @@ impl<Reader, Run> Relay<Reader, Run> {
     }
 
     /// Offers the reader to the worker, which waits for it.
-    pub(super) fn give_back(&self, reader: Reader) -> Call {
+    pub(super) fn give_back(&self, reader: Reader) -> Taker {
         let state = &mut *self.lock();
         (state.reader, state.has_taker) = (Some(reader), true);
-        self.take_worker(state).map_or(Call::Nobody, Call::Worker)
+        self.take_worker(state).map_or(Taker::Nobody, Taker::Worker)
     }
 
-    /// The reader has gone to the collector.
-    pub(super) fn end(&self) -> Call {
+    /// Marks the session as ended, because the reader has gone to the collector.
+    pub(super) fn end(&self) -> Taker {
         let state = &mut *self.lock();
         state.has_ended = true;
-        self.take_worker(state).map_or(Call::Nobody, Call::Worker)
+        self.take_worker(state).map_or(Taker::Nobody, Taker::Worker)
     }
 }
 
-impl<Reader, Run> State<Reader, Run> {
-    /// Returns whether the relay was not watched until now.
+impl<Reader, Handler> State<Reader, Handler> {
+    /// Marks the relay as watched. Returns whether it was not, and so must go on the standby's list.
     #[inline]
     fn begin_watch(&mut self) -> bool {
         let is_new = self.watched_until.is_none();
         if is_new {
-            let has_bell_paid = self.loans - self.loans_at_look >= PAYING_LOANS;
-            self.watched_until = Some(self.looks + if has_bell_paid { 0 } else { LONG_WATCH });
-            (self.loans_at_look, self.sightings) = (self.loans, 0);
+            let is_short = self.loans - self.loans_at_look >= LOANS_BEFORE_SHORT_WATCH;
+            self.watched_until = Some(self.looks + if is_short { 0 } else { LONG_WATCH_LOOKS });
+            (self.loans_at_look, self.looks_at_same_loan) = (self.loans, 0);
         }
         is_new
     }
 
     fn take_offer(&mut self) -> Option<Reader> {
-        let reader = self.reader.take_if(|_| self.run.is_none())?;
+        let reader = self.reader.take_if(|_| self.handler.is_none())?;
         self.has_taker = false;
         Some(reader)
     }

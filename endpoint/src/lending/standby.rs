@@ -31,24 +31,24 @@ const TICK: Duration = Duration::from_micros(450);
 const TIMER: u64 = u64::MAX;
 
 /// A session, as the standby sees it.
-pub(crate) trait Watched: Send + Sync {
-    /// Returns whether to look again.
+pub(crate) trait WatchedSession: Send + Sync {
+    /// Checks whether a handler is holding the session up. Returns whether to look again.
     fn look(self: Arc<Self>) -> bool;
 
-    /// A byte has come on its socket, to which the standby no longer listens.
-    fn hear(self: Arc<Self>);
+    /// A wake-up byte has come on the session's socket, to which the standby no longer listens.
+    fn handle_wake_byte(self: Arc<Self>);
 }
 
-type Listened = (Socket, Arc<dyn Watched>);
+type ListenedSocket = (Socket, Arc<dyn WatchedSession>);
 
 pub(crate) struct Standby {
     epoll: Epoll,
     /// The sessions that are in `epoll`, by id.
-    listened: Mutex<HashMap<u64, Listened>>,
-    list: Watchlist<Arc<dyn Watched>>,
+    listened: Mutex<HashMap<u64, ListenedSocket>>,
+    list: Watchlist<Arc<dyn WatchedSession>>,
     /// Has [`Standby::tick`] called once, this long from now. It wakes no thread until then.
     timer: OnceLock<Box<dyn Fn(Duration) + Send + Sync>>,
-    /// Set before the timer, whose system calls order it.
+    /// Tells the thread to end. It is set before the timer is, whose system calls order it.
     is_stopped: AtomicBool,
 }
 
@@ -69,7 +69,7 @@ impl Standby {
         let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)
             .and_then(|timer| self.epoll.add(&timer, expiry).map(|()| timer))
             .map_err(|cause| Error::system("create a timer", cause))?;
-        // Setting it fails only for arguments that are not valid.
+        // Setting the timer fails only for arguments that are not valid.
         self.use_timer(move |time| {
             let _ = timer.set(Expiration::OneShot(time.into()), TimerSetTimeFlags::empty());
         });
@@ -86,7 +86,7 @@ impl Standby {
         self.timer.get_or_init(|| Box::new(timer));
     }
 
-    /// Sees to the timer and the sockets that are ready. Returns whether any was.
+    /// Handles the timer and the sockets that are ready. Returns whether any was.
     pub(crate) fn wait(&self, timeout: EpollTimeout) -> bool {
         let mut events = [EpollEvent::empty(); 64];
         let count = self.epoll.wait(&mut events, timeout).unwrap_or(0);
@@ -94,7 +94,7 @@ impl Standby {
             if token == TIMER {
                 self.tick();
             } else if let Some(watched) = self.stop_listening(token) {
-                watched.hear();
+                watched.handle_wake_byte();
             }
         }
         count > 0
@@ -103,8 +103,14 @@ impl Standby {
     /// Has `watched` told of the next byte on `socket`, or of one that is there. Returns whether the
     /// system allows that.
     ///
-    /// A byte for a reader that sleeps wakes only that, since its own watch is exclusive and older.
-    pub(super) fn listen(&self, session: u64, socket: Socket, watched: Arc<dyn Watched>) -> bool {
+    /// A byte for a reader that sleeps wakes only that reader, since its own epoll registration is
+    /// exclusive and older.
+    pub(super) fn listen(
+        &self,
+        session: u64,
+        socket: Socket,
+        watched: Arc<dyn WatchedSession>,
+    ) -> bool {
         let events = EpollFlags::EPOLLIN | EpollFlags::EPOLLET | EpollFlags::EPOLLEXCLUSIVE;
         let mut listened = lock(&self.listened);
         let is_added = self.epoll.add(&socket, EpollEvent::new(events, session)).is_ok();
@@ -112,7 +118,7 @@ impl Standby {
         is_added
     }
 
-    pub(super) fn stop_listening(&self, session: u64) -> Option<Arc<dyn Watched>> {
+    pub(super) fn stop_listening(&self, session: u64) -> Option<Arc<dyn WatchedSession>> {
         let mut listened = lock(&self.listened);
         let (socket, watched) = listened.remove(&session)?;
         let _ = self.epoll.delete(&socket);
@@ -120,7 +126,7 @@ impl Standby {
     }
 
     #[inline(never)]
-    pub(super) fn watch(&self, watched: Arc<dyn Watched>) {
+    pub(super) fn watch(&self, watched: Arc<dyn WatchedSession>) {
         if self.list.add(watched) {
             self.set_timer(TICK);
         }

@@ -1,49 +1,51 @@
-//! Keeping the server reachable when its socket, or the folder of that, is removed.
+//! Keeping the server reachable when its socket, or the folder that holds it, is removed.
 
 use std::time::{Duration, Instant};
 
 use mio::{Interest, Poll};
 use ringport_ipc::socket::PathWatch;
 
-use super::{DOORS, Door, PATHS, watch};
+use super::{ACCEPTORS, Acceptor, PATHS, watch};
 
 /// How long a removal has to finish. A folder that is made again too soon would fail `rm -r`.
-const SETTLING: Duration = Duration::from_millis(250);
+const REMOVAL_TIME: Duration = Duration::from_millis(250);
 /// How often to look while an address cannot be had, or cannot be watched.
 const RETRY: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
-pub(super) struct AddressKeeper {
+pub(super) struct AddressRestorer {
     watch: Option<PathWatch>,
-    /// When to call [`AddressKeeper::restore`].
+    /// When to call [`AddressRestorer::restore`].
     pub(super) due: Option<Instant>,
-    /// Why the last try failed. It is logged only once.
+    /// The errors of the last try, so that one which repeats is logged only once.
     failures: Vec<ringport_wire::Error>,
 }
 
-impl AddressKeeper {
-    /// The watch is readable.
-    pub(super) fn notice(&mut self, now: Instant) {
-        self.watch.iter().for_each(PathWatch::clear);
-        self.due = Some(self.due.map_or(now + SETTLING, |due| due.min(now + SETTLING)));
+impl AddressRestorer {
+    /// Schedules a restore, because something has happened to a watched path.
+    pub(super) fn handle_path_event(&mut self, now: Instant) {
+        if let Some(paths) = &self.watch {
+            paths.clear();
+        }
+        self.due = Some(self.due.map_or(now + REMOVAL_TIME, |due| due.min(now + REMOVAL_TIME)));
     }
 
-    /// Binds again whichever of `doors` has lost its path, and watches them all.
+    /// Binds again whichever of `acceptors` has lost its path, and watches them all.
     pub(super) fn restore<'a>(
         &mut self,
-        doors: impl Iterator<Item = &'a mut Door>,
+        acceptors: impl Iterator<Item = &'a mut Acceptor>,
         poll: &Poll,
         now: Instant,
     ) {
         self.due = None;
         let logged = std::mem::take(&mut self.failures);
-        for (address, listener) in doors.filter_map(Door::as_unix) {
+        for (address, listener) in acceptors.filter_map(Acceptor::as_unix) {
             if self.watch.is_none() {
                 let is_polled =
                     |paths: &PathWatch| watch(poll, paths, PATHS, Interest::READABLE).is_ok();
                 self.watch = PathWatch::new().ok().filter(is_polled);
             }
-            // The watch comes first, so that no removal falls between it and the look.
+            // The watch comes first, so that no removal is missed between the check and the watch.
             if self.watch.as_ref().is_none_or(|paths| paths.add(listener).is_err()) {
                 self.due = Some(now + RETRY);
             }
@@ -57,10 +59,10 @@ impl AddressKeeper {
             });
             if is_new {
                 tracing::warn!(%address, "the server's socket was removed, and it has bound it again");
-                if let Err(cause) = watch(poll, &*listener, DOORS, Interest::READABLE) {
+                if let Err(cause) = watch(poll, &*listener, ACCEPTORS, Interest::READABLE) {
                     tracing::error!(%address, %cause, "cannot watch the new socket");
                 }
-                self.due = Some(now + SETTLING);
+                self.due = Some(now + REMOVAL_TIME);
             }
         }
     }

@@ -11,15 +11,16 @@ use ringport_wire::{Error, Result};
 
 use crate::reader::{Reader, Step};
 
-/// Frames to read from one session before the listener sees to other things.
+/// Frames to read from one session before the listener turns to other work.
 const FRAMES_PER_TURN: usize = 64;
 /// How long a client has, after a forceful shutdown, to read the answers to what was cancelled.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// A session in the state `shutdown`.
+/// A session in the state `shutdown`, which the collector visits until it is vacant.
 #[derive(Debug)]
-pub(crate) struct Remains {
+pub(crate) struct EndedSession {
     reader: Box<Reader>,
+    /// When the collector first found that the shutdown is forceful.
     forced_at: Option<Instant>,
     /// The link's socket, if its peer could vanish without a word.
     tcp: Option<Socket>,
@@ -27,30 +28,31 @@ pub(crate) struct Remains {
     activity: Option<(Instant, usize)>,
 }
 
-/// What a session needs from the collector next.
+/// The outcome of one visit of the collector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Need {
-    /// Nothing: it is vacant.
-    Nothing,
-    /// A visit when its socket is ready, or else at this time.
-    Visit(Option<Instant>),
+pub(crate) enum VisitOutcome {
+    /// The session is vacant, and needs no more visits.
+    Vacant,
+    /// The session needs another visit when its socket is ready, or else at this time.
+    Again(Option<Instant>),
 }
 
-impl Remains {
+impl EndedSession {
     pub(crate) fn new(mut reader: Box<Reader>, tcp: Option<Socket>) -> Self {
-        reader.set_patience(Duration::ZERO);
+        reader.set_blob_timeout(Duration::ZERO);
         Self { reader, forced_at: None, tcp, activity: None }
     }
 
-    pub(crate) fn tend(&mut self, now: Instant) -> Need {
-        let need = self.serve(now).and_then(|need| match need {
-            Need::Visit(None) => self.check_client(now).map(Need::Visit),
-            need => Ok(need),
+    /// Sends and reads what it can without blocking, and makes the session vacant if it can be.
+    pub(crate) fn visit(&mut self, now: Instant) -> VisitOutcome {
+        let outcome = self.flush_and_read(now).and_then(|outcome| match outcome {
+            VisitOutcome::Again(None) => self.check_client(now).map(VisitOutcome::Again),
+            outcome => Ok(outcome),
         });
-        need.unwrap_or_else(|cause| {
+        outcome.unwrap_or_else(|cause| {
             self.reader.abort(&cause);
             self.reader.session.collect();
-            Need::Nothing
+            VisitOutcome::Vacant
         })
     }
 
@@ -73,7 +75,7 @@ impl Remains {
         Ok([self.forced_at.map(|at| at + GRACE), expiry, check_at].into_iter().flatten().min())
     }
 
-    fn serve(&mut self, now: Instant) -> Result<Need> {
+    fn flush_and_read(&mut self, now: Instant) -> Result<VisitOutcome> {
         if self.reader.session.is_forced() && now >= *self.forced_at.get_or_insert(now) + GRACE {
             return Err(Error::lost("the client did not read its last answers in time"));
         }
@@ -81,20 +83,20 @@ impl Remains {
         for _ in 0..FRAMES_PER_TURN {
             let is_sent = self.reader.session.outbox.lock().finish();
             if is_sent && self.reader.session.collect() {
-                return Ok(Need::Nothing);
+                return Ok(VisitOutcome::Vacant);
             }
             // A session that has shut down admits no request, so no step brings a job.
             if !matches!(self.reader.step()?, Step::Empty) {
                 self.activity = None;
                 continue;
             }
-            // A step that has sent the last of the backlog leaves the link to be finished.
+            // If the step has sent the last of the backlog, go round again to finish the link.
             let outbox = &self.reader.session.outbox;
-            let (wants_room, may_rest) = (outbox.wants_room(), is_sent || outbox.has_backlog());
-            if may_rest && self.reader.link().arm(wants_room) != WaitFor::Nothing {
-                return Ok(Need::Visit(None));
+            let (wants_room, may_sleep) = (outbox.wants_room(), is_sent || outbox.has_backlog());
+            if may_sleep && self.reader.link().arm(wants_room) != WaitFor::Nothing {
+                return Ok(VisitOutcome::Again(None));
             }
         }
-        Ok(Need::Visit(Some(now)))
+        Ok(VisitOutcome::Again(Some(now)))
     }
 }

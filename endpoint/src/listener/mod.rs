@@ -1,10 +1,10 @@
 //! The listener thread: it accepts, watches for dead peers and collects ended sessions.
 //!
-//! It reads nothing from a stranger and never waits for any one client.
+//! It reads nothing from a client that has not been admitted, and never waits for any one client.
 
+mod acceptor;
 mod addresses;
 pub(crate) mod collector;
-mod door;
 mod hang_ups;
 mod opening;
 
@@ -25,88 +25,93 @@ use ringport_wire::Error;
 use ringport_wire::frame::{Notice, Shutdown};
 use ringport_wire::link::LinkKind;
 
-use self::addresses::AddressKeeper;
-use self::collector::{Need, Remains};
-pub(crate) use self::door::Door;
-use self::door::Purpose;
+pub(crate) use self::acceptor::Acceptor;
+use self::acceptor::Purpose;
+use self::addresses::AddressRestorer;
+use self::collector::{EndedSession, VisitOutcome};
 use self::hang_ups::HangUps;
-pub(crate) use self::opening::Opening;
+pub(crate) use self::opening::AcceptorOpener;
 use crate::connection::{self, Connection};
 use crate::mailbox::{EndedConnection, ListenerMessage};
 use crate::parts::ServerParts;
 use crate::pool::REVIEW_INTERVAL;
 
-/// Handshakes under way at one door. Each has a thread.
+/// Handshakes that may be under way at one acceptor. Each has a thread.
 const MAX_HANDSHAKES: usize = 512;
-/// At a full door, a handshake this old makes way for a new one.
+/// At an acceptor that has [`MAX_HANDSHAKES`], a handshake this old makes way for a new one.
 const EVICTION_AGE: Duration = Duration::from_millis(500);
-/// How soon to try a door again that is full, or that failed for want of descriptors.
+/// How soon to try an acceptor again that is full, or that failed for want of descriptors.
 const RETRY: Duration = Duration::from_millis(10);
-/// Connections to accept at one door before seeing to other things.
+/// Connections to accept at one acceptor before turning to other work.
 const ACCEPTS_PER_TURN: usize = 32;
 
 // Every other token is the id of a session that has shut down.
 const MAILBOX: Token = Token(usize::MAX);
 const HANG_UPS: Token = Token(usize::MAX - 1);
-const DOORS: Token = Token(usize::MAX - 2);
+const ACCEPTORS: Token = Token(usize::MAX - 2);
 const PATHS: Token = Token(usize::MAX - 3);
 
 pub(crate) struct Listener {
     parts: Arc<ServerParts>,
     poll: Poll,
     hang_ups: HangUps,
-    /// Each door, and the connections that came through it and may still be in their handshake.
-    /// There are none once the server is draining.
-    doors: Vec<(Door, VecDeque<(u64, Instant)>)>,
-    addresses: AddressKeeper,
+    /// Each acceptor, and the connections that it has accepted and that may still be in their
+    /// handshake. There are none once the server is draining.
+    acceptors: Vec<(Acceptor, VecDeque<(u64, Instant)>)>,
+    addresses: AddressRestorer,
     /// When to review the pool.
     review_at: Option<Instant>,
-    /// When to accept next, whatever the doors report.
+    /// When to accept next, whatever the acceptors report.
     accept_at: Option<Instant>,
     /// When to give up on the sessions that are left.
     abandon_at: Option<Instant>,
-    /// A descriptor to give up when there is no other, so that a client can be told just that.
-    spare: Option<OwnedFd>,
+    /// A descriptor to give up when there is no other, so that a client can be accepted and told
+    /// that the server has run out.
+    spare_descriptor: Option<OwnedFd>,
     last_id: u64,
-    clients: HashMap<u64, Client>,
-    /// When each session that has asked for it is to be tended.
+    connections: HashMap<u64, ConnectionEntry>,
+    /// When each session that has asked for it is to be visited by the collector.
     visits: BTreeMap<u64, Instant>,
 }
 
-struct Client {
+/// The listener's record of a connection, from its acceptance until it is freed.
+struct ConnectionEntry {
     socket: Socket,
     link: LinkKind,
     thread: Option<JoinHandle<()>>,
-    remains: Option<Remains>,
+    /// The session, once no thread reads it any more.
+    ended: Option<EndedSession>,
 }
 
 impl Listener {
     pub(crate) fn new(
         parts: Arc<ServerParts>,
-        mut doors: Vec<Door>,
+        mut acceptors: Vec<Acceptor>,
         member: Option<u64>,
     ) -> io::Result<Self> {
         let (poll, hang_ups) = (Poll::new()?, HangUps::new()?);
         watch(&poll, &hang_ups, HANG_UPS, Interest::READABLE)?;
-        doors.iter().try_for_each(|door| watch(&poll, door, DOORS, Interest::READABLE))?;
+        acceptors
+            .iter()
+            .try_for_each(|acceptor| watch(&poll, acceptor, ACCEPTORS, Interest::READABLE))?;
         parts.mailbox.set_listener(Some(mio::Waker::new(poll.registry(), MAILBOX)?));
-        let mut addresses = AddressKeeper::default();
-        addresses.restore(doors.iter_mut(), &poll, Instant::now());
-        let doors = doors.into_iter().map(|door| (door, VecDeque::new())).collect();
-        let (review_at, accept_at, abandon_at, clients, visits) = Default::default();
-        let spare = Some(hang_ups.as_fd().try_clone_to_owned()?);
+        let mut addresses = AddressRestorer::default();
+        addresses.restore(acceptors.iter_mut(), &poll, Instant::now());
+        let acceptors = acceptors.into_iter().map(|acceptor| (acceptor, VecDeque::new())).collect();
+        let (review_at, accept_at, abandon_at, connections, visits) = Default::default();
+        let spare_descriptor = Some(hang_ups.as_fd().try_clone_to_owned()?);
         Ok(Self {
             parts,
             poll,
             hang_ups,
-            doors,
+            acceptors,
             addresses,
             review_at,
             accept_at,
             abandon_at,
-            spare,
+            spare_descriptor,
             last_id: member.map_or(0, first_id_of_member),
-            clients,
+            connections,
             visits,
         })
     }
@@ -114,7 +119,7 @@ impl Listener {
     /// Runs until the server has drained or is abandoned.
     pub(crate) fn run(mut self) {
         let mut events = Events::with_capacity(256);
-        while !self.doors.is_empty() || !self.clients.is_empty() {
+        while !self.acceptors.is_empty() || !self.connections.is_empty() {
             let timers = [self.accept_at, self.abandon_at, self.review_at, self.addresses.due];
             let next = self.visits.values().copied().chain(timers.into_iter().flatten()).min();
             let timeout = next.map(|next| next.saturating_duration_since(Instant::now()));
@@ -124,25 +129,26 @@ impl Listener {
             for event in &events {
                 match event.token() {
                     MAILBOX => {}
-                    HANG_UPS => self.hang_ups.take().into_iter().for_each(|id| self.cut(id)),
-                    DOORS => self.accept_at = Some(now),
-                    PATHS => self.addresses.notice(now),
+                    HANG_UPS => self.hang_ups.take().into_iter().for_each(|id| self.disconnect(id)),
+                    ACCEPTORS => self.accept_at = Some(now),
+                    PATHS => self.addresses.handle_path_event(now),
                     Token(id) => drop(self.visits.insert(id as u64, now)),
                 }
             }
             while let Some(message) = self.parts.mailbox.pop() {
-                self.read(message, now);
+                self.handle_message(message, now);
             }
             let due: Vec<_> =
                 self.visits.iter().filter(|(_, at)| **at <= now).map(|(id, _)| *id).collect();
-            due.into_iter().for_each(|id| self.tend(id, now));
+            due.into_iter().for_each(|id| self.visit(id, now));
             if self.accept_at.is_some_and(|at| at <= now) {
-                self.accept_at =
-                    (0..self.doors.len()).filter_map(|door| self.accept(door, now)).min();
+                self.accept_at = (0..self.acceptors.len())
+                    .filter_map(|acceptor| self.accept(acceptor, now))
+                    .min();
             }
             if self.addresses.due.is_some_and(|at| at <= now) {
                 self.addresses.restore(
-                    self.doors.iter_mut().map(|door| &mut door.0),
+                    self.acceptors.iter_mut().map(|acceptor| &mut acceptor.0),
                     &self.poll,
                     now,
                 );
@@ -153,8 +159,8 @@ impl Listener {
             if self.abandon_at.is_some_and(|at| at <= now) {
                 self.abandon();
             }
-            if self.spare.is_none() {
-                self.spare = self.hang_ups.as_fd().try_clone_to_owned().ok();
+            if self.spare_descriptor.is_none() {
+                self.spare_descriptor = self.hang_ups.as_fd().try_clone_to_owned().ok();
             }
         }
         self.parts.mailbox.set_listener(None);
@@ -162,63 +168,67 @@ impl Listener {
         self.parts.registry.remove_board();
     }
 
-    fn read(&mut self, message: ListenerMessage, now: Instant) {
+    fn handle_message(&mut self, message: ListenerMessage, now: Instant) {
         match message {
-            ListenerMessage::Ended(id, ending) => self.take_over(id, ending, now),
+            ListenerMessage::Ended(id, ended) => self.take_over(id, ended, now),
             ListenerMessage::Visit(id) => drop(self.visits.insert(id, now)),
             ListenerMessage::Review => _ = self.review_at.get_or_insert(now + REVIEW_INTERVAL),
-            ListenerMessage::Drain => self.close_doors(),
+            ListenerMessage::Drain => self.stop_accepting(),
             ListenerMessage::AbandonAt(at, _seen) => _ = self.abandon_at.get_or_insert(at),
         }
     }
 
-    fn close_doors(&mut self) {
-        // A member's own doors come last, and must close first: nobody answers there from now on.
-        for (door, handshakes) in std::mem::take(&mut self.doors).into_iter().rev() {
-            // A socket that lives on in another process would stay in the set.
-            let _ = self.poll.registry().deregister(&mut SourceFd(&door.as_fd().as_raw_fd()));
+    fn stop_accepting(&mut self) {
+        // A member's own sockets come last in the list and must close first, since no other member
+        // accepts on them.
+        for (acceptor, handshakes) in std::mem::take(&mut self.acceptors).into_iter().rev() {
+            // A socket that lives on in another process would stay in the epoll set.
+            let _ = self.poll.registry().deregister(&mut SourceFd(&acceptor.as_fd().as_raw_fd()));
             for (id, _) in handshakes {
                 if self.parts.registry.session(id).is_none() {
-                    self.cut(id);
+                    self.disconnect(id);
                 }
             }
         }
     }
 
-    /// Gives a server that is joining the listening socket of `door`, and tells the clients.
-    fn welcome_member(&self, newcomer: &Socket, door: usize) {
-        self.doors[door].0.offer_to(newcomer);
+    /// Passes the listening socket of `acceptor` to a server that is joining, and tells the clients.
+    fn handle_joining_member(&self, newcomer: &Socket, acceptor: usize) {
+        self.acceptors[acceptor].0.offer_to(newcomer);
         socket::discard_input(newcomer);
-        let followers =
+        let interested =
             self.parts.registry.sessions().into_iter().filter(|it| it.identity.extensions.members);
-        followers.for_each(|session| session.announce(Notice::Members));
+        interested.for_each(|session| session.announce(Notice::Members));
     }
 
+    /// Frees every connection, whether or not its handlers have answered.
     fn abandon(&mut self) {
-        if !self.clients.is_empty() {
+        if !self.connections.is_empty() {
             tracing::warn!("the server stops although some handlers have not answered");
         }
-        for id in Vec::from_iter(self.clients.keys().copied()) {
+        for id in Vec::from_iter(self.connections.keys().copied()) {
             self.free(id);
         }
     }
 
-    /// Accepts some connections at one door, and returns when to try again unasked.
-    fn accept(&mut self, door: usize, now: Instant) -> Option<Instant> {
+    /// Accepts some connections at one acceptor, and returns when to try again even without an
+    /// event.
+    fn accept(&mut self, acceptor: usize, now: Instant) -> Option<Instant> {
         for _ in 0..ACCEPTS_PER_TURN {
-            if !self.make_way(door, now) {
+            if !self.make_room_for_handshake(acceptor, now) {
                 return Some(now + RETRY);
             }
-            match self.doors[door].0.accept().and_then(|socket| self.let_in(socket, door, now)) {
+            let accepted = self.acceptors[acceptor].0.accept();
+            match accepted.and_then(|socket| self.handle_accepted(socket, acceptor, now)) {
                 Ok(()) => {}
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return None,
                 Err(cause) if concerns_one_connection(&cause) => {}
-                Err(cause) if is_out_of_descriptors(&cause) && self.spare.is_some() => {
-                    // The kernel says so even when nobody is waiting.
-                    if !self.doors[door].0.has_caller() {
+                Err(cause) if is_out_of_descriptors(&cause) && self.spare_descriptor.is_some() => {
+                    // The kernel reports a lack of descriptors even when no connection is waiting.
+                    if !self.acceptors[acceptor].0.has_waiting_connection() {
                         return None;
                     }
-                    self.spare = None;
+                    self.spare_descriptor = None;
                 }
                 Err(cause) => {
                     if self.parts.context.may_warn() {
@@ -231,34 +241,40 @@ impl Listener {
         Some(now)
     }
 
-    /// Whether a door has room for another handshake, after evicting a stale one if need be.
-    fn make_way(&mut self, door: usize, now: Instant) -> bool {
-        let (Self { parts, clients, .. }, handshakes) = (&*self, &self.doors[door].1);
+    /// Whether an acceptor has room for another handshake, after evicting a stale one if need be.
+    fn make_room_for_handshake(&mut self, acceptor: usize, now: Instant) -> bool {
+        let (Self { parts, connections, .. }, handshakes) = (&*self, &self.acceptors[acceptor].1);
         if handshakes.len() < MAX_HANDSHAKES {
             return true;
         }
-        let is_under_way =
-            |(id, _): &(u64, _)| clients.contains_key(id) && parts.registry.session(*id).is_none();
+        let is_under_way = |(id, _): &(u64, _)| {
+            connections.contains_key(id) && parts.registry.session(*id).is_none()
+        };
         let mut handshakes: VecDeque<_> = handshakes.iter().copied().filter(is_under_way).collect();
-        if handshakes.len() == MAX_HANDSHAKES && now - handshakes[0].1 >= EVICTION_AGE {
-            handshakes.pop_front().into_iter().for_each(|(id, _)| self.cut(id));
+        if handshakes.len() == MAX_HANDSHAKES
+            && now - handshakes[0].1 >= EVICTION_AGE
+            && let Some((oldest, _)) = handshakes.pop_front()
+        {
+            self.disconnect(oldest);
         }
-        self.doors[door].1 = handshakes;
-        self.doors[door].1.len() < MAX_HANDSHAKES
+        self.acceptors[acceptor].1 = handshakes;
+        self.acceptors[acceptor].1.len() < MAX_HANDSHAKES
     }
 
-    fn let_in(&mut self, socket: Socket, door: usize, now: Instant) -> io::Result<()> {
-        if let Purpose::Newcomers { shared_door } = self.doors[door].0.purpose {
-            self.welcome_member(&socket, shared_door);
+    fn handle_accepted(&mut self, socket: Socket, acceptor: usize, now: Instant) -> io::Result<()> {
+        if let Purpose::JoiningMembers { shared_acceptor } = self.acceptors[acceptor].0.purpose {
+            self.handle_joining_member(&socket, shared_acceptor);
         } else {
-            let id = self.start(socket, door)?;
-            self.doors[door].1.push_back((id, now));
+            let id = self.start_worker(socket, acceptor)?;
+            self.acceptors[acceptor].1.push_back((id, now));
         }
         Ok(())
     }
 
-    fn start(&mut self, socket: Socket, door: usize) -> io::Result<u64> {
-        let (link, roster) = (self.doors[door].0.link(), self.doors[door].0.roster.clone());
+    /// Starts the thread of a new connection, and returns the connection's id.
+    fn start_worker(&mut self, socket: Socket, acceptor: usize) -> io::Result<u64> {
+        let (link, roster) =
+            (self.acceptors[acceptor].0.link(), self.acceptors[acceptor].0.roster.clone());
         self.last_id += 1;
         let (id, mailbox) = (self.last_id, Arc::clone(&self.parts.mailbox));
         let connection = Connection {
@@ -273,8 +289,8 @@ impl Listener {
             let serve = AssertUnwindSafe(move || connection.run());
             let run = move || {
                 let panicked = Some(EndedConnection { reader: None, may_join: true });
-                if let Some(ending) = catch_unwind(serve).unwrap_or(panicked) {
-                    mailbox.send(ListenerMessage::Ended(id, ending));
+                if let Some(ended) = catch_unwind(serve).unwrap_or(panicked) {
+                    mailbox.send(ListenerMessage::Ended(id, ended));
                 }
             };
             self.parts.context.settings.threads.spawn("ringport-worker", run)
@@ -286,19 +302,20 @@ impl Listener {
             // Wrapped, so that a lack of threads is not taken for an empty queue: both are `EAGAIN`.
             io::Error::other(error)
         })?;
-        self.clients.insert(id, Client { socket, link, thread: Some(thread), remains: None });
+        self.connections
+            .insert(id, ConnectionEntry { socket, link, thread: Some(thread), ended: None });
         Ok(id)
     }
 
     /// Treats a client as gone. Whoever reads its link will find that out and do the rest.
-    fn cut(&mut self, id: u64) {
-        let Some(client) = self.clients.get(&id) else { return };
+    fn disconnect(&mut self, id: u64) {
+        let Some(connection) = self.connections.get(&id) else { return };
         // In this order: a client that sees its link end counts on no further request being run.
         if let Some(session) = self.parts.registry.session_or_bar(id) {
-            session.stop_admitting(|| drop(client.socket.shutdown(Both)));
+            session.stop_admitting(|| drop(connection.socket.shutdown(Both)));
             session.shut_down(Shutdown::Forceful);
         } else {
-            let _ = client.socket.shutdown(Both);
+            let _ = connection.socket.shutdown(Both);
         }
     }
 
@@ -309,37 +326,38 @@ impl Listener {
         EndedConnection { reader, may_join }: EndedConnection,
         now: Instant,
     ) {
-        let Some(client) = self.clients.get_mut(&id) else {
+        let Some(connection) = self.connections.get_mut(&id) else {
             return self.parts.registry.deregister(id);
         };
-        if let Some(thread) = client.thread.take().filter(|_| may_join) {
+        if let Some(thread) = connection.thread.take().filter(|_| may_join) {
             let _ = thread.join();
         }
-        let tcp = (client.link != LinkKind::SharedMemory).then(|| Arc::clone(&client.socket));
-        client.remains = reader.map(|reader| Remains::new(reader, tcp));
+        let tcp =
+            (connection.link != LinkKind::SharedMemory).then(|| Arc::clone(&connection.socket));
+        connection.ended = reader.map(|reader| EndedSession::new(reader, tcp));
         let interest = Interest::READABLE | Interest::WRITABLE;
-        if client.remains.is_none() {
-            self.cut(id);
+        if connection.ended.is_none() {
+            self.disconnect(id);
             self.free(id);
-        } else if watch(&self.poll, &client.socket, Token(id as usize), interest).is_ok() {
-            self.tend(id, now);
+        } else if watch(&self.poll, &connection.socket, Token(id as usize), interest).is_ok() {
+            self.visit(id, now);
         } else {
-            self.cut(id);
+            self.disconnect(id);
         }
     }
 
-    fn tend(&mut self, id: u64, now: Instant) {
+    fn visit(&mut self, id: u64, now: Instant) {
         self.visits.remove(&id);
-        let remains = self.clients.get_mut(&id).and_then(|client| client.remains.as_mut());
-        match remains.map(|remains| remains.tend(now)) {
-            Some(Need::Nothing) => self.free(id),
-            Some(Need::Visit(Some(at))) => drop(self.visits.insert(id, at)),
-            Some(Need::Visit(None)) | None => {}
+        let ended = self.connections.get_mut(&id).and_then(|connection| connection.ended.as_mut());
+        match ended.map(|ended| ended.visit(now)) {
+            Some(VisitOutcome::Vacant) => self.free(id),
+            Some(VisitOutcome::Again(Some(at))) => drop(self.visits.insert(id, at)),
+            Some(VisitOutcome::Again(None)) | None => {}
         }
     }
 
     fn free(&mut self, id: u64) {
-        if let Some(Client { socket, link, .. }) = self.clients.remove(&id) {
+        if let Some(ConnectionEntry { socket, link, .. }) = self.connections.remove(&id) {
             self.hang_ups.forget(&socket);
             let _ = self.poll.registry().deregister(&mut SourceFd(&socket.as_raw_fd()));
             let _ = socket.shutdown(Both);
@@ -347,7 +365,7 @@ impl Listener {
                 socket::discard_input(&socket);
             }
         }
-        // A session that did not get to be collected still has them, and they may refer to it.
+        // A session that was never collected still has its services' values, which may refer to it.
         if let Some(session) = self.parts.registry.session(id) {
             session.drop_values();
         }

@@ -1,4 +1,4 @@
-//! From a server's address to its doors.
+//! Opening the listening sockets for a server's address.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -10,10 +10,10 @@ use ringport_wire::link::LinkKind;
 use ringport_wire::{Error, Result};
 use socket2::Socket;
 
-use super::door::{Door, Listening, Purpose};
+use super::acceptor::{Acceptor, ListeningSocket, Purpose};
 
-/// How doors are opened.
-pub(crate) struct Opening {
+/// Opens the acceptors of one server.
+pub(crate) struct AcceptorOpener {
     /// Plain TCP may be reachable from other machines.
     insecure: bool,
     /// The server's id, if it shares its address.
@@ -22,38 +22,41 @@ pub(crate) struct Opening {
     inherited: Vec<Inherited>,
 }
 
-impl Opening {
+impl AcceptorOpener {
     pub(crate) fn new(insecure: bool, member: Option<u64>) -> Self {
         Self { insecure, member, inherited: inherited_listeners() }
     }
 
-    /// A door for each entry in order, and then those that go with them.
-    pub(crate) fn open_all(mut self, entries: Vec<Entry>) -> Result<Vec<Door>> {
-        let (mut doors, mut others, mut bound_here) = (Vec::new(), Vec::new(), Vec::new());
+    /// Opens an acceptor for each entry, in order. After those come a member's own sockets, and
+    /// those on further loopback addresses.
+    pub(crate) fn open_all(mut self, entries: Vec<Entry>) -> Result<Vec<Acceptor>> {
+        let (mut acceptors, mut others, mut bound_here) = (Vec::new(), Vec::new(), Vec::new());
         for (index, entry) in entries.into_iter().enumerate() {
             let (context, passed) = (format!("cannot listen on `{entry}`"), self.inherited.len());
-            let mut door = self.open(entry).map_err(|error| error.context(&context))?;
-            match (self.enrol(&mut door, index), &mut door.socket) {
-                (enrolled, Listening::Unix(listener)) => {
+            let mut acceptor = self.open(entry).map_err(|error| error.context(&context))?;
+            match (self.enrol(&mut acceptor, index), &mut acceptor.socket) {
+                (enrolled, ListeningSocket::Unix(listener)) => {
                     others.extend(enrolled.map_err(|error| error.context(&context))?);
                     listener.finish_joining();
                 }
                 (Ok(enrolled), _) => others.extend(enrolled),
-                // The socket itself is shared all the same.
+                // Without the roster, the port is still shared with the other members.
                 (Err(error), _) => {
-                    tracing::warn!(entry = %door.entry, %error, "clients cannot list this member")
+                    tracing::warn!(entry = %acceptor.entry, %error, "clients cannot list this member")
                 }
             }
             bound_here.extend((passed == self.inherited.len()).then_some(index));
-            doors.push(door);
+            acceptors.push(acceptor);
         }
-        // These come after every entry's first, since another entry may name one of their addresses.
-        others.extend(bound_here.into_iter().flat_map(|index| open_other_loopbacks(&doors[index])));
-        doors.append(&mut others);
-        Ok(doors)
+        // The further loopback addresses are bound last, since another entry may name one of them.
+        others.extend(
+            bound_here.into_iter().flat_map(|index| open_other_loopbacks(&acceptors[index])),
+        );
+        acceptors.append(&mut others);
+        Ok(acceptors)
     }
 
-    fn open(&mut self, mut entry: Entry) -> Result<Door> {
+    fn open(&mut self, mut entry: Entry) -> Result<Acceptor> {
         let is_plain = entry.link() == LinkKind::Tcp;
         let socket = match &mut entry {
             Entry::Name(name) => self.open_path(&socket::path_of(name, true)?)?,
@@ -66,17 +69,17 @@ impl Opening {
                     ringport_tcp::require_loopback(&socket)?;
                 }
                 place.port = address_of(&socket).map_or(place.port, |address| address.port());
-                Listening::Tcp(Private::new(socket))
+                ListeningSocket::Tcp(Private::new(socket))
             }
         };
-        Ok(Door { entry, socket, purpose: Purpose::Entry, roster: None })
+        Ok(Acceptor { entry, socket, purpose: Purpose::Entry, roster: None })
     }
 
-    fn open_path(&mut self, path: &Path) -> Result<Listening> {
+    fn open_path(&mut self, path: &Path) -> Result<ListeningSocket> {
         Ok(match (self.inherit(|socket| is_at_path(socket, path))?, self.member) {
-            (Some(socket), _) => Listening::InheritedUnix(Private::new(socket)),
-            (None, Some(id)) => Listening::Unix(Box::new(socket::Listener::join(path, id)?)),
-            (None, None) => Listening::Unix(Box::new(socket::Listener::bind(path)?)),
+            (Some(socket), _) => ListeningSocket::InheritedUnix(Private::new(socket)),
+            (None, Some(id)) => ListeningSocket::Unix(Box::new(socket::Listener::join(path, id)?)),
+            (None, None) => ListeningSocket::Unix(Box::new(socket::Listener::bind(path)?)),
         })
     }
 
@@ -91,45 +94,47 @@ impl Opening {
         Ok(Some(socket))
     }
 
-    /// Puts a shared server on the roster of `door`, and returns the doors that this takes.
-    fn enrol(&self, door: &mut Door, index: usize) -> Result<Vec<Door>> {
+    /// Puts a shared server on the roster of `acceptor`, and returns the acceptors on the member's
+    /// own sockets.
+    fn enrol(&self, acceptor: &mut Acceptor, index: usize) -> Result<Vec<Acceptor>> {
         let Some(id) = self.member else { return Ok(Vec::new()) };
-        let roster = match (&door.entry, &door.socket) {
+        let roster = match (&acceptor.entry, &acceptor.socket) {
             (Entry::Name(name), _) => Roster::beside(&socket::path_of(name, false)?),
             (Entry::Path(path), _) => Roster::beside(path),
-            (_, Listening::Tcp(socket)) => match address_of(socket) {
+            (_, ListeningSocket::Tcp(socket)) => match address_of(socket) {
                 Some(address) => Roster::of_port(address)?,
                 None => return Ok(Vec::new()),
             },
             _ => return Ok(Vec::new()),
         };
         let own = |listener, purpose| {
-            let (entry, roster) = (door.entry.clone(), Some(roster.clone()));
-            Door { entry, socket: Listening::Unix(Box::new(listener)), purpose, roster }
+            let (entry, roster) = (acceptor.entry.clone(), Some(roster.clone()));
+            Acceptor { entry, socket: ListeningSocket::Unix(Box::new(listener)), purpose, roster }
         };
-        let mut doors = Vec::new();
-        if door.link() == LinkKind::SharedMemory {
-            doors.push(own(roster.listen_for_clients(id)?, Purpose::SideEntrance));
+        let mut acceptors = Vec::new();
+        if acceptor.link() == LinkKind::SharedMemory {
+            acceptors.push(own(roster.listen_for_clients(id)?, Purpose::OtherAddress));
         }
-        doors.push(own(roster.enrol(id)?, Purpose::Newcomers { shared_door: index }));
-        door.roster = Some(roster);
-        Ok(doors)
+        acceptors.push(own(roster.enrol(id)?, Purpose::JoiningMembers { shared_acceptor: index }));
+        acceptor.roster = Some(roster);
+        Ok(acceptors)
     }
 }
 
-/// Further doors for an entry whose host has several loopback addresses, as `localhost` has.
-fn open_other_loopbacks(Door { entry, socket, roster, .. }: &Door) -> Vec<Door> {
-    let (Entry::Tcp(place) | Entry::Tls(place), Listening::Tcp(first)) = (entry, socket) else {
+/// Further acceptors for an entry whose host has several loopback addresses, as `localhost` has.
+fn open_other_loopbacks(Acceptor { entry, socket, roster, .. }: &Acceptor) -> Vec<Acceptor> {
+    let (Entry::Tcp(place) | Entry::Tls(place), ListeningSocket::Tcp(first)) = (entry, socket)
+    else {
         return Vec::new();
     };
     let open = |bound: Result<Socket>| {
         let warn =
             |error: &Error| tracing::warn!(%entry, %error, "not on every address of the host");
-        let socket = Listening::Tcp(Private::new(bound.inspect_err(warn).ok()?));
-        Some(Door {
+        let socket = ListeningSocket::Tcp(Private::new(bound.inspect_err(warn).ok()?));
+        Some(Acceptor {
             entry: entry.clone(),
             socket,
-            purpose: Purpose::SideEntrance,
+            purpose: Purpose::OtherAddress,
             roster: roster.clone(),
         })
     };

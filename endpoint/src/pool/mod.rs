@@ -22,7 +22,7 @@ use crate::settings::Settings;
 pub(crate) struct Pool {
     services: Arc<Services>,
     turns: Mutex<Turns<Job>>,
-    /// Gives a task its thread. A server without threads keeps it for later.
+    /// Hands a task to a thread. The harness, which has no threads, queues the task instead.
     start: Box<dyn Fn(Task) + Send + Sync>,
     threads: Arc<Threads<Task>>,
 }
@@ -36,18 +36,19 @@ pub(crate) enum Task {
 
 /// The work of reading a session whose own thread is held up by a handler.
 pub(crate) trait Substitute: Send + Sync {
+    /// Takes the session's reader, if that is still on offer, and reads the link.
     fn read(self: Arc<Self>);
-    /// The system has no thread for it at present.
-    fn no_thread(&self);
+    /// Is called in place of `read` when the system has no thread to give.
+    fn handle_no_thread(&self);
 }
 
 /// The right to run a handler on the thread that reads its session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Permit {
-    /// It is the session's only handler, which no limit holds back. It has to be
+    /// The handler is the session's only one, which no limit holds back. It has to be
     /// [counted](Pool::count) before the session starts another.
     Uncounted,
-    /// It counts towards the limits until it is [released](Pool::release).
+    /// The handler counts towards the limits until it is [released](Pool::release).
     Counted,
 }
 
@@ -72,6 +73,7 @@ impl Pool {
         Self { start: Box::new(start), ..self }
     }
 
+    /// Starts `job` on a thread of the pool, or keeps it until its turn comes.
     pub(crate) fn submit(self: &Arc<Self>, job: Job, listener: &dyn ListenerRequests) {
         let session = &job.request.session.0;
         session.counted_jobs.fetch_add(1, Relaxed);
@@ -103,7 +105,8 @@ impl Pool {
         lock(&self.turns).count(session.id);
     }
 
-    /// A counted handler has returned, on a thread that has other things to do.
+    /// A counted handler has returned on a thread that will not run the next job, so that job
+    /// goes to a thread of the pool.
     #[inline(never)]
     pub(crate) fn release(self: &Arc<Self>, session: &Core) {
         if let Some(next) = self.finish(session) {
@@ -127,7 +130,7 @@ impl Pool {
         }
     }
 
-    pub(crate) fn summon(&self, substitute: Arc<dyn Substitute>) {
+    pub(crate) fn start_substitute(&self, substitute: Arc<dyn Substitute>) {
         (self.start)(Task::Substitute(substitute));
     }
 
@@ -137,7 +140,7 @@ impl Pool {
     }
 
     /// Does `work` with `first`, and then with each job that takes the place of the one before.
-    fn work_through(&self, first: Job, work: impl Fn(&Arc<Core>, Job)) {
+    fn for_each_in_turn(&self, first: Job, work: impl Fn(&Arc<Core>, Job)) {
         let mut next = Some(first);
         while let Some(job) = next {
             let session = Arc::clone(&job.request.session.0);
@@ -151,9 +154,9 @@ impl threads::Job for Task {
     const WAITS_FOR_BUSY_THREAD: bool = false;
 
     fn run(self) {
-        Role::Pool.assume();
+        Role::Pool.set_current();
         match self {
-            Self::Handler(job, pool) => pool.work_through(job, |session, job| {
+            Self::Handler(job, pool) => pool.for_each_in_turn(job, |session, job| {
                 session.become_origin();
                 pool.services.run_timed(job);
             }),
@@ -163,13 +166,13 @@ impl threads::Job for Task {
 
     fn run_without_thread(self, cause: &io::Error) {
         match self {
-            Self::Handler(job, pool) => pool.work_through(job, |session, job| {
+            Self::Handler(job, pool) => pool.for_each_in_turn(job, |session, job| {
                 if session.server.may_warn() {
                     tracing::warn!(session = session.id, %cause, "no thread for a request");
                 }
                 job.refuse(Error::new(Code::Busy, format!("the server has no thread: {cause}")));
             }),
-            Self::Substitute(substitute) => substitute.no_thread(),
+            Self::Substitute(substitute) => substitute.handle_no_thread(),
         }
     }
 }

@@ -20,7 +20,8 @@ use crate::session::Core;
 pub(crate) const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 /// Reviews in a row without a handler's return, from which a session's abandoned requests are refused.
 const REFUSE_FROM: u32 = 3;
-/// The same, at which the stall is logged although nothing has been refused.
+/// Reviews in a row without a handler's return, at which the stall is logged even if nothing has
+/// been refused.
 const LOG_AT: u32 = 6;
 
 impl Pool {

@@ -1,31 +1,32 @@
-//! Whose turn it is to have a handler run that may block. This is only bookkeeping, with no thread in it.
+//! Which waiting job runs next, within the limits on handlers. This is only bookkeeping, and
+//! starts no thread.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use ringport_wire::limits::Limits;
 
-/// A session may run its own limit of jobs while the server is under its limit, and one whatever
-/// the others do. When the server's limit is what holds sessions back, they take turns.
+/// A session may run its own limit of jobs while the server is under its limit, and can always
+/// run one job. When the server's limit is what holds sessions back, they take turns.
 #[derive(Debug)]
 pub(super) struct Turns<Job> {
     max_handlers: usize,
     session_handlers: usize,
     running: usize,
     /// By session id, for the sessions that have a job running.
-    shares: BTreeMap<u64, Share<Job>>,
+    sessions: BTreeMap<u64, SessionJobs<Job>>,
     /// The sessions that have a job waiting, next in turn first.
-    line: VecDeque<u64>,
+    waiting_sessions: VecDeque<u64>,
 }
 
 #[derive(Debug)]
-struct Share<Job> {
+struct SessionJobs<Job> {
     running: usize,
     waiting: VecDeque<Job>,
     /// Reviews that have found a job waiting, since one of the running ones last returned.
     stalled_reviews: u32,
 }
 
-impl<Job> Share<Job> {
+impl<Job> SessionJobs<Job> {
     fn new() -> Self {
         Self { running: 0, waiting: VecDeque::new(), stalled_reviews: 0 }
     }
@@ -37,8 +38,8 @@ impl<Job> Turns<Job> {
             max_handlers,
             session_handlers,
             running: 0,
-            shares: BTreeMap::new(),
-            line: VecDeque::new(),
+            sessions: BTreeMap::new(),
+            waiting_sessions: VecDeque::new(),
         }
     }
 
@@ -47,23 +48,23 @@ impl<Job> Turns<Job> {
         if self.try_start(session) {
             return Some(job);
         }
-        let share = self.shares.entry(session).or_insert_with(Share::new);
-        if share.waiting.is_empty() {
-            self.line.push_back(session);
-            share.stalled_reviews = 0;
+        let jobs = self.sessions.entry(session).or_insert_with(SessionJobs::new);
+        if jobs.waiting.is_empty() {
+            self.waiting_sessions.push_back(session);
+            jobs.stalled_reviews = 0;
         }
-        share.waiting.push_back(job);
+        jobs.waiting.push_back(job);
         None
     }
 
     /// Counts a job of `session` as running if it may start now, and returns whether it may.
     pub(super) fn try_start(&mut self, session: u64) -> bool {
-        let has_room = |share: &Share<Job>| {
-            share.running < self.session_handlers
+        let has_room = |jobs: &SessionJobs<Job>| {
+            jobs.running < self.session_handlers
                 && self.running < self.max_handlers
-                && share.waiting.is_empty()
+                && jobs.waiting.is_empty()
         };
-        let may_start = self.shares.get(&session).is_none_or(has_room);
+        let may_start = self.sessions.get(&session).is_none_or(has_room);
         if may_start {
             self.count(session);
         }
@@ -72,80 +73,85 @@ impl<Job> Turns<Job> {
 
     /// Counts a job of `session` as running.
     pub(super) fn count(&mut self, session: u64) {
-        self.shares.entry(session).or_insert_with(Share::new).running += 1;
+        self.sessions.entry(session).or_insert_with(SessionJobs::new).running += 1;
         self.running += 1;
     }
 
     /// One of `session`'s jobs has returned. Gives the job that takes its place.
     pub(super) fn finish(&mut self, session: u64) -> Option<Job> {
-        let share = self.shares.get_mut(&session)?;
-        share.running -= 1;
-        share.stalled_reviews = 0;
+        let jobs = self.sessions.get_mut(&session)?;
+        jobs.running -= 1;
+        jobs.stalled_reviews = 0;
         self.running -= 1;
-        let next = match (share.running, share.waiting.len()) {
+        let next = match (jobs.running, jobs.waiting.len()) {
             (0, 1..) => Some(session),
             (0, 0) => {
-                self.shares.remove(&session);
-                self.next_in_line()
+                self.sessions.remove(&session);
+                self.next_with_room()
             }
-            _ => self.next_in_line(),
+            _ => self.next_with_room(),
         };
         self.start(next?)
     }
 
-    /// Takes back the waiting job of `session` that `is_it` picks.
-    pub(super) fn withdraw(&mut self, session: u64, is_it: impl Fn(&Job) -> bool) -> Option<Job> {
-        let waiting = &mut self.shares.get_mut(&session)?.waiting;
-        let job = waiting.remove(waiting.iter().position(is_it)?);
+    /// Takes back the waiting job of `session` that `is_wanted` picks.
+    pub(super) fn withdraw(
+        &mut self,
+        session: u64,
+        is_wanted: impl Fn(&Job) -> bool,
+    ) -> Option<Job> {
+        let waiting = &mut self.sessions.get_mut(&session)?.waiting;
+        let job = waiting.remove(waiting.iter().position(is_wanted)?);
         if waiting.is_empty() {
-            self.line.retain(|&other| other != session);
+            self.waiting_sessions.retain(|&other| other != session);
         }
         job
     }
 
-    /// Takes back every waiting job of `session` that `is_it` picks.
+    /// Takes back every waiting job of `session` that `is_wanted` picks.
     pub(super) fn withdraw_all(
         &mut self,
         session: u64,
-        is_it: impl Fn(&Job) -> bool,
+        is_wanted: impl Fn(&Job) -> bool,
     ) -> VecDeque<Job> {
-        let Some(share) = self.shares.get_mut(&session) else { return VecDeque::new() };
+        let Some(jobs) = self.sessions.get_mut(&session) else { return VecDeque::new() };
         let picked;
-        (picked, share.waiting) = share.waiting.drain(..).partition(is_it);
-        if share.waiting.is_empty() {
-            self.line.retain(|&other| other != session);
+        (picked, jobs.waiting) = jobs.waiting.drain(..).partition(is_wanted);
+        if jobs.waiting.is_empty() {
+            self.waiting_sessions.retain(|&other| other != session);
         }
         picked
     }
 
     pub(super) fn has_waiting(&self) -> bool {
-        !self.line.is_empty()
+        !self.waiting_sessions.is_empty()
     }
 
     /// For each session with a job waiting: what `describe` makes of that job, and how many reviews
     /// in a row have found none of the session's jobs returned.
     pub(super) fn review<T>(&mut self, describe: impl Fn(&Job) -> T) -> Vec<(T, u32)> {
-        let stall = |share: &mut Share<Job>| {
-            let described = describe(share.waiting.front()?);
-            share.stalled_reviews = share.stalled_reviews.saturating_add(1);
-            Some((described, share.stalled_reviews))
+        let stall = |jobs: &mut SessionJobs<Job>| {
+            let described = describe(jobs.waiting.front()?);
+            jobs.stalled_reviews = jobs.stalled_reviews.saturating_add(1);
+            Some((described, jobs.stalled_reviews))
         };
-        self.shares.values_mut().filter_map(stall).collect()
+        self.sessions.values_mut().filter_map(stall).collect()
     }
 
-    fn next_in_line(&self) -> Option<u64> {
-        let has_room = |session: &u64| self.shares[session].running < self.session_handlers;
-        (self.running < self.max_handlers).then(|| self.line.iter().copied().find(has_room))?
+    fn next_with_room(&self) -> Option<u64> {
+        let has_room = |session: &u64| self.sessions[session].running < self.session_handlers;
+        (self.running < self.max_handlers)
+            .then(|| self.waiting_sessions.iter().copied().find(has_room))?
     }
 
     fn start(&mut self, session: u64) -> Option<Job> {
-        let share = self.shares.get_mut(&session)?;
-        let job = share.waiting.pop_front()?;
-        share.running += 1;
+        let jobs = self.sessions.get_mut(&session)?;
+        let job = jobs.waiting.pop_front()?;
+        jobs.running += 1;
         self.running += 1;
-        self.line.retain(|&other| other != session);
-        if !share.waiting.is_empty() {
-            self.line.push_back(session);
+        self.waiting_sessions.retain(|&other| other != session);
+        if !jobs.waiting.is_empty() {
+            self.waiting_sessions.push_back(session);
         }
         Some(job)
     }
@@ -179,7 +185,9 @@ mod tests {
         assert_eq!(["b1", "b2"].map(|job| turns.submit(2, job)), [Some("b1"), None]);
         assert_eq!([turns.finish(2), turns.finish(2)], [Some("b2"), None]);
         assert_eq!([turns.finish(1), turns.finish(1), turns.finish(1)], [Some("a3"), None, None]);
-        assert!(turns.shares.is_empty() && turns.line.is_empty() && turns.running == 0);
+        assert!(
+            turns.sessions.is_empty() && turns.waiting_sessions.is_empty() && turns.running == 0
+        );
     }
 
     #[test]

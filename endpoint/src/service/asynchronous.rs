@@ -12,12 +12,13 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 
 use crate::{Request, Responder};
 
-/// The runtime of one server's async services, which is settled when it starts to listen.
+/// The runtime of one server's async services, which is decided when the server starts to listen.
 #[derive(Debug, Default)]
 pub(crate) struct Runtime {
+    /// The one that the user has set on the builder.
     pub(crate) chosen: Option<Handle>,
-    /// Shared with each async service.
-    settled: Arc<OnceLock<Handle>>,
+    /// The one that is used. Each async service holds a clone, so the count tells if there are any.
+    resolved: Arc<OnceLock<Handle>>,
 }
 
 impl Runtime {
@@ -31,9 +32,9 @@ impl Runtime {
         Start: Fn(Request, Responder) -> Work + Send + Sync,
         Work: Future<Output = ()> + Send + 'static,
     {
-        let settled = Arc::clone(&self.settled);
+        let resolved = Arc::clone(&self.resolved);
         move |request, responder| {
-            let runtime = settled.wait();
+            let runtime = resolved.wait();
             let _context = runtime.enter();
             let mut work = Box::pin(start(request, responder));
             // A new task is polled at once, and leaves its own waker then.
@@ -43,21 +44,21 @@ impl Runtime {
         }
     }
 
-    /// Returns whether any service needs a runtime.
-    pub(crate) fn settle(&mut self) -> Result<bool> {
-        if Arc::strong_count(&self.settled) == 1 {
+    /// Decides on the runtime, if any service needs one. Returns whether any does.
+    pub(crate) fn resolve(&mut self) -> Result<bool> {
+        if Arc::strong_count(&self.resolved) == 1 {
             return Ok(false);
         }
         let cause = "an async service needs a Tokio runtime; listen inside one, or set `runtime`";
         let runtime = self.chosen.take().or_else(|| Handle::try_current().ok());
         let runtime = runtime.ok_or_else(|| Error::new(Code::Invalid, cause))?;
-        self.settled.get_or_init(|| runtime);
+        self.resolved.get_or_init(|| runtime);
         Ok(true)
     }
 }
 
-/// Whether a wait on this thread could hold tasks up. Only the future that a multi-thread runtime
-/// blocks on shares its thread with none.
+/// Whether a wait on this thread could hold tasks up. Inside a runtime it could, except in the
+/// future that a multi-thread runtime blocks on, which shares its thread with no task.
 pub(crate) fn would_freeze_tasks() -> bool {
     Handle::try_current().is_ok_and(|runtime| {
         runtime.runtime_flavor() == RuntimeFlavor::CurrentThread || tokio::task::try_id().is_some()

@@ -1,7 +1,8 @@
 //! How long a service's handler takes, which decides where its next request runs.
 //!
-//! Only runs in the pool are timed, since two readings of the clock are nothing beside the way
-//! there. A service gets to the pool when it holds its session up, and stays until it proves quick.
+//! Only runs in the pool are timed, since two readings of the clock cost little beside the
+//! change of thread. A service moves to the pool when it holds its session up, and stays there
+//! until it proves quick.
 
 use std::cell::Cell;
 use std::sync::atomic::AtomicU32;
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use ringport_wire::clock;
 
-/// Nanoseconds from which running two handlers at once gains more than the way to the pool costs.
+/// Nanoseconds from which running two handlers at once gains more than a change of thread costs.
 const SLOW: u32 = 5_000;
 /// Nanoseconds from which the standby may have to relieve the handler's thread: one of its ticks.
 const LONG: u32 = 400_000;
@@ -22,11 +23,11 @@ thread_local! {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Speed {
-    /// It runs on its session's thread.
+    /// The handler runs on its session's thread.
     Quick,
-    /// It runs there only when its session has no other request.
+    /// The handler runs on its session's thread only when the session has no other request.
     Slow,
-    /// It runs in the pool.
+    /// The handler runs in the pool.
     Long,
 }
 
@@ -54,7 +55,7 @@ impl Cost {
         }
     }
 
-    /// A run has held its session up.
+    /// Counts the service as long, because a run has held its session up.
     pub(crate) fn note_relief(&self) {
         self.0.store(LONG, Relaxed);
     }

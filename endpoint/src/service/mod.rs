@@ -25,8 +25,8 @@ pub use self::asynchronous::typed_async;
 #[cfg(feature = "tokio")]
 pub(crate) use self::asynchronous::{Runtime, would_freeze_tasks};
 pub(crate) use self::cost::{Cost, Speed};
-pub(crate) use self::request::Extras;
 pub use self::request::Request;
+pub(crate) use self::request::RequestExtras;
 pub use self::responder::{Fresh, Responder, Streamed};
 pub use self::signals::Signals;
 pub use self::sub_channel::{SubChannel, SubChannelWriter};
@@ -65,7 +65,7 @@ pub(crate) struct Service {
 pub(crate) struct Job {
     pub(crate) request: Request,
     pub(crate) responder: Responder,
-    /// It was held back, and so is not run if it has been cancelled.
+    /// The job has been held back, and so is not run if its request has been cancelled since.
     pub(crate) has_waited: bool,
 }
 
@@ -125,7 +125,7 @@ impl Services {
     }
 }
 
-/// By the index in a request that has been admitted.
+/// The service of a request that has been admitted, whose index is known to be valid.
 impl Index<u16> for Services {
     type Output = Service;
 

@@ -17,19 +17,34 @@ use crate::session::{Charge, Core, memory_of_small};
 
 /// What a client sent. It is the server's own copy, and the handler may keep it as long as it
 /// likes, though it counts against the session's memory until it is dropped.
+///
+/// ```
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("server").display().to_string();
+/// let server = Server::builder()
+///     .service("measure", |request, responder| {
+///         responder.body(format!("{} got {} bytes", request.service(), request.body().len()));
+///     })
+///     .listen(address)?;
+///
+/// let client = Client::connect(server.address())?;
+/// assert_eq!(client.call("measure", "hello")?, "measure got 5 bytes");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 pub struct Request {
     pub(crate) session: Session,
     pub(crate) service: u16,
     pub(crate) body: Bytes,
-    pub(crate) extras: Option<Box<Extras>>,
+    pub(crate) extras: Option<Box<RequestExtras>>,
 }
 
-/// What a small, plain request does without.
-pub(crate) struct Extras {
+/// The parts of a request that one with a small body, no blobs and no upload does not need.
+pub(crate) struct RequestExtras {
     blobs: Vec<Blob>,
     upload: Option<UploadReader>,
     _charge: Charge,
-    /// Dropped last.
+    /// The last field, so that the client is told only after the memory above has been freed.
     _notice: Option<FreedNotice>,
 }
 
@@ -50,8 +65,9 @@ impl Drop for FreedNotice {
     }
 }
 
-impl Extras {
-    /// For the request that `header` has just started. An error refuses it.
+impl RequestExtras {
+    /// Gathers the extras of the request that `header` has just started. An error refuses the
+    /// request.
     pub(crate) fn gather(
         session: &Arc<Core>,
         header: Header,
@@ -61,9 +77,9 @@ impl Extras {
         let _charge = session.charge(header.value as usize + memory_of_small(&blobs))?;
         let upload = (header.flags & UPLOAD != 0).then(|| UploadReader::new(session, header.id));
         let bytes = header.value as usize + blobs.iter().map(|blob| blob.len()).sum::<usize>();
-        let is_told = bytes > SMALL_BLOB && session.identity.extensions.memory.is_some();
-        let _notice =
-            is_told.then(|| FreedNotice(Arc::clone(session), header.id, Generation::current()));
+        let needs_notice = bytes > SMALL_BLOB && session.identity.extensions.memory.is_some();
+        let _notice = needs_notice
+            .then(|| FreedNotice(Arc::clone(session), header.id, Generation::current()));
         Ok(Box::new(Self { blobs, upload, _charge, _notice }))
     }
 }

@@ -1,4 +1,4 @@
-//! The right, and the duty, to answer one request.
+//! Answering one request, exactly once.
 
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::cost::while_sending;
 use super::{Signals, SubChannel};
-use crate::session::{BRIEF, Core, Role};
+use crate::session::{Core, Role, SHORT_ERROR_LEN};
 
 /// Bytes of a reply that take well under a millisecond to send.
 const SHORT_ANSWER: usize = 2 << 20;
@@ -29,48 +29,80 @@ pub enum Streamed {}
 ///
 /// Dropping it unanswered, which a panic also does, is a bug in the service: the client gets
 /// [`Code::Unknown`] and the bug is logged.
+///
+/// ```
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+/// # use ringport_wire::{Code, Error};
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("server").display().to_string();
+/// let server = Server::builder()
+///     .service("reverse", |request, responder| {
+///         if request.body().is_empty() {
+///             return responder.error(Error::new(Code::Invalid, "nothing to reverse"));
+///         }
+///         // The handler returns, and another thread answers.
+///         std::thread::spawn(move || {
+///             let mut body = request.into_body();
+///             body.reverse();
+///             responder.body(body);
+///         });
+///     })
+///     .listen(address)?;
+///
+/// let client = Client::connect(server.address())?;
+/// assert_eq!(client.call("reverse", "abc")?, "cba");
+/// assert_eq!(client.call("reverse", "").unwrap_err().code(), Code::Invalid);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[must_use = "every request must be answered"]
 pub struct Responder<Phase = Fresh> {
-    duty: Duty,
+    pending: PendingAnswer,
     phase: PhantomData<Phase>,
 }
 
-/// What a responder is in every phase.
-pub(super) struct Duty {
+/// The answer that a request is still owed. It passes from the responder to the sub-channel and
+/// back, and if it is dropped unsent it answers with an error.
+pub(super) struct PendingAnswer {
     pub(super) session: Arc<Core>,
     pub(super) id: RequestId,
     service: u16,
-    is_done: bool,
+    is_sent: bool,
     blobs: Vec<Blob>,
 }
 
 impl Responder {
     #[inline]
     pub(crate) fn new(session: Arc<Core>, id: RequestId, service: u16) -> Self {
-        Self::resume(Duty { session, id, service, is_done: false, blobs: Vec::new() })
+        Self::from_pending(PendingAnswer {
+            session,
+            id,
+            service,
+            is_sent: false,
+            blobs: Vec::new(),
+        })
     }
 
     /// Opens the request's sub-channel, to stream records to the client. Closing it gives the
     /// responder back.
     pub fn open(self) -> SubChannel {
-        SubChannel::open(self.duty)
+        SubChannel::open(self.pending)
     }
 
     /// Like [`Responder::error`], for a request that has had no effect and is safe to send again.
     #[doc(hidden)]
     pub fn refuse(mut self, error: Error) {
-        self.duty.send_error(error.not_run());
+        self.pending.send_error(error.not_run());
     }
 
     pub(crate) fn id(&self) -> RequestId {
-        self.duty.id
+        self.pending.id
     }
 }
 
 impl<Phase> Responder<Phase> {
     #[inline]
-    pub(super) fn resume(duty: Duty) -> Self {
-        Self { duty, phase: PhantomData }
+    pub(super) fn from_pending(pending: PendingAnswer) -> Self {
+        Self { pending, phase: PhantomData }
     }
 
     /// Answers with a body. If it is over the size limit, the client gets [`Code::TooLarge`].
@@ -80,13 +112,13 @@ impl<Phase> Responder<Phase> {
     /// becomes [`Code::Busy`].
     #[inline]
     pub fn body(mut self, body: impl AsRef<[u8]>) {
-        self.duty.reply(body.as_ref(), true);
+        self.pending.reply(body.as_ref(), true);
     }
 
     /// Like [`Responder::body`], but even in such a handler it does not wait for a client that is
     /// far behind, which gets `BUSY`. Use it where one session's handler answers another session.
     pub fn try_body(mut self, body: impl AsRef<[u8]>) {
-        self.duty.reply(body.as_ref(), false);
+        self.pending.reply(body.as_ref(), false);
     }
 
     /// Answers a typed call.
@@ -96,7 +128,7 @@ impl<Phase> Responder<Phase> {
 
     /// Answers with an error. The client gets its code and up to 64 KiB of its message.
     pub fn error(mut self, error: Error) {
-        self.duty.fail(error);
+        self.pending.fail(error);
     }
 
     /// Answers with whichever of the two `outcome` holds.
@@ -109,23 +141,23 @@ impl<Phase> Responder<Phase> {
 
     /// Adds a blob to the reply.
     pub fn attach(mut self, blob: Blob) -> Self {
-        self.duty.blobs.push(blob);
+        self.pending.blobs.push(blob);
         self
     }
 
     /// Whether the client has cancelled the request, or is gone. The service decides whether to
     /// stop, and must answer either way.
     pub fn is_cancelled(&self) -> bool {
-        self.duty.session.with_table(|table, _| table.flags(self.duty.id)).is_cancelled()
+        self.pending.session.with_table(|table, _| table.flags(self.pending.id)).is_cancelled()
     }
 
     /// A handle for checking and awaiting a cancel or a shutdown.
     pub fn signals(&self) -> Signals {
-        self.duty.signals()
+        self.pending.signals()
     }
 }
 
-impl Duty {
+impl PendingAnswer {
     pub(super) fn signals(&self) -> Signals {
         let signal = self.session.with_table(|table, _| table.signal(self.id));
         Signals { session: Arc::clone(&self.session), signal }
@@ -138,11 +170,11 @@ impl Duty {
             checked = checked.and(terms.check_blobs(self.blobs.iter().map(|blob| blob.len())));
         }
         let send = |()| match self.send(Ok(body), &self.blobs) {
-            Err(_) if may_wait && Role::current().may_block() => self.reply_patiently(body),
+            Err(_) if may_wait && Role::current().may_block() => self.reply_when_room(body),
             sent => sent,
         };
         match checked.and_then(send) {
-            Ok(()) => self.is_done = true,
+            Ok(()) => self.is_sent = true,
             Err(error) => self.fail(error),
         }
     }
@@ -153,12 +185,12 @@ impl Duty {
         let is_short = answer.map_or(true, |body| body.len() <= SHORT_ANSWER)
             && blobs.is_empty()
             && session.identity.stages.is_empty();
-        let is_excused = is_short && Role::current() == session.lending_role();
-        if is_excused {
+        let delays_relief = is_short && Role::current() == session.lending_role();
+        if delays_relief {
             session.relief.set_answering(true);
         }
         let sent = while_sending(|| session.answer(self.id, answer, blobs));
-        if is_excused {
+        if delays_relief {
             session.relief.set_answering(false);
         }
         sent
@@ -166,7 +198,7 @@ impl Duty {
 
     /// Waits until the client has read enough for the reply to fit, or has cancelled.
     #[cold]
-    fn reply_patiently(&self, body: &[u8]) -> Result<()> {
+    fn reply_when_room(&self, body: &[u8]) -> Result<()> {
         let (session, Signals { signal, .. }) = (&self.session, self.signals());
         loop {
             let is_cancelled = session.wait(Deadline::Never, |waker| {
@@ -180,17 +212,21 @@ impl Duty {
         }
     }
 
-    /// The error may be that of a call of the handler's own which did not run. This request did.
+    /// Answers with `error`, marked as possibly having run. The error may come from a call of the
+    /// handler's own that did not run, but this request did.
     fn fail(&mut self, error: Error) {
         self.send_error(error.with_may_have_run(true));
     }
 
+    /// Sends `error`, with its message cut short if the session has no memory for all of it.
     #[inline(never)]
     fn send_error(&mut self, error: Error) {
-        self.is_done = true;
+        self.is_sent = true;
         let send = |error: &Error| self.send(Err(error), &[]);
-        let brief = || Error::new(error.code(), truncate(error.message(), BRIEF).to_owned());
-        let _ = send(&error).or_else(|_| send(&brief().with_may_have_run(error.may_have_run())));
+        let shortened =
+            || Error::new(error.code(), truncate(error.message(), SHORT_ERROR_LEN).to_owned());
+        let _ =
+            send(&error).or_else(|_| send(&shortened().with_may_have_run(error.may_have_run())));
     }
 
     #[cold]
@@ -202,10 +238,10 @@ impl Duty {
     }
 }
 
-impl Drop for Duty {
+impl Drop for PendingAnswer {
     #[inline]
     fn drop(&mut self) {
-        if !self.is_done {
+        if !self.is_sent {
             self.report_bug();
         }
     }
@@ -213,7 +249,7 @@ impl Drop for Duty {
 
 impl<Phase> fmt::Debug for Responder<Phase> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Duty { session, id, .. } = &self.duty;
+        let PendingAnswer { session, id, .. } = &self.pending;
         f.debug_struct("Responder").field("session", &session.id).field("id", &id.0).finish()
     }
 }

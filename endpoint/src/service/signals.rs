@@ -7,7 +7,7 @@ use std::time::Duration;
 use ringport_common::sync::Enlistment;
 use ringport_wire::{Code, Deadline, Result};
 
-use crate::session::{Core, Flags, Signal};
+use crate::session::{Core, StopFlags, StopSignal};
 
 /// Tells a handler, and any thread or task that helps it, when to stop.
 ///
@@ -15,10 +15,29 @@ use crate::session::{Core, Flags, Signal};
 /// it has been answered. It is **stopping** when it is cancelled or its session has begun a
 /// graceful shutdown. Work that ends by itself should watch for the first. Work that never would,
 /// such as a subscription, should watch for the second, or the shutdown will wait for it.
+///
+/// ```
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+/// # use ringport_wire::{Code, Error};
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("server").display().to_string();
+/// let server = Server::builder()
+///     .service("subscribe", |_, responder| match responder.signals().wait_stopping(None) {
+///         Ok(_) => responder.error(Error::cancelled()),
+///         Err(error) => responder.error(error),
+///     })
+///     .listen(address)?;
+///
+/// let client = Client::connect(server.address())?;
+/// let call = client.submit("subscribe", "")?;
+/// call.cancel();
+/// assert_eq!(call.wait().unwrap_err().code(), Code::Cancelled);
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Signals {
     pub(super) session: Arc<Core>,
-    pub(super) signal: Arc<Signal>,
+    pub(super) signal: Arc<StopSignal>,
 }
 
 impl Signals {
@@ -35,32 +54,32 @@ impl Signals {
     /// Waits until the request is cancelled, and returns `false` if `timeout` comes first.
     /// An inline handler gets [`Code::WouldDeadlock`].
     pub fn wait_cancelled(&self, timeout: impl Into<Option<Duration>>) -> Result<bool> {
-        self.wait(Flags::is_cancelled, Deadline::after(timeout))
+        self.wait(StopFlags::is_cancelled, Deadline::after(timeout))
     }
 
     /// Like [`Signals::wait_cancelled`], until the request is stopping.
     pub fn wait_stopping(&self, timeout: impl Into<Option<Duration>>) -> Result<bool> {
-        self.wait(Flags::is_stopping, Deadline::after(timeout))
+        self.wait(StopFlags::is_stopping, Deadline::after(timeout))
     }
 
     /// Resolves when the request is cancelled.
     pub async fn cancelled(&self) {
-        self.until(Flags::is_cancelled).await;
+        self.until(StopFlags::is_cancelled).await;
     }
 
     /// Resolves when the request is stopping.
     pub async fn stopping(&self) {
-        self.until(Flags::is_stopping).await;
+        self.until(StopFlags::is_stopping).await;
     }
 
-    fn wait(&self, test: fn(Flags) -> bool, deadline: Deadline) -> Result<bool> {
+    fn wait(&self, test: fn(StopFlags) -> bool, deadline: Deadline) -> Result<bool> {
         match self.session.wait(deadline, |waker| test(self.signal.poll(waker)).then_some(Ok(()))) {
             Err(error) if error.code() == Code::TimedOut => Ok(false),
             outcome => outcome.map(|()| true),
         }
     }
 
-    async fn until(&self, test: fn(Flags) -> bool) {
+    async fn until(&self, test: fn(StopFlags) -> bool) {
         let mut enlistment = Enlistment::new(|waker| self.signal.prune(waker));
         poll_fn(|context| {
             let flags = self.signal.poll(Some(context.waker()));

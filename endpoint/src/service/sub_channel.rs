@@ -12,7 +12,7 @@ use ringport_wire::batch::Packer;
 use ringport_wire::frame::{ABORTED, Header, Kind};
 use ringport_wire::{Deadline, Result};
 
-use super::responder::Duty;
+use super::responder::PendingAnswer;
 use super::{Responder, Signals, Streamed};
 use crate::session::{Core, Outflow};
 
@@ -20,15 +20,36 @@ use crate::session::{Core, Outflow};
 ///
 /// It holds the request's responder, so the request cannot be answered until it is closed.
 /// Dropping it is the same bug as dropping a [`Responder`].
+///
+/// ```
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("server").display().to_string();
+/// let server = Server::builder()
+///     .service("count", |_, responder| {
+///         let records = responder.open();
+///         let outcome = ["one", "two"].iter().try_for_each(|word| records.write(word));
+///         records.answer(outcome.map(|()| "done"));
+///     })
+///     .listen(address)?;
+///
+/// let client = Client::connect(server.address())?;
+/// let mut call = client.submit("count", "")?;
+/// assert_eq!(call.next_record()?.unwrap(), b"one");
+/// assert_eq!(call.next_record()?.unwrap(), b"two");
+/// assert_eq!(call.next_record()?, None);
+/// assert_eq!(call.wait()?, "done");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[must_use = "a sub-channel must be closed and its request answered"]
 pub struct SubChannel {
     // Fields drop in order: the sub-channel is closed before the request is answered.
-    open: Open,
-    duty: Duty,
+    guard: CloseOnDrop,
+    pending: PendingAnswer,
 }
 
 /// Closes the sub-channel when it is dropped.
-struct Open {
+struct CloseOnDrop {
     writer: SubChannelWriter,
     /// The service says that it has written all that it meant to.
     is_whole: bool,
@@ -47,21 +68,24 @@ pub struct SubChannelWriter {
 }
 
 impl SubChannel {
-    pub(super) fn open(duty: Duty) -> Self {
-        let session = Arc::clone(&duty.session);
-        let outflow = Arc::new(Outflow::new(duty.id, session.server.terms.stream_window));
-        session.with_table(|table, wakeups| table.open(duty.id, Arc::clone(&outflow), wakeups));
-        Self { open: Open { writer: SubChannelWriter { session, outflow }, is_whole: false }, duty }
+    pub(super) fn open(pending: PendingAnswer) -> Self {
+        let session = Arc::clone(&pending.session);
+        let outflow = Arc::new(Outflow::new(pending.id, session.server.terms.stream_window));
+        session.with_table(|table, wakeups| table.open(pending.id, Arc::clone(&outflow), wakeups));
+        Self {
+            guard: CloseOnDrop { writer: SubChannelWriter { session, outflow }, is_whole: false },
+            pending,
+        }
     }
 
     /// Another writer.
     pub fn writer(&self) -> SubChannelWriter {
-        self.open.writer.clone()
+        self.guard.writer.clone()
     }
 
     /// A handle for checking and awaiting a cancel or a shutdown.
     pub fn signals(&self) -> Signals {
-        self.duty.signals()
+        self.pending.signals()
     }
 
     /// Ends the stream, and gives back the responder.
@@ -76,14 +100,14 @@ impl SubChannel {
     }
 
     fn end(self, is_whole: bool) -> Responder<Streamed> {
-        let Self { mut open, duty } = self;
-        open.is_whole = is_whole;
-        mem::drop(open);
-        Responder::resume(duty)
+        let Self { mut guard, pending } = self;
+        guard.is_whole = is_whole;
+        mem::drop(guard);
+        Responder::from_pending(pending)
     }
 }
 
-impl Drop for Open {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         let SubChannelWriter { session, outflow } = &self.writer;
         let lane = outflow.retire_lane();
@@ -100,7 +124,7 @@ impl Deref for SubChannel {
     type Target = SubChannelWriter;
 
     fn deref(&self) -> &SubChannelWriter {
-        &self.open.writer
+        &self.guard.writer
     }
 }
 
@@ -215,7 +239,7 @@ impl SubChannelWriter {
 
 impl fmt::Debug for SubChannel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("SubChannel").field(&self.open.writer).finish()
+        f.debug_tuple("SubChannel").field(&self.guard.writer).finish()
     }
 }
 

@@ -18,13 +18,40 @@ use crate::session::{Core, Inflow};
 /// A read gives `None` only if the client finished the upload. If the client gave up, or the
 /// request was cancelled, it gives an error after the last record. Dropping the reader tells the
 /// client to stop sending.
+///
+/// ```
+/// # use {ringport_client::Client, ringport_endpoint::{Request, Server}};
+/// # use ringport_wire::Error;
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("server").display().to_string();
+/// fn join(mut request: Request) -> Result<Vec<u8>, Error> {
+///     let mut upload = request.take_upload().ok_or_else(|| Error::failed("no upload"))?;
+///     let mut joined = Vec::new();
+///     while let Some(record) = upload.next_record()? {
+///         joined.extend_from_slice(record);
+///     }
+///     Ok(joined)
+/// }
+/// let server = Server::builder()
+///     .service("join", |request, responder| responder.answer(join(request)))
+///     .listen(address)?;
+///
+/// let client = Client::connect(server.address())?;
+/// let (mut upload, call) = client.request("join").duplex("")?;
+/// upload.write("ring")?;
+/// upload.write("port")?;
+/// upload.finish();
+/// assert_eq!(call.wait()?, "ringport");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 pub struct UploadReader {
     session: Arc<Core>,
     id: RequestId,
     inflow: Arc<Inflow>,
     receipts: Receipts,
+    /// The message that is being read: one record, or a batch of them.
     current: Received,
-    /// As a `Stream`, it has given its error.
+    /// The `Stream` has given its error, and so has ended.
     #[cfg(feature = "tokio")]
     has_failed: bool,
 }
@@ -76,13 +103,13 @@ impl UploadReader {
             return Poll::Ready(Ok(true));
         }
         let next = self.inflow.poll(Some(context.waker())).map_or(Poll::Pending, Poll::Ready);
-        next.map_ok(|next| next.map(|message| self.start_on(message)).is_some())
+        next.map_ok(|next| next.map(|message| self.start_message(message)).is_some())
     }
 
     fn next_by(&mut self, deadline: Deadline) -> Result<Option<&[u8]>> {
         let more = self.advance_in_batch() || {
             let next = self.session.wait(deadline, |waker| self.inflow.poll(waker))?;
-            next.map(|message| self.start_on(message)).is_some()
+            next.map(|message| self.start_message(message)).is_some()
         };
         Ok(self.record_if(more))
     }
@@ -101,7 +128,8 @@ impl UploadReader {
         has_more
     }
 
-    fn start_on(&mut self, record: Received) {
+    /// Makes `record` the current message, and sends the client any credit that is due.
+    fn start_message(&mut self, record: Received) {
         if let Some(credit) = self.receipts.consume(self.id, record.size()) {
             // An answer ends the stream while it holds the outbox, so no credit can follow it.
             let mut outgoing = self.session.outbox.lock();

@@ -14,6 +14,28 @@ use crate::Peer;
 /// One client's session: who it is, and a place for a service to keep things about it.
 ///
 /// A clone is cheap, and does not keep the session or its link alive.
+///
+/// ```
+/// # use {ringport_client::Client, ringport_endpoint::Server};
+/// # use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let address = &folder.path().join("server").display().to_string();
+/// #[derive(Default)]
+/// struct Calls(AtomicU32);
+///
+/// let server = Server::builder()
+///     .service("count", |request, responder| {
+///         let calls = request.session().state::<Calls>().0.fetch_add(1, Relaxed) + 1;
+///         responder.body(calls.to_string());
+///     })
+///     .listen(address)?;
+///
+/// let (first, second) = (Client::connect(server.address())?, Client::connect(server.address())?);
+/// assert_eq!(first.call("count", "")?, "1");
+/// assert_eq!(first.call("count", "")?, "2");
+/// assert_eq!(second.call("count", "")?, "1");
+/// # Ok::<(), ringport_wire::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Session(pub(crate) Arc<Core>);
 
@@ -79,7 +101,9 @@ impl Session {
         let created = Arc::new(create());
         let mut values = lock(&self.0.values);
         values.as_deref().and_then(find).unwrap_or_else(|| {
-            values.iter_mut().for_each(|values| values.push(created.clone()));
+            if let Some(values) = values.as_mut() {
+                values.push(created.clone());
+            }
             Arc::clone(&created)
         })
     }

@@ -14,10 +14,10 @@ use super::{Budget, Charge};
 
 /// Records that have arrived and not been read.
 #[derive(Debug)]
-pub(crate) struct Inflow(Mutex<Queue>);
+pub(crate) struct Inflow(Mutex<State>);
 
 #[derive(Debug)]
-struct Queue {
+struct State {
     records: VecDeque<Received>,
     charge: Charge,
     /// The client's window, as it must be if the client keeps to it.
@@ -31,34 +31,35 @@ impl Inflow {
     /// An upload with a window of `window` bytes, whose records are charged to `budget`.
     pub(crate) fn new(window: u32, budget: &Arc<Budget>) -> Self {
         let (records, end, reader) = Default::default();
-        let (charge, window) = (budget.open(), Window::new(window));
-        Self(Mutex::new(Queue { records, charge, window, end, reader }))
+        let (charge, window) = (budget.empty_charge(), Window::new(window));
+        Self(Mutex::new(State { records, charge, window, end, reader }))
     }
 
-    /// Takes a record from the client, whose outbox holds `backlog` bytes.
+    /// Takes a record from the client. The `backlog` bytes in the session's outbox count against
+    /// its memory too.
     pub(crate) fn push(
         &self,
         record: Received,
         backlog: usize,
         wakeups: &mut Wakeups,
     ) -> Result<()> {
-        let queue = &mut *lock(&self.0);
-        if queue.end.is_some() {
+        let state = &mut *lock(&self.0);
+        if state.end.is_some() {
             return Ok(());
         }
-        if !queue.window.is_open() {
+        if !state.window.is_open() {
             return Err(Error::protocol("a record beyond the stream's window"));
         }
-        queue.window.spend(record.size());
-        match queue.charge.grow(flow::cost(record.size()) as usize, backlog) {
-            Ok(()) => queue.records.push_back(record),
-            Err(refusal) => queue.end = Some(Err(refusal)),
+        state.window.spend(record.size());
+        match state.charge.grow(flow::cost(record.size()) as usize, backlog) {
+            Ok(()) => state.records.push_back(record),
+            Err(refusal) => state.end = Some(Err(refusal)),
         }
-        wakeups.take(&mut queue.reader);
+        wakeups.take(&mut state.reader);
         Ok(())
     }
 
-    /// The client ended the stream, as it meant to or not.
+    /// The client ended the stream: by finishing it if `is_whole`, and otherwise by giving it up.
     pub(crate) fn end(&self, is_whole: bool, wakeups: &mut Wakeups) {
         let abandoned = || Error::new(Code::StreamClosed, "the client abandoned its upload");
         self.close(if is_whole { Ok(()) } else { Err(abandoned()) }, wakeups);
@@ -70,39 +71,39 @@ impl Inflow {
     }
 
     fn close(&self, end: Result<()>, wakeups: &mut Wakeups) {
-        let queue = &mut *lock(&self.0);
-        queue.end.get_or_insert(end);
-        wakeups.take(&mut queue.reader);
+        let state = &mut *lock(&self.0);
+        state.end.get_or_insert(end);
+        wakeups.take(&mut state.reader);
     }
 
     /// The next record or the end of the stream. If neither has come, `waker` fires when one does.
     pub(crate) fn poll(&self, waker: Option<&Waker>) -> Option<Result<Option<Received>>> {
-        let queue = &mut *lock(&self.0);
-        if let Some(record) = queue.records.pop_front() {
-            queue.charge.shrink(flow::cost(record.size()) as usize);
+        let state = &mut *lock(&self.0);
+        if let Some(record) = state.records.pop_front() {
+            state.charge.shrink(flow::cost(record.size()) as usize);
             return Some(Ok(Some(record)));
         }
-        if queue.end.is_none() {
-            queue.reader.register(waker);
+        if state.end.is_none() {
+            state.reader.register(waker);
         }
-        queue.end.clone().map(|end| end.map(|()| None))
+        state.end.clone().map(|end| end.map(|()| None))
     }
 
     /// Reopens `amount` of the window. Returns whether to send the client that credit, which is
     /// not so once the stream has ended.
     pub(crate) fn refund(&self, amount: u32) -> bool {
-        let mut queue = lock(&self.0);
-        queue.end.is_none() && queue.window.refund(amount).is_ok()
+        let mut state = lock(&self.0);
+        state.end.is_none() && state.window.refund(amount).is_ok()
     }
 
     /// Drops the unread records and any that come later, and gives their memory back to `budget`.
     /// Returns whether the client had finished the upload.
     pub(crate) fn discard(&self, budget: &Arc<Budget>) -> bool {
-        let mut queue = lock(&self.0);
-        let unread = mem::take(&mut queue.records);
-        queue.charge = budget.open();
-        let is_finished = matches!(queue.end.get_or_insert(Err(Error::cancelled())), Ok(()));
-        drop((queue, unread));
+        let mut state = lock(&self.0);
+        let unread = mem::take(&mut state.records);
+        state.charge = budget.empty_charge();
+        let is_finished = matches!(state.end.get_or_insert(Err(Error::cancelled())), Ok(()));
+        drop((state, unread));
         is_finished
     }
 }

@@ -34,8 +34,8 @@ impl Budget {
         Arc::new(Self { limit, held: AtomicUsize::new(0) })
     }
 
-    /// A charge of nothing, to grow.
-    pub(crate) fn open(self: &Arc<Self>) -> Charge {
+    /// A charge of no bytes, which can [grow](Charge::grow).
+    pub(crate) fn empty_charge(self: &Arc<Self>) -> Charge {
         Charge { budget: Arc::clone(self), bytes: 0 }
     }
 
@@ -54,7 +54,7 @@ impl Budget {
 }
 
 impl Charge {
-    /// Adds `bytes`, if that leaves `besides` more within the limit.
+    /// Adds `bytes`, if the budget has room for them and for a further `besides`.
     pub(crate) fn grow(&mut self, bytes: usize, besides: usize) -> Result<()> {
         self.budget.check(bytes.saturating_add(besides))?;
         self.budget.held.fetch_add(bytes, Relaxed);

@@ -38,19 +38,20 @@ pub(crate) use self::inflow::Inflow;
 pub(crate) use self::memory::{Budget, Charge, memory_of_small};
 use self::notices::DueNotices;
 pub(crate) use self::outflow::Outflow;
-pub(crate) use self::relief::{Lends, Relief};
+pub(crate) use self::relief::{Relief, Relieve};
 pub(crate) use self::role::Role;
-pub(crate) use self::signal::{Flags, Signal};
+pub(crate) use self::signal::{StopFlags, StopSignal};
 use self::table::Table;
 use crate::access::Identity;
 use crate::context::ServerContext;
 use crate::state::SessionState;
 
-/// Bytes of an error's message that are sent whatever the session's memory.
-pub(crate) const BRIEF: usize = 256;
+/// Bytes of an error's message that are sent even if the session's memory is used up.
+pub(crate) const SHORT_ERROR_LEN: usize = 256;
 /// Blobs that may wait for a client before a reply with more is held back. Each is a descriptor.
 const MAX_UNSENT_BLOBS: usize = 256;
 
+/// One session. Its reader, its requests and every [`Session`] handle hold this.
 pub(crate) struct Core {
     pub(crate) id: u64,
     pub(crate) identity: Identity,
@@ -58,10 +59,11 @@ pub(crate) struct Core {
     pub(crate) outbox: Outbox,
     pub(crate) budget: Arc<Budget>,
     pub(crate) relief: Arc<Relief>,
+    /// The session's state and counters, as the status board shows them.
     /// What comes in is counted by the link's reader, and what goes out under the outbox's lock.
     pub(crate) row: Row,
-    /// The session's handlers that the pool's limits count, running or waiting. It rises from zero
-    /// only through whoever has the reader, so that thread never sees a zero that is stale.
+    /// How many of the session's handlers, running or waiting, count towards the pool's limits. It
+    /// rises from zero only through whoever has the reader, so that thread never sees a stale zero.
     pub(crate) counted_jobs: AtomicUsize,
     table: Mutex<Table>,
     /// Whether the table has reached `shutdown`, for the worker to check without a lock.
@@ -71,7 +73,7 @@ pub(crate) struct Core {
     started: Instant,
     /// Milliseconds from `started` to the last answer. Kept only if idle sessions expire.
     last_answer: AtomicU64,
-    /// The services' own values, until the session is vacant.
+    /// What services keep in the session with [`Session::state`], or `None` once it is vacant.
     values: Mutex<Option<Vec<Arc<dyn Any + Send + Sync>>>>,
 }
 
@@ -108,7 +110,7 @@ impl Core {
     pub(crate) fn welcome(&self, mut extensions: Vec<Extension>) -> Welcome {
         let (agreed, limits) = (self.identity.extensions, &self.server.settings.limits);
         let memory = agreed.memory.map(|_| limits.session_memory as u64);
-        // `members` is among the given ones, with its parameters.
+        // The caller has put `members` in `extensions` already, with its parameters.
         Extensions { memory, members: false, ..agreed }.add_to(&mut extensions);
         let (terms, services) = (self.server.terms, self.server.service_names.clone());
         Welcome { session: self.id, terms, services, extensions }
@@ -127,7 +129,8 @@ impl Core {
         self.update(&mut Wakeups::default(), change)
     }
 
-    /// The same for a caller who holds the outbox, and so must hold the wake-ups back.
+    /// Like [`Core::with_table`], for a caller that holds the outbox. No waker may run under that,
+    /// so the wake-ups are left in `wakeups`.
     #[inline]
     pub(crate) fn update<T>(
         &self,
@@ -188,7 +191,8 @@ impl Core {
     }
 
     /// Answers a request that is running, unless the client is so far behind that the session has
-    /// no memory for the answer. There is always memory for a [`BRIEF`] error.
+    /// no memory for the answer. There is always memory for an error of up to
+    /// [`SHORT_ERROR_LEN`] bytes.
     ///
     /// The table changes while the outbox is held, so whatever anyone sends because of the change,
     /// such as the worker's last frame, comes after the answer.
@@ -233,7 +237,7 @@ impl Core {
         }
         let bytes = match answer {
             Ok(body) => body.len() + memory_of_small(blobs),
-            Err(error) if error.message().len() <= BRIEF => return Ok(()),
+            Err(error) if error.message().len() <= SHORT_ERROR_LEN => return Ok(()),
             Err(error) => error.message().len(),
         };
         self.budget.check(bytes.saturating_add(self.outbox.backlog_bytes()))
@@ -259,11 +263,12 @@ impl Core {
 
     /// Takes `bytes` of the session's memory, counting what its outbox holds.
     pub(crate) fn charge(&self, bytes: usize) -> Result<Charge> {
-        let mut charge = self.budget.open();
+        let mut charge = self.budget.empty_charge();
         charge.grow(bytes, self.outbox.backlog_bytes()).map(|()| charge)
     }
 
-    /// Blocks until `poll` gives a value, unless this thread is the one that would have to act.
+    /// Blocks until `poll` gives a value, unless this thread holds the session's reader, which would
+    /// deadlock. If it has lent the reader, a substitute is called first.
     #[inline]
     pub(crate) fn wait<T>(
         &self,
@@ -278,8 +283,8 @@ impl Core {
             return Err(Error::new(Code::WouldDeadlock, cause));
         }
         if deadline != Deadline::Now && Role::current() == self.lending_role() {
-            Role::Pool.assume();
-            self.relief.now();
+            Role::Pool.set_current();
+            self.relief.request_now();
         }
         block_on(deadline, poll).unwrap_or_else(|| Err(deadline.missed()))
     }
@@ -310,7 +315,7 @@ impl Core {
         is_vacant
     }
 
-    /// Lets go of the services' own values, for good.
+    /// Drops what services keep in the session. Nothing is kept in it afterwards.
     pub(crate) fn drop_values(&self) {
         let values = lock(&self.values).take();
         let _ = catch_unwind(AssertUnwindSafe(|| drop(values)));

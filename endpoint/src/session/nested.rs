@@ -9,7 +9,7 @@ use ringport_wire::frame::RequestId;
 use super::Core;
 
 impl Core {
-    /// This thread is going to run the session's handlers.
+    /// Makes the session the origin of the calls that handlers make on this thread.
     pub(crate) fn become_origin(self: &Arc<Self>) {
         let session: Weak<Self> = Arc::downgrade(self);
         origin::set_session(session);

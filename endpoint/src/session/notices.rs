@@ -12,11 +12,11 @@ use ringport_wire::outbox::Outgoing;
 use super::Core;
 use crate::state::SessionState;
 
-/// The session's last frame has been sent. No notice has this bit.
+/// The bit that says that the session's last frame has been sent. No notice uses it.
 const IS_CLOSED: u8 = 1;
 
-/// The [bits](Notice::bit) of the notices that wait to be sent. Each is set under the table's lock and
-/// followed by a wake-up, and those are what its readers synchronise with.
+/// The [bits](Notice::bit) of the notices that wait to be sent. Relaxed accesses are enough: each
+/// bit is set under the table's lock and followed by a wake-up, and those order it.
 #[derive(Debug, Default)]
 pub(super) struct DueNotices(AtomicU8);
 
@@ -34,7 +34,7 @@ impl DueNotices {
         }
     }
 
-    /// Sends those that are due, and none from then on.
+    /// Sends the notices that are due, and none from then on.
     pub(super) fn send_last(&self, outgoing: &mut Outgoing<'_>) {
         self.send(outgoing);
         self.0.fetch_or(IS_CLOSED, Relaxed);
@@ -42,7 +42,7 @@ impl DueNotices {
 }
 
 impl Core {
-    /// Has the client told, if it wants to know and the session still takes requests.
+    /// Has `notice` sent, if the client has asked for notices and the session still takes requests.
     pub(crate) fn announce(&self, notice: Notice) {
         if self.identity.extensions.notices {
             self.with_table(|table, wakeups| {

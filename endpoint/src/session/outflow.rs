@@ -16,13 +16,14 @@ use ringport_wire::{Error, Result, flow};
 
 use super::{Charge, Core};
 
-/// Lanes are made only while the session uses less than its memory over this. They are a
+/// A lane is made only if the session then uses at most its memory divided by this. Lanes are a
 /// speed-up, and should never be why a request is refused.
-const LANE_SHARE: usize = 8;
+const LANE_MEMORY_DIVISOR: usize = 8;
 /// Bytes up to which a record is filled on the stack, with no lock.
-const ON_STACK: usize = 256;
+const MAX_ON_STACK: usize = 256;
 
-/// This is a [`flow::Window`] in two atomics, so that a small record takes only the outbox's lock.
+/// What the writers of one sub-channel share. `sent` and `credited` are a [`flow::Window`] in two
+/// atomics, so that a small record takes only the outbox's lock.
 #[derive(Debug)]
 pub(crate) struct Outflow {
     pub(crate) id: RequestId,
@@ -35,18 +36,20 @@ pub(crate) struct Outflow {
     /// Why no more can be written.
     stopped: OnceLock<Error>,
     writers: Mutex<Waiters>,
-    workshop: Mutex<Workshop>,
+    buffers: Mutex<FillBuffers>,
 }
 
 /// Where records are filled in, by one writer at a time.
 #[derive(Debug, Default)]
-struct Workshop {
+struct FillBuffers {
     lane: Option<Lane>,
-    /// A lane has been made, or could not be.
-    has_tried: bool,
+    /// No lane is to be made: one has been, or could not be, or the sub-channel is closed.
+    has_tried_lane: bool,
+    /// For a large record that does not go through the lane.
     scratch: Vec<u8>,
 }
 
+/// A sub-channel's shared memory, and its charge against the session's memory.
 #[derive(Debug)]
 pub(crate) struct Lane {
     writer: LaneWriter,
@@ -55,8 +58,8 @@ pub(crate) struct Lane {
 
 impl Outflow {
     pub(crate) fn new(id: RequestId, window: u32) -> Self {
-        let (sent, credited, stopped, writers, workshop) = Default::default();
-        Self { id, window, sent, credited, stopped, writers, workshop }
+        let (sent, credited, stopped, writers, buffers) = Default::default();
+        Self { id, window, sent, credited, stopped, writers, buffers }
     }
 
     /// Takes credit from the client.
@@ -88,8 +91,8 @@ impl Outflow {
 
     /// Takes the lane away for good, once no record is being filled.
     pub(crate) fn retire_lane(&self) -> Option<Lane> {
-        let retired = Workshop { has_tried: true, ..Workshop::default() };
-        std::mem::replace(&mut *lock(&self.workshop), retired).lane
+        let retired = FillBuffers { has_tried_lane: true, ..FillBuffers::default() };
+        std::mem::replace(&mut *lock(&self.buffers), retired).lane
     }
 
     /// Sends `record`, or returns `None` and has `waker` fire when it is worth trying again.
@@ -140,11 +143,12 @@ impl Outflow {
                 return Some(outcome.map(send));
             }
             drop(outgoing);
-            let _ = self.await_readiness(session, record.len(), waker)?;
+            let _ = self.poll_ready(session, record.len(), waker)?;
         }
     }
 
-    /// Like [`Outflow::poll_write`], for a record that `fill` writes. It is taken when it is used.
+    /// Like [`Outflow::poll_write`], for a record that `fill` writes. `fill` is taken out of
+    /// its option only when the record has room.
     #[inline]
     pub(crate) fn poll_fill(
         &self,
@@ -153,13 +157,13 @@ impl Outflow {
         fill: &mut Option<impl FnOnce(&mut [u8])>,
         waker: Option<&Waker>,
     ) -> Option<Result<()>> {
-        if len > ON_STACK {
+        if len > MAX_ON_STACK {
             return self.poll_fill_large(session, len, fill, waker);
         }
-        if let Err(error) = self.await_readiness(session, len, waker)? {
+        if let Err(error) = self.poll_ready(session, len, waker)? {
             return Some(Err(error));
         }
-        let record = &mut [0; ON_STACK][..len];
+        let record = &mut [0; MAX_ON_STACK][..len];
         fill.take()?(record);
         let header = Header::new(Kind::Record, self.id);
         Some(self.commit(session, header, record, len, &mut Wakeups::default()))
@@ -175,34 +179,34 @@ impl Outflow {
     ) -> Option<Result<()>> {
         // A waker that the sending fires may write to this very sub-channel.
         let mut wakeups = Wakeups::default();
-        let workshop = &mut *lock(&self.workshop);
-        if let Err(error) = self.await_readiness(session, len, waker)? {
+        let buffers = &mut *lock(&self.buffers);
+        if let Err(error) = self.poll_ready(session, len, waker)? {
             return Some(Err(error));
         }
         let (fill, suits_lane) = (fill.take()?, self.suits_lane(session, len));
-        if suits_lane && !std::mem::replace(&mut workshop.has_tried, true) {
-            workshop.lane = self.make_lane(session, &mut wakeups);
+        if suits_lane && !std::mem::replace(&mut buffers.has_tried_lane, true) {
+            buffers.lane = self.make_lane(session, &mut wakeups);
         }
         let placed_len = (len as u32).to_le_bytes();
-        let lane = workshop.lane.as_mut().filter(|lane| suits_lane && lane.writer.is_passed());
+        let lane = buffers.lane.as_mut().filter(|lane| suits_lane && lane.writer.is_passed());
         let (header, payload) = match lane {
             Some(lane) => {
                 let value = lane.writer.place(len, fill);
                 (Header { value, ..Header::new(Kind::Placed, self.id) }, &placed_len[..])
             }
             None => {
-                workshop.scratch.truncate(len);
-                if workshop.scratch.try_reserve_exact(len - workshop.scratch.len()).is_err() {
+                buffers.scratch.truncate(len);
+                if buffers.scratch.try_reserve_exact(len - buffers.scratch.len()).is_err() {
                     return Some(Err(Error::system("hold a record", io::ErrorKind::OutOfMemory)));
                 }
-                workshop.scratch.resize(len, 0);
-                fill(&mut workshop.scratch);
-                (Header::new(Kind::Record, self.id), &workshop.scratch[..])
+                buffers.scratch.resize(len, 0);
+                fill(&mut buffers.scratch);
+                (Header::new(Kind::Record, self.id), &buffers.scratch[..])
             }
         };
         let outcome = self.commit(session, header, payload, len, &mut wakeups);
         if len > self.window as usize {
-            workshop.scratch = Vec::new();
+            buffers.scratch = Vec::new();
         }
         Some(outcome)
     }
@@ -238,8 +242,8 @@ impl Outflow {
     fn make_lane(&self, session: &Core, wakeups: &mut Wakeups) -> Option<Lane> {
         let (size, limit) =
             (lane::size(self.window), session.server.settings.limits.session_memory);
-        let mut charge = session.budget.open();
-        charge.grow(size, limit - limit / LANE_SHARE).ok()?;
+        let mut charge = session.budget.empty_charge();
+        charge.grow(size, limit - limit / LANE_MEMORY_DIVISOR).ok()?;
         let (writer, memory) = LaneWriter::create(self.window).ok()?;
         let header = Header { value: size as u32, ..Header::new(Kind::Lane, self.id) };
         let mut outgoing = session.outbox.lock();
@@ -260,13 +264,9 @@ impl Outflow {
         (size.is_err() || (is_open && session.outbox.has_room(waker))).then_some(size)
     }
 
+    /// Like [`Outflow::readiness`], and registers `waker` if the record has to wait.
     #[inline]
-    fn await_readiness(
-        &self,
-        session: &Core,
-        len: usize,
-        waker: Option<&Waker>,
-    ) -> Option<Result<()>> {
+    fn poll_ready(&self, session: &Core, len: usize, waker: Option<&Waker>) -> Option<Result<()>> {
         self.readiness(session, len, None).or_else(|| {
             // `credit` and `stop` take this lock after their change, so either they find the
             // waker or the second look finds the change.

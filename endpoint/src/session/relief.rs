@@ -5,47 +5,53 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Wake, Waker};
 
-/// Whoever lends the session's reader. Both methods do nothing unless that is lent.
-pub(crate) trait Lends: Send + Sync {
+/// The lender of a session's reader, as the session sees it. Both methods do nothing unless the
+/// reader is lent.
+pub(crate) trait Relieve: Send + Sync {
     /// Has another thread read the link if the handler lasts.
     fn relieve_soon(self: Arc<Self>);
-    /// Has another thread read the link.
+    /// Has another thread read the link at once.
     fn relieve_now(self: Arc<Self>);
 }
 
-/// A session's way to its lender.
+/// Lets a session ask its lender for another thread to read the link.
 #[derive(Debug, Default)]
 pub(crate) struct Relief {
-    lender: OnceLock<Weak<dyn Lends>>,
-    /// The lender's handler is sending a short answer. It orders nothing.
+    lender: OnceLock<Weak<dyn Relieve>>,
+    /// The handler for which the reader is lent is sending a short answer. The flag orders nothing.
     is_answering: AtomicBool,
 }
 
 /// Wakes the thread that has the reader, or has a lent reader relieved.
-struct ReaderWaker(Waker, Arc<Relief>);
+struct ReaderWaker {
+    alarm: Waker,
+    relief: Arc<Relief>,
+}
 
 impl Relief {
-    pub(crate) fn connect(&self, lender: Weak<dyn Lends>) {
+    pub(crate) fn connect(&self, lender: Weak<dyn Relieve>) {
         self.lender.get_or_init(|| lender);
     }
 
     /// A waker for whoever reads the link, whose wait `alarm` interrupts.
     pub(crate) fn waker(self: &Arc<Self>, alarm: Waker) -> Waker {
-        Arc::new(ReaderWaker(alarm, Arc::clone(self))).into()
+        Arc::new(ReaderWaker { alarm, relief: Arc::clone(self) }).into()
     }
 
-    pub(crate) fn soon(&self) {
+    pub(crate) fn request_soon(&self) {
         if let Some(lender) = self.lender.get().and_then(Weak::upgrade) {
             lender.relieve_soon();
         }
     }
 
-    pub(crate) fn now(&self) {
+    pub(crate) fn request_now(&self) {
         if let Some(lender) = self.lender.get().and_then(Weak::upgrade) {
             lender.relieve_now();
         }
     }
 
+    /// Marks the time in which the handler sends a short answer, so that the standby waits longer.
+    ///
     /// The client that an answer wakes often takes the sender's core, and on a busy machine for a
     /// whole time slice. That is not the handler blocking, and a substitute would only add to it.
     #[inline]
@@ -64,7 +70,7 @@ impl Wake for ReaderWaker {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.0.wake_by_ref();
-        self.1.soon();
+        self.alarm.wake_by_ref();
+        self.relief.request_soon();
     }
 }

@@ -4,19 +4,20 @@ use std::cell::Cell;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
-    /// The user's own. It may be an async runtime's, so it waits only when asked to.
-    Foreign,
-    /// It runs a handler that may block, and holds nothing up.
+    /// A thread of the user's. It may be an async runtime's, so it waits only when asked to.
+    User,
+    /// A thread that runs a handler which may block, and holds no session up.
     Pool,
-    /// It reads the session at this address, and so must never wait for that session.
+    /// The thread that reads the session whose `Core` is at this address. It must never wait for
+    /// that session.
     Reading(usize),
-    /// It has lent the reader of the session at this address while it runs a handler that may
+    /// A thread that has lent the reader of the session at this address, to run a handler that may
     /// block. It must ask for [relief](super::Relief) before it waits for that session.
     Lending(usize),
 }
 
 thread_local! {
-    static ROLE: Cell<Role> = const { Cell::new(Role::Foreign) };
+    static ROLE: Cell<Role> = const { Cell::new(Role::User) };
 }
 
 impl Role {
@@ -26,11 +27,11 @@ impl Role {
     }
 
     #[inline]
-    pub(crate) fn assume(self) {
+    pub(crate) fn set_current(self) {
         ROLE.set(self);
     }
 
-    /// Whether the thread is there for a handler that may block.
+    /// Whether the thread is running a handler that may block.
     pub(crate) fn may_block(self) -> bool {
         matches!(self, Self::Pool | Self::Lending(_))
     }

@@ -5,11 +5,11 @@ use std::task::Waker;
 
 use ringport_common::sync::{Waiters, Wakeups, lock};
 
-/// What a request has been told.
+/// Whether a request has been cancelled, and whether its session is closing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Flags(u8);
+pub(crate) struct StopFlags(u8);
 
-impl Flags {
+impl StopFlags {
     pub(crate) const NONE: Self = Self(0);
     pub(crate) const CANCELLED: Self = Self(1);
     pub(crate) const CLOSING: Self = Self(2);
@@ -27,23 +27,23 @@ impl Flags {
     }
 }
 
-/// [`Flags`] that can be waited on.
+/// [`StopFlags`] that can be waited on.
 #[derive(Debug)]
-pub(crate) struct Signal(Mutex<(Flags, Waiters)>);
+pub(crate) struct StopSignal(Mutex<(StopFlags, Waiters)>);
 
-impl Signal {
-    pub(crate) fn new(flags: Flags) -> Arc<Self> {
+impl StopSignal {
+    pub(crate) fn new(flags: StopFlags) -> Arc<Self> {
         Arc::new(Self(Mutex::new((flags, Waiters::default()))))
     }
 
-    pub(crate) fn raise(&self, raised: Flags, wakeups: &mut Wakeups) {
+    pub(crate) fn raise(&self, raised: StopFlags, wakeups: &mut Wakeups) {
         let (flags, waiters) = &mut *lock(&self.0);
         *flags = flags.with(raised);
         wakeups.take(waiters);
     }
 
     /// The flags now. `waker` fires when they change.
-    pub(crate) fn poll(&self, waker: Option<&Waker>) -> Flags {
+    pub(crate) fn poll(&self, waker: Option<&Waker>) -> StopFlags {
         let (flags, waiters) = &mut *lock(&self.0);
         waiters.register(waker.filter(|_| !flags.is_cancelled()));
         *flags

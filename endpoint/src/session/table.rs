@@ -11,7 +11,7 @@ use ringport_wire::frame::{RequestId, Shutdown};
 use ringport_wire::{Code, Error, Result};
 
 use super::outflow::Lane;
-use super::{Flags, Inflow, Outflow, Signal};
+use super::{Inflow, Outflow, StopFlags, StopSignal};
 use crate::state::{RequestEffect, RequestEvent, RequestState};
 use crate::state::{SessionEffect, SessionEvent, SessionState};
 
@@ -24,7 +24,7 @@ pub(crate) struct Table {
     /// Sub-channels that have been opened and not freed.
     sub_channels: usize,
     /// There has been a forceful shutdown.
-    forced: bool,
+    is_forced: bool,
     worker: Waker,
 }
 
@@ -34,21 +34,22 @@ struct Entry {
     id: RequestId,
     state: RequestState,
     service: u16,
-    flags: Flags,
+    flags: StopFlags,
+    /// The client completed the sub-channel before the service opened it.
     completed_early: bool,
-    /// It is cancelled, or whoever caused it has gone.
+    /// The request is cancelled, or the caller of the handler that made it has gone.
     is_abandoned: bool,
-    extras: Option<Box<Extras>>,
+    extras: Option<Box<EntryExtras>>,
 }
 
 #[derive(Debug, Default)]
-struct Extras {
-    signal: Option<Arc<Signal>>,
+struct EntryExtras {
+    signal: Option<Arc<StopSignal>>,
     inflow: Option<Arc<Inflow>>,
     outflow: Option<Arc<Outflow>>,
     /// The memory of a closed sub-channel, kept until the client has read it.
     lane: Option<Lane>,
-    /// One for each running call that the handler has made.
+    /// A waker for each running call that the handler has made, to fire if the request is abandoned.
     nested_calls: Vec<Waker>,
 }
 
@@ -57,7 +58,7 @@ impl Entry {
         id: RequestId(0),
         state: RequestState::Nil,
         service: 0,
-        flags: Flags::NONE,
+        flags: StopFlags::NONE,
         completed_early: false,
         is_abandoned: false,
         extras: None,
@@ -68,11 +69,11 @@ impl Entry {
         !matches!(self.state, RequestState::Nil | RequestState::Finished)
     }
 
-    fn extras(&mut self) -> &mut Extras {
+    fn extras(&mut self) -> &mut EntryExtras {
         self.extras.get_or_insert_default()
     }
 
-    fn raise(&mut self, flags: Flags, wakeups: &mut Wakeups) {
+    fn raise(&mut self, flags: StopFlags, wakeups: &mut Wakeups) {
         self.flags = self.flags.with(flags);
         if let Some(signal) = self.extras.as_ref().and_then(|extras| extras.signal.as_ref()) {
             signal.raise(flags, wakeups);
@@ -92,17 +93,25 @@ impl Entry {
     #[inline]
     fn interrupt(&mut self, cause: fn() -> Error, wakeups: &mut Wakeups) {
         let Some(extras) = &self.extras else { return };
-        extras.signal.iter().for_each(|signal| signal.raise(Flags::CANCELLED, wakeups));
-        extras.inflow.iter().for_each(|inflow| inflow.stop(cause(), wakeups));
-        extras.outflow.iter().for_each(|outflow| outflow.stop(cause(), wakeups));
+        if let Some(signal) = &extras.signal {
+            signal.raise(StopFlags::CANCELLED, wakeups);
+        }
+        if let Some(inflow) = &extras.inflow {
+            inflow.stop(cause(), wakeups);
+        }
+        if let Some(outflow) = &extras.outflow {
+            outflow.stop(cause(), wakeups);
+        }
     }
 }
 
 impl Table {
-    /// A session that has just connected. `worker` is woken whenever it is told to end.
+    /// A session that has just connected. `worker` is woken when the session has a notice to send,
+    /// is forced to end, or has shut down.
     pub(crate) fn new(max_requests: usize, worker: Waker) -> Self {
         let (state, slots) = (SessionState::Vacant, Vec::new());
-        let mut table = Self { state, slots, max_requests, sub_channels: 0, forced: false, worker };
+        let mut table =
+            Self { state, slots, max_requests, sub_channels: 0, is_forced: false, worker };
         table.advance(SessionEvent::Connect);
         table
     }
@@ -117,7 +126,7 @@ impl Table {
     }
 
     pub(crate) fn is_forced(&self) -> bool {
-        self.forced
+        self.is_forced
     }
 
     /// Whether nothing runs and nothing waits to be read.
@@ -185,7 +194,8 @@ impl Table {
         }
     }
 
-    /// Whoever caused the request has gone. Its service is not told.
+    /// Marks the request as one whose original caller has gone. The calls that its handler has made
+    /// are told, and the handler is not.
     pub(crate) fn abandon(&mut self, id: RequestId, wakeups: &mut Wakeups) {
         if let Some(entry) = self.find_mut(id) {
             entry.abandon(wakeups);
@@ -239,15 +249,15 @@ impl Table {
     }
 
     /// The flags of a request that has not been answered.
-    pub(crate) fn flags(&self, id: RequestId) -> Flags {
+    pub(crate) fn flags(&self, id: RequestId) -> StopFlags {
         self.slots[id.slot()].flags
     }
 
-    /// The same flags, in a form that can be waited on.
-    pub(crate) fn signal(&mut self, id: RequestId) -> Arc<Signal> {
+    /// The flags of a request that has not been answered, in a form that can be waited on.
+    pub(crate) fn signal(&mut self, id: RequestId) -> Arc<StopSignal> {
         let entry = &mut self.slots[id.slot()];
         let flags = entry.flags;
-        Arc::clone(entry.extras().signal.get_or_insert_with(|| Signal::new(flags)))
+        Arc::clone(entry.extras().signal.get_or_insert_with(|| StopSignal::new(flags)))
     }
 
     /// Gives a request that has just been admitted its upload.
@@ -303,10 +313,10 @@ impl Table {
     fn carry_out_one(&mut self, effect: SessionEffect, wakeups: &mut Wakeups) {
         match effect {
             SessionEffect::AnnounceClosing => {
-                self.slots.iter_mut().for_each(|entry| entry.raise(Flags::CLOSING, wakeups));
+                self.slots.iter_mut().for_each(|entry| entry.raise(StopFlags::CLOSING, wakeups));
             }
-            SessionEffect::CancelAll if !self.forced => {
-                self.forced = true;
+            SessionEffect::CancelAll if !self.is_forced => {
+                self.is_forced = true;
                 for slot in 0..self.slots.len() {
                     self.apply(slot, RequestEvent::Cancel, wakeups);
                     self.apply(slot, RequestEvent::Complete, wakeups);
@@ -314,7 +324,7 @@ impl Table {
                 wakeups.push(self.worker.clone());
             }
             SessionEffect::ReleaseThread => wakeups.push(self.worker.clone()),
-            // Done already, or done by the caller, who alone has the link.
+            // A second `CancelAll` has nothing to do. The caller, who has the link, does the others.
             SessionEffect::CancelAll
             | SessionEffect::Admit
             | SessionEffect::Refuse
@@ -332,7 +342,7 @@ impl Table {
                 RequestEffect::FreeResponse => entry.interrupt(answered, wakeups),
                 RequestEffect::SignalCancel => {
                     entry.abandon(wakeups);
-                    entry.raise(Flags::CANCELLED, wakeups);
+                    entry.raise(StopFlags::CANCELLED, wakeups);
                     entry.interrupt(Error::cancelled, wakeups);
                 }
                 RequestEffect::DeferComplete => entry.completed_early = true,

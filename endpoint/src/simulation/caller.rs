@@ -6,7 +6,7 @@ use ringport_client::{Call, Canceller, Client, UploadWriter};
 use ringport_ipc::Blob;
 use ringport_wire::{Code, Error, clock};
 
-use super::ledger::{Answer, Fate, Ledger};
+use super::ledger::{Answer, Ledger, RequestHistory};
 use super::{SERVICES, World};
 
 #[derive(Debug)]
@@ -26,7 +26,7 @@ pub(super) struct Caller {
 impl Caller {
     pub(super) fn start(client: &Client, ledger: &mut Ledger, world: &mut World) -> Option<Self> {
         let World { dice, limits, .. } = world;
-        let (serial, body) = (ledger.fates.len(), dice.message(limits.max_message - 8));
+        let (serial, body) = (ledger.histories.len(), dice.message(limits.max_message - 8));
         let timeout = dice.one_in(6).then(|| Duration::from_millis(dice.below(60) as u64));
         let blob = dice.one_in(12).then(|| dice.message(3000));
         let mut request =
@@ -49,7 +49,7 @@ impl Caller {
             })
             .ok()?;
         let deadline = timeout.map(|timeout| clock::now() + timeout);
-        ledger.fates.push(Fate { body, blob, deadline, ..Fate::default() });
+        ledger.histories.push(RequestHistory { body, blob, deadline, ..RequestHistory::default() });
         let (canceller, to_upload) = (call.canceller(), dice.below(12));
         world.log(format_args!("request {serial} is {call:?}, with {} bytes", whole.len()));
         let (records_read, has_outcome, is_blocked) = Default::default();
@@ -77,12 +77,12 @@ impl Caller {
 
     /// Does one thing, if there is one to do.
     pub(super) fn step(&mut self, ledger: &mut Ledger, world: &mut World) -> bool {
-        let fate = &mut ledger.fates[self.serial];
-        if fate.is_overdue() {
+        let history = &mut ledger.histories[self.serial];
+        if history.is_overdue() {
             self.unblock();
         }
         if world.dice.fault(60) {
-            self.disturb(fate, world);
+            self.disturb(history, world);
         }
         let reads = self.call.is_some() && !self.is_blocked[0];
         let uploads = self.upload.is_some() && !self.is_blocked[1];
@@ -94,21 +94,23 @@ impl Caller {
         reads || uploads
     }
 
-    fn disturb(&mut self, fate: &mut Fate, world: &mut World) {
+    fn disturb(&mut self, history: &mut RequestHistory, world: &mut World) {
         let fault = world.dice.pick(["cancels", "stops records", "is dropped", "drops its upload"]);
         world.log(format_args!("request {} {fault}", self.serial));
         match (fault, &mut self.call) {
             ("cancels", _) => {
-                fate.is_cancelled = true;
+                history.is_cancelled = true;
                 self.canceller.cancel();
             }
             ("stops records", Some(call)) => {
-                fate.is_read = true;
+                history.is_read = true;
                 call.stop_records();
             }
-            ("is dropped", _) => (fate.is_cancelled, fate.is_read, self.call) = (true, true, None),
+            ("is dropped", _) => {
+                (history.is_cancelled, history.is_read, self.call) = (true, true, None)
+            }
             _ => {
-                fate.upload_is_whole.get_or_insert(false);
+                history.upload_is_whole.get_or_insert(false);
                 self.upload = None;
             }
         }
@@ -117,7 +119,7 @@ impl Caller {
 
     /// Reads the records and the outcome, in either order.
     fn read(&mut self, ledger: &mut Ledger, world: &mut World) {
-        let (serial, is_read) = (self.serial, ledger.fates[self.serial].is_read);
+        let (serial, is_read) = (self.serial, ledger.histories[self.serial].is_read);
         if is_read && self.has_outcome {
             self.call = None;
         } else if is_read {
@@ -125,33 +127,33 @@ impl Caller {
         } else if !self.has_outcome && world.dice.one_in(8) {
             self.take_outcome(ledger, world);
         } else {
-            let fate = &mut ledger.fates[serial];
+            let history = &mut ledger.histories[serial];
             match self.call.as_mut().unwrap().try_next_record() {
                 Ok(Some(record)) => {
-                    let written = fate.written.get(self.records_read);
+                    let written = history.written.get(self.records_read);
                     assert!(written == Some(&record), "request {serial} got a wrong record");
                     self.records_read += 1;
                     world.reach("record");
                 }
                 Ok(None) => {
-                    let has_replied = matches!(fate.answer, Some(Answer::Reply { .. }));
-                    let is_whole = fate.stream_is_whole.unwrap_or(has_replied);
+                    let has_replied = matches!(history.answer, Some(Answer::Reply { .. }));
+                    let is_whole = history.stream_is_whole.unwrap_or(has_replied);
                     assert!(is_whole, "{serial} ends early");
-                    assert_eq!(self.records_read, fate.written.len(), "the records of {serial}");
-                    fate.is_read = true;
+                    assert_eq!(self.records_read, history.written.len(), "the records of {serial}");
+                    history.is_read = true;
                 }
                 Err(error) if error.code() == Code::WouldBlock => self.is_blocked[0] = true,
                 Err(error) => {
                     if !matches!(error.code(), Code::TimedOut | Code::ConnectionLost) {
                         assert_eq!(
                             self.records_read,
-                            fate.written.len(),
+                            history.written.len(),
                             "the records of {serial}"
                         );
                     }
-                    fate.is_read = true;
-                    let is_cut_short = fate.stream_is_whole == Some(false)
-                        && matches!(fate.answer, Some(Answer::Reply { .. }));
+                    history.is_read = true;
+                    let is_cut_short = history.stream_is_whole == Some(false)
+                        && matches!(history.answer, Some(Answer::Reply { .. }));
                     if !(is_cut_short && error.code() == Code::StreamClosed) {
                         ledger.check_error(serial, &error, &world.limits);
                     }
@@ -167,31 +169,31 @@ impl Caller {
             world.log(format_args!("request {} ends in {code:?}", self.serial));
             world.reach(code.map_or("reply", Code::name));
             ledger.check_outcome(self.serial, &outcome, &world.limits);
-            ledger.fates[self.serial].is_read |= code == Some(Code::TimedOut);
+            ledger.histories[self.serial].is_read |= code == Some(Code::TimedOut);
             self.has_outcome = true;
         }
         self.has_outcome
     }
 
     fn write(&mut self, ledger: &mut Ledger, world: &mut World) {
-        let (fate, limit) = (&mut ledger.fates[self.serial], world.limits.max_message);
-        if fate.uploaded.len() == self.to_upload {
-            fate.upload_is_whole = Some(true);
+        let (history, limit) = (&mut ledger.histories[self.serial], world.limits.max_message);
+        if history.uploaded.len() == self.to_upload {
+            history.upload_is_whole = Some(true);
             return self.upload.take().unwrap().finish();
         }
         let record = world.dice.message(limit);
         let Err(error) = self.upload.as_mut().unwrap().try_write(record) else {
-            return fate.uploaded.push(record);
+            return history.uploaded.push(record);
         };
         match error.code() {
             Code::WouldBlock => return self.is_blocked[1] = true,
             Code::TooLarge if record.len() > limit => return,
             Code::StreamClosed => {
-                let is_over = self.call.is_none() || fate.answer.is_some() || !fate.has_run;
-                assert!(is_over || fate.wants_no_upload, "upload {} was stopped", self.serial);
+                let is_over = self.call.is_none() || history.answer.is_some() || !history.has_run;
+                assert!(is_over || history.wants_no_upload, "upload {} was stopped", self.serial);
             }
             _ => ledger.check_error(self.serial, &error, &world.limits),
         }
-        (ledger.fates[self.serial].upload_is_whole, self.upload) = (Some(false), None);
+        (ledger.histories[self.serial].upload_is_whole, self.upload) = (Some(false), None);
     }
 }

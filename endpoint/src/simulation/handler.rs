@@ -10,7 +10,7 @@ use ringport_ipc::Blob;
 use ringport_wire::{Code, Error};
 
 use super::World;
-use super::ledger::{Answer, Fate, Ledger, is_tight};
+use super::ledger::{Answer, Ledger, RequestHistory, is_tight};
 use crate::{Request, Responder, Signals, Streamed, SubChannel, SubChannelWriter, UploadReader};
 
 /// Whether a task waits for its waker.
@@ -24,7 +24,7 @@ struct Task(Arc<Asleep>);
 pub(super) struct Handler {
     pub(super) serial: usize,
     _request: Option<Request>,
-    stage: Stage,
+    phase: Phase,
     signals: Signals,
     /// A subscription, which goes on until it is told to stop.
     subscription: Option<Task>,
@@ -34,7 +34,7 @@ pub(super) struct Handler {
 }
 
 #[derive(Debug)]
-enum Stage {
+enum Phase {
     Fresh { will_stream: bool, responder: Responder },
     Open(SubChannel),
     Closed(Responder<Streamed>),
@@ -75,28 +75,31 @@ impl Handler {
     ) -> Self {
         let (serial, body) = request.body().split_first_chunk().unwrap();
         let (serial, dice) = (usize::from_le_bytes(*serial), &mut world.dice);
-        let fate = &mut ledger.fates[serial];
-        assert!(!fate.has_run && !fate.was_refused, "request {serial} runs twice or when refused");
+        let history = &mut ledger.histories[serial];
+        assert!(
+            !history.has_run && !history.was_refused,
+            "request {serial} runs twice or when refused"
+        );
         let blobs = request.blobs().iter().map(|blob| &blob[..]);
-        assert!(body == fate.body && blobs.eq(fate.blob), "request {serial} has changed");
-        fate.has_run = true;
+        assert!(body == history.body && blobs.eq(history.blob), "request {serial} has changed");
+        history.has_run = true;
         let handler = Self {
             serial,
             upload: request.take_upload().map(|reader| (Task::default(), reader, 0)),
             signals: responder.signals(),
-            stage: Stage::Fresh { will_stream: dice.one_in(2), responder },
+            phase: Phase::Fresh { will_stream: dice.one_in(2), responder },
             subscription: dice.one_in(25).then(Task::default),
             writers: Vec::new(),
             _request: dice.one_in(2).then_some(request),
         };
-        if fate.blob.is_some() {
+        if history.blob.is_some() {
             world.reach("blob");
         }
         handler
     }
 
     pub(super) fn is_done(&self) -> bool {
-        matches!(self.stage, Stage::Answered) && self.writers.is_empty() && self.upload.is_none()
+        matches!(self.phase, Phase::Answered) && self.writers.is_empty() && self.upload.is_none()
     }
 
     pub(super) fn is_subscription(&self) -> bool {
@@ -116,57 +119,62 @@ impl Handler {
             moved = true;
         }
         let is_waiting = self.subscription.is_some() || self.upload.is_some();
-        let is_due = match self.stage {
-            Stage::Fresh { will_stream, .. } => will_stream || !is_waiting,
-            Stage::Open(_) => self.writers.is_empty(),
-            Stage::Closed(_) => !is_waiting,
-            Stage::Answered => return moved,
+        let is_due = match self.phase {
+            Phase::Fresh { will_stream, .. } => will_stream || !is_waiting,
+            Phase::Open(_) => self.writers.is_empty(),
+            Phase::Closed(_) => !is_waiting,
+            Phase::Answered => return moved,
         };
         if (is_due && world.dice.acts(2)) || world.dice.fault(80) {
-            self.advance(&mut ledger.fates[serial], world);
+            self.advance(&mut ledger.histories[serial], world);
             moved = true;
         }
         moved
     }
 
-    fn advance(&mut self, fate: &mut Fate, world: &mut World) {
+    fn advance(&mut self, history: &mut RequestHistory, world: &mut World) {
         let dice = &mut world.dice;
-        self.stage = match std::mem::replace(&mut self.stage, Stage::Answered) {
-            stage if dice.fault(30) => {
-                fate.answer = Some(Answer::Dropped);
-                drop(stage);
-                Stage::Answered
+        self.phase = match std::mem::replace(&mut self.phase, Phase::Answered) {
+            phase if dice.fault(30) => {
+                history.answer = Some(Answer::Dropped);
+                drop(phase);
+                Phase::Answered
             }
-            Stage::Fresh { will_stream: true, responder } => {
+            Phase::Fresh { will_stream: true, responder } => {
                 let channel = responder.open();
                 let writer = |_| (Task::default(), channel.writer(), dice.pick([0, 1, 5, 25]));
                 self.writers.extend((0..1 + self.serial % 3).map(writer));
-                fate.has_opened = true;
-                Stage::Open(channel)
+                history.has_opened = true;
+                Phase::Open(channel)
             }
-            Stage::Open(channel) if dice.fault(8) => {
-                channel.answer(Err::<[u8; 0], _>(self.failure(fate)));
-                Stage::Answered
+            Phase::Open(channel) if dice.fault(8) => {
+                channel.answer(Err::<[u8; 0], _>(self.failure(history)));
+                Phase::Answered
             }
-            Stage::Open(channel) => {
-                fate.stream_is_whole = Some(!self.signals.is_cancelled());
-                Stage::Closed(channel.close())
+            Phase::Open(channel) => {
+                history.stream_is_whole = Some(!self.signals.is_cancelled());
+                Phase::Closed(channel.close())
             }
-            Stage::Fresh { responder, .. } => self.answer(responder, fate, world),
-            Stage::Closed(responder) => self.answer(responder, fate, world),
-            Stage::Answered => Stage::Answered,
+            Phase::Fresh { responder, .. } => self.answer(responder, history, world),
+            Phase::Closed(responder) => self.answer(responder, history, world),
+            Phase::Answered => Phase::Answered,
         };
-        if fate.answer.is_some() {
+        if history.answer.is_some() {
             self.subscription = None;
         }
-        world.log(format_args!("handler {} is at {:?}", self.serial, self.stage));
+        world.log(format_args!("handler {} is at {:?}", self.serial, self.phase));
     }
 
-    fn answer<S>(&self, mut responder: Responder<S>, fate: &mut Fate, world: &mut World) -> Stage {
+    fn answer<S>(
+        &self,
+        mut responder: Responder<S>,
+        history: &mut RequestHistory,
+        world: &mut World,
+    ) -> Phase {
         let dice = &mut world.dice;
         if dice.one_in(if responder.is_cancelled() { 2 } else { 8 }) {
-            responder.error(self.failure(fate));
-            return Stage::Answered;
+            responder.error(self.failure(history));
+            return Phase::Answered;
         }
         let body = dice.message(world.limits.max_message);
         let blob = dice.one_in(12).then(|| dice.message(3000));
@@ -175,22 +183,22 @@ impl Handler {
         }
         let mut sessions = world.server.parts.registry.sessions().into_iter();
         let is_congested = sessions.any(|session| !session.outbox.has_room(None));
-        fate.answer = Some(Answer::Reply { body, blob, is_congested });
+        history.answer = Some(Answer::Reply { body, blob, is_congested });
         responder.body(body);
-        Stage::Answered
+        Phase::Answered
     }
 
-    fn failure(&self, fate: &mut Fate) -> Error {
+    fn failure(&self, history: &mut RequestHistory) -> Error {
         let code = if self.signals.is_cancelled() { Code::Cancelled } else { Code::Failed };
         let error = Error::new(code, format!("request {} is not to be", self.serial));
-        fate.answer = Some(Answer::Error(error.clone()));
+        history.answer = Some(Answer::Error(error.clone()));
         error
     }
 
     fn write(&mut self, ledger: &mut Ledger, world: &mut World) -> bool {
         let (serial, limit, mut moved) = (self.serial, world.limits.max_message, false);
-        let may_be_stopped = ledger.may_be_cancelled(serial) || ledger.fates[serial].is_read;
-        let is_open = matches!(self.stage, Stage::Open(_));
+        let may_be_stopped = ledger.may_be_cancelled(serial) || ledger.histories[serial].is_read;
+        let is_open = matches!(self.phase, Phase::Open(_));
         self.writers.retain(|(_, _, left)| *left > 0);
         for (task, writer, left) in self.writers.iter_mut().filter(|(task, ..)| task.is_awake()) {
             let record = world.dice.message(limit);
@@ -203,7 +211,7 @@ impl Handler {
                 None => world.reach("writer-waits"),
                 Some(Ok(())) => {
                     assert!(is_open, "request {serial} wrote to a closed sub-channel");
-                    ledger.fates[serial].written.push(record);
+                    ledger.histories[serial].written.push(record);
                     *left -= 1;
                 }
                 Some(Err(error)) if error.code() == Code::TooLarge => assert!(record.len() > limit),
@@ -219,7 +227,7 @@ impl Handler {
 
     fn read(&mut self, ledger: &mut Ledger, world: &mut World) -> bool {
         let (serial, may_be_cancelled) = (self.serial, ledger.may_be_cancelled(self.serial));
-        let fate = &mut ledger.fates[serial];
+        let history = &mut ledger.histories[serial];
         let Some((task, reader, count)) = self.upload.as_mut().filter(|(task, ..)| task.is_awake())
         else {
             return false;
@@ -227,27 +235,30 @@ impl Handler {
         let goes_on = match task.poll(reader.next_record_async()) {
             None => true,
             Some(Ok(Some(record))) => {
-                assert!(fate.uploaded.get(*count) == Some(&record), "upload {serial} has changed");
+                assert!(
+                    history.uploaded.get(*count) == Some(&record),
+                    "upload {serial} has changed"
+                );
                 *count += 1;
                 world.reach("upload-record");
                 !world.dice.fault(15)
             }
             Some(Ok(None)) => {
-                let end = (fate.upload_is_whole, fate.uploaded.len());
+                let end = (history.upload_is_whole, history.uploaded.len());
                 assert_eq!(end, (Some(true), *count), "upload {serial} ends early");
                 world.reach("upload-end");
                 false
             }
             Some(Err(error)) => {
                 let has_reason = may_be_cancelled
-                    || fate.upload_is_whole == Some(false)
+                    || history.upload_is_whole == Some(false)
                     || (error.code() == Code::Busy && is_tight(&world.limits));
                 assert!(has_reason, "upload {serial} failed for no reason with {error:?}");
                 false
             }
         };
         if !goes_on {
-            (fate.wants_no_upload, self.upload) = (true, None);
+            (history.wants_no_upload, self.upload) = (true, None);
         }
         true
     }

@@ -11,7 +11,7 @@ use super::dice::Message;
 #[derive(Default)]
 pub(super) struct Ledger {
     /// By the serial number with which each request's body starts.
-    pub(super) fates: Vec<Fate>,
+    pub(super) histories: Vec<RequestHistory>,
     /// Somebody has asked for a shutdown.
     pub(super) is_closing: bool,
     /// It was a forceful one, or the link was lost, or the client left.
@@ -20,7 +20,7 @@ pub(super) struct Ledger {
 
 /// One request.
 #[derive(Default)]
-pub(super) struct Fate {
+pub(super) struct RequestHistory {
     // What the client did.
     pub(super) body: Message,
     pub(super) blob: Option<Message>,
@@ -50,7 +50,7 @@ pub(super) enum Answer {
     Dropped,
 }
 
-impl Fate {
+impl RequestHistory {
     pub(super) fn is_overdue(&self) -> bool {
         self.deadline.is_some_and(|deadline| deadline <= clock::now())
     }
@@ -59,8 +59,8 @@ impl Fate {
 impl Ledger {
     /// Whether the service may see the request as cancelled.
     pub(super) fn may_be_cancelled(&self, serial: usize) -> bool {
-        let fate = &self.fates[serial];
-        self.is_forced || fate.is_cancelled || fate.is_overdue() || fate.answer.is_some()
+        let history = &self.histories[serial];
+        self.is_forced || history.is_cancelled || history.is_overdue() || history.answer.is_some()
     }
 
     /// Checks that `outcome` is the request's own.
@@ -70,7 +70,7 @@ impl Ledger {
         outcome: &Result<Reply>,
         limits: &Limits,
     ) {
-        match (outcome, &self.fates[serial].answer) {
+        match (outcome, &self.histories[serial].answer) {
             (Ok(reply), Some(Answer::Reply { body, blob, .. })) => {
                 assert!(reply == body, "request {serial} got a body that is not its own");
                 let blobs = reply.blobs().iter().map(|blob| &blob[..]);
@@ -84,25 +84,25 @@ impl Ledger {
     /// Checks that the request has a reason to fail with `error`.
     pub(super) fn check_error(&mut self, serial: usize, error: &Error, limits: &Limits) {
         let may_be_cancelled = self.may_be_cancelled(serial);
-        let fate = &mut self.fates[serial];
+        let history = &mut self.histories[serial];
         assert!(
-            error.may_have_run() || !fate.has_run,
+            error.may_have_run() || !history.has_run,
             "request {serial} has run, despite {error:?}"
         );
-        fate.was_refused |= !error.may_have_run();
-        let has_reason = match (error.code(), &fate.answer) {
-            (Code::TimedOut, _) => fate.is_overdue(),
+        history.was_refused |= !error.may_have_run();
+        let has_reason = match (error.code(), &history.answer) {
+            (Code::TimedOut, _) => history.is_overdue(),
             (Code::ConnectionLost, _) => self.is_forced,
             (_, Some(Answer::Error(given))) => error == given,
             (Code::Unknown, Some(Answer::Dropped)) => true,
             (Code::TooLarge, Some(Answer::Reply { body, .. })) => body.len() > limits.max_message,
             (Code::Busy, Some(Answer::Reply { is_congested, .. })) => *is_congested,
-            (code, None) if !fate.has_run => {
-                fate.was_refused = true;
+            (code, None) if !history.has_run => {
+                history.was_refused = true;
                 match code {
                     Code::SessionClosed => self.is_closing,
                     Code::Cancelled => may_be_cancelled,
-                    Code::Busy => fate.blob.is_some() || is_tight(limits),
+                    Code::Busy => history.blob.is_some() || is_tight(limits),
                     _ => false,
                 }
             }

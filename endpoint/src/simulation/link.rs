@@ -110,7 +110,9 @@ impl Link {
 
     /// Wakes the sleepers whose frames have arrived.
     pub(super) fn deliver(&self) {
-        self.network.iter().for_each(|network| lock(network).ring());
+        if let Some(network) = &self.network {
+            lock(network).ring();
+        }
     }
 
     /// Whether a frame is known to be waiting for `side`. The real rings do not tell.

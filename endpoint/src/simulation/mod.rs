@@ -108,7 +108,7 @@ impl World {
         }
         pairs.iter().for_each(Pair::deliver);
         let is_standby_due = self.dice.acts(3);
-        let has_heard = is_standby_due && self.server.listen();
+        let has_heard = is_standby_due && self.server.poll_sockets();
         if has_heard {
             self.reach("bell-heard");
         }

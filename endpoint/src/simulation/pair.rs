@@ -23,7 +23,7 @@ use super::ledger::Ledger;
 use super::link::{CLIENT, Link, SERVER};
 use super::threads::BusyThreads;
 use crate::Session;
-use crate::harness::{Next, Stepper, Thread};
+use crate::harness::{HandlerThread, Next, Stepper};
 
 pub(super) struct Pair {
     pub(super) id: u64,
@@ -38,7 +38,7 @@ pub(super) struct Pair {
     /// The client closed the link before the server did.
     has_hung_up: bool,
     callers: Vec<Caller>,
-    /// That of a request whose caller is done.
+    /// The serial number and the canceller of a request whose caller is done.
     stale: Option<(usize, Canceller)>,
 
     stepper: Stepper,
@@ -52,9 +52,9 @@ pub(super) struct Pair {
 }
 
 /// A service's value in the session, which is dropped when that is freed.
-struct Tenant(Arc<AtomicU32>);
+struct DropCounter(Arc<AtomicU32>);
 
-impl Drop for Tenant {
+impl Drop for DropCounter {
     fn drop(&mut self) {
         self.0.fetch_add(1, Relaxed);
     }
@@ -70,7 +70,7 @@ impl Pair {
             .add_to(&mut hello.extensions);
         let (mut stepper, welcome) = world.server.admit(hello, link.kind, near, waker).unwrap();
         stepper.socket = Some(link.sockets[SERVER].clone());
-        Session(Arc::clone(&stepper.session)).state_or(|| Tenant(Arc::clone(&times_freed)));
+        Session(Arc::clone(&stepper.session)).state_or(|| DropCounter(Arc::clone(&times_freed)));
         let client = Client::over(link.kind, far, link.sockets[CLIENT].clone(), welcome).unwrap();
         client.event_fd().unwrap();
         Self {
@@ -112,7 +112,7 @@ impl Pair {
             self.callers.extend(Caller::start(client, &mut self.ledger, world));
         }
         if let Some((serial, canceller)) = self.stale.take_if(|_| world.dice.one_in(10)) {
-            self.ledger.fates[serial].is_cancelled = true;
+            self.ledger.histories[serial].is_cancelled = true;
             canceller.cancel();
         }
         if !world.dice.one_in(if self.is_open() { 250 } else { 100 }) {
@@ -205,7 +205,7 @@ impl Pair {
         let (socket, is_woken) = (self.link.sockets[SERVER].as_fd(), !self.worker.0.load(Relaxed));
         let is_due = match self.next {
             Next::Now => true,
-            Next::Sleep(watch) => is_woken || is_ready(socket, watch),
+            Next::Sleep(wait_for) => is_woken || is_ready(socket, wait_for),
             Next::Reader => has_reader,
             Next::Waker => is_woken,
             Next::Visit(at) => {
@@ -237,7 +237,7 @@ impl Pair {
     }
 
     /// Plays the handlers that have just been called. The last of them keeps `thread`.
-    pub(super) fn start_handler(&mut self, thread: Option<Thread>, world: &mut World) {
+    pub(super) fn start_handler(&mut self, thread: Option<HandlerThread>, world: &mut World) {
         let (arrivals, before) = (std::mem::take(&mut *lock(&world.arrivals)), self.handlers.len());
         let start = |arrival| Handler::start(arrival, &mut self.ledger, world);
         self.handlers.extend(arrivals.into_iter().map(start));
@@ -265,14 +265,15 @@ impl Pair {
 
     /// Notes the states that have been reached, and checks what must always hold.
     fn observe(&self, world: &mut World) {
-        let (info, Ledger { fates, is_forced, .. }) = (self.stepper.info(), &self.ledger);
+        let (info, Ledger { histories, is_forced, .. }) = (self.stepper.info(), &self.ledger);
         world.reach(match info.state.split_at(1) {
             ("p", count) if count != "1" => "pn",
             ("c", count) if count != "1" => "cn",
             _ => &info.state,
         });
         info.requests.iter().for_each(|request| world.reach(&request.state));
-        if info.state == "idle" && info.requests.is_empty() && fates.iter().any(|f| f.has_run) {
+        if info.state == "idle" && info.requests.is_empty() && histories.iter().any(|it| it.has_run)
+        {
             world.reach("finished");
         }
         if !self.stepper.session.outbox.has_room(None) {
@@ -283,9 +284,9 @@ impl Pair {
         }
         let times_freed = self.times_freed.load(Relaxed);
         assert_eq!(times_freed, u32::from(self.next == Next::Never), "times freed: {self:#?}");
-        for (serial, fate) in fates.iter().enumerate().filter(|_| times_freed > 0) {
-            assert!(!fate.has_run || fate.answer.is_some(), "freed while {serial} runs");
-            let is_unread = fate.has_opened && !fate.is_read && !fate.is_overdue();
+        for (serial, history) in histories.iter().enumerate().filter(|_| times_freed > 0) {
+            assert!(!history.has_run || history.answer.is_some(), "freed while {serial} runs");
+            let is_unread = history.has_opened && !history.is_read && !history.is_overdue();
             assert!(!is_unread || *is_forced || self.has_hung_up, "freed while {serial} is unread");
         }
     }
@@ -294,10 +295,13 @@ impl Pair {
     /// may keep other requests waiting for their turn.
     pub(super) fn check_at_rest(&self) {
         let awaits_turn =
-            |serial: usize| !self.ledger.fates[serial].has_run && self.threads.len() > 0;
-        let (Ledger { fates, .. }, read) = (&self.ledger, self.stepper.info().traffic.requests);
-        assert!(!self.is_open() || read == fates.len() as u64, "a request is unread: {self:#?}");
-        let is_cancelled = |handler: &Handler| fates[handler.serial].is_cancelled;
+            |serial: usize| !self.ledger.histories[serial].has_run && self.threads.len() > 0;
+        let (Ledger { histories, .. }, read) = (&self.ledger, self.stepper.info().traffic.requests);
+        assert!(
+            !self.is_open() || read == histories.len() as u64,
+            "a request is unread: {self:#?}"
+        );
+        let is_cancelled = |handler: &Handler| histories[handler.serial].is_cancelled;
         assert!(!self.handlers.iter().any(is_cancelled), "a cancel is unread: {self:#?}");
         let is_worker_free = !self.threads.has_lent() && self.next != Next::Never;
         assert!(!is_worker_free || self.stepper.is_on_worker(), "a substitute stays: {self:#?}");
@@ -325,9 +329,9 @@ impl Pair {
     }
 }
 
-/// Whether `descriptor` is ready for `watch`, or has been shut down.
-pub(super) fn is_ready(descriptor: BorrowedFd<'_>, watch: WaitFor) -> bool {
-    let events = match watch {
+/// Whether `descriptor` is ready for `wait_for`, or has been shut down.
+pub(super) fn is_ready(descriptor: BorrowedFd<'_>, wait_for: WaitFor) -> bool {
+    let events = match wait_for {
         WaitFor::ReadableOrWritable => PollFlags::POLLIN | PollFlags::POLLOUT,
         WaitFor::Readable => PollFlags::POLLIN,
         WaitFor::Nothing | WaitFor::Waker => PollFlags::empty(),

@@ -2,17 +2,17 @@
 
 use super::World;
 use super::ledger::Ledger;
-use crate::harness::{Stepper, Thread};
+use crate::harness::{HandlerThread, Stepper};
 
 /// Each thread, and the serial number of the request that it blocks for.
 #[derive(Debug, Default)]
-pub(super) struct BusyThreads(Vec<(Thread, usize)>);
+pub(super) struct BusyThreads(Vec<(HandlerThread, usize)>);
 
 impl BusyThreads {
     /// `thread` has been given the request `serial`, or one that was cancelled before its turn.
     pub(super) fn add(
         &mut self,
-        thread: Thread,
+        thread: HandlerThread,
         serial: Option<usize>,
         stepper: &mut Stepper,
         world: &mut World,
@@ -42,7 +42,7 @@ impl BusyThreads {
     ) -> bool {
         let mut moved = false;
         for (thread, serial) in std::mem::take(&mut self.0) {
-            let has_answered = ledger.fates[serial].answer.is_some();
+            let has_answered = ledger.histories[serial].answer.is_some();
             if has_answered && world.dice.acts(5) {
                 stepper.finish(thread);
                 moved = true;

@@ -11,40 +11,43 @@ use ringport_ipc::socket::{self, Roster, Socket};
 use ringport_wire::address::Entry;
 use ringport_wire::link::LinkKind;
 
-/// A listening socket.
+/// A listening socket, with the address entry that it serves.
 #[derive(Debug)]
-pub(crate) struct Door {
-    /// The entry that it is for, with the real port in place of 0.
+pub(crate) struct Acceptor {
+    /// The address entry, with the real port in place of 0.
     pub(super) entry: Entry,
-    pub(super) socket: Listening,
+    pub(super) socket: ListeningSocket,
     pub(super) purpose: Purpose,
-    /// The members of the entry, if that is shared.
+    /// The members of the entry, if the entry is shared.
     pub(super) roster: Option<Roster>,
 }
 
 #[derive(Debug)]
-pub(super) enum Listening {
+pub(super) enum ListeningSocket {
     Unix(Box<socket::Listener>),
-    /// The service manager owns its path.
+    /// A socket that the service manager has passed, and whose path the manager owns.
     InheritedUnix(Private<socket2::Socket>),
     Tcp(Private<socket2::Socket>),
 }
 
-/// Who comes through a door.
+/// Who connects to an acceptor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
     /// Clients, by the entry as it is written.
     Entry,
     /// Clients, by another of the host's addresses or by this member's own socket.
-    SideEntrance,
-    /// Servers that are joining the entry, whose door has this index.
-    Newcomers { shared_door: usize },
+    OtherAddress,
+    /// Servers that are joining the entry, whose acceptor has this index.
+    JoiningMembers { shared_acceptor: usize },
 }
 
-impl Door {
-    /// The address that `doors` listen on.
-    pub(crate) fn entries(doors: &[Self]) -> impl Iterator<Item = &Entry> {
-        doors.iter().filter(|door| door.purpose == Purpose::Entry).map(|door| &door.entry)
+impl Acceptor {
+    /// The entries of the address that `acceptors` listen on, each once.
+    pub(crate) fn entries(acceptors: &[Self]) -> impl Iterator<Item = &Entry> {
+        acceptors
+            .iter()
+            .filter(|acceptor| acceptor.purpose == Purpose::Entry)
+            .map(|acceptor| &acceptor.entry)
     }
 
     pub(super) fn link(&self) -> LinkKind {
@@ -53,28 +56,28 @@ impl Door {
 
     pub(super) fn as_unix(&mut self) -> Option<(&Entry, &mut socket::Listener)> {
         match &mut self.socket {
-            Listening::Unix(listener) => Some((&self.entry, listener)),
-            Listening::InheritedUnix(_) | Listening::Tcp(_) => None,
+            ListeningSocket::Unix(listener) => Some((&self.entry, listener)),
+            ListeningSocket::InheritedUnix(_) | ListeningSocket::Tcp(_) => None,
         }
     }
 
     /// Whether a connection may be waiting to be accepted.
-    pub(super) fn has_caller(&self) -> bool {
+    pub(super) fn has_waiting_connection(&self) -> bool {
         poll(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
     }
 
-    /// Gives a server that is joining this door's socket, if that is how it is shared.
+    /// Passes the listening socket to a server that is joining, if members share it that way.
     pub(super) fn offer_to(&self, newcomer: &Socket) {
-        if let Listening::Unix(listener) = &self.socket {
+        if let ListeningSocket::Unix(listener) = &self.socket {
             listener.offer_to(newcomer);
         }
     }
 
     pub(super) fn accept(&self) -> io::Result<Socket> {
         match &self.socket {
-            Listening::Unix(listener) => listener.accept(),
-            Listening::InheritedUnix(listener) => socket::accept_local(listener),
-            Listening::Tcp(listener) => {
+            ListeningSocket::Unix(listener) => listener.accept(),
+            ListeningSocket::InheritedUnix(listener) => socket::accept_local(listener),
+            ListeningSocket::Tcp(listener) => {
                 let new = ReservedStdio::during(|| listener.accept4(SOCK_CLOEXEC | SOCK_NONBLOCK));
                 new.map(|(new, _)| socket::share(new))
             }
@@ -82,11 +85,13 @@ impl Door {
     }
 }
 
-impl AsFd for Door {
+impl AsFd for Acceptor {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match &self.socket {
-            Listening::Unix(listener) => listener.as_fd(),
-            Listening::InheritedUnix(listener) | Listening::Tcp(listener) => listener.as_fd(),
+            ListeningSocket::Unix(listener) => listener.as_fd(),
+            ListeningSocket::InheritedUnix(listener) | ListeningSocket::Tcp(listener) => {
+                listener.as_fd()
+            }
         }
     }
 }
