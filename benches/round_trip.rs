@@ -13,7 +13,7 @@ fn round_trip() {
         let mut group = criterion.benchmark_group(format!("round_trip/{}", client.link()));
         for len in [32, 4 << 10, 64 << 10, 1 << 20] {
             let body = vec![1; len];
-            for service in ["inline", "pooled"] {
+            for service in ["inline", "default"] {
                 group.bench_function(BenchmarkId::new(service, len), |bencher| {
                     bencher.iter(|| client.call(service, black_box(&body)).unwrap());
                 });

@@ -45,7 +45,7 @@ fn serve(address: &str) -> ! {
     let echo = |request: Request, responder: Responder| responder.body(request.body());
     let server = Server::builder()
         .inline_service("inline", echo)
-        .service("pooled", echo)
+        .service("default", echo)
         .service("stream", stream)
         .no_auth(true)
         .listen(address)

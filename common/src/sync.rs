@@ -52,12 +52,12 @@ impl Waiters {
 /// Takes a future's waker back off its lists if the future is dropped while it waits. Otherwise
 /// tasks that come and go during one long wait would pile up there.
 #[derive(Debug)]
-pub struct Enlistment<F: Fn(&Waker) -> bool> {
+pub struct WakerRegistration<F: Fn(&Waker) -> bool> {
     waker: Option<Waker>,
     prune: F,
 }
 
-impl<F: Fn(&Waker) -> bool> Enlistment<F> {
+impl<F: Fn(&Waker) -> bool> WakerRegistration<F> {
     /// `prune` calls [`Waiters::prune`] on every list that the future may have put its waker on.
     pub fn new(prune: F) -> Self {
         Self { waker: None, prune }
@@ -70,7 +70,7 @@ impl<F: Fn(&Waker) -> bool> Enlistment<F> {
     }
 }
 
-impl<F: Fn(&Waker) -> bool> Drop for Enlistment<F> {
+impl<F: Fn(&Waker) -> bool> Drop for WakerRegistration<F> {
     fn drop(&mut self) {
         if let Some(waker) = self.waker.take().filter(&self.prune) {
             // Another future of the same task may have shared the entry, and must make its own.
@@ -164,10 +164,10 @@ mod tests {
         let wake_ups = (0..1000).map(|_| {
             let task = Arc::new(Task::default());
             let waker = Waker::from(Arc::clone(&task));
-            let mut enlistment = Enlistment::new(|waker| lock(&list).prune(waker));
+            let mut registration = WakerRegistration::new(|waker| lock(&list).prune(waker));
             lock(&list).register(Some(&waker));
-            assert_eq!(enlistment.note(&waker, None::<()>), Poll::Pending);
-            drop(enlistment);
+            assert_eq!(registration.note(&waker, None::<()>), Poll::Pending);
+            drop(registration);
             task.0.load(Relaxed) as usize
         });
         assert_eq!(wake_ups.sum::<usize>(), 1000 - STALE_WAKERS);

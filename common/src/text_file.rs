@@ -15,12 +15,12 @@ pub fn read(path: &Path, what: &str, max_mebibytes: u64) -> Result<String, Strin
     if bytes.len() as u64 > limit {
         return Err(invalid(&format!("it is over {max_mebibytes} MiB; check the path")));
     }
-    let text = decode(&bytes).ok_or_else(|| invalid(&complaint(&bytes)))?;
+    let text = decode(&bytes).ok_or_else(|| invalid(&decode_error(&bytes)))?;
     Ok(text.replace("\r\n", "\n"))
 }
 
 /// What is wrong with `bytes` that do not decode. A stray byte in UTF-8 is named with its line.
-pub fn complaint(bytes: &[u8]) -> String {
+pub fn decode_error(bytes: &[u8]) -> String {
     let place = match bytes.utf8_chunks().next() {
         Some(start) if !bytes.contains(&0) => {
             format!(" (see its line {})", 1 + start.valid().matches('\n').count())

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use ringport_ipc::board::Board;
 use ringport_ipc::host::{ReservedStdio, ThreadSettings};
-use ringport_ipc::socket::uid_of_strangers;
+use ringport_ipc::socket::overflow_uid;
 use ringport_wire::address::{self, Entry};
 use ringport_wire::hook::Hook;
 use ringport_wire::limits::{Limits, STACK_SIZES, within};
@@ -61,7 +61,7 @@ impl ServerBuilder {
     pub(crate) fn new() -> Self {
         let (uids, groups, token, admin_token) = Default::default();
         let own_uid =
-            Some(nix::unistd::geteuid().as_raw()).filter(|&own| Some(own) != uid_of_strangers());
+            Some(nix::unistd::geteuid().as_raw()).filter(|&own| Some(own) != overflow_uid());
         let settings = Settings {
             limits: Limits::default(),
             access: Access { own_uid, uids, groups, token, admin_token, no_auth: false },

@@ -166,7 +166,9 @@ impl AdmittedSession {
         let Core { id, identity, .. } = &*session;
         let welcome = session.welcome(extensions);
         let handshake_outcome = handshake::welcome(timed, welcome).and_then(|()| match memory {
-            Some(memory) => socket::hand_over(&read_loop.socket, memory.as_fd(), timed.deadline),
+            Some(memory) => {
+                socket::send_handshake_descriptor(&read_loop.socket, memory.as_fd(), timed.deadline)
+            }
             None => Ok(()),
         });
         let (peer, label) = (&identity.peer, printable(&identity.label));

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringport_ipc::blob::Arrivals;
+use ringport_ipc::blob::BlobReceiver;
 use ringport_ipc::board::Count;
 use ringport_wire::batch::Received;
 use ringport_wire::frame::{ABANDONED, ABORTED, Header, Kind, RequestId, Shutdown, UPLOAD};
@@ -48,7 +48,7 @@ pub(crate) struct Reader {
     /// Counts the clients that are dropped.
     registry: Arc<SessionRegistry>,
     inbox: Inbox,
-    blobs: Arrivals,
+    blobs: BlobReceiver,
     /// Inline jobs that wait for the client to read earlier replies.
     held: VecDeque<Job>,
     pub(crate) pace: Pace,
@@ -62,7 +62,8 @@ impl Reader {
         registry: Arc<SessionRegistry>,
     ) -> Self {
         let terms = session.server.terms;
-        let (inbox, blobs) = (Inbox::new(link, terms.max_message), Arrivals::per_session(terms));
+        let (inbox, blobs) =
+            (Inbox::new(link, terms.max_message), BlobReceiver::per_session(terms));
         let (services, held, pace) =
             (Arc::clone(pool.services()), VecDeque::new(), Pace::default());
         Self { session, services, pool, registry, inbox, blobs, held, pace }
@@ -70,7 +71,7 @@ impl Reader {
 
     /// How long a step may wait for the session's handlers to drop blobs.
     pub(crate) fn set_blob_timeout(&mut self, timeout: Duration) {
-        self.blobs.set_patience(timeout);
+        self.blobs.set_room_timeout(timeout);
     }
 
     pub(crate) fn link(&mut self) -> &mut dyn Receiver {

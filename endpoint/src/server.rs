@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use ringport_common::sync::{Enlistment, Waiters, Wakeups, lock};
+use ringport_common::sync::{Waiters, WakerRegistration, Wakeups, lock};
 use ringport_ipc::fork::Generation;
 use ringport_ipc::wait::block_on;
 use ringport_wire::admin::{SessionInfo, Stats};
@@ -131,11 +131,11 @@ impl Server {
 
     /// The async form of [`Server::wait`].
     pub async fn wait_async(&self) {
-        let mut enlistment = Enlistment::new(|waker| {
+        let mut registration = WakerRegistration::new(|waker| {
             self.generation.is_current()
                 && lock(&self.waiters).as_mut().is_some_and(|waiters| waiters.prune(waker))
         });
-        poll_fn(|cx| enlistment.note(cx.waker(), self.poll_stopped(Some(cx.waker())))).await;
+        poll_fn(|cx| registration.note(cx.waker(), self.poll_stopped(Some(cx.waker())))).await;
     }
 
     /// Shuts down by force and waits. Handlers that have not answered three seconds later are left

@@ -225,7 +225,7 @@ impl Sender for RingSender {
         self.spinner.spin(Deadline::Never, || self.shared.has_new_room())
     }
 
-    fn nudge(&mut self) {
+    fn force_wake_up(&mut self) {
         let _ = socket::ring(&self.shared.socket);
     }
 

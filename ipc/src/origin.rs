@@ -16,9 +16,9 @@ use crate::fork::Generation;
 /// A server's session, which tells when its requests are abandoned.
 pub trait Origin: Send + Sync {
     /// Has `waker` fire when the request `id` is abandoned, or now if it has been.
-    fn watch(&self, id: RequestId, waker: &Waker);
+    fn subscribe(&self, id: RequestId, waker: &Waker);
     /// Takes `waker` back.
-    fn unwatch(&self, id: RequestId, waker: &Waker);
+    fn unsubscribe(&self, id: RequestId, waker: &Waker);
 }
 
 thread_local! {
@@ -57,7 +57,7 @@ impl AbandonSubscription {
     /// Has `waker` fire when the request that this thread serves is abandoned.
     pub fn new(waker: Waker) -> Option<Self> {
         let (id, (session, generation)) = (REQUEST.get()?, SESSION.with_borrow(Clone::clone)?);
-        session.upgrade().filter(|_| generation.is_current())?.watch(id, &waker);
+        session.upgrade().filter(|_| generation.is_current())?.subscribe(id, &waker);
         Some(Self { session, generation, id, waker })
     }
 }
@@ -65,7 +65,7 @@ impl AbandonSubscription {
 impl Drop for AbandonSubscription {
     fn drop(&mut self) {
         if let Some(session) = self.session.upgrade().filter(|_| self.generation.is_current()) {
-            session.unwatch(self.id, &self.waker);
+            session.unsubscribe(self.id, &self.waker);
         }
     }
 }

@@ -13,7 +13,7 @@ use pyo3::prelude::*;
 use ringport::{Code, Error};
 use ringport_common::sync::lock;
 use ringport_ipc::fork::Generation;
-use ringport_ipc::wait::{Patience, Spinner};
+use ringport_ipc::wait::{PollProgress, Spinner};
 
 use crate::exchange::{self, Exchange};
 use crate::interpreter;
@@ -53,7 +53,7 @@ pub(crate) struct IntakeSender {
 #[pyclass(frozen, module = "ringport._native")]
 pub(crate) struct Intake {
     shared: Arc<Shared>,
-    spinner: Mutex<(Spinner, Patience)>,
+    spinner: Mutex<(Spinner, PollProgress)>,
     generation: Generation,
 }
 
@@ -117,9 +117,9 @@ impl Intake {
     fn poll(&self, waker: &Waker) -> Poll<Vec<Arrival>> {
         let has_request = || self.shared.has_request.load(Relaxed);
         let polls_again = {
-            let (spinner, patience) = &mut *lock(&self.spinner);
-            spinner.poll(patience, has_request);
-            patience.take_poll_again()
+            let (spinner, progress) = &mut *lock(&self.spinner);
+            spinner.poll(progress, has_request);
+            progress.take_poll_again()
         };
         if polls_again && !has_request() {
             waker.wake_by_ref();
@@ -137,8 +137,8 @@ impl Intake {
         self.shared.has_request.store(false, Relaxed);
         let requests = mem::take(&mut state.requests);
         drop(state);
-        let (spinner, patience) = &mut *lock(&self.spinner);
-        spinner.end_polling(mem::take(patience));
+        let (spinner, progress) = &mut *lock(&self.spinner);
+        spinner.end_polling(mem::take(progress));
         requests
     }
 }

@@ -54,12 +54,12 @@ pub fn unearned_credit() -> Error {
 
 /// A reader's count of the credit that it owes.
 #[derive(Clone, Copy, Debug)]
-pub struct Receipts {
+pub struct CreditOwed {
     threshold: u64,
     owed: u64,
 }
 
-impl Receipts {
+impl CreditOwed {
     /// For a window of `size` bytes. Credit goes back half a window at a time, which is rare
     /// enough to be cheap and early enough to keep the writer busy.
     pub fn new(size: u32) -> Self {
@@ -84,7 +84,7 @@ mod tests {
 
     #[test]
     fn a_reader_that_keeps_up_never_leaves_the_window_shut() {
-        let (mut window, mut receipts) = (Window::new(4096), Receipts::new(4096));
+        let (mut window, mut receipts) = (Window::new(4096), CreditOwed::new(4096));
         for len in (0..3000).chain([1 << 20, 0]) {
             assert!(window.is_open(), "shut before a record of {len} bytes");
             window.spend(len);

@@ -86,7 +86,7 @@ pub trait Sender: Send + fmt::Debug {
     }
 
     /// Makes the peer's socket readable even if it has not asked to be woken.
-    fn nudge(&mut self) {}
+    fn force_wake_up(&mut self) {}
 
     /// The requests that the peer is known to have left unread when it closed the link. This holds
     /// only under [`REFUSALS`](crate::extension::REFUSALS).

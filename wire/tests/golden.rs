@@ -9,7 +9,7 @@ use ringport_golden::examples;
 use ringport_wire::admin::{RequestInfo, SessionInfo, ShutdownSession};
 use ringport_wire::batch::Packer;
 use ringport_wire::extension::{Extensions, Member};
-use ringport_wire::flow::Receipts;
+use ringport_wire::flow::CreditOwed;
 use ringport_wire::frame::{ABANDONED, FREED, NOT_RUN, Notice};
 use ringport_wire::frame::{ABORTED, DESCRIPTOR, Header, Kind, RequestId, Shutdown, UPLOAD};
 use ringport_wire::handshake::{self, Extension, Hello, Welcome};
@@ -148,7 +148,7 @@ fn every_kind_of_frame_matches_its_golden_bytes() {
         ("end", of(Kind::End), b""),
         ("end-aborted", Header { flags: ABORTED, ..of(Kind::End) }, b""),
         ("complete", of(Kind::Complete), b""),
-        ("credit", Receipts::new(4096).consume(id, 2048).unwrap(), b""),
+        ("credit", CreditOwed::new(4096).consume(id, 2048).unwrap(), b""),
         ("cancel", of(Kind::Cancel), b""),
         ("credit-freed", Header { flags: FREED, ..of(Kind::Credit) }, b""),
         ("cancel-abandoned", Header { flags: ABANDONED, ..of(Kind::Cancel) }, b""),

@@ -7,7 +7,7 @@ use std::task::Waker;
 
 use ringport_common::sync::Wakeups;
 use ringport_ipc::lane::LaneReader;
-use ringport_wire::flow::Receipts;
+use ringport_wire::flow::CreditOwed;
 use ringport_wire::frame::Header;
 use ringport_wire::{Code, Error, Result};
 
@@ -31,7 +31,7 @@ struct TakenRecords {
     /// The caller has been given a reference to the first of `records`.
     is_lent: bool,
     lane: Option<Arc<LaneReader>>,
-    receipts: Option<Receipts>,
+    credit_owed: Option<CreditOwed>,
 }
 
 pub(super) enum Fetched {
@@ -86,7 +86,7 @@ impl Progress {
             Record::Copied(bytes) => bytes.size(),
             Record::Placed(range) => range.len(),
         };
-        taken.receipts.get_or_insert_with(|| Receipts::new(window)).consume(self.key.id, len)
+        taken.credit_owed.get_or_insert_with(|| CreditOwed::new(window)).consume(self.key.id, len)
     }
 
     /// Lends the next record of those taken, if there is one.

@@ -8,8 +8,8 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use ringport_common::sync::{Enlistment, Wakeups};
-use ringport_ipc::wait::Patience;
+use ringport_common::sync::{WakerRegistration, Wakeups};
+use ringport_ipc::wait::PollProgress;
 use ringport_wire::{Deadline, Result};
 
 use super::driver::TimerKey;
@@ -18,7 +18,7 @@ use super::{Check, Pause, Session, State};
 /// What one wait keeps from poll to poll. It must be [ended](Session::end_wait).
 #[derive(Debug, Default)]
 pub(crate) struct AsyncWait {
-    patience: Patience,
+    progress: PollProgress,
     timer: Option<TimerKey>,
 }
 
@@ -39,15 +39,16 @@ impl Session {
         mut check: impl Check<State, T>,
     ) -> Result<Option<T>> {
         let mut wait = EndOnDrop(self, AsyncWait::default());
-        let mut enlistment =
-            Enlistment::new(|waker| self.check_process().is_ok() && self.outbox.prune(waker));
+        let mut registration = WakerRegistration::new(|waker| {
+            self.check_process().is_ok() && self.outbox.prune(waker)
+        });
         poll_fn(|context| {
             let outcome = self.poll_wait(&mut wait.1, context.waker(), deadline, &mut check);
             // A future that times out leaves a waker behind too.
             if matches!(outcome, Some(Ok(None))) && self.outbox.prune(context.waker()) {
                 context.waker().wake_by_ref();
             }
-            enlistment.note(context.waker(), outcome)
+            registration.note(context.waker(), outcome)
         })
         .await
     }
@@ -64,11 +65,11 @@ impl Session {
         if let Err(forked) = self.check_process() {
             return Some(Err(forked));
         }
-        let pause = Pause::Poll(std::cell::Cell::from_mut(&mut wait.patience));
+        let pause = Pause::Poll(std::cell::Cell::from_mut(&mut wait.progress));
         if let Some(value) = self.wait(pause, &mut check) {
             return Some(Ok(Some(value)));
         }
-        if wait.patience.take_poll_again() && !deadline.has_passed() {
+        if wait.progress.take_poll_again() && !deadline.has_passed() {
             waker.wake_by_ref();
             return None;
         }
@@ -105,12 +106,12 @@ impl Session {
     /// spinner how it went.
     #[inline]
     pub(crate) fn end_wait(&self, wait: &mut AsyncWait) {
-        if (wait.timer.is_some() || wait.patience.has_begun()) && self.check_process().is_ok() {
-            let AsyncWait { patience, timer } = std::mem::take(wait);
+        if (wait.timer.is_some() || wait.progress.has_begun()) && self.check_process().is_ok() {
+            let AsyncWait { progress, timer } = std::mem::take(wait);
             self.with_state(|state, _| {
                 state.driver.cancel_timer(timer);
                 if let Some(reader) = &mut state.turns.reader {
-                    reader.waiter.end_polling(patience);
+                    reader.waiter.end_polling(progress);
                 }
             });
         }

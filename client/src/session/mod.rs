@@ -335,7 +335,7 @@ impl Session {
         self.with_state(|state, wakeups| {
             state.table.finish(cause, &not_run, wakeups);
             (state.is_disconnected, state.turns.reader) = (true, None);
-            state.turns.dismiss(wakeups);
+            state.turns.wake_followers(wakeups);
             state.driver.wake(wakeups);
         });
         let _ = self.socket.shutdown(Both);

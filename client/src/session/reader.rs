@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ringport_common::sync::Wakeups;
-use ringport_ipc::blob::Arrivals;
+use ringport_ipc::blob::BlobReceiver;
 use ringport_ipc::lane::LaneReader;
 use ringport_ipc::wait::Waiter;
 use ringport_wire::batch::Received;
@@ -22,7 +22,7 @@ use crate::Reply;
 pub(crate) struct Reader {
     pub(super) inbox: Inbox,
     pub(super) waiter: Waiter,
-    blobs: Arrivals,
+    blobs: BlobReceiver,
     window: u32,
     extensions: Extensions,
 }
@@ -34,7 +34,8 @@ impl Reader {
         terms: Terms,
         extensions: Extensions,
     ) -> Self {
-        let (inbox, blobs) = (Inbox::new(link, terms.max_message), Arrivals::per_message(terms));
+        let (inbox, blobs) =
+            (Inbox::new(link, terms.max_message), BlobReceiver::per_message(terms));
         Self { inbox, waiter, blobs, window: terms.stream_window, extensions }
     }
 

@@ -6,7 +6,7 @@ use std::ptr;
 use std::sync::MutexGuard;
 
 use ringport_common::sync::{Wakeups, lock};
-use ringport_ipc::wait::{Check, Patience, SharedReader, Turns, wait_in_turn};
+use ringport_ipc::wait::{Check, PollProgress, SharedReader, Turns, wait_in_turn};
 use ringport_wire::frame::{Header, Kind};
 use ringport_wire::inbox::Step;
 use ringport_wire::link::WaitFor;
@@ -40,7 +40,7 @@ pub(crate) enum Pause<'a> {
     /// Waits, up to this deadline.
     Until(Deadline),
     /// Stays awake for a moment at most. This is for a future's `poll`.
-    Poll(&'a Cell<Patience>),
+    Poll(&'a Cell<PollProgress>),
     /// Reads the socket without waiting, because an event loop has found it ready.
     Event,
     /// Like `Event`, for the keeper of a client that reconnects. If there is an event loop, it is
@@ -177,9 +177,9 @@ impl Session {
                 }
                 return reader.waiter.wait(link, self.outbox.wants_room(), deadline);
             }
-            Pause::Poll(patience) => patience.update(|mut patience| {
-                reader.waiter.poll(link, &mut patience);
-                patience
+            Pause::Poll(progress) => progress.update(|mut progress| {
+                reader.waiter.poll(link, &mut progress);
+                progress
             }),
             Pause::Keeper => {
                 // This empties the socket, and is how its end is noticed.

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use mio::{Interest, Poll};
-use ringport_ipc::socket::PathWatch;
+use ringport_ipc::socket::PathMonitor;
 
 use super::{ACCEPTORS, Acceptor, PATHS, watch};
 
@@ -14,7 +14,7 @@ const RETRY: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub(super) struct AddressRestorer {
-    watch: Option<PathWatch>,
+    watch: Option<PathMonitor>,
     /// When to call [`AddressRestorer::restore`].
     pub(super) due: Option<Instant>,
     /// The errors of the last try, so that one which repeats is logged only once.
@@ -42,8 +42,8 @@ impl AddressRestorer {
         for (address, listener) in acceptors.filter_map(Acceptor::as_unix) {
             if self.watch.is_none() {
                 let is_polled =
-                    |paths: &PathWatch| watch(poll, paths, PATHS, Interest::READABLE).is_ok();
-                self.watch = PathWatch::new().ok().filter(is_polled);
+                    |paths: &PathMonitor| watch(poll, paths, PATHS, Interest::READABLE).is_ok();
+                self.watch = PathMonitor::new().ok().filter(is_polled);
             }
             // The watch comes first, so that no removal is missed between the check and the watch.
             if self.watch.as_ref().is_none_or(|paths| paths.add(listener).is_err()) {

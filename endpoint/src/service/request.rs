@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use ringport_ipc::Blob;
-use ringport_ipc::blob::Arrivals;
+use ringport_ipc::blob::BlobReceiver;
 use ringport_ipc::fork::Generation;
 use ringport_wire::frame::{FREED, Header, Kind, RequestId, UPLOAD};
 use ringport_wire::limits::SMALL_BLOB;
@@ -71,7 +71,7 @@ impl RequestExtras {
     pub(crate) fn gather(
         session: &Arc<Core>,
         header: Header,
-        blobs: &mut Arrivals,
+        blobs: &mut BlobReceiver,
     ) -> Result<Box<Self>> {
         let blobs = blobs.take()?;
         let _charge = session.charge(header.value as usize + memory_of_small(&blobs))?;

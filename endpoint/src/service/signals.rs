@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringport_common::sync::Enlistment;
+use ringport_common::sync::WakerRegistration;
 use ringport_wire::{Code, Deadline, Result};
 
 use crate::session::{Core, StopFlags, StopSignal};
@@ -80,10 +80,10 @@ impl Signals {
     }
 
     async fn until(&self, test: fn(StopFlags) -> bool) {
-        let mut enlistment = Enlistment::new(|waker| self.signal.prune(waker));
+        let mut registration = WakerRegistration::new(|waker| self.signal.prune(waker));
         poll_fn(|context| {
             let flags = self.signal.poll(Some(context.waker()));
-            enlistment.note(context.waker(), test(flags).then_some(()))
+            registration.note(context.waker(), test(flags).then_some(()))
         })
         .await;
     }

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use std::{fmt, mem};
 
-use ringport_common::sync::{Enlistment, Wakeups, cooperate};
+use ringport_common::sync::{WakerRegistration, Wakeups, cooperate};
 use ringport_wire::batch::Packer;
 use ringport_wire::frame::{ABORTED, Header, Kind};
 use ringport_wire::{Deadline, Result};
@@ -222,8 +222,9 @@ impl SubChannelWriter {
         mut poll: impl FnMut(Option<&Waker>) -> Option<Result<()>>,
     ) -> Result<()> {
         cooperate().await;
-        let mut enlistment = Enlistment::new(|waker| self.outflow.prune(&self.session, waker));
-        poll_fn(|context| enlistment.note(context.waker(), poll(Some(context.waker())))).await
+        let mut registration =
+            WakerRegistration::new(|waker| self.outflow.prune(&self.session, waker));
+        poll_fn(|context| registration.note(context.waker(), poll(Some(context.waker())))).await
     }
 
     fn write_by(&self, record: &[u8], deadline: Deadline) -> Result<()> {

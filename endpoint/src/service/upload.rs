@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use ringport_wire::batch::Received;
-use ringport_wire::flow::Receipts;
+use ringport_wire::flow::CreditOwed;
 use ringport_wire::frame::{Header, Kind, RequestId};
 use ringport_wire::{Deadline, Result};
 
@@ -48,7 +48,7 @@ pub struct UploadReader {
     session: Arc<Core>,
     id: RequestId,
     inflow: Arc<Inflow>,
-    receipts: Receipts,
+    credit_owed: CreditOwed,
     /// The message that is being read: one record, or a batch of them.
     current: Received,
     /// The `Stream` has given its error, and so has ended.
@@ -66,7 +66,7 @@ impl UploadReader {
             session: Arc::clone(session),
             id,
             inflow,
-            receipts: Receipts::new(size),
+            credit_owed: CreditOwed::new(size),
             current: Received::default(),
             #[cfg(feature = "tokio")]
             has_failed: false,
@@ -130,7 +130,7 @@ impl UploadReader {
 
     /// Makes `record` the current message, and sends the client any credit that is due.
     fn start_message(&mut self, record: Received) {
-        if let Some(credit) = self.receipts.consume(self.id, record.size()) {
+        if let Some(credit) = self.credit_owed.consume(self.id, record.size()) {
             // An answer ends the stream while it holds the outbox, so no credit can follow it.
             let mut outgoing = self.session.outbox.lock();
             if self.inflow.refund(credit.value) {

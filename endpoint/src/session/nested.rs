@@ -22,11 +22,11 @@ impl Core {
 }
 
 impl Origin for Core {
-    fn watch(&self, id: RequestId, waker: &Waker) {
+    fn subscribe(&self, id: RequestId, waker: &Waker) {
         self.with_table(|table, wakeups| table.watch_abandonment(id, waker, wakeups));
     }
 
-    fn unwatch(&self, id: RequestId, waker: &Waker) {
+    fn unsubscribe(&self, id: RequestId, waker: &Waker) {
         self.with_table(|table, _| table.unwatch_abandonment(id, waker));
     }
 }

@@ -30,7 +30,7 @@ impl DueNotices {
                 ..Header::new(Kind::Notice, RequestId::default())
             });
             // A client that waits for nothing has not asked to be woken.
-            outgoing.nudge();
+            outgoing.force_wake_up();
         }
     }
 

@@ -1,9 +1,9 @@
 //! Blobs: buffers that change hands without a copy.
 
 mod aligned;
-mod arrivals;
 mod mapping;
 mod mutable;
+mod receiver;
 
 use std::fs::File;
 use std::ops::Deref;
@@ -21,10 +21,10 @@ use ringport_wire::outbox::Attachment;
 use ringport_wire::{Code, Error, Result};
 
 use self::aligned::AlignedBytes;
-pub use self::arrivals::Arrivals;
-use self::arrivals::QuotaShare;
 use self::mapping::{Mapping, prefer_huge_pages};
 pub use self::mutable::BlobMut;
+pub use self::receiver::BlobReceiver;
+use self::receiver::QuotaShare;
 use crate::fork::Checked;
 use crate::memfd::{self, FIXED_SIZE};
 

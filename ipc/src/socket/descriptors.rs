@@ -106,7 +106,11 @@ fn close_in_background(socket: &Socket, strays: Vec<OwnedFd>) {
 }
 
 /// Passes the descriptor that ends the handshake. A long welcome may have filled the socket.
-pub fn hand_over(socket: &Socket, descriptor: BorrowedFd<'_>, deadline: Deadline) -> Result<()> {
+pub fn send_handshake_descriptor(
+    socket: &Socket,
+    descriptor: BorrowedFd<'_>,
+    deadline: Deadline,
+) -> Result<()> {
     loop {
         let cause = match send_descriptor(socket, descriptor) {
             Ok(()) => return Ok(()),
@@ -165,10 +169,12 @@ mod tests {
         let memory = memfd::create(c"test", 0).unwrap();
         let send = || near.send_with_flags(&[0; 4096], SEND.bits()).ok();
         let mut welcome = vec![0; std::iter::from_fn(send).sum()];
-        let late = hand_over(&near, memory.as_fd(), Deadline::Now).unwrap_err();
+        let late = send_handshake_descriptor(&near, memory.as_fd(), Deadline::Now).unwrap_err();
         assert_eq!(late.code(), Code::TimedOut);
 
-        let server = thread::spawn(move || hand_over(&near, memory.as_fd(), Deadline::Never));
+        let server = thread::spawn(move || {
+            send_handshake_descriptor(&near, memory.as_fd(), Deadline::Never)
+        });
         io::Read::read_exact(&mut &far, &mut welcome).unwrap();
         await_descriptor(&far, Deadline::Never).unwrap();
         server.join().unwrap().unwrap();

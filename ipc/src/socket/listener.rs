@@ -250,9 +250,9 @@ impl Drop for Listener {
 
 /// Becomes readable when a [`Listener`] may need to be [restored](Listener::restore).
 #[derive(Debug)]
-pub struct PathWatch(Inotify);
+pub struct PathMonitor(Inotify);
 
-impl PathWatch {
+impl PathMonitor {
     /// A watch on nothing yet.
     pub fn new() -> io::Result<Self> {
         let flags = InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK;
@@ -277,7 +277,7 @@ impl PathWatch {
     }
 }
 
-impl AsFd for PathWatch {
+impl AsFd for PathMonitor {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }

@@ -17,12 +17,12 @@ use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout};
 
 pub use self::descriptors::{
-    await_descriptor, discard_input, hand_over, receive, ring, send_descriptor,
+    await_descriptor, discard_input, receive, ring, send_descriptor, send_handshake_descriptor,
 };
 pub use self::inherited::{Inherited, inherited_listeners};
 pub use self::keep_alive::KeepAlive;
-pub use self::listener::{Listener, PathWatch, accept_local};
-pub use self::peer::{Credentials, credentials, uid_of_strangers};
+pub use self::listener::{Listener, PathMonitor, accept_local};
+pub use self::peer::{Credentials, credentials, overflow_uid};
 pub use self::place::{Place, connect, path_of};
 pub use self::roster::Roster;
 use crate::fork::Private;

@@ -44,7 +44,7 @@ fn is_unknown_option(cause: &io::Error) -> bool {
 
 /// The uid that [`credentials`] gives for every user whom this user namespace does not map, if it
 /// leaves any out. That is usually 65534, which is also `nobody`.
-pub fn uid_of_strangers() -> Option<u32> {
+pub fn overflow_uid() -> Option<u32> {
     let read = |path| fs::read_to_string(path).ok();
     if maps_everyone(&read("/proc/self/uid_map")?) {
         return None;

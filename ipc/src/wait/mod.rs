@@ -18,7 +18,7 @@ use ringport_wire::{Deadline, Result};
 
 use self::alarm::{Alarm, Edge};
 pub use self::park::{Parker, block_on, with_parker};
-pub use self::spinner::{Patience, Spinner};
+pub use self::spinner::{PollProgress, Spinner};
 pub use self::turns::{Check, SharedReader, Turns, wait_in_turn};
 use crate::host;
 use crate::socket::{KeepAlive, Socket};
@@ -176,15 +176,15 @@ impl Waiter {
 
     /// One poll's share of [`Waiter::wait`], for a future. It never sleeps.
     #[inline]
-    pub fn poll(&mut self, link: &mut dyn Receiver, patience: &mut Patience) {
+    pub fn poll(&mut self, link: &mut dyn Receiver, progress: &mut PollProgress) {
         if link.begin_spin() {
-            self.spinner.poll(patience, || link.is_ready(false));
+            self.spinner.poll(progress, || link.is_ready(false));
         }
     }
 
     /// The future that has been [polling](Waiter::poll) is done.
-    pub fn end_polling(&mut self, patience: Patience) {
-        self.spinner.end_polling(patience);
+    pub fn end_polling(&mut self, progress: PollProgress) {
+        self.spinner.end_polling(progress);
     }
 
     /// Returns when the waker fires. This is for a link that has ended.

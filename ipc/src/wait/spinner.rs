@@ -74,7 +74,7 @@ pub struct Spinner {
 
 /// How far one future has got with yielding, or with the long spin that replaces it.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Patience {
+pub struct PollProgress {
     start: Option<Instant>,
     phase: Phase,
     polls_again: bool,
@@ -89,7 +89,7 @@ enum Phase {
     Over,
 }
 
-impl Patience {
+impl PollProgress {
     /// Whether the future has been pending.
     #[inline]
     pub fn has_begun(&self) -> bool {
@@ -170,9 +170,9 @@ impl Spinner {
 
     /// One poll's share of [`Spinner::spin`], for a future.
     #[inline]
-    pub fn poll(&mut self, patience: &mut Patience, is_ready: impl Fn() -> bool) {
-        if patience.has_begun() || !self.spin_briefly(&is_ready) {
-            self.poll_yielding(patience, &is_ready);
+    pub fn poll(&mut self, progress: &mut PollProgress, is_ready: impl Fn() -> bool) {
+        if progress.has_begun() || !self.spin_briefly(&is_ready) {
+            self.poll_yielding(progress, &is_ready);
         }
     }
 
@@ -180,9 +180,9 @@ impl Spinner {
     /// runtime's other tasks get their turn before the machine's other threads do, and requests
     /// that are due go out together.
     #[inline(never)]
-    fn poll_yielding(&mut self, patience: &mut Patience, is_ready: &dyn Fn() -> bool) {
+    fn poll_yielding(&mut self, progress: &mut PollProgress, is_ready: &dyn Fn() -> bool) {
         let now = Instant::now();
-        patience.phase = match (patience.start, patience.phase) {
+        progress.phase = match (progress.start, progress.phase) {
             (None, _) if self.may_yield(now) => Phase::Yielding(0),
             (None, _) if self.may_spin_long() => Phase::LongSpinning,
             (Some(start), Phase::Yielding(2..)) if now - start >= self.yield_limit() => {
@@ -198,13 +198,13 @@ impl Spinner {
             }
             _ => Phase::Over,
         };
-        patience.start.get_or_insert(now);
-        patience.polls_again = patience.phase != Phase::Over;
+        progress.start.get_or_insert(now);
+        progress.polls_again = progress.phase != Phase::Over;
     }
 
     /// The future that has been [polling](Spinner::poll) is done.
-    pub fn end_polling(&mut self, patience: Patience) {
-        match (patience.start, patience.phase) {
+    pub fn end_polling(&mut self, progress: PollProgress) {
+        match (progress.start, progress.phase) {
             (Some(start), Phase::Yielding(_)) => {
                 self.record_yielding(start, Instant::now(), true);
             }

@@ -79,7 +79,7 @@ impl<Reader> Turns<Reader> {
     }
 
     /// Wakes every follower, because there is no more to read.
-    pub fn dismiss(&mut self, wakeups: &mut Wakeups) {
+    pub fn wake_followers(&mut self, wakeups: &mut Wakeups) {
         self.followers.drain(..).for_each(|follower| wakeups.push(follower));
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use ringport_common::sync::{Enlistment, Waiters};
+use ringport_common::sync::{Waiters, WakerRegistration};
 use ringport_ipc::wait::block_on;
 use ringport_wire::hook::Direction;
 use ringport_wire::{Deadline, Error, Result};
@@ -198,13 +198,13 @@ impl<M: 'static> Pipeline<M> {
     /// Polls until there is a value. If the future is dropped first, its waker is taken off the
     /// lists.
     async fn poll_until<T>(&self, mut poll: impl FnMut(Option<&Waker>) -> Option<T>) -> T {
-        let mut enlistment = Enlistment::new(|waker| {
+        let mut registration = WakerRegistration::new(|waker| {
             self.runner.update(|State { senders, receivers, drain_waiters, .. }| {
                 let lists = senders.iter_mut().chain(receivers).chain([drain_waiters]);
                 lists.fold(false, |is_pruned, list| list.prune(waker) | is_pruned)
             })
         });
-        poll_fn(|context| enlistment.note(context.waker(), poll(Some(context.waker())))).await
+        poll_fn(|context| registration.note(context.waker(), poll(Some(context.waker())))).await
     }
 }
 

@@ -27,7 +27,7 @@ fn a_receive_that_is_cancelled_at_any_instant_loses_nothing(backend: &mut Backen
         assert_eq!(code(receiver.receive_timeout(&[&queue], Duration::ZERO)), Code::TimedOut);
         sender.meet("ready");
         for number in 0..COUNT {
-            // Patience grows with each cancel, so a slow machine gets there too.
+            // PollProgress grows with each cancel, so a slow machine gets there too.
             let attempt = |count: u64| {
                 let timeout = Duration::from_micros(rng.u64(..=count * count * 10));
                 receiver.receive_timeout(&[&queue], timeout).ok()

@@ -184,10 +184,10 @@ impl Outgoing<'_> {
         self.state.link.is_none()
     }
 
-    /// See [`Sender::nudge`].
-    pub fn nudge(&mut self) {
+    /// See [`Sender::force_wake_up`].
+    pub fn force_wake_up(&mut self) {
         if let Some(link) = &mut self.state.link {
-            link.nudge();
+            link.force_wake_up();
         }
     }
 

@@ -98,7 +98,7 @@ impl State {
         self.end.get_or_insert(outcome);
         wakeups.take(&mut self.end_waiters);
         wakeups.take(&mut self.stalled_senders);
-        self.turns.dismiss(wakeups);
+        self.turns.wake_followers(wakeups);
     }
 }
 

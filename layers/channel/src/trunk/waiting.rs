@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Instant;
 
-use ringport_common::sync::{Enlistment, Wakeups, cooperate, lock};
+use ringport_common::sync::{WakerRegistration, Wakeups, cooperate, lock};
 use ringport_ipc::wait::{self, SharedReader, Turns, block_on, wait_in_turn};
 use ringport_wire::{Code, Deadline, Error, Result};
 
@@ -66,14 +66,14 @@ impl Trunk {
     ) -> Result<T> {
         cooperate().await;
         let mut pump_guard = None;
-        let mut enlistment = Enlistment::new(|waker| self.prune(id, waker));
+        let mut registration = WakerRegistration::new(|waker| self.prune(id, waker));
         poll_fn(|context| {
             self.check_process()?;
             let outcome = self.update(|state, _| check(state, Some(context.waker())));
             if outcome.is_none() {
                 pump_guard.get_or_insert_with(|| self.keep_pumping());
             }
-            enlistment.note(context.waker(), outcome)
+            registration.note(context.waker(), outcome)
         })
         .await
     }

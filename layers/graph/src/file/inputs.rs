@@ -203,7 +203,7 @@ fn interpret(path: &Path, raw: Value, kind: Option<Type>) -> Result<Value> {
         Type::Deep => Err(invalid("only a folder is of type deep")),
         kind => text_file::decode(raw.as_bytes())
             .ok_or_else(|| {
-                let complaint = text_file::complaint(raw.as_bytes());
+                let complaint = text_file::decode_error(raw.as_bytes());
                 invalid(format!(r#"{complaint}, or write type = "bytes""#))
             })
             .and_then(|text| Value::text(text).convert(kind)),

@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use ringport_common::sync::{Enlistment, lock};
+use ringport_common::sync::{WakerRegistration, lock};
 use ringport_ipc::wait::block_on;
 use ringport_wire::{Code, Deadline, Result};
 
@@ -174,11 +174,11 @@ impl Graph {
 
     /// The same, as a future.
     pub async fn settle_async(&self) {
-        let mut enlistment =
-            Enlistment::new(|waker| lock(&self.core().state).settle_waiters.prune(waker));
+        let mut registration =
+            WakerRegistration::new(|waker| lock(&self.core().state).settle_waiters.prune(waker));
         poll_fn(|context| -> Poll<()> {
             let waker = context.waker();
-            enlistment.note(waker, self.0.poll(Machine::is_settled, Some(waker)))
+            registration.note(waker, self.0.poll(Machine::is_settled, Some(waker)))
         })
         .await;
     }

@@ -18,11 +18,11 @@ use super::{AlignedBytes, Blob, Memory, cannot_allocate, create};
 /// A blob that cannot be had, because of a limit or a missing seal, fails its message and leaves
 /// the session usable.
 #[derive(Debug)]
-pub struct Arrivals {
+pub struct BlobReceiver {
     quota: Arc<Quota>,
     /// The quota lasts as long as the blobs do, and not only for one message.
     is_held_to_quota: bool,
-    patience: Duration,
+    room_timeout: Duration,
     /// A wait for room has timed out, and no large blob has fitted since. Another wait would not
     /// help.
     has_wait_timed_out: bool,
@@ -65,16 +65,16 @@ pub(super) struct QuotaShare {
     len: u64,
 }
 
-impl Arrivals {
+impl BlobReceiver {
     /// For a server, where the limits bind all of a session's blobs that are still alive.
     pub fn per_session(terms: Terms) -> Self {
-        let (patience, has_wait_timed_out, id, blobs, refusal, missing, partial) =
+        let (room_timeout, has_wait_timed_out, id, blobs, refusal, missing, partial) =
             Default::default();
         let quota = Quota::new(terms);
         Self {
             quota,
             is_held_to_quota: true,
-            patience,
+            room_timeout,
             has_wait_timed_out,
             id,
             blobs,
@@ -90,8 +90,8 @@ impl Arrivals {
     }
 
     /// How long a blob waits for others to be freed before it is refused. By default it does not.
-    pub fn set_patience(&mut self, patience: Duration) {
-        self.patience = patience;
+    pub fn set_room_timeout(&mut self, room_timeout: Duration) {
+        self.room_timeout = room_timeout;
     }
 
     /// Takes a frame of the kind [`Kind::Blob`] or [`Kind::BlobData`].
@@ -208,7 +208,7 @@ impl Arrivals {
         };
         let mut used = lock(used);
         if is_possible && !fits(&used) && !self.has_wait_timed_out {
-            let waited = freed.wait_timeout_while(used, self.patience, |used| {
+            let waited = freed.wait_timeout_while(used, self.room_timeout, |used| {
                 used.is_awaited = !fits(used);
                 used.is_awaited
             });
