@@ -4,7 +4,7 @@
 //! process passes through one RabbitMQ queue, even if the sender is a client of the same broker, so
 //! there is one order. Regular queues and their memberships are wholly in RabbitMQ.
 //!
-//! One thread runs a [`Bridge`] for each connection, and a task in it for each session. When the
+//! One thread runs a `Bridge` for each connection, and a task in it for each session. When the
 //! connection ends so do the sessions, and their clients start afresh, as after any restart.
 //!
 //! This crate is a part of `ringport`. Depend on that one: only what it re-exports is stable.
