@@ -24,6 +24,7 @@
 //! | call | [`Request`], [`Responder`] | [`Client::call`], [`Reply`] |
 //! | stream to the client | [`Responder::open`], [`SubChannel`] | [`Client::submit`], [`Call`] |
 //! | stream to the server | [`Request::take_upload`] | [`RequestBuilder::duplex`] |
+//! | pass [`Metadata`] | [`Request::metadata`], [`Responder::add_trailer`] | [`RequestBuilder::metadata`], [`Reply::trailers`] |
 //! | cancel | [`Signals`] | [`Call::cancel`], or drop the call |
 //! | hand over a large buffer | [`Responder::attach`] | [`RequestBuilder::attach`], [`BlobMut`] |
 //! | shut down | [`Server::start_shutdown`] | [`Client::shutdown`] |
@@ -43,13 +44,20 @@ pub use ringport_client::{
 };
 #[cfg(feature = "tokio")]
 pub use ringport_endpoint::typed_async;
+#[cfg(feature = "json")]
+pub use ringport_endpoint::typed_json;
+#[cfg(all(feature = "json", feature = "tokio"))]
+pub use ringport_endpoint::typed_json_async;
 pub use ringport_endpoint::{
-    Fresh, Peer, Request, Responder, Server, ServerBuilder, Session, Signals, Streamed, SubChannel,
-    SubChannelWriter, UploadReader, typed,
+    Fresh, Next, Peer, Request, Responder, Server, ServerBuilder, Session, Signals, Streamed,
+    SubChannel, SubChannelWriter, UploadReader, typed,
 };
 #[cfg(feature = "graph-core")]
 #[doc(inline)]
 pub use ringport_graph as graph;
+#[cfg(feature = "grpc")]
+#[doc(inline)]
+pub use ringport_grpc as grpc;
 pub use ringport_ipc::{Blob, BlobMut};
 #[cfg(feature = "pipeline")]
 #[doc(inline)]
@@ -61,20 +69,24 @@ pub use ringport_wire::codec::{decode, encode};
 pub use ringport_wire::frame::Shutdown;
 pub use ringport_wire::limits::Limits;
 pub use ringport_wire::link::LinkKind;
-pub use ringport_wire::{Code, Error, Result, Token};
+pub use ringport_wire::{Code, Error, Metadata, Result, Token};
 
 pub use ringport_wire::hook;
 
 /// The examples in the manual are compiled, and run where they can be, as tests.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
-#[cfg_attr(feature = "tokio", doc = include_str!("../docs/guide.md"))]
+#[cfg_attr(all(feature = "json", feature = "tokio"), doc = include_str!("../docs/guide.md"))]
 #[cfg_attr(feature = "channel", doc = include_str!("../docs/channels.md"))]
 struct Manual;
 
 #[cfg(doctest)]
 #[doc = include_str!("../docs/restarts.md")]
 struct RestartsPage;
+
+#[cfg(all(doctest, feature = "grpc"))]
+#[doc = include_str!("../docs/grpc.md")]
+struct GrpcPage;
 
 #[cfg(all(doctest, feature = "compression"))]
 #[doc = include_str!("../docs/pipeline.md")]

@@ -90,6 +90,13 @@ typedef struct {
 // A length of time. Negative values other than `RINGPORT_FOREVER` are `RINGPORT_INVALID`.
 typedef int64_t ringport_nanoseconds;
 
+// One entry of a request's metadata, or one header or trailer of its answer. The value is UTF-8,
+// unless the name ends in "-bin". A name arrives in lower case. Neither has a NUL at its end.
+typedef struct {
+    ringport_bytes name;
+    ringport_bytes value;
+} ringport_entry;
+
 // An item, which is yours to free, or the end marker.
 typedef struct {
     // NULL in the end marker.
@@ -118,6 +125,10 @@ typedef struct {
     size_t blob_count;
     // Not 0: it is safe to run twice, so a client that reconnects sends it again even if it may have run.
     uint64_t idempotent;
+    // An array of entries for the request's metadata, of up to 64 KiB in all.
+    const ringport_entry *metadata;
+    // The number of entries in `metadata`.
+    size_t metadata_count;
 } ringport_request_options;
 
 // The options of `ringport_client_connect`.
@@ -309,6 +320,13 @@ ringport_code ringport_call_cancel(const ringport_call *call);
 // Frees a call, and cancels its request if that has not been answered.
 void ringport_call_free(ringport_call *call);
 
+// One of the headers that the service sends ahead of its records and its answer, after a wait for
+// them. There are none if one of those comes first.
+ringport_code ringport_call_header(const ringport_call *call,
+                                   size_t index,
+                                   ringport_nanoseconds timeout,
+                                   ringport_entry *header);
+
 // The next record. A large one is read where the server wrote it, so it is valid only until the
 // next function on this call, other than `ringport_call_cancel`.
 //
@@ -490,6 +508,10 @@ ringport_code ringport_client_wait_connected(const ringport_client *client,
 // The name of a code, such as "TIMED_OUT". A number that has none gives "UNKNOWN".
 const char *ringport_code_name(ringport_code code);
 
+// One of the headers that came with this thread's last failure. It is valid until the next failure.
+// This function's own code does not count as one.
+ringport_code ringport_error_header(size_t index, ringport_entry *header);
+
 // 1 if the request of this thread's last failure may have reached its handler, and 0 if it is safe to
 // send again, whatever it does. Go by this and not by the code, since a handler can answer with any.
 uint32_t ringport_error_may_have_run(void);
@@ -497,6 +519,9 @@ uint32_t ringport_error_may_have_run(void);
 // Why this thread's last failure happened, as one line that is safe to print, or "" if it has had
 // none. The text is valid until the thread's next failure.
 const char *ringport_error_message(void);
+
+// Like `ringport_error_header`, for the trailers.
+ringport_code ringport_error_trailer(size_t index, ringport_entry *trailer);
 
 // The bytes of an item. They have no NUL at their end.
 ringport_code ringport_item_body(const ringport_item *item, ringport_bytes *body);
@@ -518,6 +543,16 @@ ringport_code ringport_reply_body(const ringport_reply *reply, ringport_bytes *b
 
 // Frees a reply.
 void ringport_reply_free(ringport_reply *reply);
+
+// One of the headers that came with a reply.
+ringport_code ringport_reply_header(const ringport_reply *reply,
+                                    size_t index,
+                                    ringport_entry *header);
+
+// One of the trailers that came with a reply.
+ringport_code ringport_reply_trailer(const ringport_reply *reply,
+                                     size_t index,
+                                     ringport_entry *trailer);
 
 // Adds a channel, with a key of your choice. The selector has a handle of its own on it, until
 // its end marker.

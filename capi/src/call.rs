@@ -1,8 +1,9 @@
 //! A request in flight.
 
 use std::mem::MaybeUninit;
+use std::sync::OnceLock;
 
-use ringport::Canceller;
+use ringport::{Canceller, Metadata, Result};
 
 use crate::code::Status;
 use crate::interop::{self, Bytes, Exclusive, Nanoseconds, Wait, guard, output, required};
@@ -12,11 +13,27 @@ use crate::reply::Reply;
 pub struct Call {
     inner: Exclusive<ringport::Call>,
     canceller: Canceller,
+    headers: OnceLock<Metadata>,
 }
 
 impl Call {
     pub fn new(call: ringport::Call) -> Self {
-        Self { canceller: call.canceller(), inner: Exclusive::new("call", call) }
+        let (canceller, headers) = (call.canceller(), OnceLock::new());
+        Self { canceller, inner: Exclusive::new("call", call), headers }
+    }
+
+    /// The headers, which are kept once they have come so that they can be lent.
+    pub fn headers(&self, timeout: Nanoseconds) -> Result<&Metadata> {
+        let wait = Wait::new(timeout, "timeout")?;
+        if let Some(headers) = self.headers.get() {
+            return Ok(headers);
+        }
+        let headers = self.inner.with(|call| match wait {
+            Wait::No => call.try_headers(),
+            Wait::For(time) => call.headers_timeout(time),
+            Wait::Forever => call.headers(),
+        })?;
+        Ok(self.headers.get_or_init(|| headers))
     }
 }
 

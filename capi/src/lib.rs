@@ -19,6 +19,7 @@ mod connect;
 mod interop;
 mod item;
 mod log;
+mod metadata;
 mod reply;
 mod request;
 mod selector;

@@ -12,6 +12,7 @@ use crate::code::Status;
 use crate::interop::{
     self, Bytes, FOREVER, Nanoseconds, Wait, guard, guard_start, output, required,
 };
+use crate::metadata::Entry;
 use crate::reply::Reply;
 use crate::upload::Upload;
 
@@ -27,6 +28,10 @@ pub struct RequestOptions {
     blob_count: usize,
     /// Not 0: it is safe to run twice, so a client that reconnects sends it again even if it may have run.
     idempotent: u64,
+    /// An array of entries for the request's metadata, of up to 64 KiB in all.
+    metadata: *const Entry,
+    /// The number of entries in `metadata`.
+    metadata_count: usize,
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers, with no gaps.
@@ -164,6 +169,13 @@ unsafe fn with_options(
     for blob in unsafe { interop::array(options.blobs, options.blob_count, "blobs") }? {
         // SAFETY: the caller's promise.
         request = request.attach(required(unsafe { blob.as_ref() }, "blobs[i]")?.0.clone());
+    }
+    // SAFETY: the caller's promise.
+    for entry in unsafe { interop::array(options.metadata, options.metadata_count, "metadata") }? {
+        // SAFETY: the caller's promise.
+        let name = String::from_utf8_lossy(unsafe { entry.name.get("metadata[i].name") }?);
+        // SAFETY: the caller's promise.
+        request = request.metadata(&name, unsafe { entry.value.get("metadata[i].value") }?);
     }
     Ok(request.idempotent(options.idempotent != 0))
 }

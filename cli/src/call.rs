@@ -4,12 +4,12 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
-use ringport_client::{Call, Client, ClientBuilder};
+use ringport_client::{Call, Client, ClientBuilder, Reply};
 use ringport_common::text::printable;
 #[cfg(feature = "compression")]
 use ringport_pipeline::{Kind, Stages, compression};
 use ringport_wire::admin::RESERVED_PREFIX;
-use ringport_wire::{Code, Deadline};
+use ringport_wire::{Code, Deadline, Metadata};
 
 use crate::connect::{Connection, connect_failure, link_name};
 use crate::failure::{Failure, Outcome};
@@ -43,13 +43,17 @@ pub(crate) struct Options {
     /// The request's body; put -- before one that starts with - [default: all of stdin]
     text: Option<OsString>,
 
-    /// Say on stderr which link and stages are used, and why earlier entries failed
+    /// Say on stderr which link and stages are used, why earlier entries failed, and the headers and trailers
     #[arg(short, long)]
     verbose: bool,
 
     /// Cancel the request after this long, such as 2.5 (seconds) or 500ms
     #[arg(long, value_name = "TIME", value_parser = positive_duration)]
     timeout: Option<Duration>,
+
+    /// Add an entry to the request's metadata. May be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_entry)]
+    metadata: Vec<(String, String)>,
 
     /// Wait this long for a server that is not there yet, or is restarting
     #[arg(long, value_name = "TIME", value_parser = positive_duration)]
@@ -86,12 +90,22 @@ pub(crate) fn run(options: Options) -> Outcome {
     };
 
     let interrupt = Interrupt::watch()?;
-    let call = client.request(&service).timeout(timeout).submit(body)?;
+    let request = client.request(&service).timeout(timeout);
+    let request =
+        options.metadata.iter().fold(request, |it, (name, value)| it.metadata(name, value));
+    let call = request.submit(body)?;
     let canceller = call.canceller();
     interrupt.on_signal(move || canceller.cancel());
 
     let mut stdout = Stdout::open()?;
     let copied = copy_to_stdout(call, &mut stdout);
+    match &copied {
+        Ok(reply) if verbose => describe_metadata(reply.headers(), reply.trailers()),
+        Err(Failure::Error(error)) if verbose => {
+            describe_metadata(error.headers(), error.trailers())
+        }
+        _ => {}
+    }
     let finished = stdout.finish();
     interrupt.check()?;
     copied.and(finished).map_err(|failure| match failure {
@@ -100,6 +114,22 @@ pub(crate) fn run(options: Options) -> Outcome {
         }
         other => other,
     })
+}
+
+fn parse_entry(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE")?;
+    Ok((name.into(), value.into()))
+}
+
+fn describe_metadata(headers: &Metadata, trailers: &Metadata) {
+    for (kind, metadata) in [("header", headers), ("trailer", trailers)] {
+        for (name, value) in metadata.iter() {
+            match str::from_utf8(value) {
+                Ok(text) => note(format_args!("{kind} {name}: {}", printable(text))),
+                Err(_) => note(format_args!("{kind} {name}: {}", value.escape_ascii())),
+            }
+        }
+    }
 }
 
 fn connect_within(time: Duration, builder: ClientBuilder, address: &str) -> Outcome<Client> {
@@ -131,7 +161,7 @@ fn may_offer(client: &Client, service: &str) -> bool {
 }
 
 /// Copies the records and the reply. Nothing stays in the buffer during a wait.
-fn copy_to_stdout(mut call: Call, stdout: &mut Stdout) -> Outcome {
+fn copy_to_stdout(mut call: Call, stdout: &mut Stdout) -> Outcome<Reply> {
     loop {
         let record = match call.try_next_record() {
             Err(error) if error.code() == Code::WouldBlock => {
@@ -144,5 +174,6 @@ fn copy_to_stdout(mut call: Call, stdout: &mut Stdout) -> Outcome {
         stdout.write(record)?;
     }
     stdout.flush()?;
-    stdout.write(&call.wait()?)
+    let reply = call.wait()?;
+    stdout.write(&reply).map(|()| reply)
 }

@@ -49,6 +49,8 @@ pub struct ClientBuilder {
     reconnect: bool,
     pub(crate) balance: bool,
     pub(crate) reconnect_timeout: Duration,
+    /// The loss and the return of a server are logged as information, and not as warnings.
+    pub(crate) is_quiet: bool,
 }
 
 impl ClientBuilder {
@@ -66,6 +68,7 @@ impl ClientBuilder {
             reconnect: false,
             balance: false,
             reconnect_timeout: Duration::from_secs(30),
+            is_quiet: false,
         }
     }
 
@@ -162,10 +165,24 @@ impl ClientBuilder {
     pub fn connect(&self, address: &str) -> Result<Client> {
         let connected =
             Dialer::new(self, address, self.balance).and_then(|dialer| match self.reconnects() {
-                true => Reconnector::start(dialer).map(Client::reconnecting),
+                true => Reconnector::start(dialer).and_then(|client| {
+                    client.wait_first_dials().map(|()| Client::reconnecting(client))
+                }),
                 false => dialer.open_first().map(|(opened, _)| Client::plain(opened)),
             });
         connected.map_err(Error::not_run)
+    }
+
+    /// A client that reconnects, at once, for a caller that reports an absent server itself.
+    #[doc(hidden)]
+    pub fn connect_in_background(&self, address: &str) -> Result<Client> {
+        let options = Self { reconnect: true, is_quiet: true, ..self.clone() };
+        let dialer = Dialer::new(&options, address, self.balance);
+        let client = dialer.and_then(Reconnector::start).map_err(Error::not_run)?;
+        let client = Client::reconnecting(client);
+        #[cfg(feature = "tokio")]
+        crate::tokio::attach(&client);
+        Ok(client)
     }
 
     /// A plain client of each server behind the first entry that works, with its pid if it shares

@@ -112,13 +112,23 @@ impl Client {
         self.request(service).call_typed(input)
     }
 
+    /// Like [`Client::call_typed`] in JSON, which names the fields, and which any language can read.
+    #[cfg(feature = "json")]
+    pub fn call_json<Output: DeserializeOwned>(
+        &self,
+        service: &str,
+        input: &(impl Serialize + ?Sized),
+    ) -> Result<Output> {
+        self.request(service).call_json(input)
+    }
+
     /// Sends a request, and returns the [`Call`] from which to read its records and reply.
     #[inline]
     pub fn submit(&self, service: &str, body: impl AsRef<[u8]>) -> Result<Call> {
         self.request(service).submit(body)
     }
 
-    /// Starts to set up a request with a deadline, blobs or a stream to the server.
+    /// Starts to set up a request with a deadline, metadata, blobs or a stream to the server.
     #[inline]
     pub fn request<'a>(&'a self, service: &'a str) -> RequestBuilder<'a> {
         RequestBuilder::new(&self.0, service)
@@ -170,6 +180,32 @@ impl Client {
             .is_ok_and(|sessions| sessions.iter().any(|session| session.takes_requests()))
     }
 
+    /// Like [`Client::is_connected`] with no system call, so it may miss a loss for a moment. A session
+    /// that has ended for idleness counts, since the next request opens it again.
+    #[doc(hidden)]
+    pub fn has_session(&self) -> bool {
+        match &self.0 {
+            Mode::Plain(session, _) => !session.status.refuses_requests(),
+            Mode::Reconnecting(client) => client.sessions().is_ok_and(|it| it.has_session()),
+        }
+    }
+
+    /// Whether a client that reconnects has found no server at any entry of its address.
+    #[doc(hidden)]
+    pub fn has_failed(&self) -> bool {
+        matches!(&self.0, Mode::Reconnecting(client) if client.sessions().is_ok_and(|it| it.has_failed()))
+    }
+
+    /// Waits, for a second at most, until a client from
+    /// [`connect_in_background`](ClientBuilder::connect_in_background) has tried its address.
+    #[doc(hidden)]
+    pub fn wait_first_dials(&self) -> Result<()> {
+        match &self.0 {
+            Mode::Plain(..) => Ok(()),
+            Mode::Reconnecting(client) => client.wait_first_dials(),
+        }
+    }
+
     /// Waits until the client [is connected](Client::is_connected). One that does not reconnect fails
     /// at once if it is not, and so does one that the server has refused for good.
     pub fn wait_connected(&self) -> Result<()> {
@@ -180,7 +216,7 @@ impl Client {
     pub fn wait_connected_timeout(&self, timeout: Duration) -> Result<()> {
         let Mode::Reconnecting(client) = &self.0 else { return self.require_session() };
         let sessions = client.sessions()?;
-        let found = sessions.wait_for("", Deadline::after(timeout))?;
+        let found = sessions.wait_for("", Deadline::after(timeout), false)?;
         found.map(drop).ok_or_else(|| no_server_in_time(sessions))
     }
 
@@ -195,7 +231,7 @@ impl Client {
         let Mode::Reconnecting(client) = &self.0 else { return self.require_session() };
         let sessions = client.sessions()?;
         sessions
-            .wait_for_async("", deadline)
+            .wait_for_async("", deadline, false)
             .await?
             .map(drop)
             .ok_or_else(|| no_server_in_time(sessions))

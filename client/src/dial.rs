@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use ringport_common::text::{printable, truncate};
 use ringport_ipc::host::ReservedStdio;
+use ringport_ipc::monotonic::ClockReading;
 use ringport_ipc::socket::{self, Place, Roster, Socket};
 use ringport_ipc::wait::{Spinner, Waiter};
 use ringport_tcp::{Plain, Stream, Timed};
@@ -154,10 +155,17 @@ impl Dialer {
             (Entry::Tls(place), Some(tls)) => tls.wrap(plain, &place.host)?,
             _ => plain,
         };
+        let before = ClockReading::now();
         let mut welcome =
             handshake::greet(&mut Timed { stream: &*stream, deadline }, &self.hello(is_local)?)?;
         let member = Member::find(&welcome.extensions);
         let accepted = Extensions::take_from(&mut welcome.extensions);
+        // A server on this machine has another clock if it is in a time namespace or behind a tunnel.
+        let shared_clock = Some(ClockReading::now()).filter(|after| {
+            let handshake = before.nanoseconds..=after.nanoseconds;
+            accepted.metadata.is_some_and(|theirs| handshake.contains(&theirs))
+                && (is_local || ringport_tcp::require_loopback(&socket).is_ok())
+        });
         let link = match is_local {
             true => {
                 ringport_ipc::link::client(Arc::clone(&socket), welcome.terms.ring_size, deadline)?
@@ -174,7 +182,7 @@ impl Dialer {
         let waiter = if is_local && agreement.is_none() { waiter.on_edges() } else { waiter };
         let session = SessionHandle::new(
             welcome,
-            extensions,
+            (extensions, shared_clock),
             socket,
             link,
             waiter.polling_socket(),

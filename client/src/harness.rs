@@ -29,7 +29,7 @@ impl Client {
         let route =
             Route { link, address: String::new(), fallbacks: Vec::new(), stages: Vec::new() };
         let extensions = Extensions::take_from(&mut welcome.extensions);
-        let session = SessionHandle::new(welcome, extensions, socket, halves, waiter, None);
+        let session = SessionHandle::new(welcome, (extensions, None), socket, halves, waiter, None);
         session.disable_driver();
         Ok(Self::plain(Opened { session, route, member: None }))
     }

@@ -4,7 +4,8 @@ use std::fmt;
 use std::ops::Deref;
 
 use ringport_ipc::Blob;
-use ringport_wire::{Bytes, Result, codec};
+use ringport_wire::metadata::AnswerMetadata;
+use ringport_wire::{Bytes, Metadata, Result, codec};
 use serde::de::DeserializeOwned;
 
 /// The body of a reply, to which it derefs, and its blobs. A small body needs no allocation.
@@ -30,6 +31,7 @@ use serde::de::DeserializeOwned;
 pub struct Reply {
     pub(crate) body: Bytes,
     pub(crate) blobs: Vec<Blob>,
+    pub(crate) metadata: Option<Box<AnswerMetadata>>,
 }
 
 impl Reply {
@@ -41,6 +43,22 @@ impl Reply {
     /// Decodes the body of a typed call's reply.
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
         codec::decode(&self.body)
+    }
+
+    /// Decodes a body in JSON.
+    #[cfg(feature = "json")]
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
+        ringport_wire::json::decode(&self.body)
+    }
+
+    /// The headers that the service added.
+    pub fn headers(&self) -> &Metadata {
+        AnswerMetadata::headers_of(self.metadata.as_deref())
+    }
+
+    /// The trailers that the service added.
+    pub fn trailers(&self) -> &Metadata {
+        AnswerMetadata::trailers_of(self.metadata.as_deref())
     }
 
     /// The blobs that the service attached.

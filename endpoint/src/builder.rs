@@ -18,9 +18,9 @@ use crate::listener::{Acceptor, AcceptorOpener};
 use crate::parts::ServerParts;
 use crate::pool::Pool;
 use crate::registry::SessionRegistry;
-use crate::service::{Placement, Service, Services};
+use crate::service::{Interceptor, Placement, Service, Services};
 use crate::settings::Settings;
-use crate::{Request, Responder, Server, admin};
+use crate::{Next, Request, Responder, Server, admin};
 
 /// The services and settings of a server that is not listening yet. See [`Server::builder`].
 ///
@@ -47,6 +47,7 @@ use crate::{Request, Responder, Server, admin};
 pub struct ServerBuilder {
     pub(crate) services: Vec<Service>,
     pub(crate) settings: Settings,
+    interceptors: Vec<Interceptor>,
     insecure: bool,
     is_shared: bool,
     stack_size: Option<usize>,
@@ -79,6 +80,7 @@ impl ServerBuilder {
         Self {
             services: Vec::new(),
             settings,
+            interceptors: Vec::new(),
             insecure: false,
             is_shared: false,
             stack_size: None,
@@ -151,6 +153,42 @@ impl ServerBuilder {
     #[cfg(feature = "tokio")]
     pub fn runtime(mut self, runtime: tokio::runtime::Handle) -> Self {
         self.runtime.chosen = Some(runtime);
+        self
+    }
+
+    /// Puts a function around every service, for logging, authorization or tracing. It answers a request
+    /// itself, or passes it on. The first one that is added is the outermost.
+    ///
+    /// It runs where the service's handler would, so it must not block in front of an inline one. An
+    /// async service stays in the `tracing` span that is entered around [`Next::run`]. Ringport's own
+    /// admin services are not intercepted.
+    ///
+    /// ```
+    /// # use {ringport_client::Client, ringport_endpoint::Server, ringport_wire::{Code, Error}};
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// # let address = &folder.path().join("server").display().to_string();
+    /// let server = Server::builder()
+    ///     .intercept(|request, mut responder, next| {
+    ///         let service = request.service().to_owned();
+    ///         responder.on_answer(move |outcome| println!("{service}: {outcome:?}"));
+    ///         match request.metadata().get("tenant") {
+    ///             Some(_) => next.run(request, responder),
+    ///             None => responder.error(Error::new(Code::Denied, "name a tenant")),
+    ///         }
+    ///     })
+    ///     .service("ping", |_, responder| responder.body("pong"))
+    ///     .listen(address)?;
+    ///
+    /// let client = Client::connect(server.address())?;
+    /// assert_eq!(client.call("ping", "").unwrap_err().code(), Code::Denied);
+    /// assert_eq!(client.request("ping").metadata("tenant", "north").call("")?, "pong");
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn intercept(
+        mut self,
+        interceptor: impl Fn(Request, Responder, &Next) + Send + Sync + 'static,
+    ) -> Self {
+        self.interceptors.push(Interceptor(Arc::new(interceptor)));
         self
     }
 
@@ -277,7 +315,8 @@ impl ServerBuilder {
         self.stack_size.map_or(Ok(()), |bytes| within("stack_size", bytes, STACK_SIZES))?;
         self.settings.threads = ThreadSettings::inherited().with_stack_size(self.stack_size);
         let _reserved = ReservedStdio::hold();
-        let services = Services::new(self.services)?;
+        let wrap = |service| self.interceptors.iter().rfold(service, |inner, it| it.wrap(inner));
+        let services = Services::new(self.services.into_iter().map(wrap).collect())?;
         let member = self.is_shared.then_some(self.settings.member_id);
         let acceptors = AcceptorOpener::new(self.insecure, member).open_all(entries)?;
         let board = self.make_board.and_then(|make| {

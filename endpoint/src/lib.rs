@@ -28,6 +28,7 @@ mod listener;
 mod mailbox;
 mod parts;
 mod pool;
+mod preamble;
 mod reader;
 mod registry;
 mod server;
@@ -44,7 +45,12 @@ pub use builder::ServerBuilder;
 pub use server::Server;
 #[cfg(feature = "tokio")]
 pub use service::typed_async;
+#[cfg(feature = "json")]
+pub use service::typed_json;
+#[cfg(all(feature = "json", feature = "tokio"))]
+pub use service::typed_json_async;
 pub use service::{
-    Fresh, Request, Responder, Signals, Streamed, SubChannel, SubChannelWriter, UploadReader, typed,
+    Fresh, Next, Request, Responder, Signals, Streamed, SubChannel, SubChannelWriter, UploadReader,
+    typed,
 };
 pub use session::Session;

@@ -15,6 +15,7 @@ use ringport_wire::{Bytes, Code, Error, Result};
 
 use crate::lending::Pace;
 use crate::pool::{Permit, Pool};
+use crate::preamble::Preamble;
 use crate::registry::SessionRegistry;
 use crate::service::{Job, Placement, RequestExtras, Services, Speed};
 use crate::session::Core;
@@ -49,6 +50,7 @@ pub(crate) struct Reader {
     registry: Arc<SessionRegistry>,
     inbox: Inbox,
     blobs: BlobReceiver,
+    preamble: Option<Preamble>,
     /// Inline jobs that wait for the client to read earlier replies.
     held: VecDeque<Job>,
     pub(crate) pace: Pace,
@@ -66,7 +68,7 @@ impl Reader {
             (Inbox::new(link, terms.max_message), BlobReceiver::per_session(terms));
         let (services, held, pace) =
             (Arc::clone(pool.services()), VecDeque::new(), Pace::default());
-        Self { session, services, pool, registry, inbox, blobs, held, pace }
+        Self { session, services, pool, registry, inbox, blobs, preamble: None, held, pace }
     }
 
     /// How long a step may wait for the session's handlers to drop blobs.
@@ -148,6 +150,7 @@ impl Reader {
     fn handle_request(&mut self, header: Header, body: Bytes) -> Result<Step> {
         let (Header { id, code: service, .. }, session) = (header, &self.session);
         self.blobs.check_id(id)?;
+        self.preamble.as_ref().map_or(Ok(()), |preamble| preamble.check_id(id))?;
         session.row.add(Count::Requests, 1);
         session.row.add(Count::BytesIn, body.len());
         if !session.admit(id, service)? {
@@ -156,11 +159,14 @@ impl Reader {
         }
         let responder = Responder::new(Arc::clone(session), id, service);
         // The limit on requests bounds small bodies, so they go uncounted.
-        let is_plain =
-            header.flags & UPLOAD == 0 && body.len() <= SMALL_BODY && self.blobs.is_empty();
+        let is_plain = header.flags & UPLOAD == 0
+            && body.len() <= SMALL_BODY
+            && self.blobs.is_empty()
+            && self.preamble.is_none();
         let extras = match is_plain {
             true => Ok(None),
-            false => RequestExtras::gather(session, header, &mut self.blobs).map(Some),
+            false => RequestExtras::gather(session, header, &mut self.blobs, &mut self.preamble)
+                .map(Some),
         };
         if header.flags & UPLOAD != 0 && session.identity.extensions.notices && extras.is_ok() {
             session.outbox.lock().signal(Header::new(Kind::Credit, id));
@@ -214,7 +220,7 @@ impl Reader {
 
     #[cold]
     fn refuse_closed(&mut self, id: RequestId) {
-        drop(self.blobs.take());
+        drop((self.blobs.take(), self.preamble.take()));
         // Once the session has shut down, its last frame refuses every request that is left.
         if !self.session.has_shut_down() {
             self.session.send_error(
@@ -264,6 +270,12 @@ impl Reader {
             (Kind::Shutdown, 1) => session.shut_down(Shutdown::Forceful),
             (Kind::Blob | Kind::BlobData, _) => {
                 self.blobs.accept(header, &body, self.inbox.link())?
+            }
+            (Kind::Deadline | Kind::Metadata, _)
+                if session.identity.extensions.metadata.is_some() =>
+            {
+                let preamble = self.preamble.get_or_insert(Preamble { id, ..Preamble::default() });
+                preamble.accept(session, header, body)?;
             }
             (kind, code) => {
                 return Err(Error::protocol(format!("a client sent {kind:?} with code {code}")));

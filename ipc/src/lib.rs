@@ -24,6 +24,7 @@ pub mod host;
 pub mod lane;
 pub mod link;
 mod memfd;
+pub mod monotonic;
 pub mod origin;
 mod ring;
 mod segment;

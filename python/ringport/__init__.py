@@ -6,7 +6,7 @@
             ...
 
 `listen` starts a server, and `ringport.aio` has both for asyncio. `ringport.graph` is for a
-served cell graph.
+served cell graph, and `ringport.grpc`, which has to be imported, for code that was written for gRPC.
 """
 
 from . import aio, graph
@@ -27,14 +27,17 @@ from ._errors import (
     TimedOutError,
     VoidError,
 )
+from ._intercept import Interceptor
 from ._items import End, Item
 from ._messages import Arrays, Data, Reply
+from ._metadata import Metadata
 from ._native import VERSION as __version__
 from ._native import Blob
 from ._options import ClientOptions, ServerOptions
 from ._request import Request, Session, UploadReader
 from ._server import Server, listen
 from ._services import Handler, inline, pooled
+from ._typed import typed_json
 
 __all__ = [
     "Arrays",
@@ -54,8 +57,10 @@ __all__ = [
     "Error",
     "Fallback",
     "Handler",
+    "Interceptor",
     "InvalidError",
     "Item",
+    "Metadata",
     "Reply",
     "Request",
     "Selector",
@@ -76,6 +81,7 @@ __all__ = [
     "inline",
     "listen",
     "pooled",
+    "typed_json",
 ]
 
 # Tracebacks and pickles name the public place, not the private module.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Iterable
-from typing import Self, Unpack
+from typing import Any, Self, TypeVar, Unpack, overload
 
 from . import _native
 from ._aio_channel import Channel
@@ -12,8 +12,11 @@ from ._base_client import BaseCall, BaseClient, BaseUploadWriter
 from ._errors import Error
 from ._loop import attach_reactors, finish
 from ._messages import Arrays, Data, Reply, received
+from ._metadata import Metadata, MetadataLike
 from ._opening import AsyncClosing, Opening, OpeningStream
 from ._options import ClientOptions
+
+T = TypeVar("T")
 
 
 def connect(address: str, **options: Unpack[ClientOptions]) -> Opening[Client]:
@@ -39,12 +42,52 @@ class Client(BaseClient, AsyncClosing):
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
         idempotent: bool = False,
+        metadata: MetadataLike | None = None,
     ) -> Reply:
         """Calls `service` and waits for its reply."""
         operation = self._request_operation(
-            self._native.call, service, body, timeout, blobs, arrays, idempotent
+            self._native.call, service, body, timeout, blobs, arrays, idempotent, metadata
         )
         return received(await finish(operation))
+
+    @overload
+    async def call_json(
+        self,
+        service: str,
+        value: object = ...,
+        *,
+        returns: type[T],
+        timeout: float | None = ...,
+        idempotent: bool = ...,
+        metadata: MetadataLike | None = ...,
+    ) -> T: ...
+    @overload
+    async def call_json(
+        self,
+        service: str,
+        value: object = ...,
+        *,
+        returns: Any = ...,
+        timeout: float | None = ...,
+        idempotent: bool = ...,
+        metadata: MetadataLike | None = ...,
+    ) -> Any: ...
+    async def call_json(
+        self,
+        service: str,
+        value: object = None,
+        *,
+        returns: Any = Any,
+        timeout: float | None = None,
+        idempotent: bool = False,
+        metadata: MetadataLike | None = None,
+    ) -> Any:
+        """Calls `service` with `value` in JSON, and reads its reply as the type `returns`."""
+        body = self._json_body(value)
+        reply = await self.call(
+            service, body, timeout=timeout, idempotent=idempotent, metadata=metadata
+        )
+        return reply.json(returns)
 
     def stream(
         self,
@@ -55,12 +98,13 @@ class Client(BaseClient, AsyncClosing):
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
         idempotent: bool = False,
+        metadata: MetadataLike | None = None,
     ) -> OpeningStream[Call]:
         """Sends a request and gives its call. Use `async for`, `async with` or `await`."""
 
         async def opened() -> Call:
             operation = self._request_operation(
-                self._native.stream, service, body, timeout, blobs, arrays, idempotent
+                self._native.stream, service, body, timeout, blobs, arrays, idempotent, metadata
             )
             return Call(await finish(operation))
 
@@ -75,10 +119,11 @@ class Client(BaseClient, AsyncClosing):
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
         idempotent: bool = False,
+        metadata: MetadataLike | None = None,
     ) -> tuple[UploadWriter, Call]:
         """Like `stream`, for a request that goes on with a stream of records to the server."""
         operation = self._request_operation(
-            self._native.duplex, service, body, timeout, blobs, arrays, idempotent
+            self._native.duplex, service, body, timeout, blobs, arrays, idempotent, metadata
         )
         upload, call = await finish(operation)
         return UploadWriter(upload), Call(call)
@@ -119,6 +164,13 @@ class Call(BaseCall, AsyncClosing):
         except asyncio.CancelledError:
             self.cancel()
             raise
+
+    async def headers(self, timeout: float | None = None) -> Metadata:
+        """The headers that the service sends first. They are empty if a record or the reply comes first."""
+        if (headers := self._stored_headers()) is not None:
+            return headers
+        pairs = await finish(self._native.headers(), timeout)
+        return Metadata(pairs)
 
     async def wait(self) -> Reply:
         """Waits for the reply. Records that have not been read are dropped."""

@@ -9,6 +9,7 @@ from typing import Self, Unpack
 from . import _native
 from ._base_server import BaseServer
 from ._errors import TimedOutError
+from ._intercept import Interceptor
 from ._loop import finish
 from ._opening import Opening
 from ._options import ServerOptions
@@ -55,6 +56,9 @@ class Server(BaseServer):
             await self._stop()
             self._mark_stopped()
 
+    async def _hook_loop_end(self) -> None:
+        await anext(self._loop_end_hook)
+
     async def _remove_loop_end_hook(self) -> None:
         self._mark_stopped()
         with contextlib.suppress(RuntimeError):  # The loop is closing the generator already.
@@ -70,14 +74,18 @@ class Server(BaseServer):
 
 
 def listen(
-    address: str, services: Mapping[str, Handler], **options: Unpack[ServerOptions]
+    address: str,
+    services: Mapping[str, Handler],
+    *,
+    intercept: Interceptor | None = None,
+    **options: Unpack[ServerOptions],
 ) -> Opening[Server]:
     """Like `ringport.listen`, with async services on this loop. Use `await` or `async with`."""
 
     async def opened() -> Server:
         loop = asyncio.get_running_loop()
-        server = Server(Dispatcher(lambda: loop).listen(address, services, options))
-        await anext(server._loop_end_hook)
+        server = Server(Dispatcher(lambda: loop, intercept).listen(address, services, options))
+        await server._hook_loop_end()
         return server
 
     return Opening(opened())

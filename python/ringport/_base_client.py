@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from types import TracebackType
 from typing import Self, TypeVar
 
-from . import _native
+from . import _json, _native
 from ._errors import Error, from_code
-from ._messages import Arrays, Data, Link, Reply, attachments, received
+from ._messages import Arrays, Data, Link, Reply, ReplyParts, attachments, received
+from ._metadata import AnswerPairs, Metadata, MetadataLike, pairs_of
 
 T = TypeVar("T")
 
@@ -50,13 +51,23 @@ class BaseClient(Closing):
         blobs: Iterable[Data],
         arrays: Arrays | None,
         idempotent: bool,
+        metadata: MetadataLike | None,
     ) -> T:
         """Checks a request's arguments, and gives the operation that `start` makes of them.
 
         Nothing is sent until the operation is waited for, so a failure here has not run.
         """
         try:
-            return start(service, body, timeout, attachments(blobs, arrays), idempotent)
+            pairs = None if metadata is None else pairs_of(metadata)
+            return start(service, body, timeout, attachments(blobs, arrays), idempotent, pairs)
+        except Error as error:
+            error.may_have_run = False
+            raise
+
+    @staticmethod
+    def _json_body(value: object) -> bytes:
+        try:
+            return _json.encode(value)
         except Error as error:
             error.may_have_run = False
             raise
@@ -114,7 +125,7 @@ class BaseCall(Closing):
     def __init__(self, native: _native.Call) -> None:
         self._native = native
         # The reply, or the arguments of `from_code`. An exception would keep its frames alive.
-        self._answer: Reply | tuple[int, str, bool] | None = None
+        self._answer: Reply | tuple[int, str, bool, AnswerPairs] | None = None
 
     def cancel(self) -> None:
         """Asks the service to stop, from any thread. It still answers, usually with an error."""
@@ -124,12 +135,22 @@ class BaseCall(Closing):
         """Cancels the request unless it has been answered, and drops what has not been read."""
         self._native.close()
 
-    def _store_reply(self, parts: tuple[bytes, tuple[memoryview, ...]]) -> Reply:
+    def _store_reply(self, parts: ReplyParts) -> Reply:
         self._answer = reply = received(parts)
         return reply
 
     def _store_error(self, error: Error) -> None:
-        self._answer = error.code, error.message, error.may_have_run
+        metadata = list(error.headers.pairs), list(error.trailers.pairs)
+        self._answer = error.code, error.message, error.may_have_run, metadata
+
+    def _stored_headers(self) -> Metadata | None:
+        """The headers of the answer that an earlier `wait` got, if any."""
+        try:
+            return None if (reply := self._stored_reply()) is None else reply.headers
+        except Error as error:
+            if not error.headers:
+                raise
+            return error.headers
 
     def _stored_reply(self) -> Reply | None:
         """The reply that an earlier `wait` got, if any. If it got an error, raises that again."""

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Self, Unpack
+from typing import Any, Self, TypeVar, Unpack, overload
 
 from . import _native
 from ._base_client import BaseCall, BaseClient, BaseUploadWriter
 from ._channel import Channel
 from ._errors import Error
 from ._messages import Arrays, Data, Reply, received
+from ._metadata import Metadata, MetadataLike
 from ._options import ClientOptions
+
+T = TypeVar("T")
 
 
 def connect(address: str, **options: Unpack[ClientOptions]) -> Client:
@@ -42,12 +45,50 @@ class Client(BaseClient):
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
         idempotent: bool = False,
+        metadata: MetadataLike | None = None,
     ) -> Reply:
         """Calls `service` and waits for its reply."""
         operation = self._request_operation(
-            self._native.call, service, body, timeout, blobs, arrays, idempotent
+            self._native.call, service, body, timeout, blobs, arrays, idempotent, metadata
         )
         return received(operation.wait())
+
+    @overload
+    def call_json(
+        self,
+        service: str,
+        value: object = ...,
+        *,
+        returns: type[T],
+        timeout: float | None = ...,
+        idempotent: bool = ...,
+        metadata: MetadataLike | None = ...,
+    ) -> T: ...
+    @overload
+    def call_json(
+        self,
+        service: str,
+        value: object = ...,
+        *,
+        returns: Any = ...,
+        timeout: float | None = ...,
+        idempotent: bool = ...,
+        metadata: MetadataLike | None = ...,
+    ) -> Any: ...
+    def call_json(
+        self,
+        service: str,
+        value: object = None,
+        *,
+        returns: Any = Any,
+        timeout: float | None = None,
+        idempotent: bool = False,
+        metadata: MetadataLike | None = None,
+    ) -> Any:
+        """Calls `service` with `value` in JSON, and reads its reply as the type `returns`."""
+        body = self._json_body(value)
+        reply = self.call(service, body, timeout=timeout, idempotent=idempotent, metadata=metadata)
+        return reply.json(returns)
 
     def stream(
         self,
@@ -58,10 +99,11 @@ class Client(BaseClient):
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
         idempotent: bool = False,
+        metadata: MetadataLike | None = None,
     ) -> Call:
         """Sends a request, and returns the call from which to read its records and its reply."""
         operation = self._request_operation(
-            self._native.stream, service, body, timeout, blobs, arrays, idempotent
+            self._native.stream, service, body, timeout, blobs, arrays, idempotent, metadata
         )
         return Call(operation.wait())
 
@@ -74,10 +116,11 @@ class Client(BaseClient):
         blobs: Iterable[Data] = (),
         arrays: Arrays | None = None,
         idempotent: bool = False,
+        metadata: MetadataLike | None = None,
     ) -> tuple[UploadWriter, Call]:
         """Like `stream`, for a request that goes on with a stream of records to the server."""
         operation = self._request_operation(
-            self._native.duplex, service, body, timeout, blobs, arrays, idempotent
+            self._native.duplex, service, body, timeout, blobs, arrays, idempotent, metadata
         )
         upload, call = operation.wait()
         return UploadWriter(upload), Call(call)
@@ -116,6 +159,12 @@ class Call(BaseCall):
         except BaseException:  # The wait was interrupted, as by Ctrl-C.
             self.cancel()
             raise
+
+    def headers(self, timeout: float | None = None) -> Metadata:
+        """The headers that the service sends first. They are empty if a record or the reply comes first."""
+        if (headers := self._stored_headers()) is not None:
+            return headers
+        return Metadata(self._native.headers().wait(timeout))
 
     def wait(self) -> Reply:
         """Waits for the reply. Records that have not been read are dropped."""

@@ -6,6 +6,8 @@ import enum
 from collections.abc import Iterable
 from typing import Any, ClassVar, Literal, TypeAlias
 
+from ._metadata import EMPTY, AnswerPairs, Metadata
+
 Reason: TypeAlias = Literal[
     "unset", "invalid", "failed", "interrupted", "lost", "runaway", "not_run", "removed"
 ]
@@ -47,8 +49,12 @@ class Error(Exception):
 
     `may_have_run` says whether the request that failed may have reached its function. If not, it
     is safe to send again. Go by this and not by the class, since a service can raise any.
+
+    `headers` and `trailers` are those of the answer that it came as.
     """
 
+    headers: Metadata = EMPTY
+    trailers: Metadata = EMPTY
     _codes: ClassVar[tuple[Code, ...]] = (Code.FAILED,)
 
     def __init__(self, message: str, code: Code | None = None) -> None:
@@ -151,11 +157,15 @@ _CLASSES = {
 }
 
 
-def from_code(number: int, message: str, may_have_run: bool = True) -> Error:
+def from_code(
+    number: int, message: str, may_have_run: bool = True, metadata: AnswerPairs = None
+) -> Error:
     """The exception for an error that the native module reports."""
     code = Code(number)
     error = _CLASSES.get(code, Error)(message, code)
     error.may_have_run = may_have_run
+    if metadata is not None:
+        error.headers, error.trailers = map(Metadata, metadata)
     return error
 
 

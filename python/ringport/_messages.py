@@ -6,8 +6,9 @@ import functools
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, TypeAlias
 
-from . import _native
+from . import _json, _native
 from ._arrays import pack, unpack
+from ._metadata import EMPTY, AnswerPairs, Metadata
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
@@ -23,16 +24,19 @@ else:
     Data = Arrays = object
 
 Link: TypeAlias = Literal["shm", "tcp", "tls"]
+ReplyParts: TypeAlias = tuple[bytes, tuple[memoryview, ...], AnswerPairs]
 
 
 class Reply(bytes):
-    """The body of a reply, as `bytes`, with its `blobs` and `arrays`.
+    """The body of a reply, as `bytes`, with its `blobs`, `arrays`, `headers` and `trailers`.
 
     The blobs of a reply that has arrived are read-only memoryviews of the sender's own memory. A
     service returns a `Reply` to attach some: any buffers, of which a `Blob` is not copied.
     """
 
     blobs: tuple[memoryview, ...] = ()
+    headers: Metadata = EMPTY
+    trailers: Metadata = EMPTY
 
     def __new__(
         cls, body: Data = b"", *, blobs: Iterable[Data] = (), arrays: Arrays | None = None
@@ -47,19 +51,26 @@ class Reply(bytes):
         """The NumPy array, or the dict of them, that was given as `arrays`. They are read-only."""
         return unpack(self.blobs)
 
+    def json(self, expected: Any = Any) -> Any:
+        """The body as JSON, of the type `expected` if that is given: see `typed_json`."""
+        return _json.decode(self, expected)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (bytes(self), [bytes(blob) for blob in self.blobs])
+        metadata = list(self.headers.pairs), list(self.trailers.pairs)
+        return _unpickle, (bytes(self), [bytes(blob) for blob in self.blobs], metadata)
 
 
-def _unpickle(body: bytes, blobs: list[bytes]) -> Reply:
-    return received((body, tuple(map(memoryview, blobs))))
+def _unpickle(body: bytes, blobs: list[bytes], metadata: AnswerPairs = None) -> Reply:
+    return received((body, tuple(map(memoryview, blobs)), metadata))
 
 
-def received(parts: tuple[bytes, tuple[memoryview, ...]]) -> Reply:
-    """The reply with this body and these blobs."""
+def received(parts: ReplyParts) -> Reply:
+    """The reply with this body, these blobs, and these headers and trailers."""
     reply = bytes.__new__(Reply, parts[0])
     if parts[1]:
         reply.blobs = parts[1]
+    if parts[2]:
+        reply.headers, reply.trailers = map(Metadata, parts[2])
     return reply
 
 

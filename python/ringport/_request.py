@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any, Self
 
-from . import _native
+from . import _json, _native
 from ._arrays import unpack
 from ._errors import TimedOutError
 from ._loop import finish
 from ._messages import Link
+from ._metadata import Metadata
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -69,6 +70,32 @@ class Request:
     def __init__(self, exchange: _native.Exchange) -> None:
         self._exchange = exchange
         self.body: bytes = exchange.body()
+
+    def json(self, expected: Any = Any) -> Any:
+        """The body as JSON, of the type `expected` if that is given: see `typed_json`."""
+        return _json.decode(self.body, expected)
+
+    @property
+    def metadata(self) -> Metadata:
+        """The metadata that the client gave."""
+        return Metadata(self._exchange.metadata())
+
+    @property
+    def time_remaining(self) -> float | None:
+        """Seconds for which the caller will go on waiting, if it has set a timeout."""
+        return self._exchange.time_remaining()
+
+    def add_header(self, name: str, value: str | bytes) -> None:
+        """Adds to the answer's headers. They go before the first record; later ones are trailers."""
+        self._exchange.add_headers([(name, value)])
+
+    def send_headers(self) -> None:
+        """Sends the headers now, even if there are none, for a client that waits for them."""
+        self._exchange.send_headers()
+
+    def add_trailer(self, name: str, value: str | bytes) -> None:
+        """Adds to the answer's trailers, which go with an error as with a reply."""
+        self._exchange.add_trailers([(name, value)])
 
     @property
     def blobs(self) -> tuple[memoryview, ...]:

@@ -7,6 +7,7 @@ from . import _native
 from ._base_client import Closing
 from ._base_server import BaseServer
 from ._errors import TimedOutError
+from ._intercept import Interceptor
 from ._options import ServerOptions
 from ._services import Dispatcher, Handler
 from ._threads import LoopThread
@@ -41,7 +42,11 @@ class Server(BaseServer, Closing):
 
 
 def listen(
-    address: str, services: Mapping[str, Handler], **options: Unpack[ServerOptions]
+    address: str,
+    services: Mapping[str, Handler],
+    *,
+    intercept: Interceptor | None = None,
+    **options: Unpack[ServerOptions],
 ) -> Server:
     """Offers `services` on every entry of `address`, and returns at once.
 
@@ -49,6 +54,9 @@ def listen(
     or `None`; or it yields the records of a stream. An exception becomes the caller's error. Plain
     functions run on the server's threads and may block, and async ones on one event loop in a
     thread of its own. No request sees the context variables that another has set.
+
+    `intercept` is given each request first, and returns a context manager that lasts as long as the
+    service's work. It can refuse the request by raising, and sees any exception of the service's.
     """
     loop = LoopThread()
-    return Server(Dispatcher(loop.get).listen(address, services, options), loop)
+    return Server(Dispatcher(loop.get, intercept).listen(address, services, options), loop)

@@ -16,6 +16,7 @@ from . import _native
 from ._channel_services import ChannelService, PendingChannel
 from ._errors import Code, Error, SessionError, describe, printable
 from ._intake import IntakeReader
+from ._intercept import Interceptor, intercepted
 from ._loop import cancel_after, finish
 from ._messages import Reply
 from ._options import ServerOptions
@@ -73,7 +74,14 @@ class _PendingRequest:
 class Dispatcher:
     """Runs one server's services. Async ones run as tasks on the loop that `get_loop` gives."""
 
-    def __init__(self, get_loop: Callable[[], asyncio.AbstractEventLoop]) -> None:
+    def __init__(
+        self,
+        get_loop: Callable[[], asyncio.AbstractEventLoop],
+        intercept: Interceptor | None = None,
+    ) -> None:
+        if intercept is not None and not callable(intercept):
+            raise TypeError(f"`intercept` must be a function of a request, not {intercept!r}")
+        self._intercept = intercept
         self._get_loop = get_loop
         self._context = contextvars.copy_context()
         # A loop keeps only weak references to its tasks.
@@ -108,21 +116,35 @@ class Dispatcher:
         if not callable(function):
             raise TypeError(f"the service {name!r} is not a function")
         if isinstance(function, ChannelService):
+            if self._intercept is not None:
+                function = ChannelService(intercepted(function.function, self._intercept))
             return self._channel_entry(name, function, placement)
+        if self._intercept is not None:
+            function = intercepted(function, self._intercept)
         if inspect.iscoroutinefunction(function) or inspect.isasyncgenfunction(function):
             return name, "loop", function, False
 
-        def run(exchange: _native.Exchange) -> None:
+        def run(exchange: _native.Exchange) -> _PendingRequest | None:
             try:
                 result = function(Request(exchange))
-                if type(result) is bytes:
-                    exchange.reply(result, None)
-                else:
-                    self._handle_result(exchange, result)
+                if type(result) is not bytes:
+                    return _handle_result(exchange, result)
+                exchange.reply(result, None)
             except BaseException as error:  # noqa: BLE001 - every request must be answered
                 _fail(exchange, error)
+            return None
 
-        return name, placement, _in_clean_context(run), False
+        def run_in_clean_context(exchange: _native.Exchange) -> None:
+            context = contextvars.Context()
+            if (pending := context.run(run, exchange)) is not None:
+                # An interceptor has to be left in the context in which it was entered.
+                own = None if self._intercept is None else context
+                try:
+                    self._call_on_loop(self._start, pending, own)
+                except Exception as error:  # noqa: BLE001 - the loop could not be started
+                    _fail(exchange, error)
+
+        return name, placement, run_in_clean_context, False
 
     def _channel_entry(self, name: str, service: ChannelService, placement: _Placement) -> _Entry:
         def hand_over(exchange: _native.Exchange, channel: _native.Channel) -> None:
@@ -133,31 +155,23 @@ class Dispatcher:
             return name, "inline", hand_over, True
         return name, placement, _in_clean_context(service.run), True
 
-    def _handle_result(self, exchange: _native.Exchange, result: object) -> None:
-        if isinstance(result, Awaitable | AsyncIterator):
-            self._call_on_loop(
-                self._start,
-                _PendingRequest(exchange, lambda _: result, Code.CANCELLED, has_run=True),
-            )
-        elif isinstance(result, Iterator):
-            _reply(exchange, _stream(exchange, result))
-        else:
-            _reply(exchange, result)
-
     def _call_on_loop(self, function: Callable[..., None], *arguments: object) -> None:
         loop = self._get_loop()
         with contextlib.suppress(RuntimeError):  # The loop has closed.
             loop.call_soon_threadsafe(function, *arguments)
 
-    def _start(self, pending: _PendingRequest) -> None:
-        task = self._create_task(_run(pending))
+    def _start(self, pending: _PendingRequest, context: contextvars.Context | None) -> None:
+        task = self._create_task(_run(pending), context)
         task.get_loop().call_soon(self._supervise, task, pending.exchange)
 
     def _start_channel(self, pending: PendingChannel) -> None:
         self._keep_alive(self._create_task(_run_channel(pending)))
 
-    def _create_task(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        return asyncio.get_running_loop().create_task(work, context=self._context.copy())
+    def _create_task(
+        self, work: Coroutine[Any, Any, None], context: contextvars.Context | None = None
+    ) -> asyncio.Task[None]:
+        context = self._context.copy() if context is None else context
+        return asyncio.get_running_loop().create_task(work, context=context)
 
     def _supervise(self, task: asyncio.Task[None], exchange: _native.Exchange) -> None:
         """Has a cancel of the request cancel `task`, unless that finished in its first step."""
@@ -175,6 +189,14 @@ def _in_clean_context(function: Callable[..., None]) -> Callable[..., None]:
     return lambda *arguments: contextvars.Context().run(function, *arguments)
 
 
+def _handle_result(exchange: _native.Exchange, result: object) -> _PendingRequest | None:
+    """Answers, unless the `result` of a plain function has to be finished on the loop."""
+    if isinstance(result, Awaitable | AsyncIterator):
+        return _PendingRequest(exchange, lambda _: result, Code.CANCELLED, has_run=True)
+    _reply(exchange, _stream(exchange, result) if isinstance(result, Iterator) else result)
+    return None
+
+
 def _stream(exchange: _native.Exchange, records: Iterator[Any]) -> object:
     """Writes the records, and returns what the generator does."""
     try:
@@ -190,6 +212,8 @@ def _stream(exchange: _native.Exchange, records: Iterator[Any]) -> object:
 async def _run(pending: _PendingRequest) -> None:
     pending.has_begun = True
     exchange = pending.exchange
+    if not pending.has_run and exchange.refuse_if_late():
+        return
     try:
         result: Any = pending.handler(Request(exchange))
         if inspect.isawaitable(result):

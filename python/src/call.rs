@@ -7,10 +7,11 @@ use ringport::{Canceller, Result};
 use crate::buffer::Buffer;
 use crate::error::OrRaise;
 use crate::exclusive::Exclusive;
+use crate::metadata::{self, Pairs};
 use crate::operation::{BlockingBudget, Operation};
 
-/// Becomes the tuple of a reply's body and its blobs.
-pub(crate) struct Reply(ringport::Reply);
+/// Becomes the tuple of a reply's body, its blobs, and its headers and trailers.
+pub(crate) struct Reply(pub(crate) ringport::Reply);
 
 impl<'py> IntoPyObject<'py> for Reply {
     type Target = PyTuple;
@@ -18,7 +19,9 @@ impl<'py> IntoPyObject<'py> for Reply {
     type Error = PyErr;
 
     fn into_pyobject(self, py: Python<'py>) -> PyResult<Self::Output> {
-        (PyBytes::new(py, &self.0), crate::blob::views(py, self.0.blobs())?).into_pyobject(py)
+        let (body, blobs) = (PyBytes::new(py, &self.0), crate::blob::views(py, self.0.blobs())?);
+        (body, blobs, metadata::of_answer(py, self.0.headers(), self.0.trailers())?)
+            .into_pyobject(py)
     }
 }
 
@@ -29,6 +32,17 @@ pub(crate) async fn wait_for_reply(
     match budget.try_block(|time| call.wait_timeout(time)) {
         Some(answer) => answer.map(Reply),
         None => call.wait_async().await.map(Reply),
+    }
+}
+
+pub(crate) async fn next_record(
+    call: &mut ringport::Call,
+    budget: BlockingBudget,
+) -> Result<Option<Vec<u8>>> {
+    let own = |record: Option<&[u8]>| record.map(<[u8]>::to_vec);
+    match budget.try_block(|time| call.next_record_timeout(time).map(own)) {
+        Some(record) => record,
+        None => call.next_record_async().await.map(own),
     }
 }
 
@@ -48,11 +62,15 @@ impl Call {
 impl Call {
     fn next_record(&self, py: Python<'_>) -> PyResult<Operation> {
         let mut call = self.call.acquire().or_raise(py)?;
+        Ok(Operation::new(async move |budget| next_record(&mut call, budget).await))
+    }
+
+    fn headers(&self, py: Python<'_>) -> PyResult<Operation> {
+        let mut call = self.call.acquire().or_raise(py)?;
         Ok(Operation::new(async move |budget: BlockingBudget| {
-            let own = |record: Option<&[u8]>| record.map(<[u8]>::to_vec);
-            match budget.try_block(|time| call.next_record_timeout(time).map(own)) {
-                Some(record) => record,
-                None => call.next_record_async().await.map(own),
+            match budget.try_block(|time| call.headers_timeout(time)) {
+                Some(headers) => headers.map(Pairs),
+                None => call.headers_async().await.map(Pairs),
             }
         }))
     }

@@ -5,7 +5,7 @@ use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyDict, PyTuple};
 use ringport::channel;
 use ringport::pipeline::{Stages, compression};
-use ringport::{ClientBuilder, ClientTls, Error, RequestBuilder, Result};
+use ringport::{ClientBuilder, ClientTls, Error, Metadata, RequestBuilder, Result};
 use ringport_wire::Deadline;
 
 use crate::blob::Attachment;
@@ -53,7 +53,7 @@ pub(crate) fn configure(mut options: Options<'_>) -> PyResult<ClientBuilder> {
 }
 
 #[pyclass(frozen, module = "ringport._native")]
-pub(crate) struct Client(ringport::Client);
+pub(crate) struct Client(pub(crate) ringport::Client);
 
 /// A request that has not been sent.
 struct UnsentRequest {
@@ -62,11 +62,13 @@ struct UnsentRequest {
     timeout: Option<Seconds>,
     blobs: Vec<Attachment>,
     is_idempotent: bool,
+    metadata: Metadata,
 }
 
 impl UnsentRequest {
     fn builder<'a>(&'a mut self) -> Result<RequestBuilder<'a>> {
         let request = self.client.request(&self.service).timeout(self.timeout.map(|time| time.0));
+        let request = request.with_metadata(std::mem::take(&mut self.metadata));
         let attach =
             |request: RequestBuilder<'a>, blob: Attachment| Ok(request.attach(blob.into_blob()?));
         self.blobs
@@ -87,9 +89,11 @@ impl Client {
         timeout: Option<Seconds>,
         blobs: Option<&Bound<'_, PyTuple>>,
         is_idempotent: bool,
+        metadata: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<UnsentRequest> {
         let (service, blobs) = (DropWithGil::new(service), Attachment::gather(blobs)?);
-        Ok(UnsentRequest { client: self.0.clone(), service, timeout, blobs, is_idempotent })
+        let (client, metadata) = (self.0.clone(), crate::metadata::gather(metadata)?);
+        Ok(UnsentRequest { client, service, timeout, blobs, is_idempotent, metadata })
     }
 }
 
@@ -102,8 +106,9 @@ impl Client {
         timeout: Option<Seconds>,
         blobs: Option<&Bound<'_, PyTuple>>,
         is_idempotent: bool,
+        metadata: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<Operation> {
-        let mut unsent = self.unsent_request(service, timeout, blobs, is_idempotent)?;
+        let mut unsent = self.unsent_request(service, timeout, blobs, is_idempotent, metadata)?;
         Ok(Operation::new(async move |budget| {
             unsent.builder()?.call_with(&body, |call| wait_for_reply(call, budget)).await
         }))
@@ -116,8 +121,9 @@ impl Client {
         timeout: Option<Seconds>,
         blobs: Option<&Bound<'_, PyTuple>>,
         is_idempotent: bool,
+        metadata: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<Operation> {
-        let mut unsent = self.unsent_request(service, timeout, blobs, is_idempotent)?;
+        let mut unsent = self.unsent_request(service, timeout, blobs, is_idempotent, metadata)?;
         Ok(Operation::new(async move |_| {
             unsent.builder()?.submit_async(&*body).await.map(Call::new)
         }))
@@ -130,8 +136,9 @@ impl Client {
         timeout: Option<Seconds>,
         blobs: Option<&Bound<'_, PyTuple>>,
         is_idempotent: bool,
+        metadata: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<Operation> {
-        let mut unsent = self.unsent_request(service, timeout, blobs, is_idempotent)?;
+        let mut unsent = self.unsent_request(service, timeout, blobs, is_idempotent, metadata)?;
         Ok(Operation::new(async move |_| {
             let (upload, call) = unsent.builder()?.duplex_async(&*body).await?;
             Ok((UploadWriter::new(upload, &call), Call::new(call)))

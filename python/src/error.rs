@@ -4,14 +4,19 @@ use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use ringport::{Code, Error};
 
-use crate::interpreter;
+use crate::{interpreter, metadata};
 
 /// The exception for `error`, of the class that `ringport._errors` gives its code.
 pub(crate) fn raise(py: Python<'_>, error: &Error) -> PyErr {
     static FROM_CODE: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
     let from_code = FROM_CODE.import(py, "ringport._errors", "from_code");
-    let arguments = (error.code().number(), error.message(), error.may_have_run());
-    let exception = from_code.and_then(|make| interpreter::call(make, arguments));
+    let exception = from_code.and_then(|make| {
+        let metadata = metadata::of_answer(py, error.headers(), error.trailers())?;
+        interpreter::call(
+            make,
+            (error.code().number(), error.message(), error.may_have_run(), metadata),
+        )
+    });
     exception.map_or_else(|failure| failure, PyErr::from_value)
 }
 

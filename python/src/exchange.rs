@@ -3,10 +3,11 @@
 use std::sync::{Arc, Mutex};
 
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict, PyTuple};
+use pyo3::types::{PyBytes, PyDict, PyList, PyTuple};
 use ringport::channel;
 use ringport::{Code, Error, Peer, Request, Responder, Result, Signals, SubChannel, UploadReader};
 use ringport_common::sync::lock;
+use ringport_grpc::protocol as grpc;
 use ringport_ipc::fork::Generation;
 
 use crate::blob::{self, Attachment};
@@ -15,7 +16,7 @@ use crate::channel::Channel;
 use crate::error::{OrRaise, invalid, raise};
 use crate::exclusive::Exclusive;
 use crate::operation::{BlockingBudget, Operation};
-use crate::{gil, interpreter};
+use crate::{gil, interpreter, metadata};
 
 /// Calls a service's `function` with the exchange, which it answers then or later.
 pub(crate) fn handle(function: &Py<PyAny>, request: Request, responder: Responder) {
@@ -103,11 +104,38 @@ impl Exchange {
         }
     }
 
+    fn send_reply(&self, py: Python<'_>, body: &[u8], blobs: Vec<Attachment>) {
+        let answer_state = self.take_answer_state();
+        gil::detach(py, || match answer_state {
+            AnswerState::NotStarted(responder) => send(responder, body, blobs),
+            AnswerState::Streaming(records) => send(records.close(), body, blobs),
+            AnswerState::Delegated(_) | AnswerState::Done => {}
+        });
+    }
+
     fn take_answer_state(&self) -> AnswerState {
         if self.is_inherited() {
             return AnswerState::Done;
         }
         std::mem::replace(&mut *lock(&self.answer_state), AnswerState::Done)
+    }
+
+    /// Adds a header or a trailer. A request that carries channels has nobody to read either.
+    fn add_to_answer(&self, is_header: bool, name: &str, value: &[u8]) -> Result<()> {
+        self.generation.check("request")?;
+        match &mut *lock(&self.answer_state) {
+            AnswerState::NotStarted(responder) if is_header => responder.add_header(name, value),
+            AnswerState::NotStarted(responder) => responder.add_trailer(name, value),
+            AnswerState::Streaming(records) => records.add_trailer(name, value),
+            AnswerState::Delegated(_) | AnswerState::Done => Ok(()),
+        }
+    }
+
+    fn add_grpc_pairs(&self, is_header: bool, pairs: &Bound<'_, PyAny>) -> PyResult<()> {
+        metadata::for_each_pair(pairs, |name, value| match grpc::is_reserved(name) {
+            true => Ok(()),
+            false => self.add_to_answer(is_header, name, value),
+        })
     }
 
     /// `None` once the request has been answered, and in a forked child. The request then counts as
@@ -154,6 +182,82 @@ impl Exchange {
 
     fn service(&self) -> &str {
         self.request.service()
+    }
+
+    fn metadata<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyList>> {
+        metadata::to_pairs(py, self.request.metadata().iter())
+    }
+
+    fn time_remaining(&self) -> Option<f64> {
+        self.request.time_remaining().map(|time| time.as_secs_f64())
+    }
+
+    /// Answers a request whose time has run out while it waited. Returns whether it did.
+    fn refuse_if_late(&self, py: Python<'_>) -> bool {
+        self.request.check_time().map_err(|late| py.detach(|| self.refuse(late))).is_err()
+    }
+
+    /// Whether the request is cancelled, or its time has run out.
+    fn is_given_up(&self) -> bool {
+        self.request.check_time().is_err() || self.is_cancelled()
+    }
+
+    fn add_headers(&self, pairs: &Bound<'_, PyAny>) -> PyResult<()> {
+        metadata::for_each_pair(pairs, |name, value| self.add_to_answer(true, name, value))
+    }
+
+    fn add_trailers(&self, pairs: &Bound<'_, PyAny>) -> PyResult<()> {
+        metadata::for_each_pair(pairs, |name, value| self.add_to_answer(false, name, value))
+    }
+
+    fn send_headers(&self, py: Python<'_>) -> PyResult<()> {
+        self.generation.check("request").or_raise(py)?;
+        let sent = match &mut *lock(&self.answer_state) {
+            AnswerState::NotStarted(responder) => responder.send_headers(),
+            _ => Ok(()),
+        };
+        sent.or_raise(py)
+    }
+
+    /// A gRPC call's method, its request unless it has a stream of them, their compression, and the
+    /// bytes of its metadata.
+    fn grpc_call<'py>(
+        &self,
+        py: Python<'py>,
+    ) -> (&str, Option<Bound<'py, PyBytes>>, Option<&str>, usize) {
+        let (metadata, only) =
+            (self.request.metadata(), self.upload.is_none().then(|| self.body(py)));
+        let method = metadata.get(grpc::METHOD).unwrap_or_default();
+        (method, only, metadata.get(grpc::ENCODING), metadata.as_wire().len())
+    }
+
+    fn grpc_metadata<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyList>> {
+        metadata::to_pairs(py, grpc::user_entries(self.request.metadata()))
+    }
+
+    fn grpc_send_headers(&self, pairs: &Bound<'_, PyAny>) -> PyResult<()> {
+        self.add_grpc_pairs(true, pairs).and_then(|()| self.send_headers(pairs.py()))
+    }
+
+    /// Answers a gRPC call with a status, and with its last `message` if that is OK.
+    fn grpc_finish(
+        &self,
+        py: Python<'_>,
+        code: u8,
+        details: &[u8],
+        trailers: Option<&Bound<'_, PyAny>>,
+        message: Option<Buffer>,
+    ) -> PyResult<()> {
+        trailers.map_or(Ok(()), |pairs| self.add_grpc_pairs(false, pairs))?;
+        if message.is_none() || code != grpc::status::OK {
+            self.add_to_answer(false, grpc::STATUS, code.to_string().as_bytes()).or_raise(py)?;
+        }
+        if code != grpc::status::OK {
+            self.fail(py, Code::Failed.number(), details, true);
+            return Ok(());
+        }
+        self.send_reply(py, message.as_deref().unwrap_or_default(), Vec::new());
+        Ok(())
     }
 
     /// The fields of a `ringport.Session`.
@@ -249,12 +353,7 @@ impl Exchange {
         body: Buffer,
         blobs: Option<&Bound<'_, PyTuple>>,
     ) -> PyResult<()> {
-        let (blobs, answer_state) = (Attachment::gather(blobs)?, self.take_answer_state());
-        gil::detach(py, || match answer_state {
-            AnswerState::NotStarted(responder) => send(responder, &body, blobs),
-            AnswerState::Streaming(records) => send(records.close(), &body, blobs),
-            AnswerState::Delegated(_) | AnswerState::Done => {}
-        });
+        self.send_reply(py, &body, Attachment::gather(blobs)?);
         Ok(())
     }
 

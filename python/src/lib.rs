@@ -17,10 +17,12 @@ mod exclusive;
 mod gil;
 mod graph;
 mod groups;
+mod grpc;
 mod host;
 mod intake;
 mod interpreter;
 mod log;
+mod metadata;
 mod operation;
 mod options;
 mod reactor;
@@ -63,6 +65,7 @@ mod _native {
         exchange::Exchange,
         graph::{Assignment, Graph, Value, Watch, Worker},
         groups::Groups,
+        grpc::{GrpcAddress, GrpcCall, GrpcChannel},
         host::BlockedSignals,
         intake::Intake,
         interpreter::{after_fork, before_exit},

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("support", "django_support")
+pytest.register_assert_rewrite("support", "django_support", "grpc_cases")
 
 import ringport
 from django_support import stop_brokers

@@ -49,6 +49,20 @@ def workers(client):
     return {int(pid): version for version, pid in answers}
 
 
+def test_an_interceptor_is_named_like_the_services(tmp_path):
+    write_module(tmp_path, "one")
+    guard = "import ringport\ndef intercept(request): raise ringport.DeniedError(request.service)"
+    (tmp_path / "guard.py").write_text(guard)
+    with (
+        start(tmp_path, "--intercept=guard") as command,
+        ringport.connect(command.line().removeprefix("listening on ")) as client,
+        pytest.raises(ringport.DeniedError, match="who"),
+    ):
+        client.call("who")
+    with start(tmp_path, "--intercept=app:VERSION") as command:
+        assert command.wait() == 1 and "must be a function, not a str" in command.stderr()
+
+
 def test_workers_are_replaced_one_by_one_and_a_broken_module_leaves_the_old(tmp_path, link):
     write_module(tmp_path, "one")
     with start(tmp_path, "--workers=2") as command:

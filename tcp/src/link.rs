@@ -5,7 +5,7 @@ use std::net::Shutdown;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use ringport_wire::frame::{HEADER_LEN, Header, Kind, Packed};
+use ringport_wire::frame::{FOLLOWED, HEADER_LEN, Header, Kind, Packed};
 use ringport_wire::limits::MAX_FRAME;
 use ringport_wire::link::{Broken, Halves, Receiver, Sender, Sent, WaitFor};
 use ringport_wire::{Bytes, Code, Error, Result};
@@ -86,6 +86,9 @@ impl Sender for FrameWriter {
         let last_record = self.last_record.take().filter(|_| is_record);
         let in_burst = last_record.is_some_and(|last| last.elapsed() < BURST_GAP);
 
+        let is_followed = header.kind == Kind::Deadline
+            || (header.kind == Kind::Metadata && header.flags & FOLLOWED != 0);
+
         let header = header.to_bytes();
         let written = match is_small {
             true => 0,
@@ -94,6 +97,10 @@ impl Sender for FrameWriter {
         self.unsent.extend_from_slice(&header[written.min(HEADER_LEN)..]);
         self.unsent.extend_from_slice(&payload[written.saturating_sub(HEADER_LEN)..]);
 
+        // The frame that follows takes this one along, and reports what is left of both.
+        if is_followed {
+            return Ok(Sent::Delivered);
+        }
         // A record in a burst waits for the flush that `Buffered` asks for, and the records
         // written by then go with it.
         let is_delivered = !in_burst && self.flush()?;

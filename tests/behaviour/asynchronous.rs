@@ -91,20 +91,19 @@ fn a_waiting_future_leaves_its_thread_free(link: LinkKind) {
 fn a_future_meets_its_deadline_without_the_runtimes_timer(link: LinkKind) {
     let server = serve(link, services());
     let client = server.client(|client, parent| {
-        let call = |limit| client.request("manual").timeout(limit).call_async("");
+        let call = |service, limit| client.request(service).timeout(limit).call_async("");
         Builder::new_current_thread().build().unwrap().block_on(async {
             let hasty = async {
-                assert_eq!(code(call(BRIEFLY).await), Code::TimedOut);
+                assert_eq!(code(call("until_cancelled", BRIEFLY).await), Code::TimedOut);
                 parent.meet("timed out");
             };
-            let (patient, ()) = tokio::join!(biased; call(PATIENCE * 100), hasty);
+            let (patient, ()) = tokio::join!(biased; call("manual", PATIENCE * 100), hasty);
             assert_eq!(patient.unwrap(), "in time");
         });
     });
-    let (patient, hasty) = (server.next_responder(), server.next_responder());
-    assert!(hasty.signals().wait_cancelled(PATIENCE).unwrap());
+    let patient = server.next_responder();
     client.meet("timed out");
-    hasty.body("late");
+    await_eq(|| server.request_states().len(), 1);
     patient.body("in time");
     client.join();
 }

@@ -83,18 +83,13 @@ fn a_request_that_waits_for_its_turn_is_cancelled_without_running(link: LinkKind
 
 fn a_deadline_cancels_the_request(link: LinkKind) {
     let server = serve(link, services());
-    let client = server.client(|client, parent| {
-        let start = Instant::now();
-        assert_eq!(code(client.call_timeout("manual", "", BRIEFLY)), Code::TimedOut);
-        assert!(start.elapsed() >= BRIEFLY);
-        parent.meet("cancelled");
-        assert_eq!(client.call_timeout("echo", "in time", PATIENCE).unwrap(), "in time");
-    });
-    let responder = server.next_responder();
+    let (client, start) = (connect(server.address()), Instant::now());
+    let (outcome, _, responder) = server.run_in_time(&client, BRIEFLY, |request| request.call(""));
+    assert_eq!(code(outcome), Code::TimedOut);
+    assert!(start.elapsed() >= BRIEFLY);
     assert!(responder.signals().wait_cancelled(PATIENCE).unwrap());
     responder.body("late");
-    client.meet("cancelled");
-    client.join();
+    assert_eq!(client.call_timeout("echo", "in time", PATIENCE).unwrap(), "in time");
 }
 
 fn a_deadline_ends_a_stream_that_always_has_more(link: LinkKind) {
@@ -128,32 +123,24 @@ fn a_wait_that_times_out_leaves_the_request_running(link: LinkKind) {
 }
 
 fn a_late_answer_or_cancel_never_touches_a_later_request(link: LinkKind) {
-    const ROUNDS: usize = 100;
     let server = serve(link, services());
-    let client = server.client(|client, parent| {
-        let mut stale = Vec::new();
-        for round in 0..ROUNDS {
-            let mut old = client.request("manual").timeout(BRIEFLY / 20).submit("").unwrap();
-            stale.push(old.canceller());
-            if round % 2 == 0 {
-                assert_eq!(code(old.wait_timeout(PATIENCE)), Code::TimedOut);
-            }
-            drop(old);
-            let new = client.submit("manual", "").unwrap();
-            stale.iter().for_each(|canceller| canceller.cancel());
-            client.call("echo", "").unwrap();
-            parent.meet("the cancels have arrived");
-            assert_eq!(new.wait().unwrap(), "new");
+    let (client, mut stale) = (connect(server.address()), Vec::new());
+    for round in 0..100 {
+        let (mut old, _, old_responder) =
+            server.run_in_time(&client, BRIEFLY / 20, |request| request.submit("").unwrap());
+        stale.push(old.canceller());
+        if round % 2 == 0 {
+            assert_eq!(code(old.wait_timeout(PATIENCE)), Code::TimedOut);
         }
-    });
-    for _ in 0..ROUNDS {
-        let (old, new) = (server.next_responder(), server.next_responder());
-        client.meet("the cancels have arrived");
-        assert!(old.is_cancelled() && !new.is_cancelled());
-        old.body("old");
-        new.body("new");
+        drop(old);
+        let (new, new_responder) = (client.submit("manual", "").unwrap(), server.next_responder());
+        stale.iter().for_each(|canceller| canceller.cancel());
+        client.call("echo", "behind the cancels").unwrap();
+        assert!(old_responder.is_cancelled() && !new_responder.is_cancelled());
+        old_responder.body("old");
+        new_responder.body("new");
+        assert_eq!(new.wait().unwrap(), "new");
     }
-    client.join();
 }
 
 fn a_stale_canceller_does_nothing_when_its_id_comes_round_again(link: LinkKind) {

@@ -13,9 +13,13 @@ mod cancel;
 mod connecting;
 mod deadlines;
 mod event_loop;
+mod interceptors;
+#[cfg(feature = "json")]
+mod json;
 mod lifetimes;
 mod limits;
 mod members;
+mod metadata;
 mod outcomes;
 mod reconnecting;
 mod restarts;

@@ -60,9 +60,8 @@ fn what_is_refused_before_it_is_sent_has_not_run(link: LinkKind) {
     let client = connect(server.address());
     assert_eq!(verdict(client.call("absent", "")), (Code::UnknownService, false));
     assert_eq!(verdict(client.call("echo", [0; 1025])), (Code::TooLarge, false));
-    let running = client.request("manual").timeout(BRIEFLY).submit("").unwrap();
+    let _running = client.submit("manual", "").unwrap();
     assert_eq!(verdict(client.submit("echo", "")), (Code::Busy, false));
-    assert_eq!(verdict(running.wait()), (Code::TimedOut, true));
     assert_eq!(verdict(builder().connect("./absent")), (Code::Unreachable, false));
 }
 

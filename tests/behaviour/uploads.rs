@@ -126,16 +126,12 @@ fn an_upload_waits_when_it_is_a_window_ahead(link: LinkKind) {
 
 fn a_waiting_upload_meets_the_requests_deadline(link: LinkKind) {
     let server = serve(link, services());
-    let client = server.client(|client, parent| {
-        let (mut upload, _call) = client.request("manual").timeout(BRIEFLY).duplex("").unwrap();
-        assert_eq!(code((0..).try_for_each(|_| upload.write([0; 1000]))), Code::TimedOut);
-        parent.meet("cancelled");
-    });
-    let (_upload, responder) = next_upload(&server);
+    let client = connect(server.address());
+    let ((mut upload, _call), _unread, responder) =
+        server.run_in_time(&client, BRIEFLY, |request| request.duplex("").unwrap());
+    assert_eq!(code((0..).try_for_each(|_| upload.write([0; 1000]))), Code::TimedOut);
     assert!(responder.signals().wait_cancelled(PATIENCE).unwrap());
-    client.meet("cancelled");
     responder.body("");
-    client.join();
 }
 
 fn a_waiting_upload_fails_when_its_call_is_dropped(link: LinkKind) {

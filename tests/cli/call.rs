@@ -83,6 +83,26 @@ fn verbose_names_the_link_and_the_reason_for_a_fallback() {
 }
 
 #[test]
+fn metadata_is_sent_and_verbose_shows_headers_and_trailers_as_text() {
+    let home = Home::new();
+    let server = Server::builder().service("label", |request, mut responder| {
+        responder.add_header("seen", request.metadata().get("key").unwrap()).unwrap();
+        responder.add_trailer("raw-bin", b"\xff").unwrap();
+        responder.error(Error::failed("as ever"));
+    });
+    let server =
+        server.token(Token::new(TOKEN).unwrap()).listen(&home.address_of(BOTH_LINKS)).unwrap();
+    for entry in server.address().split(',') {
+        let ended = home.run(&["call", "-v", "--metadata", "Key=a=\x1b[2J", entry, "label", ""]);
+        assert_has(
+            &ended.stderr,
+            &["header seen: a=\\u{1b}[2J", "trailer raw-bin: \\xff", "as ever"],
+        );
+        home.run(&["call", "--metadata", "key", entry, "label", ""]).fails(2, &["NAME=VALUE"]);
+    }
+}
+
+#[test]
 fn compression_is_used_if_it_is_asked_for_and_offered() {
     let body = "again and ".repeat(300_000);
     let call = |home: &Home, entry: &str, flag, verdict| {

@@ -12,6 +12,7 @@ mod forks;
 mod handshakes;
 mod host;
 mod limits;
+mod metadata;
 mod network;
 mod pauses;
 mod refusals;

@@ -5,6 +5,8 @@ use std::{fmt, io};
 
 use ringport_common::text::printable;
 
+use crate::metadata::{AnswerMetadata, Metadata};
+
 /// The result of a ringport operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -124,13 +126,19 @@ struct Details {
     code: Code,
     message: Cow<'static, str>,
     may_have_run: bool,
+    metadata: Option<Box<AnswerMetadata>>,
 }
 
 impl Error {
     /// An error of the given kind.
     #[cold]
     pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self(Box::new(Details { code, message: message.into(), may_have_run: true }))
+        Self(Box::new(Details {
+            code,
+            message: message.into(),
+            may_have_run: true,
+            metadata: None,
+        }))
     }
 
     /// A service's own failure: [`Code::Failed`], with `cause` as the message.
@@ -159,6 +167,17 @@ impl Error {
     /// Go by this and not by the code, since a handler can answer with any code.
     pub fn may_have_run(&self) -> bool {
         self.0.may_have_run
+    }
+
+    /// The headers of the answer that this error came as. A handler that answers with the error does
+    /// not pass them on.
+    pub fn headers(&self) -> &Metadata {
+        AnswerMetadata::headers_of(self.0.metadata.as_deref())
+    }
+
+    /// Like [`Error::headers`], for the trailers.
+    pub fn trailers(&self) -> &Metadata {
+        AnswerMetadata::trailers_of(self.0.metadata.as_deref())
     }
 }
 
@@ -207,10 +226,14 @@ impl Error {
     }
 
     #[cold]
-    pub fn context(self, context: impl fmt::Display) -> Self {
-        let may_have_run = self.may_have_run();
-        Self::new(self.code(), format!("{context}: {}", self.message()))
-            .with_may_have_run(may_have_run)
+    pub fn context(mut self, context: impl fmt::Display) -> Self {
+        self.0.message = format!("{context}: {}", self.message()).into();
+        self
+    }
+
+    pub fn with_metadata(mut self, metadata: Box<AnswerMetadata>) -> Self {
+        self.0.metadata = Some(metadata);
+        self
     }
 
     /// The same error, for a request that surely has not reached its handler.

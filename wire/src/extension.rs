@@ -20,6 +20,9 @@ pub const REFUSALS: &str = "ringport.refusals";
 pub const NOTICES: &str = "ringport.notices";
 /// The server says which [`Member`] it is.
 pub const MEMBERS: &str = "ringport.members";
+/// Requests may have metadata and deadlines, and answers headers and trailers. The server tells its
+/// `CLOCK_MONOTONIC`, by which a client sees whether it has the same clock.
+pub const METADATA: &str = "ringport.metadata";
 
 /// A server, and those that share its address.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +64,8 @@ pub struct Extensions {
     pub notices: bool,
     /// [`MEMBERS`].
     pub members: bool,
+    /// [`METADATA`], and the server's clock in nanoseconds. A client says 0.
+    pub metadata: Option<u64>,
 }
 
 impl Extensions {
@@ -72,20 +77,22 @@ impl Extensions {
         refusals: true,
         notices: true,
         members: true,
+        metadata: Some(0),
     };
 
     /// Takes the protocol's own extensions out of a peer's `list`, and leaves those that are for a
     /// hook.
     pub fn take_from(list: &mut Vec<Extension>) -> Self {
         let mut take = |name: &str| list.extract_if(.., |extension| extension.name == name).last();
-        let bytes = |memory: Extension| memory.parameters.first_chunk().copied();
+        let number = |it: Extension| it.parameters.first_chunk().copied().map(u64::from_le_bytes);
         Self {
             batches: take(BATCHES).is_some(),
-            memory: take(MEMORY).and_then(bytes).map(u64::from_le_bytes),
+            memory: take(MEMORY).and_then(number),
             abandon: take(ABANDON).is_some(),
             refusals: take(REFUSALS).is_some(),
             notices: take(NOTICES).is_some(),
             members: take(MEMBERS).is_some(),
+            metadata: take(METADATA).and_then(number),
         }
     }
 
@@ -108,5 +115,6 @@ impl Extensions {
         list.extend(
             plain.iter().filter(|(is_on, _)| *is_on).map(|(_, name)| named(name, Vec::new())),
         );
+        list.extend(self.metadata.map(|clock| named(METADATA, clock.to_le_bytes().into())));
     }
 }

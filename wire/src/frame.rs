@@ -25,6 +25,15 @@ pub const NOT_RUN: u8 = 1;
 pub const BATCH: u8 = 1;
 /// On a blob or a lane: a descriptor was passed with this frame.
 pub const DESCRIPTOR: u8 = 1;
+/// On metadata: its request or answer follows at once, so a link need not send it by itself.
+pub const FOLLOWED: u8 = 1;
+/// On a deadline: it is a value of `CLOCK_MONOTONIC`, and not a time from now.
+pub const ABSOLUTE: u8 = 1;
+
+/// The `code` of a server's metadata that holds an answer's headers.
+pub const HEADERS: u16 = 1;
+/// The `code` of a server's metadata that holds an answer's trailers.
+pub const TRAILERS: u16 = 2;
 
 /// What a frame means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +71,10 @@ pub enum Kind {
     Placed,
     /// News of the session or its server. `code` is the [`Notice`].
     Notice,
+    /// The [`Metadata`](crate::Metadata) of the next request, or an answer's [`HEADERS`] or [`TRAILERS`].
+    Metadata,
+    /// When the caller gives the next request up. The payload is in nanoseconds.
+    Deadline,
 }
 
 /// What a server tells a client that [wants to know](crate::extension::NOTICES).
@@ -106,6 +119,8 @@ impl Kind {
             14 => Self::Lane,
             15 => Self::Placed,
             16 => Self::Notice,
+            17 => Self::Metadata,
+            18 => Self::Deadline,
             _ => return None,
         })
     }
@@ -113,12 +128,13 @@ impl Kind {
     /// Whether the frame starts a message, whose whole length is then in `value`.
     #[inline]
     pub fn starts_message(self) -> bool {
-        matches!(self, Self::Request | Self::Reply | Self::Error | Self::Record | Self::Closed)
+        self.has_body() || matches!(self, Self::Error | Self::Closed)
     }
 
     /// Whether the frame starts a message that holds a user's bytes.
+    #[inline]
     pub fn has_body(self) -> bool {
-        matches!(self, Self::Request | Self::Reply | Self::Record)
+        matches!(self, Self::Request | Self::Reply | Self::Record | Self::Metadata)
     }
 
     /// Whether the frame may overtake others, even between the pieces of a message.

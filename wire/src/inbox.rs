@@ -1,7 +1,7 @@
 //! Turns the frames of a link back into whole messages.
 
 use crate::frame::{Header, Kind, Packed};
-use crate::limits::MAX_ERROR_MESSAGE;
+use crate::limits::{MAX_ERROR_MESSAGE, MAX_METADATA, TRANSFORM_GROWTH};
 use crate::link::Receiver;
 use crate::{Bytes, Error, Result};
 
@@ -76,10 +76,11 @@ impl Inbox {
 
     #[inline]
     fn limit(&self, kind: Kind) -> u32 {
-        if matches!(kind, Kind::Error | Kind::Closed) {
-            MAX_ERROR_MESSAGE as u32
-        } else {
-            self.max_message
+        match kind {
+            Kind::Error | Kind::Closed => MAX_ERROR_MESSAGE as u32,
+            // The exact limit is checked once the stages have had it.
+            Kind::Metadata => (MAX_METADATA + TRANSFORM_GROWTH) as u32,
+            _ => self.max_message,
         }
     }
 

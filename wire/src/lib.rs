@@ -20,12 +20,16 @@ pub mod frame;
 pub mod handshake;
 pub mod hook;
 pub mod inbox;
+#[cfg(feature = "json")]
+pub mod json;
 pub mod limits;
 pub mod link;
+pub mod metadata;
 pub mod outbox;
 mod token;
 
 pub use bytes::Bytes;
 pub use deadline::Deadline;
 pub use error::{Code, Error, Result};
+pub use metadata::Metadata;
 pub use token::Token;

@@ -24,12 +24,15 @@ pub const MAX_HELLO: usize = 16 * KIB;
 pub const MAX_WELCOME: usize = 2 * MIB;
 /// Bytes in a token: several times any key or signed ticket in common use.
 pub const MAX_TOKEN: usize = KIB;
-/// Bytes in a client's label or a service's name.
+/// Bytes in a client's label, a service's name or a name in metadata.
 pub const MAX_NAME: usize = 255;
 /// Services on one server. Each session is sent all of their names.
 pub const MAX_SERVICES: usize = 4096;
 /// Bytes of an error's message that cross the wire: room for a long stack trace.
 pub const MAX_ERROR_MESSAGE: usize = 64 * KIB;
+/// Bytes in a request's metadata, and in each of its answer's headers and trailers: four times what
+/// gRPC allows by default.
+pub const MAX_METADATA: usize = 64 * KIB;
 /// Entries in an address.
 pub const MAX_ADDRESS_ENTRIES: usize = 32;
 /// Servers that share one address. A client that balances has a session with each.

@@ -10,13 +10,15 @@ use ringport_wire::admin::{RequestInfo, SessionInfo, ShutdownSession};
 use ringport_wire::batch::Packer;
 use ringport_wire::extension::{Extensions, Member};
 use ringport_wire::flow::CreditOwed;
-use ringport_wire::frame::{ABANDONED, FREED, NOT_RUN, Notice};
+use ringport_wire::frame::{
+    ABANDONED, ABSOLUTE, FOLLOWED, FREED, HEADERS, NOT_RUN, Notice, TRAILERS,
+};
 use ringport_wire::frame::{ABORTED, DESCRIPTOR, Header, Kind, RequestId, Shutdown, UPLOAD};
 use ringport_wire::handshake::{self, Extension, Hello, Welcome};
 use ringport_wire::limits::{MAX_FRAME, Terms};
 use ringport_wire::link::LinkKind;
 use ringport_wire::outbox::Outgoing;
-use ringport_wire::{Code, Error, Token, codec};
+use ringport_wire::{Code, Error, Metadata, Token, codec};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use support::{Peer, Pipe, blob, drain};
@@ -138,7 +140,10 @@ fn every_kind_of_frame_matches_its_golden_bytes() {
 
     let mut packer = Packer::new(["1\n", ""].into_iter(), true, 1024);
     let (flags, batch) = packer.next_message().unwrap();
-    let plain: [(_, _, &[u8]); 18] = [
+    let (second, mut metadata) = (1_000_000_000u64.to_le_bytes(), Metadata::default());
+    metadata.add("ID", b"42").and_then(|()| metadata.add("k-bin", b"\xff")).unwrap();
+    let followed = Header { flags: FOLLOWED, ..of(Kind::Metadata) };
+    let plain: [(_, _, &[u8]); 23] = [
         ("request", Header { code: 3, ..of(Kind::Request) }, b"hi"),
         ("request-with-upload", Header { code: 3, flags: UPLOAD, ..of(Kind::Request) }, b""),
         ("reply", of(Kind::Reply), b"ok"),
@@ -152,6 +157,11 @@ fn every_kind_of_frame_matches_its_golden_bytes() {
         ("cancel", of(Kind::Cancel), b""),
         ("credit-freed", Header { flags: FREED, ..of(Kind::Credit) }, b""),
         ("cancel-abandoned", Header { flags: ABANDONED, ..of(Kind::Cancel) }, b""),
+        ("deadline", of(Kind::Deadline), &second),
+        ("deadline-absolute", Header { flags: ABSOLUTE, ..of(Kind::Deadline) }, &second),
+        ("metadata", followed, metadata.as_wire()),
+        ("headers", Header { code: HEADERS, ..of(Kind::Metadata) }, b""),
+        ("trailers", Header { code: TRAILERS, ..followed }, metadata.as_wire()),
         ("notice-draining", of_session(Kind::Notice, Notice::Draining as u16), b""),
         ("shutdown-graceful", of_session(Kind::Shutdown, Shutdown::Graceful as u16), b""),
         ("shutdown-forceful", of_session(Kind::Shutdown, Shutdown::Forceful as u16), b""),
@@ -209,7 +219,8 @@ fn a_value_of_every_type_matches_its_golden_bytes() {
 #[test]
 fn the_extensions_match_their_golden_bytes() {
     let mut list = Vec::new();
-    Extensions { memory: Some(1 << 20), members: false, ..Extensions::ALL }.add_to(&mut list);
+    let (memory, metadata) = (Some(1 << 20), Some(1_000_000_000));
+    Extensions { memory, metadata, members: false, ..Extensions::ALL }.add_to(&mut list);
     list.push(Member { id: 7, pid: 42, roster: vec![7, 9] }.to_extension());
     check_value("extensions", list);
 }

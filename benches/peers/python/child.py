@@ -21,6 +21,7 @@ class Job:
         self._fields = json.loads(order)
         self._harness = harness
         self.size: int = self._fields["entry"]["size"]
+        self.is_stream: bool = self._fields["entry"]["pattern"] == "Stream"
         self.folder: str = self._fields["folder"]
         self.address: str = self._fields["address"] or ""
 

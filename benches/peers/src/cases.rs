@@ -2,6 +2,7 @@
 
 mod channels;
 mod django;
+mod grpc;
 mod python;
 mod restarts;
 mod scheduling;
@@ -84,6 +85,8 @@ pub enum Case {
     Blob,
     /// 32-byte round trips from Python and from asyncio
     Python,
+    /// Generated gRPC code in Python, asyncio and tonic, beside gRPC on a Unix socket
+    Grpc,
     /// Sending a 100 MB array from Python
     Array,
     /// Ping-pong on a channel, in Rust and in Python
@@ -128,6 +131,7 @@ impl Case {
             Self::Workers => restarts::workers(&mut case),
             Self::Blob => blob(&mut case),
             Self::Python => python::calls(&mut case),
+            Self::Grpc => grpc::run(&mut case),
             Self::Array => python::array(&mut case),
             Self::Channels => channels::run(&mut case),
             Self::Django => django::run(&mut case),

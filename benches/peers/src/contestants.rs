@@ -39,6 +39,9 @@ fn serve(job: &Job) -> Result<()> {
         Tcp => socket::serve_tcp(job.entry),
         IpcChannel => ipc_channel::serve(),
         Tonic => grpc::serve(),
+        GrpcRingport | GrpcRingportCurrent | GrpcTonic | GrpcTonicCurrent => {
+            crate::grpc::serve(job)
+        }
         Python(script) => script.run(job),
     }
 }
@@ -67,6 +70,9 @@ fn call(job: &Job, address: &str) -> Result<()> {
         Tcp => socket::call_tcp(entry, address),
         IpcChannel => ipc_channel::call(entry, address),
         Tonic => grpc::call(entry, address),
+        GrpcRingport | GrpcRingportCurrent | GrpcTonic | GrpcTonicCurrent => {
+            crate::grpc::call(entry, address)
+        }
         Python(script) => script.run(job),
     }
 }

@@ -17,6 +17,7 @@ mod channels;
 mod chart;
 mod contestants;
 mod graph;
+mod grpc;
 mod idle;
 mod in_process;
 mod process;

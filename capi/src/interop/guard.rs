@@ -73,9 +73,12 @@ pub extern "C" fn ringport_error_message() -> *const c_char {
 /// send again, whatever it does. Go by this and not by the code, since a handler can answer with any.
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_error_may_have_run() -> u32 {
-    let last =
-        LAST_FAILURE.try_with(|last| Some(last.try_borrow().ok()?.as_ref()?.0.may_have_run()));
-    last.ok().flatten().unwrap_or(true).into()
+    with_last_failure(Error::may_have_run).unwrap_or(true).into()
+}
+
+/// What `look` finds in this thread's last failure, if it has had one.
+pub fn with_last_failure<T>(look: impl FnOnce(&Error) -> T) -> Option<T> {
+    LAST_FAILURE.try_with(|last| Some(look(&last.try_borrow().ok()?.as_ref()?.0))).ok().flatten()
 }
 
 #[cfg(test)]

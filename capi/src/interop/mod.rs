@@ -12,7 +12,7 @@ use std::mem::MaybeUninit;
 use ringport::{Code, Error, Result};
 
 pub use self::exclusive::Exclusive;
-pub use self::guard::{free, guard, guard_start};
+pub use self::guard::{free, guard, guard_start, with_last_failure};
 pub use self::memory::{Bytes, array, optional_text, text};
 pub use self::options::{Options, options};
 pub use self::timeout::{FOREVER, Nanoseconds, Wait, optional_duration};

@@ -71,6 +71,7 @@ fn process() {
         })
         .service("count", count)
         .service("fail", |request, responder| responder.error(Error::failed(text(&request))))
+        .service("label", label)
         .service("listen", channel::service(|_, channel| channel.set_callback(drop)))
         .service("mirror", channel::service(|_, channel| mirror(&channel, &channel)))
         .service("pid", |_, responder| responder.body(process::id().to_string()))
@@ -95,6 +96,21 @@ fn process() {
 
 fn text(request: &Request) -> &str {
     str::from_utf8(request.body()).unwrap()
+}
+
+/// Gives the metadata back as headers, and whether it has a deadline as a trailer. Fails for a body.
+fn label(request: Request, mut responder: Responder) {
+    request
+        .metadata()
+        .iter()
+        .try_for_each(|(name, value)| responder.add_header(name, value))
+        .unwrap();
+    responder.add_trailer("deadline", request.time_remaining().map_or("no", |_| "yes")).unwrap();
+    responder.answer(if request.body().is_empty() {
+        Ok("")
+    } else {
+        Err(Error::failed("asked to"))
+    });
 }
 
 /// As in `ringport serve`: takes `N`, or `N SIZE` for lines that are padded to `SIZE` bytes.

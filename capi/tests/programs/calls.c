@@ -37,7 +37,7 @@ static void a_deadline_cancels_the_request(ringport_client *client) {
     FAILS(TIMED_OUT, ringport_client_call(client, "sleep", hour, NULL, BRIEFLY, &reply));
     OK(ringport_client_submit(client, "sleep", hour, NULL, BRIEFLY, &call));
     FAILS(TIMED_OUT, ringport_call_wait(call, PATIENTLY, &reply));
-    SAYS("was cancelled");
+    SAYS("the request timed out");
     await_sleepers(client, "0");
     ringport_call_free(call);
 }
@@ -129,11 +129,44 @@ static void a_graceful_shutdown_waits_and_a_forceful_one_cancels(ringport_client
     ringport_call_free(endless);
 }
 
+static void metadata_goes_out_and_headers_and_trailers_come_back(ringport_client *client) {
+    ringport_entry sent[] = {{ringport_text("Trace"), ringport_text("7")},
+                             {ringport_text("key-bin"), {"\xff\0", 2}}}, entry;
+    ringport_request_options options = {.size = sizeof options, .metadata = sent, .metadata_count = 2};
+    ringport_bytes nothing = ringport_text("");
+    ringport_reply *reply;
+    OK(ringport_client_call(client, "label", nothing, &options, PATIENTLY, &reply));
+    OK(ringport_reply_header(reply, 1, &entry));
+    CHECK(equals(entry.name, "key-bin") && entry.value.len == 2);
+    CHECK(memcmp(entry.value.data, "\xff\0", 2) == 0);
+    FAILS(NOT_FOUND, ringport_reply_header(reply, 2, &entry));
+    OK(ringport_reply_trailer(reply, 0, &entry));
+    CHECK(equals(entry.name, "deadline") && equals(entry.value, "yes"));
+    ringport_reply_free(reply);
+
+    ringport_call *call;
+    OK(ringport_client_submit(client, "label", ringport_text("fail"), &options, FOREVER, &call));
+    OK(ringport_call_header(call, 0, PATIENTLY, &entry));
+    CHECK(equals(entry.name, "trace") && equals(entry.value, "7"));
+    FAILS(FAILED, ringport_call_wait(call, PATIENTLY, &reply));
+    ringport_call_free(call);
+    FAILS(NOT_FOUND, ringport_error_trailer(1, &entry));
+    OK(ringport_error_trailer(0, &entry));
+    CHECK(equals(entry.value, "no"));
+    OK(ringport_error_header(0, &entry));
+    CHECK(equals(entry.name, "trace"));
+
+    sent[0].name = ringport_text("two words");
+    FAILS(INVALID, ringport_client_call(client, "label", nothing, &options, FOREVER, &reply));
+    SAYS("`two words`");
+}
+
 int main(int argc, char **argv) {
     CHECK(argc == 2);
     ringport_client *client = connect_to(argv[1]);
     bodies_of_any_size_come_back(client);
     errors_have_a_code_and_a_printable_message(client);
+    metadata_goes_out_and_headers_and_trailers_come_back(client);
     a_deadline_cancels_the_request(client);
     a_call_can_be_polled_and_outlasts_a_short_wait(client);
     another_thread_cancels_a_wait(client);

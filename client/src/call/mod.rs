@@ -1,6 +1,7 @@
 //! A request in flight.
 
 mod canceller;
+mod headers;
 mod progress;
 mod resend;
 #[cfg(feature = "tokio")]
@@ -160,7 +161,7 @@ impl Call {
         match self.session.read_reply_directly(self.progress.key, self.deadline) {
             Some(body) => {
                 self.progress.is_released = true;
-                Ok(Reply { body, blobs: Vec::new() })
+                Ok(Reply { body, blobs: Vec::new(), metadata: None })
             }
             None => self.wait_slow_path(),
         }

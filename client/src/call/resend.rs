@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker, ready};
 use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::Blob;
 use ringport_ipc::wait::block_on;
-use ringport_wire::{Deadline, Error, Result};
+use ringport_wire::{Deadline, Error, Metadata, Result};
 
 use super::canceller::CancelState;
 use super::{Call, interrupted};
@@ -37,6 +37,7 @@ struct OwnedRequest {
     service: Box<str>,
     body: Box<[u8]>,
     blobs: Vec<Blob>,
+    metadata: Option<Result<Metadata>>,
 }
 
 /// What a call is about to wait for.
@@ -48,7 +49,7 @@ pub(super) enum Wanted {
 
 /// The first thing that happens to a try after it has been sent.
 enum FirstEvent {
-    /// A record, a reply, or a failure on this side. The request will not be sent again.
+    /// Headers, a record, a reply, or a failure on this side. The request will not be sent again.
     Final,
     Error(Error),
     Interrupted,
@@ -64,6 +65,7 @@ impl Resend {
             service: parts.service.into(),
             body: parts.body.into(),
             blobs: parts.blobs.to_vec(),
+            metadata: parts.metadata.cloned(),
         };
         let (client, request) = (Arc::clone(client), Arc::new(request));
         Box::new(Self { client, request, attempts, next: None, cancel_state: OnceLock::new() })
@@ -77,8 +79,9 @@ impl Resend {
         let (client, request, mut attempts) =
             (Arc::clone(&self.client), Arc::clone(&self.request), self.attempts);
         self.next = Some(Mutex::new(Box::pin(async move {
-            let OwnedRequest { service, body, blobs } = &*request;
-            let parts = RequestParts { service, body, blobs, deadline, style: CallStyle::Submit };
+            let OwnedRequest { service, body, blobs, metadata } = &*request;
+            let (metadata, style) = (metadata.as_ref(), CallStyle::Submit);
+            let parts = RequestParts { service, body, blobs, metadata, deadline, style };
             let call = parts.start_on_any_session_async(&client, &mut attempts).await;
             (attempts, call)
         })));
@@ -153,7 +156,7 @@ impl Call {
         let key = self.progress.key;
         move |state: &mut State, waker: Option<&Waker>, _: &mut Wakeups| {
             let slot = state.table.slot(key);
-            if slot.failure.is_some() || slot.stream.is_some() {
+            if slot.failure.is_some() || slot.has_begun_answer() {
                 return Some(FirstEvent::Final);
             } else if slot.is_answered {
                 return Some(slot.error().map_or(FirstEvent::Final, FirstEvent::Error));

@@ -17,6 +17,8 @@ const MAX_RESENDS: u8 = 100;
 pub(crate) struct Attempts {
     deadline: Deadline,
     is_idempotent: bool,
+    /// See [`RequestBuilder::fail_fast`](crate::RequestBuilder::fail_fast).
+    fails_fast: bool,
     /// How many tries may have run.
     repeats: u8,
     /// How many tries there have been besides the first.
@@ -25,8 +27,8 @@ pub(crate) struct Attempts {
 
 impl Attempts {
     #[inline]
-    pub(crate) fn new(deadline: Deadline, is_idempotent: bool) -> Self {
-        Self { deadline, is_idempotent, repeats: 0, resends: 0 }
+    pub(crate) fn new(deadline: Deadline, is_idempotent: bool, fails_fast: bool) -> Self {
+        Self { deadline, is_idempotent, fails_fast, repeats: 0, resends: 0 }
     }
 
     /// The session for the next try. Unless it `may_wait` for one, this fails with `WOULD_BLOCK`.
@@ -53,7 +55,7 @@ impl Attempts {
         may_wait: bool,
     ) -> Result<Arc<SessionHandle>> {
         let until = if may_wait { self.server_wait_deadline(client) } else { Deadline::Now };
-        match sessions.wait_for(service, until) {
+        match sessions.wait_for(service, until, self.fails_fast) {
             Ok(None) if !may_wait => {
                 Err(sessions.no_session_error(Code::WouldBlock, "there is no session yet"))
             }
@@ -71,8 +73,8 @@ impl Attempts {
         if let Some(session) = sessions.pick(service) {
             return Ok(session);
         }
-        let found =
-            Box::pin(sessions.wait_for_async(service, self.server_wait_deadline(client))).await;
+        let until = self.server_wait_deadline(client);
+        let found = Box::pin(sessions.wait_for_async(service, until, self.fails_fast)).await;
         self.session_or_error(client, sessions, found)
     }
 

@@ -20,8 +20,12 @@ const MAX_QUICK_RETRIES: u32 = 3;
 #[derive(Debug, Default)]
 pub(super) struct Backoff {
     pub(super) is_dialing: bool,
+    /// When the latest dial started.
+    pub(super) dial_start: Option<Instant>,
     /// The last dial's error, and when the current run of failures began.
     failure: Option<(Error, Instant)>,
+    /// When the dial that gave `failure` started.
+    failed_dial_start: Option<Instant>,
     /// Dials in a row that a server has refused for a reason that will not pass by itself.
     refusals: u32,
     quick_retries: u32,
@@ -56,12 +60,18 @@ impl Backoff {
             Code::Busy | Code::System => RETRY_FULL,
             _ => RETRY,
         };
+        self.failed_dial_start = self.dial_start;
         let since = self.failure.take().map_or(now, |(_, since)| since);
         (self.failure, self.pause) = (Some((error, since)), Some((now, pause)));
     }
 
     pub(super) fn failure(&self) -> Option<&Error> {
         self.failure.as_ref().map(|(error, _)| error)
+    }
+
+    /// Whether the last dial to end has failed, and started at `start` or later.
+    pub(super) fn has_failed_since(&self, start: Instant) -> bool {
+        self.failure.is_some() && self.failed_dial_start.is_some_and(|it| it >= start)
     }
 
     /// Forgets the last failure, so that the place is tried afresh. A timeout is kept, so that

@@ -162,16 +162,19 @@ impl Keeper {
             printable(&named.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
                 .to_string()
         };
-        match report {
+        let (entry, what, cause) = match report {
             Report::Down(entry, cause) => {
-                tracing::warn!(address = name(entry), %cause, "not connected; waiting for a server");
+                (entry, "not connected; waiting for a server", Some(cause))
             }
-            Report::Back(entry) => {
-                tracing::warn!(address = name(Some(entry)), "connected after waiting")
-            }
+            Report::Back(entry) => (Some(entry), "connected after waiting", None),
             Report::MemberLost(entry, cause) => {
-                tracing::warn!(address = name(Some(entry)), %cause, "lost a server; the others go on");
+                (Some(entry), "lost a server; the others go on", Some(cause))
             }
+        };
+        let (address, cause) = (name(entry), cause.map(tracing::field::display));
+        match self.sessions.dialer.options.is_quiet {
+            true => tracing::info!(address, cause, "{what}"),
+            false => tracing::warn!(address, cause, "{what}"),
         }
     }
 }

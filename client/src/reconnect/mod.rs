@@ -47,7 +47,6 @@ pub(crate) struct Reconnector {
 struct StopOnDrop(Arc<Sessions>);
 
 impl Reconnector {
-    /// Returns once the first dials have ended. It fails only if waiting would be of no use.
     pub(crate) fn start(dialer: Dialer) -> Result<Arc<Self>> {
         for entry in &dialer.entries {
             dialer
@@ -55,8 +54,13 @@ impl Reconnector {
                 .map_err(|error| error.context(format_args!("cannot connect to `{entry}`")))?;
         }
         let reconnector = Self::new(dialer);
-        reconnector.sessions()?.await_first_dials(Deadline::after(FIRST_DIALS))?;
+        reconnector.sessions()?;
         Ok(Arc::new(reconnector))
+    }
+
+    /// Returns once the first dials have ended. It fails only if waiting on would be of no use.
+    pub(crate) fn wait_first_dials(&self) -> Result<()> {
+        self.sessions()?.await_first_dials(Deadline::after(FIRST_DIALS))
     }
 
     fn new(dialer: Dialer) -> Self {

@@ -49,6 +49,8 @@ pub(super) struct State {
     /// The wakers of the callers who wait for a session, ordered by deadline.
     pub(super) waits: BTreeMap<WaitKey, Waker>,
     pub(super) last_wait: u64,
+    /// One of the waits ends at a failed dial. It sets this again each time that it is woken.
+    pub(super) has_fail_fast_wait: bool,
     /// Wakers that fire whenever there is a new session.
     observers: Vec<Waker>,
     /// The index of the newest session's description, its id and its `max_message`.
@@ -91,6 +93,7 @@ impl Sessions {
             outcomes: Vec::new(),
             waits: BTreeMap::new(),
             last_wait: 0,
+            has_fail_fast_wait: false,
             observers: Vec::new(),
             latest: None,
             is_settled: false,
@@ -155,7 +158,10 @@ impl Sessions {
         let is_settled = state.plan.is_settled();
         let has_settled = !std::mem::replace(&mut state.is_settled, is_settled) && is_settled;
         // A waiter is not woken for each failed dial, or an outage would keep them all busy.
-        let wakes_all = has_changed && (!state.current.is_empty() || state.plan.is_refused());
+        let wakes_all = has_changed
+            && (std::mem::take(&mut state.has_fail_fast_wait)
+                || !state.current.is_empty()
+                || state.plan.is_refused());
         let next_wait = state.wake_waits(now, wakes_all, has_settled, &mut actions.wakeups);
         actions.next = actions.next.into_iter().chain(next_wait).min();
         actions.reports = std::mem::take(&mut state.plan.reports);
@@ -203,6 +209,16 @@ impl Sessions {
         let outcomes: Vec<_> = dials.iter().map(|&target| (target, dial(target.entry))).collect();
         lock(&self.state).outcomes.extend(outcomes);
         !dials.is_empty()
+    }
+
+    /// See [`Client::has_session`](crate::Client::has_session).
+    pub(crate) fn has_session(&self) -> bool {
+        let state = lock(&self.state);
+        state.plan.is_dormant || state.current.iter().any(|(_, it)| !it.status.refuses_requests())
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        lock(&self.state).plan.fallbacks().len() == self.dialer.entries.len()
     }
 
     /// The sessions that take requests.

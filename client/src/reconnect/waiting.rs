@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::wait::block_on;
-use ringport_wire::{Code, Deadline, Error, Result};
+use ringport_wire::{Code, Deadline, Error, Result, clock};
 
 use super::sessions::{Sessions, State};
 use crate::dial::no_session;
@@ -22,6 +22,8 @@ struct Wait<'a> {
     sessions: &'a Sessions,
     deadline: Deadline,
     key: Option<WaitKey>,
+    /// When the wait began, if it is to end once a dial that started after that has failed.
+    fails_fast_since: Option<Instant>,
 }
 
 impl Sessions {
@@ -30,8 +32,9 @@ impl Sessions {
         &self,
         service: &str,
         deadline: Deadline,
+        fails_fast: bool,
     ) -> Result<Option<Arc<SessionHandle>>> {
-        let mut wait = Wait { sessions: self, deadline, key: None };
+        let mut wait = Wait::new(self, deadline, fails_fast);
         block_on(deadline, |waker| wait.poll_session(service, waker)).unwrap_or(Ok(None))
     }
 
@@ -40,8 +43,9 @@ impl Sessions {
         &self,
         service: &str,
         deadline: Deadline,
+        fails_fast: bool,
     ) -> Result<Option<Arc<SessionHandle>>> {
-        let mut wait = Wait { sessions: self, deadline, key: None };
+        let mut wait = Wait::new(self, deadline, fails_fast);
         poll_fn(|context| {
             wait.poll_session(service, Some(context.waker())).map_or(Poll::Pending, Poll::Ready)
         })
@@ -51,7 +55,8 @@ impl Sessions {
     /// Waits until the first dials have ended, or until `deadline`. Fails if the servers have
     /// refused the client for good.
     pub(super) fn await_first_dials(&self, deadline: Deadline) -> Result<()> {
-        let mut wait = Wait { sessions: self, deadline, key: Some((deadline, 0)) };
+        let mut wait = Wait::new(self, deadline, false);
+        wait.key = Some((deadline, 0));
         let outcome = block_on(deadline, |waker| {
             let state = &mut *lock(&self.state);
             wait.register(state, waker);
@@ -72,7 +77,11 @@ impl Sessions {
     }
 }
 
-impl Wait<'_> {
+impl<'a> Wait<'a> {
+    fn new(sessions: &'a Sessions, deadline: Deadline, fails_fast: bool) -> Self {
+        Self { sessions, deadline, key: None, fails_fast_since: fails_fast.then(clock::now) }
+    }
+
     fn poll_session(
         &mut self,
         service: &str,
@@ -84,6 +93,12 @@ impl Wait<'_> {
         let mut state = lock(&self.sessions.state);
         if let Some(error) = state.end.clone().or_else(|| state.refusal()) {
             return Some(Err(error));
+        }
+        if let Some(start) = self.fails_fast_since {
+            if state.current.is_empty() && state.plan.has_failed_since(start) {
+                return Some(Err(no_session(&state.plan.fallbacks())));
+            }
+            state.has_fail_fast_wait = true;
         }
         // The waker is registered before `pick`, so that a session which opens in between is not
         // missed.

@@ -5,7 +5,7 @@ mod parts;
 use std::time::Duration;
 
 use ringport_ipc::Blob;
-use ringport_wire::{Deadline, Error, Result, codec};
+use ringport_wire::{Deadline, Error, Metadata, Result, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -49,20 +49,49 @@ pub struct RequestBuilder<'a> {
     service: &'a str,
     deadline: Deadline,
     blobs: Vec<Blob>,
+    metadata: Option<Box<Result<Metadata>>>,
     is_idempotent: bool,
+    fails_fast: bool,
 }
 
 impl<'a> RequestBuilder<'a> {
     #[inline]
     pub(crate) fn new(client: &'a Mode, service: &'a str) -> Self {
-        Self { client, service, deadline: Deadline::Never, blobs: Vec::new(), is_idempotent: false }
+        let (deadline, blobs, metadata) = (Deadline::Never, Vec::new(), None);
+        Self { client, service, deadline, blobs, metadata, is_idempotent: false, fails_fast: false }
     }
 
     /// Gives the whole request, streams included, this long from now. If it has no answer by then,
-    /// it is cancelled and fails with `TIMED_OUT`, whether or not anyone is waiting for it.
+    /// it is cancelled and fails with `TIMED_OUT`, whether or not anyone is waiting for it. The
+    /// handler can see how much of the time is left, and is not run if none is.
     #[inline]
     pub fn timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
         self.deadline = Deadline::after(timeout);
+        self
+    }
+
+    /// Adds an entry to the request's [`Metadata`]. If it breaks the rules of that, the request fails
+    /// with `INVALID` or `TOO_LARGE`. A server of release 0.1.0 is not sent any.
+    pub fn metadata(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
+        let metadata = self.metadata.get_or_insert_with(|| Box::new(Ok(Metadata::default())));
+        if let Ok(Err(error)) = (**metadata).as_mut().map(|it| it.add(name, value.as_ref())) {
+            **metadata = Err(error);
+        }
+        self
+    }
+
+    /// Sets all of the request's metadata, for a binding that has gathered it.
+    #[doc(hidden)]
+    pub fn with_metadata(mut self, metadata: Metadata) -> Self {
+        self.metadata = (!metadata.is_empty()).then(|| Box::new(Ok(metadata)));
+        self
+    }
+
+    /// Whether a client that reconnects gives the request up, with `UNREACHABLE`, as soon as it has
+    /// tried the address afresh and found no server.
+    #[doc(hidden)]
+    pub fn fail_fast(mut self, fails_fast: bool) -> Self {
+        self.fails_fast = fails_fast;
         self
     }
 
@@ -146,6 +175,24 @@ impl<'a> RequestBuilder<'a> {
         self.call_async(codec::encode(input).map_err(Error::not_run)?).await?.decode()
     }
 
+    /// Like [`Self::call_typed`] in JSON, which names the fields, and which any language can read.
+    #[cfg(feature = "json")]
+    pub fn call_json<Output: DeserializeOwned>(
+        self,
+        input: &(impl Serialize + ?Sized),
+    ) -> Result<Output> {
+        self.call(ringport_wire::json::encode(input).map_err(Error::not_run)?)?.json()
+    }
+
+    /// The async form of [`Self::call_json`].
+    #[cfg(feature = "json")]
+    pub async fn call_json_async<Output: DeserializeOwned>(
+        self,
+        input: &(impl Serialize + ?Sized),
+    ) -> Result<Output> {
+        self.call_async(ringport_wire::json::encode(input).map_err(Error::not_run)?).await?.json()
+    }
+
     /// Sends the request, and returns the [`Call`] from which to read its records and reply.
     #[inline]
     pub fn submit(self, body: impl AsRef<[u8]>) -> Result<Call> {
@@ -186,6 +233,7 @@ impl<'a> RequestBuilder<'a> {
             service: self.service,
             body,
             blobs: &self.blobs,
+            metadata: self.metadata.as_deref(),
             deadline: self.deadline,
             style,
         }
@@ -193,7 +241,7 @@ impl<'a> RequestBuilder<'a> {
 
     #[inline]
     fn attempts(&self) -> Attempts {
-        Attempts::new(self.deadline, self.is_idempotent)
+        Attempts::new(self.deadline, self.is_idempotent, self.fails_fast)
     }
 
     #[inline(never)]

@@ -5,8 +5,9 @@ use std::task::Waker;
 
 use ringport_common::sync::Wakeups;
 use ringport_ipc::Blob;
-use ringport_wire::frame::{Header, Kind, UPLOAD};
-use ringport_wire::{Deadline, Error, Result};
+use ringport_wire::frame::{ABSOLUTE, FOLLOWED, Header, Kind, RequestId, UPLOAD};
+use ringport_wire::outbox::Outgoing;
+use ringport_wire::{Deadline, Error, Metadata, Result, clock};
 
 use crate::Call;
 use crate::reconnect::{Attempts, Reconnector};
@@ -19,6 +20,8 @@ pub(crate) struct RequestParts<'a> {
     pub(crate) service: &'a str,
     pub(crate) body: &'a [u8],
     pub(crate) blobs: &'a [Blob],
+    /// An error is that of an entry which the caller has tried to add.
+    pub(crate) metadata: Option<&'a Result<Metadata>>,
     pub(crate) deadline: Deadline,
     pub(crate) style: CallStyle,
 }
@@ -130,6 +133,9 @@ impl RequestParts<'_> {
     fn check(&self, session: &Session) -> Result<(u16, Demand)> {
         let Self { service, body, blobs, style, .. } = *self;
         session.check_process()?;
+        if let Some(Err(error)) = self.metadata {
+            return Err(error.clone());
+        }
         let service = session.service(service)?;
         session.terms.check_message("request", body.len())?;
         if !blobs.is_empty() {
@@ -148,6 +154,9 @@ impl RequestParts<'_> {
         let (id, flags) = (key.id, if self.style == CallStyle::Duplex { UPLOAD } else { 0 });
         if !session.has_tcp_server_hung_up() {
             let mut outgoing = session.outbox.lock();
+            if self.metadata.is_some() || self.deadline != Deadline::Never {
+                self.send_preamble(session, &mut outgoing, id);
+            }
             self.blobs.iter().for_each(|blob| outgoing.send_blob(id, blob.attachment()));
             if !outgoing.is_closed() {
                 return outgoing
@@ -155,6 +164,27 @@ impl RequestParts<'_> {
             }
         }
         session.with_state(|state, _| state.table.slot(key).mark_unsent());
+    }
+
+    /// Sends the deadline and the metadata, unless the server is too old for its handlers to see them.
+    #[inline(never)]
+    fn send_preamble(&self, session: &Session, outgoing: &mut Outgoing<'_>, id: RequestId) {
+        if session.extensions.metadata.is_none() {
+            return;
+        }
+        if let Deadline::At(instant) = self.deadline {
+            let time_left = || instant.saturating_duration_since(clock::now()).as_nanos();
+            let (flags, nanoseconds) = match session.shared_clock {
+                Some(clock) => (ABSOLUTE, clock.to_nanoseconds(instant)),
+                None => (0, u64::try_from(time_left()).unwrap_or(u64::MAX)),
+            };
+            let header = Header { flags, ..Header::new(Kind::Deadline, id) };
+            outgoing.send(header, &nanoseconds.to_le_bytes());
+        }
+        if let Some(Ok(metadata)) = self.metadata {
+            let header = Header { flags: FOLLOWED, ..Header::new(Kind::Metadata, id) };
+            outgoing.send(header, metadata.as_wire());
+        }
     }
 }
 

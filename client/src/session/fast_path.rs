@@ -21,6 +21,7 @@ impl Session {
         if slot.is_answered
             || slot.failure.is_some()
             || slot.stream.is_some()
+            || slot.metadata.is_some()
             || self.outbox.has_backlog()
             || self.notifier.get().is_some()
         {

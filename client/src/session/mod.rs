@@ -30,6 +30,7 @@ pub(crate) use ringport_common::sync::cooperate;
 use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::fork::Generation;
 use ringport_ipc::host::ReservedStdio;
+use ringport_ipc::monotonic::ClockReading;
 use ringport_ipc::socket::{KeepAlive, Socket};
 pub(crate) use ringport_ipc::wait::Check;
 use ringport_ipc::wait::{Turns, Waiter};
@@ -69,6 +70,8 @@ pub(crate) struct Session {
     pub(crate) terms: Terms,
     /// The protocol's own extensions that are in force.
     pub(crate) extensions: Extensions,
+    /// Present if the server has the same clock, so that a deadline can be sent as a time of that.
+    pub(crate) shared_clock: Option<ClockReading>,
     pub(crate) outbox: Outbox,
     pub(crate) status: Arc<SessionStatus>,
     state: Mutex<State>,
@@ -105,7 +108,7 @@ pub(crate) struct SessionHandle(Arc<Session>);
 impl SessionHandle {
     pub(crate) fn new(
         welcome: Welcome,
-        extensions: Extensions,
+        (extensions, shared_clock): (Extensions, Option<ClockReading>),
         socket: Socket,
         (sender, receiver): Halves,
         waiter: Waiter,
@@ -130,6 +133,7 @@ impl SessionHandle {
             id,
             terms,
             extensions,
+            shared_clock,
             outbox: Outbox::new(sender, alarm.clone()),
             state: Mutex::new(state(session)),
             status: Arc::clone(&status),

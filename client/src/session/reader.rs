@@ -8,11 +8,11 @@ use ringport_ipc::lane::LaneReader;
 use ringport_ipc::wait::Waiter;
 use ringport_wire::batch::Received;
 use ringport_wire::extension::Extensions;
-use ringport_wire::frame::{ABORTED, FREED, Header, Kind, NOT_RUN, Notice};
+use ringport_wire::frame::{ABORTED, FREED, HEADERS, Header, Kind, NOT_RUN, Notice, TRAILERS};
 use ringport_wire::inbox::Inbox;
 use ringport_wire::limits::Terms;
 use ringport_wire::link::Receiver;
-use ringport_wire::{Bytes, Code, Error, Result};
+use ringport_wire::{Bytes, Code, Error, Metadata, Result};
 
 use super::table::{End, Record, Slot, Table};
 use crate::Reply;
@@ -55,7 +55,7 @@ impl Reader {
         match header.kind {
             Kind::Reply => {
                 self.blobs.check_id(header.id)?;
-                let answer = self.blobs.take().map(|blobs| Reply { body, blobs });
+                let answer = self.blobs.take().map(|blobs| Reply { body, blobs, metadata: None });
                 table.deliver(header.id, wakeups, |slot| slot.set_answer(answer))
             }
             Kind::Record => {
@@ -65,6 +65,9 @@ impl Reader {
                         stream.records.push_back(record);
                     }
                 })
+            }
+            Kind::Metadata if self.extensions.metadata.is_some() => {
+                deliver_metadata(header, body, table, wakeups)
             }
             _ => self.deliver_other(header, &body, table, wakeups),
         }
@@ -141,6 +144,21 @@ impl Reader {
             kind => Err(Error::protocol(format_args!("a server sent {kind:?}"))),
         }
     }
+}
+
+#[inline(never)]
+fn deliver_metadata(
+    header: Header,
+    body: Bytes,
+    table: &mut Table,
+    wakeups: &mut Wakeups,
+) -> Result<()> {
+    let metadata = Metadata::from_wire(body)?;
+    table.deliver(header.id, wakeups, |slot| match header.code {
+        HEADERS => slot.metadata.get_or_insert_default().headers = Some(metadata),
+        TRAILERS => slot.metadata.get_or_insert_default().trailers = metadata,
+        _ => {}
+    })
 }
 
 fn place(slot: &mut Slot, offset: u32, len: &[u8]) -> Result<()> {

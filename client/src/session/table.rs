@@ -11,6 +11,7 @@ use ringport_wire::batch::Received;
 use ringport_wire::flow::Window;
 use ringport_wire::frame::{Notice, RequestId};
 use ringport_wire::limits::Terms;
+use ringport_wire::metadata::AnswerMetadata;
 use ringport_wire::{Code, Error, Result};
 
 use super::admission::{Admission, Demand, Load, WaitStatus};
@@ -65,6 +66,8 @@ pub(crate) struct Slot {
     pub(crate) is_answered: bool,
     /// The answer, until the caller takes it. An error stays.
     pub(crate) answer: Option<Result<Reply>>,
+    /// The headers and trailers that have come. The answer gets a copy.
+    pub(crate) metadata: Option<Box<AnswerMetadata>>,
     /// Present once the server has shown that it opened a sub-channel.
     pub(crate) stream: Option<Box<Stream>>,
     /// The caller wants no more records.
@@ -179,6 +182,7 @@ impl Table {
             failure: None,
             is_answered: true,
             answer: None,
+            metadata: None,
             stream: None,
             is_completed: false,
             is_interrupted: false,
@@ -207,6 +211,7 @@ impl Table {
         let slot = &mut self.slots[key.id.slot()];
         (slot.is_held, slot.is_plain_call, slot.is_completed) = (false, false, true);
         (slot.answer, slot.stream, slot.upload, slot.failure) = (None, None, None, None);
+        slot.metadata = None;
         if slot.is_answered {
             self.admission.make_room(&mut slot.load, wakeups);
             self.free.push(key.id.slot() as u16);
@@ -245,7 +250,7 @@ impl Table {
             self.admission.make_room(&mut slot.load, wakeups);
         }
         if slot.is_answered && !slot.is_held {
-            slot.answer = None;
+            (slot.answer, slot.metadata) = (None, None);
             self.free.push(id.slot() as u16);
         }
         self.wake(id, wakeups);
@@ -309,8 +314,19 @@ impl Table {
 
 impl Slot {
     #[inline]
-    pub(crate) fn set_answer(&mut self, answer: Result<Reply>) {
+    pub(crate) fn set_answer(&mut self, mut answer: Result<Reply>) {
+        if let Some(metadata) = self.metadata.clone() {
+            answer = match answer {
+                Ok(reply) => Ok(Reply { metadata: Some(metadata), ..reply }),
+                Err(error) => Err(error.with_metadata(metadata)),
+            };
+        }
         (self.is_answered, self.answer, self.upload) = (true, Some(answer), None);
+    }
+
+    /// Whether the service has sent its headers or opened a sub-channel.
+    pub(crate) fn has_begun_answer(&self) -> bool {
+        self.stream.is_some() || self.metadata.as_ref().is_some_and(|it| it.headers.is_some())
     }
 
     /// Records that the request was not sent because the link has ended. If the session has failed

@@ -9,6 +9,7 @@ use ringport_wire::{Code, Error, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::runtime::{Handle, RuntimeFlavor};
+use tracing::Instrument;
 
 use crate::{Request, Responder};
 
@@ -39,7 +40,7 @@ impl Runtime {
             let mut work = Box::pin(start(request, responder));
             // A new task is polled at once, and leaves its own waker then.
             if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-                runtime.spawn(work);
+                runtime.spawn(work.in_current_span());
             }
         }
     }
@@ -85,12 +86,29 @@ where
 {
     move |request, responder| {
         let work = request.decode().map(&function);
-        Box::pin(async move {
-            let encoded = async { ringport_wire::codec::encode(&work?.await?) };
-            let outcome = unless_cancelled(encoded, &responder).await;
-            responder.answer(outcome);
-        })
+        Box::pin(answer_with(async { ringport_wire::codec::encode(&work?.await?) }, responder))
     }
+}
+
+/// Like [`typed_async`] in JSON, for `Client::call_json` and for callers in other languages.
+#[cfg(feature = "json")]
+pub fn typed_json_async<Input, Output, Work>(
+    function: impl Fn(Input) -> Work + Send + Sync + 'static,
+) -> impl Fn(Request, Responder) -> Pin<Box<dyn Future<Output = ()> + Send>> + Send + Sync + 'static
+where
+    Input: DeserializeOwned,
+    Output: Serialize,
+    Work: Future<Output = Result<Output>> + Send + 'static,
+{
+    move |request, responder| {
+        let work = request.json().map(&function);
+        Box::pin(answer_with(async { ringport_wire::json::encode(&work?.await?) }, responder))
+    }
+}
+
+async fn answer_with(body: impl Future<Output = Result<Vec<u8>>>, responder: Responder) {
+    let outcome = unless_cancelled(body, &responder).await;
+    responder.answer(outcome);
 }
 
 async fn unless_cancelled<T>(

@@ -3,6 +3,7 @@
 #[cfg(feature = "tokio")]
 mod asynchronous;
 mod cost;
+mod intercept;
 mod request;
 mod responder;
 mod signals;
@@ -22,9 +23,13 @@ use serde::de::DeserializeOwned;
 
 #[cfg(feature = "tokio")]
 pub use self::asynchronous::typed_async;
+#[cfg(all(feature = "json", feature = "tokio"))]
+pub use self::asynchronous::typed_json_async;
 #[cfg(feature = "tokio")]
 pub(crate) use self::asynchronous::{Runtime, would_freeze_tasks};
 pub(crate) use self::cost::{Cost, Speed};
+pub(crate) use self::intercept::Interceptor;
+pub use self::intercept::Next;
 pub use self::request::Request;
 pub(crate) use self::request::RequestExtras;
 pub use self::responder::{Fresh, Responder, Streamed};
@@ -40,6 +45,17 @@ pub fn typed<Input: DeserializeOwned, Output: Serialize>(
 ) -> impl Fn(Request, Responder) + Send + Sync + 'static {
     move |request, responder| match request.decode().and_then(&function) {
         Ok(output) => responder.value(&output),
+        Err(error) => responder.error(error),
+    }
+}
+
+/// Like [`typed`] in JSON, for `Client::call_json` and for callers in other languages.
+#[cfg(feature = "json")]
+pub fn typed_json<Input: DeserializeOwned, Output: Serialize>(
+    function: impl Fn(Input) -> Result<Output> + Send + Sync + 'static,
+) -> impl Fn(Request, Responder) + Send + Sync + 'static {
+    move |request, responder| match request.json().and_then(&function) {
+        Ok(output) => responder.json(&output),
         Err(error) => responder.error(error),
     }
 }
@@ -144,9 +160,13 @@ impl Service {
         Self { name: name.into(), placement, cost: Cost::default(), handler: Box::new(handler) }
     }
 
-    /// Runs the handler. If that panics, the responder answers as it is dropped.
+    /// Runs the handler, unless the caller's time has run out. If it panics, the responder answers as
+    /// it is dropped.
     #[inline(always)]
     pub(crate) fn run(&self, request: Request, responder: Responder) {
+        if let Err(late) = request.check_time() {
+            return responder.refuse(late);
+        }
         let _ = catch_unwind(AssertUnwindSafe(|| (self.handler)(request, responder)));
     }
 }

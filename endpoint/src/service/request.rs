@@ -2,17 +2,19 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use ringport_ipc::Blob;
 use ringport_ipc::blob::BlobReceiver;
 use ringport_ipc::fork::Generation;
 use ringport_wire::frame::{FREED, Header, Kind, RequestId, UPLOAD};
-use ringport_wire::limits::SMALL_BLOB;
-use ringport_wire::{Bytes, Result, codec};
+use ringport_wire::limits::{SMALL_BLOB, SMALL_BODY};
+use ringport_wire::{Bytes, Code, Error, Metadata, Result, clock, codec};
 use serde::de::DeserializeOwned;
 
 use super::UploadReader;
 use crate::Session;
+use crate::preamble::Preamble;
 use crate::session::{Charge, Core, memory_of_small};
 
 /// What a client sent. It is the server's own copy, and the handler may keep it as long as it
@@ -39,11 +41,13 @@ pub struct Request {
     pub(crate) extras: Option<Box<RequestExtras>>,
 }
 
-/// The parts of a request that one with a small body, no blobs and no upload does not need.
+/// The parts of a request that one with nothing but a small body does not need.
 pub(crate) struct RequestExtras {
     blobs: Vec<Blob>,
     upload: Option<UploadReader>,
-    _charge: Charge,
+    metadata: Metadata,
+    deadline: Option<Instant>,
+    _charge: Option<Charge>,
     /// The last field, so that the client is told only after the memory above has been freed.
     _notice: Option<FreedNotice>,
 }
@@ -72,15 +76,20 @@ impl RequestExtras {
         session: &Arc<Core>,
         header: Header,
         blobs: &mut BlobReceiver,
+        preamble: &mut Option<Preamble>,
     ) -> Result<Box<Self>> {
+        let Preamble { metadata, deadline, .. } = preamble.take().unwrap_or_default();
         let blobs = blobs.take()?;
-        let _charge = session.charge(header.value as usize + memory_of_small(&blobs))?;
+        let held = header.value as usize + metadata.as_wire().len() + memory_of_small(&blobs);
+        // The limit on requests bounds the small ones, with or without a deadline.
+        let is_small = held <= SMALL_BODY && blobs.is_empty() && header.flags & UPLOAD == 0;
+        let _charge = if is_small { None } else { Some(session.charge(held)?) };
         let upload = (header.flags & UPLOAD != 0).then(|| UploadReader::new(session, header.id));
         let bytes = header.value as usize + blobs.iter().map(|blob| blob.len()).sum::<usize>();
         let needs_notice = bytes > SMALL_BLOB && session.identity.extensions.memory.is_some();
         let _notice = needs_notice
             .then(|| FreedNotice(Arc::clone(session), header.id, Generation::current()));
-        Ok(Box::new(Self { blobs, upload, _charge, _notice }))
+        Ok(Box::new(Self { blobs, upload, metadata, deadline, _charge, _notice }))
     }
 }
 
@@ -99,6 +108,36 @@ impl Request {
     /// Decodes the body of a typed call.
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
         codec::decode(&self.body)
+    }
+
+    /// Decodes a body in JSON.
+    #[cfg(feature = "json")]
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
+        ringport_wire::json::decode(&self.body)
+    }
+
+    /// The metadata that the client added.
+    pub fn metadata(&self) -> &Metadata {
+        self.extras.as_ref().map_or(Metadata::empty(), |extras| &extras.metadata)
+    }
+
+    /// How long the caller will go on waiting, if it has set a timeout. Give that as the timeout of
+    /// the calls that this request causes.
+    #[inline]
+    pub fn time_remaining(&self) -> Option<Duration> {
+        Some(self.extras.as_ref()?.deadline?.saturating_duration_since(clock::now()))
+    }
+
+    /// The error with which to refuse a request whose time has run out before its handler began.
+    #[doc(hidden)]
+    #[inline]
+    pub fn check_time(&self) -> Result<()> {
+        match self.time_remaining() {
+            Some(Duration::ZERO) => {
+                Err(Error::new(Code::TimedOut, "the request timed out while it waited to be run"))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The blobs that the client attached.

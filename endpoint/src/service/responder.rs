@@ -1,9 +1,11 @@
 //! Answering one request, exactly once.
 
 use std::marker::PhantomData;
-use std::sync::Arc;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex};
 use std::{fmt, thread};
 
+use ringport_common::sync::lock;
 use ringport_common::text::truncate;
 use ringport_ipc::Blob;
 use ringport_wire::frame::RequestId;
@@ -12,7 +14,7 @@ use serde::Serialize;
 
 use super::cost::while_sending;
 use super::{Signals, SubChannel};
-use crate::session::{Core, Role, SHORT_ERROR_LEN};
+use crate::session::{Core, Role, SHORT_ERROR_LEN, UnsentMetadata};
 
 /// Bytes of a reply that take well under a millisecond to send.
 const SHORT_ANSWER: usize = 2 << 20;
@@ -68,7 +70,18 @@ pub(super) struct PendingAnswer {
     service: u16,
     is_sent: bool,
     blobs: Vec<Blob>,
+    extras: Option<Box<AnswerExtras>>,
 }
+
+/// What most answers do not have.
+#[derive(Default)]
+struct AnswerExtras {
+    metadata: UnsentMetadata,
+    /// The lock only keeps a [`Responder`] `Sync`.
+    observers: Mutex<Vec<Observer>>,
+}
+
+type Observer = Box<dyn FnOnce(Result<(), &Error>) + Send>;
 
 impl Responder {
     #[inline]
@@ -79,13 +92,35 @@ impl Responder {
             service,
             is_sent: false,
             blobs: Vec::new(),
+            extras: None,
         })
     }
 
     /// Opens the request's sub-channel, to stream records to the client. Closing it gives the
-    /// responder back.
-    pub fn open(self) -> SubChannel {
+    /// responder back. Any headers are sent now.
+    pub fn open(mut self) -> SubChannel {
+        if self.pending.metadata().is_some_and(|metadata| !metadata.headers.is_empty()) {
+            // Without memory for them, they stay for the answer.
+            let _ = self.send_headers();
+        }
         SubChannel::open(self.pending)
+    }
+
+    /// Adds an entry to the answer's headers, by the rules of [`Metadata`](ringport_wire::Metadata).
+    /// If the headers have been sent, it goes among the trailers.
+    pub fn add_header(&mut self, name: &str, value: impl AsRef<[u8]>) -> Result<()> {
+        let metadata = self.pending.metadata_mut();
+        match metadata.has_sent_headers {
+            true => metadata.trailers.add(name, value.as_ref()),
+            false => metadata.headers.add(name, value.as_ref()),
+        }
+    }
+
+    /// Sends the headers now, even if there are none, for a client that waits for them. It fails with
+    /// `BUSY` if the client is so far behind that the session has no memory for them.
+    pub fn send_headers(&mut self) -> Result<()> {
+        let PendingAnswer { session, id, extras, .. } = &mut self.pending;
+        extras.get_or_insert_default().metadata.send_headers(session, *id)
     }
 
     /// Like [`Responder::error`], for a request that has had no effect and is safe to send again.
@@ -126,6 +161,12 @@ impl<Phase> Responder<Phase> {
         self.answer(codec::encode(value));
     }
 
+    /// Answers a typed call in JSON.
+    #[cfg(feature = "json")]
+    pub fn json<T: Serialize + ?Sized>(self, value: &T) {
+        self.answer(ringport_wire::json::encode(value));
+    }
+
     /// Answers with an error. The client gets its code and up to 64 KiB of its message.
     pub fn error(mut self, error: Error) {
         self.pending.fail(error);
@@ -143,6 +184,18 @@ impl<Phase> Responder<Phase> {
     pub fn attach(mut self, blob: Blob) -> Self {
         self.pending.blobs.push(blob);
         self
+    }
+
+    /// Adds an entry to the answer's trailers, by the rules of [`Metadata`](ringport_wire::Metadata).
+    /// They go with an error as with a reply.
+    pub fn add_trailer(&mut self, name: &str, value: impl AsRef<[u8]>) -> Result<()> {
+        self.pending.metadata_mut().trailers.add(name, value.as_ref())
+    }
+
+    /// Has `observe` told the outcome once the request has been answered, on the thread that answers.
+    /// This is how an [interceptor](crate::ServerBuilder::intercept) logs or times a request.
+    pub fn on_answer(&mut self, observe: impl FnOnce(Result<(), &Error>) + Send + 'static) {
+        lock(&self.pending.extras.get_or_insert_default().observers).push(Box::new(observe));
     }
 
     /// Whether the client has cancelled the request, or is gone. The service decides whether to
@@ -163,6 +216,24 @@ impl PendingAnswer {
         Signals { session: Arc::clone(&self.session), signal }
     }
 
+    fn metadata(&self) -> Option<&UnsentMetadata> {
+        self.extras.as_ref().map(|extras| &extras.metadata)
+    }
+
+    pub(super) fn metadata_mut(&mut self) -> &mut UnsentMetadata {
+        &mut self.extras.get_or_insert_default().metadata
+    }
+
+    /// Tells the observers, the last one first. One that panics affects nobody else.
+    #[inline]
+    fn report(&mut self, outcome: Result<(), &Error>) {
+        if let Some(extras) = self.extras.take() {
+            for observe in lock(&extras.observers).drain(..).rev() {
+                let _ = catch_unwind(AssertUnwindSafe(|| observe(outcome)));
+            }
+        }
+    }
+
     fn reply(&mut self, body: &[u8], may_wait: bool) {
         let terms = &self.session.server.terms;
         let mut checked = terms.check_message("reply", body.len());
@@ -174,7 +245,10 @@ impl PendingAnswer {
             sent => sent,
         };
         match checked.and_then(send) {
-            Ok(()) => self.is_sent = true,
+            Ok(()) => {
+                self.is_sent = true;
+                self.report(Ok(()));
+            }
             Err(error) => self.fail(error),
         }
     }
@@ -189,7 +263,7 @@ impl PendingAnswer {
         if delays_relief {
             session.relief.set_answering(true);
         }
-        let sent = while_sending(|| session.answer(self.id, answer, blobs));
+        let sent = while_sending(|| session.answer(self.id, answer, blobs, self.metadata()));
         if delays_relief {
             session.relief.set_answering(false);
         }
@@ -205,7 +279,7 @@ impl PendingAnswer {
                 let is_cancelled = signal.poll(waker).is_cancelled();
                 (is_cancelled || session.outbox.has_room(waker)).then_some(Ok(is_cancelled))
             })?;
-            let sent = session.answer(self.id, Ok(body), &self.blobs);
+            let sent = session.answer(self.id, Ok(body), &self.blobs, self.metadata());
             if sent.is_ok() || is_cancelled {
                 return sent;
             }
@@ -218,15 +292,18 @@ impl PendingAnswer {
         self.send_error(error.with_may_have_run(true));
     }
 
-    /// Sends `error`, with its message cut short if the session has no memory for all of it.
+    /// Sends `error`. If the session has no memory for all of it, its message is cut short and its
+    /// metadata left out.
     #[inline(never)]
     fn send_error(&mut self, error: Error) {
         self.is_sent = true;
-        let send = |error: &Error| self.send(Err(error), &[]);
-        let shortened =
-            || Error::new(error.code(), truncate(error.message(), SHORT_ERROR_LEN).to_owned());
-        let _ =
-            send(&error).or_else(|_| send(&shortened().with_may_have_run(error.may_have_run())));
+        if self.send(Err(&error), &[]).is_err() {
+            *self.metadata_mut() = UnsentMetadata::default();
+            let short =
+                Error::new(error.code(), truncate(error.message(), SHORT_ERROR_LEN).to_owned());
+            let _ = self.send(Err(&short.with_may_have_run(error.may_have_run())), &[]);
+        }
+        self.report(Err(&error));
     }
 
     #[cold]

@@ -88,6 +88,11 @@ impl SubChannel {
         self.pending.signals()
     }
 
+    /// The same as [`Responder::add_trailer`].
+    pub fn add_trailer(&mut self, name: &str, value: impl AsRef<[u8]>) -> Result<()> {
+        self.pending.metadata_mut().trailers.add(name, value.as_ref())
+    }
+
     /// Ends the stream, and gives back the responder.
     pub fn close(self) -> Responder<Streamed> {
         self.end(true)

@@ -1,5 +1,6 @@
 //! What the threads that work for one session share.
 
+mod answer_metadata;
 mod handle;
 mod inflow;
 mod memory;
@@ -23,6 +24,7 @@ use std::time::{Duration, Instant};
 use ringport_common::sync::{Wakeups, lock};
 use ringport_ipc::Blob;
 use ringport_ipc::board::{Count, Row};
+use ringport_ipc::monotonic::ClockReading;
 use ringport_ipc::wait::block_on;
 use ringport_wire::admin::{RequestInfo, SessionInfo};
 use ringport_wire::extension::Extensions;
@@ -33,6 +35,7 @@ use ringport_wire::link::Sender;
 use ringport_wire::outbox::{Outbox, Outgoing};
 use ringport_wire::{Code, Deadline, Error, Result};
 
+pub(crate) use self::answer_metadata::UnsentMetadata;
 pub use self::handle::Session;
 pub(crate) use self::inflow::Inflow;
 pub(crate) use self::memory::{Budget, Charge, memory_of_small};
@@ -56,6 +59,8 @@ pub(crate) struct Core {
     pub(crate) id: u64,
     pub(crate) identity: Identity,
     pub(crate) server: Arc<ServerContext>,
+    /// What the client is told of the clock, and what converts its deadlines.
+    pub(crate) clock: ClockReading,
     pub(crate) outbox: Outbox,
     pub(crate) budget: Arc<Budget>,
     pub(crate) relief: Arc<Relief>,
@@ -91,6 +96,7 @@ impl Core {
         Arc::new(Self {
             id,
             identity,
+            clock: ClockReading::now(),
             outbox: Outbox::new(link, worker.clone()),
             budget: Budget::new(limits.session_memory),
             relief,
@@ -110,8 +116,9 @@ impl Core {
     pub(crate) fn welcome(&self, mut extensions: Vec<Extension>) -> Welcome {
         let (agreed, limits) = (self.identity.extensions, &self.server.settings.limits);
         let memory = agreed.memory.map(|_| limits.session_memory as u64);
+        let metadata = agreed.metadata.map(|_| self.clock.nanoseconds);
         // The caller has put `members` in `extensions` already, with its parameters.
-        Extensions { memory, members: false, ..agreed }.add_to(&mut extensions);
+        Extensions { memory, metadata, members: false, ..agreed }.add_to(&mut extensions);
         let (terms, services) = (self.server.terms, self.server.service_names.clone());
         Welcome { session: self.id, terms, services, extensions }
     }
@@ -192,7 +199,7 @@ impl Core {
 
     /// Answers a request that is running, unless the client is so far behind that the session has
     /// no memory for the answer. There is always memory for an error of up to
-    /// [`SHORT_ERROR_LEN`] bytes.
+    /// [`SHORT_ERROR_LEN`] bytes that has no metadata.
     ///
     /// The table changes while the outbox is held, so whatever anyone sends because of the change,
     /// such as the worker's last frame, comes after the answer.
@@ -202,16 +209,20 @@ impl Core {
         id: RequestId,
         answer: Result<&[u8], &Error>,
         blobs: &[Blob],
+        metadata: Option<&UnsentMetadata>,
     ) -> Result<()> {
         let mut wakeups = Wakeups::default();
         let mut outgoing = self.outbox.lock();
         if !self.outbox.has_room(None) {
-            self.check_memory(&outgoing, answer, blobs)?;
+            self.check_memory(&outgoing, answer, blobs, metadata.map_or(0, UnsentMetadata::bytes))?;
         }
         if self.server.settings.idle_timeout.is_some() {
             self.last_answer.store(self.age_ms(), Relaxed);
         }
         self.update(&mut wakeups, |table, wakeups| table.answer(id, wakeups));
+        if let Some(metadata) = metadata {
+            metadata.send(self, &mut outgoing, id);
+        }
         match answer {
             Ok(body) => {
                 blobs.iter().for_each(|blob| outgoing.send_blob(id, blob.attachment()));
@@ -229,17 +240,21 @@ impl Core {
         outgoing: &Outgoing<'_>,
         answer: Result<&[u8], &Error>,
         blobs: &[Blob],
+        metadata_bytes: usize,
     ) -> Result<()> {
         let has_large = blobs.iter().any(|blob| blob.len() > SMALL_BLOB);
         if has_large && outgoing.backlog_attachments() >= MAX_UNSENT_BLOBS {
             let cause = format!("{MAX_UNSENT_BLOBS} blobs are waiting for the client to read them");
             return Err(Error::new(Code::Busy, cause));
         }
-        let bytes = match answer {
-            Ok(body) => body.len() + memory_of_small(blobs),
-            Err(error) if error.message().len() <= SHORT_ERROR_LEN => return Ok(()),
-            Err(error) => error.message().len(),
-        };
+        let bytes = metadata_bytes
+            + match answer {
+                Ok(body) => body.len() + memory_of_small(blobs),
+                Err(error) if error.message().len() <= SHORT_ERROR_LEN && metadata_bytes == 0 => {
+                    return Ok(());
+                }
+                Err(error) => error.message().len(),
+            };
         self.budget.check(bytes.saturating_add(self.outbox.backlog_bytes()))
     }
 

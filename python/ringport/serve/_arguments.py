@@ -34,6 +34,7 @@ class Settings:
     address: str
     workers: int
     app_dir: str
+    intercept: str | None
     drain_timeout: float
     options: dict[str, Any]
     """For `listen`."""
@@ -61,6 +62,12 @@ def parse(arguments: Sequence[str]) -> Settings:
     add("address", metavar="ADDRESS", help="such as model or model,tcp://127.0.0.1:7400")
     add("--workers", metavar="N", type=_workers, default=1, help="processes (default: 1)")
     add("--app-dir", metavar="FOLDER", default=".", help="where MODULE is (default: .)")
+    add(
+        "--intercept",
+        metavar="MODULE[:NAME]",
+        type=lambda text: _target(text, "intercept"),
+        help="a function to put around every service (NAME's default: intercept)",
+    )
     add(
         "--drain-timeout",
         metavar="TIME",
@@ -103,14 +110,14 @@ def _add_server_options(add: Callable[..., object]) -> None:
             add(f"--{name}", metavar=metavar, type=kind)
 
 
-def _target(text: str) -> str:
+def _target(text: str, default_name: str = "services") -> str:
     module, _, name = text.partition(":")
     parts = [*module.split("."), *(name.split(".") if ":" in text else [])]
     if module.endswith(".py") or not all(part.isidentifier() for part in parts):
         raise argparse.ArgumentTypeError(
             f"write a module and a name in it, such as model:services, not {text!r}"
         )
-    return f"{module}:{name or 'services'}"
+    return f"{module}:{name or default_name}"
 
 
 def _count(text: str) -> int:

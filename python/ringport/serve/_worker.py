@@ -25,9 +25,15 @@ def work(settings: Settings, descriptor: int) -> int:
         os.environ["LISTEN_PID"] = str(os.getpid())
     with socket.socket(fileno=descriptor) as supervisor:
         try:
-            services = _load(settings)
+            sys.path.insert(0, os.path.abspath(settings.app_dir))
+            services, intercept = (
+                _load_services(settings.target),
+                _load_interceptor(settings.intercept),
+            )
             _drain_on_signals(supervisor)
-            server = listen(settings.address, services, shared=True, **settings.options)
+            server = listen(
+                settings.address, services, intercept=intercept, shared=True, **settings.options
+            )
         except (_BadTarget, Error) as error:
             print(f"ringport-serve: {printable(str(error))}", file=sys.stderr)
             return 1
@@ -40,9 +46,8 @@ def work(settings: Settings, descriptor: int) -> int:
     return 0
 
 
-def _load(settings: Settings) -> Mapping[str, Any]:
-    sys.path.insert(0, os.path.abspath(settings.app_dir))
-    module_name, name = settings.target.split(":")
+def _load(target: str) -> Any:
+    module_name, name = target.split(":")
     try:
         module = importlib.import_module(module_name)
     except ModuleNotFoundError as error:
@@ -50,13 +55,25 @@ def _load(settings: Settings) -> Mapping[str, Any]:
             raise
         raise _BadTarget(f"there is no module `{module_name}`; see --app-dir") from None
     try:
-        found: object = functools.reduce(getattr, name.split("."), module)
+        return functools.reduce(getattr, name.split("."), module)
     except AttributeError:
         raise _BadTarget(f"the module `{module_name}` has no `{name}`") from None
+
+
+def _load_interceptor(target: str | None) -> Any:
+    if target is None:
+        return None
+    if not callable(found := _load(target)):
+        raise _BadTarget(f"`{target}` must be a function, not a {type(found).__name__}")
+    return found
+
+
+def _load_services(target: str) -> Mapping[str, Any]:
+    found = _load(target)
     services = found() if callable(found) else found
     if not isinstance(services, Mapping):
         kind = type(services).__name__
-        raise _BadTarget(f"`{settings.target}` must give a dict of functions, not a {kind}")
+        raise _BadTarget(f"`{target}` must give a dict of functions, not a {kind}")
     return services
 
 

@@ -13,6 +13,7 @@ use ringport::Result;
 use ringport_ipc::socket::{self, Socket};
 use ringport_tcp::{Plain, Stream, Timed};
 use ringport_wire::address::{self, Entry};
+use ringport_wire::extension::Extensions;
 use ringport_wire::frame::{DESCRIPTOR, Header, Kind, RequestId};
 use ringport_wire::handshake::{self, Hello, Welcome};
 use ringport_wire::inbox::{Inbox, Step};
@@ -51,9 +52,14 @@ pub(crate) fn is_cut(socket: &Socket) -> bool {
 
 impl Raw {
     pub(crate) fn connect(address: &str) -> Self {
+        Self::offering(address, Extensions::default())
+    }
+
+    pub(crate) fn offering(address: &str, extensions: Extensions) -> Self {
         let (socket, deadline) = (dial(address), Deadline::after(PATIENCE));
         let stream: Arc<dyn Stream> = Arc::new(Plain(Arc::clone(&socket)));
-        let hello = Hello { label: "raw".into(), token: Some(token()), ..Hello::default() };
+        let mut hello = Hello { label: "raw".into(), token: Some(token()), ..Hello::default() };
+        extensions.add_to(&mut hello.extensions);
         let welcome = handshake::greet(&mut Timed { stream: &*stream, deadline }, &hello).unwrap();
         let memory = (!address.starts_with("tcp://")).then(|| peek_descriptor(&socket));
         socket.set_nonblocking(true).unwrap();

@@ -3,10 +3,11 @@
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc::{self, Receiver};
+use std::time::Duration;
 
 use ringport::{
-    Client, ClientBuilder, Error, LinkKind, Request, Responder, Server, ServerBuilder, SessionInfo,
-    Token,
+    Client, ClientBuilder, Error, LinkKind, Request, RequestBuilder, Responder, Server,
+    ServerBuilder, SessionInfo, Token,
 };
 
 use super::process::Entry;
@@ -127,6 +128,25 @@ impl Host {
     #[track_caller]
     pub fn next_responder(&self) -> Responder {
         self.next_request().1
+    }
+
+    /// Has `send` send a request to `manual` with `timeout`, and gives its result and the request. A
+    /// request that arrives too late is not run, so this doubles the time until one has been.
+    pub fn run_in_time<'a, T>(
+        &self,
+        client: &'a Client,
+        mut timeout: Duration,
+        mut send: impl FnMut(RequestBuilder<'a>) -> T,
+    ) -> (T, Request, Responder) {
+        loop {
+            let sent = send(client.request("manual").timeout(timeout));
+            client.call("echo", "behind it").unwrap();
+            if let Ok((request, responder)) = self.manual.try_recv() {
+                return (sent, request, responder);
+            }
+            timeout *= 2;
+            assert!(timeout < PATIENCE, "no request came");
+        }
     }
 
     /// The server's only session.

@@ -1,5 +1,5 @@
 //! How a layer gets between a session and its link: it adds to the handshake, and if both sides
-//! agree, transforms the body of every request, reply and record.
+//! agree, transforms the body of every request, reply and record, and any metadata.
 //!
 //! The pipeline's `Stages` is such a hook, and is what most programs want. Errors and blobs are not
 //! transformed, and a session that has agreed on nothing never comes near this code.

@@ -36,7 +36,7 @@ struct Entry {
     content: Content,
     /// Bytes of the content that have been sent.
     sent: usize,
-    /// It is a record or a blob, which a window or the session's memory bounds.
+    /// It is a record, a blob or metadata, which a window or the session's memory bounds.
     is_metered: bool,
 }
 
@@ -94,8 +94,10 @@ impl Backlog {
             self.push_urgent(header);
             return self.flush(link).and_then(|()| link.flush()).map(|done| !done);
         }
-        let is_metered =
-            matches!(header.kind, Kind::Record | Kind::Placed | Kind::Blob | Kind::BlobData);
+        let is_metered = matches!(
+            header.kind,
+            Kind::Record | Kind::Placed | Kind::Blob | Kind::BlobData | Kind::Metadata
+        );
         let is_abrupt_end = header.kind == Kind::Closed && header.code != 0;
         match &mut self.transform_queue {
             // What follows a lost message must not pass for all that there was, as a clean end would.

@@ -280,7 +280,7 @@ impl Outgoing<'_> {
         self.state.backlog.attachments()
     }
 
-    /// Frames in the backlog that no other limit bounds, which is all but records and blobs.
+    /// Frames in the backlog that no other limit bounds, which is all but records, blobs and metadata.
     pub fn backlog_frames(&self) -> usize {
         self.state.backlog.unmetered()
     }

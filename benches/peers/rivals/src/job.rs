@@ -36,6 +36,10 @@ pub enum Contestant {
     Tcp,
     IpcChannel,
     Tonic,
+    GrpcRingport,
+    GrpcRingportCurrent,
+    GrpcTonic,
+    GrpcTonicCurrent,
     #[value(skip)]
     Python(Script),
 }
@@ -62,7 +66,11 @@ impl Contestant {
     pub fn is_current_thread(self) -> bool {
         matches!(
             self,
-            Self::TokioToDefaultCurrent | Self::TokioToAsyncCurrent | Self::TokioUnixCurrent
+            Self::TokioToDefaultCurrent
+                | Self::TokioToAsyncCurrent
+                | Self::TokioUnixCurrent
+                | Self::GrpcRingportCurrent
+                | Self::GrpcTonicCurrent
         )
     }
 
@@ -95,6 +103,12 @@ impl Contestant {
             Self::Tcp => ("tcp", "plain TCP"),
             Self::IpcChannel => ("ipc_channel", "ipc-channel"),
             Self::Tonic => ("tonic", "tonic"),
+            Self::GrpcRingport => ("grpc_ringport", "ringport::grpc"),
+            Self::GrpcRingportCurrent => {
+                ("grpc_ringport_current", "ringport::grpc, current-thread")
+            }
+            Self::GrpcTonic => ("grpc_tonic", "tonic"),
+            Self::GrpcTonicCurrent => ("grpc_tonic_current", "tonic, current-thread"),
             Self::Python(script) => script.names(),
         }
     }

@@ -118,7 +118,9 @@ impl Plan {
                 next = next.into_iter().chain(paused_until).min();
                 let is_due = paused_until.is_none() && !backoff.is_dialing;
                 targets.extend(is_due.then_some(Target { entry, member }));
-                backoff.is_dialing |= is_due;
+                if is_due {
+                    (backoff.is_dialing, backoff.dial_start) = (true, Some(now));
+                }
                 is_due
             };
             let is_missing = |server: u64| {
@@ -252,6 +254,15 @@ impl Plan {
             Some(Fallback { address: plan.address.clone(), error: plan.backoff.failure()?.clone() })
         };
         self.entries.iter().map_while(fallback).collect()
+    }
+
+    /// Whether no entry leads to a server. One on this machine must have been tried at `start` or
+    /// later, so that a server which has only just begun to listen is not missed.
+    pub(super) fn has_failed_since(&self, start: Instant) -> bool {
+        self.entries.iter().all(|plan| match plan.is_on_this_machine {
+            true => plan.backoff.has_failed_since(start),
+            false => plan.backoff.failure().is_some(),
+        })
     }
 
     /// Whether a call should fail at once for want of a session. A refusal by a fallback that has

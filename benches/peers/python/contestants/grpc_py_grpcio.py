@@ -1,0 +1,13 @@
+"""grpcio"""
+
+import child
+import grpc_echo
+import grpc
+
+
+def serve(job: child.Job) -> None:
+    grpc_echo.serve(grpc, f"unix:{job.folder}/grpc")
+
+
+def call(job: child.Job) -> None:
+    grpc_echo.call(grpc, job)
