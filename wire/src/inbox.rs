@@ -92,6 +92,7 @@ impl Inbox {
             let cause = format!("a message claims {total} bytes; the limit is {limit}");
             return Err(Error::protocol(cause));
         }
+        crate::heap::expect(total as usize);
         // Address space only: a page becomes memory when a piece arrives to fill it.
         body.with_room(0)
             .try_reserve_exact((total - header.len) as usize)

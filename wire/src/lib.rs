@@ -18,6 +18,7 @@ pub mod extension;
 pub mod flow;
 pub mod frame;
 pub mod handshake;
+mod heap;
 pub mod hook;
 pub mod inbox;
 #[cfg(feature = "json")]

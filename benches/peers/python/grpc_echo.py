@@ -20,6 +20,11 @@ _Message, _services = _generated[0].Message, _generated[1]
 _OPTIONS = [("SingleThreadedUnaryStream", 1)]
 
 
+def keep_freed_memory() -> None:
+    """Has glibc keep freed megabytes, as ringport does by itself, which spares a rival page faults."""
+    bytes(4 << 20)
+
+
 class _Blocking:
     def Call(self, request: Any, _: object) -> Any:
         return request

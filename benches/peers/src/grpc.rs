@@ -21,6 +21,12 @@ tonic::include_proto!("echo");
 /// HTTP/2's windows and frames, large enough that a message of 1 MB never waits for either.
 const WINDOW: u32 = 4 << 20;
 
+/// Has glibc keep freed megabytes, as ringport does by itself. Otherwise a rival could spend most of a
+/// large call on page faults.
+fn keep_freed_memory() {
+    std::hint::black_box(Vec::<u8>::with_capacity(4 << 20));
+}
+
 fn uses_ringport(contestant: Contestant) -> bool {
     matches!(contestant, Contestant::GrpcRingport | Contestant::GrpcRingportCurrent)
 }
@@ -57,6 +63,7 @@ pub fn serve(job: &Job) -> Result<()> {
             child::tell_parent(server.address())?;
             return std::future::pending().await;
         }
+        keep_freed_memory();
         let listener = UnixListener::bind(&path)?;
         child::tell_parent(&format!("unix:{}", path.display()))?;
         let accept = move |context: &mut TaskContext| {
@@ -76,6 +83,7 @@ pub fn call(entry: Entry, address: &str) -> Result<()> {
             Ok(vec![Caller::new(ringport::grpc::Channel::connect(address).await?, entry)])
         });
     }
+    keep_freed_memory();
     let endpoint = transport::Endpoint::from_shared(address.to_owned())?
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)

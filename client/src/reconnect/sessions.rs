@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::BorrowedFd;
-use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 use std::task::{Wake, Waker};
 use std::thread::JoinHandle;
 use std::time::Instant;
@@ -110,12 +110,21 @@ impl Sessions {
     /// The session for a request to `service`, if there is one.
     #[inline]
     pub(crate) fn pick(&self, service: &str) -> Option<Arc<SessionHandle>> {
-        let mut state = lock(&self.state);
+        let state = lock(&self.state);
         if let ([(_, only)], false) = (&state.current[..], state.plan.is_dormant)
             && !only.status.refuses_requests()
         {
             return Some(Arc::clone(only));
         }
+        self.pick_among_several(state, service)
+    }
+
+    #[inline(never)]
+    fn pick_among_several(
+        &self,
+        mut state: MutexGuard<'_, State>,
+        service: &str,
+    ) -> Option<Arc<SessionHandle>> {
         if std::mem::take(&mut state.plan.is_dormant) {
             self.alarm.wake_by_ref();
         }

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 pub(crate) use self::parts::{CallStyle, RequestParts};
 use crate::call::Resend;
 use crate::client::Mode;
-use crate::reconnect::{Attempts, Reconnector};
+use crate::reconnect::Attempts;
 use crate::{Call, Reply, UploadWriter};
 
 /// A request with options. See [`Client::request`](crate::Client::request).
@@ -116,7 +116,7 @@ impl<'a> RequestBuilder<'a> {
         let parts = self.parts(body.as_ref(), CallStyle::Call);
         match self.client {
             Mode::Plain(session, _) => parts.start(session, self.deadline)?.wait(),
-            Mode::Reconnecting(client) => self.call_with_retries(client, &parts),
+            Mode::Reconnecting(client) => parts.call_on_any_session(client, self.attempts()),
         }
     }
 
@@ -242,18 +242,6 @@ impl<'a> RequestBuilder<'a> {
     #[inline]
     fn attempts(&self) -> Attempts {
         Attempts::new(self.deadline, self.is_idempotent, self.fails_fast)
-    }
-
-    #[inline(never)]
-    fn call_with_retries(&self, client: &Reconnector, parts: &RequestParts<'_>) -> Result<Reply> {
-        let mut attempts = self.attempts();
-        loop {
-            let mut call = parts.start_on_any_session(client, &mut attempts, self.deadline)?;
-            match call.finish() {
-                Err(error) => attempts.retry_or_fail(&call.session, error)?,
-                reply => return reply,
-            }
-        }
     }
 
     #[inline]

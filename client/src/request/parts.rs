@@ -9,11 +9,11 @@ use ringport_wire::frame::{ABSOLUTE, FOLLOWED, Header, Kind, RequestId, UPLOAD};
 use ringport_wire::outbox::Outgoing;
 use ringport_wire::{Deadline, Error, Metadata, Result, clock};
 
-use crate::Call;
 use crate::reconnect::{Attempts, Reconnector};
 use crate::session::{
     Check, Demand, Load, Pause, RequestKey, Session, SessionHandle, State, cooperate,
 };
+use crate::{Call, Reply};
 
 /// Everything that is needed to send a request, borrowed from its caller.
 pub(crate) struct RequestParts<'a> {
@@ -54,6 +54,30 @@ impl RequestParts<'_> {
         let key = session.start_async(&demand, self.deadline).await.map_err(Error::not_run)?;
         self.send(session, key, service);
         Ok(Call::new(Arc::clone(session), key, self.deadline))
+    }
+
+    /// Sends the request on one of the sessions of `client` and waits for its reply, as many times as
+    /// `attempts` allows.
+    #[inline(never)]
+    pub(super) fn call_on_any_session(
+        &self,
+        client: &Reconnector,
+        mut attempts: Attempts,
+    ) -> Result<Reply> {
+        loop {
+            let session = attempts.session(client, self.service, true)?;
+            let mut call = match self.wait_and_send(&session, self.deadline) {
+                Ok(key) => Call::new(session, key, self.deadline),
+                Err(error) => {
+                    attempts.retry_or_fail(&session, error)?;
+                    continue;
+                }
+            };
+            match call.finish() {
+                Err(error) => attempts.retry_or_fail(&call.session, error)?,
+                reply => return reply,
+            }
+        }
     }
 
     /// Like [`RequestParts::start`], on one of the sessions of `client`. With an upload it also

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, BufMut, Bytes, BytesMut};
+use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::Stream;
 use http::HeaderMap;
 use http_body::{Body as _, Frame};
@@ -28,32 +28,53 @@ pub(crate) struct MessageReader {
     is_compressed: bool,
     /// The start of a message whose end has not been read.
     partial: BytesMut,
-    /// The messages that have been read and not taken.
-    pub(crate) messages: Vec<Bytes>,
+    /// Runs of whole messages that have been read and not taken, each still behind its prefix.
+    runs: Vec<Bytes>,
+    /// The number of messages in `runs`.
+    count: usize,
     /// Once the body has ended: its trailers, or its error.
     pub(crate) end: Option<Result<HeaderMap, Status>>,
 }
 
 impl MessageReader {
     pub(crate) fn new(body: Body, is_compressed: bool) -> Self {
-        Self { body, is_compressed, partial: BytesMut::new(), messages: Vec::new(), end: None }
+        Self {
+            body,
+            is_compressed,
+            partial: BytesMut::new(),
+            runs: Vec::new(),
+            count: 0,
+            end: None,
+        }
+    }
+
+    /// The messages that have been read and not forgotten.
+    pub(crate) fn messages(&self) -> impl Iterator<Item = &[u8]> {
+        self.runs.iter().flat_map(|run| {
+            let mut rest = &run[..];
+            std::iter::from_fn(move || take_message(&mut rest))
+        })
+    }
+
+    /// The message, if exactly one has been read.
+    pub(crate) fn only_message(&self) -> Option<&[u8]> {
+        self.messages().next().filter(|_| self.count == 1)
     }
 
     /// Reads, with no wait, as far as it takes to tell whether the body is a single message. Nothing
     /// else shows that a call is unary.
     pub(crate) async fn read_what_is_ready(&mut self) {
         poll_fn(|context| {
-            while self.end.is_none()
-                && self.messages.len() < 2
-                && self.poll_frame(context).is_ready()
-            {}
+            while self.end.is_none() && self.count < 2 && self.poll_frame(context).is_ready() {}
             Poll::Ready(())
         })
         .await;
     }
 
-    /// Waits for the next frame. The body must not have ended.
+    /// Forgets the messages so far, and waits for the next frame. The body must not have ended.
     pub(crate) async fn read(&mut self) {
+        self.runs.clear();
+        self.count = 0;
         poll_fn(|context| self.poll_frame(context)).await;
     }
 
@@ -72,26 +93,31 @@ impl MessageReader {
     fn split(&mut self, mut data: Bytes) -> Result<(), Status> {
         if !self.partial.is_empty() {
             self.partial.extend_from_slice(&data);
-            if whole_message_len(&self.partial).is_none() {
+            if take_message(&mut &self.partial[..]).is_none() {
                 return Ok(());
             }
             data = self.partial.split().freeze();
         }
-        while let Some(len) = whole_message_len(&data) {
-            if data[0] != u8::from(self.is_compressed) {
+        let mut rest = &data[..];
+        while let (Some(&flag), Some(_)) = (rest.first(), take_message(&mut rest)) {
+            if flag != u8::from(self.is_compressed) {
                 return Err(Status::internal("a message's compression is not that of its call"));
             }
-            data.advance(PREFIX_LEN);
-            self.messages.push(data.split_to(len));
+            self.count += 1;
         }
-        self.partial.extend_from_slice(&data);
+        self.partial.extend_from_slice(rest);
+        data.truncate(data.len() - rest.len());
+        self.runs.extend(Some(data).filter(|run| !run.is_empty()));
         Ok(())
     }
 }
 
-fn whole_message_len(bytes: &[u8]) -> Option<usize> {
+/// Takes the first message off `bytes`, if all of it is there.
+fn take_message<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     let (&[_, len @ ..], rest) = bytes.split_first_chunk::<PREFIX_LEN>()?;
-    Some(u32::from_be_bytes(len) as usize).filter(|&len| len <= rest.len())
+    let message;
+    (message, *bytes) = rest.split_at_checked(u32::from_be_bytes(len) as usize)?;
+    Some(message)
 }
 
 /// A stream of records, on either side.
@@ -170,10 +196,12 @@ mod tests {
             let pieces: Vec<_> = whole.chunks(piece_len).map(Bytes::copy_from_slice).collect();
             let frames = pieces.into_iter().map(|piece| Ok(Frame::data(piece)));
             let mut reader = MessageReader::new(body_of(stream::iter(frames)), false);
+            let mut found = Vec::new();
             while reader.end.is_none() {
                 reader.read().now_or_never().unwrap();
+                found.extend(reader.messages().map(<[u8]>::to_vec));
             }
-            assert_eq!(reader.messages, ["ab", "", "c"]);
+            assert_eq!(found, [&b"ab"[..], b"", b"c"]);
             assert!(reader.end.unwrap().is_ok());
         }
     }

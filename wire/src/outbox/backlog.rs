@@ -98,6 +98,7 @@ impl Backlog {
             header.kind,
             Kind::Record | Kind::Placed | Kind::Blob | Kind::BlobData | Kind::Metadata
         );
+        crate::heap::expect(payload.len());
         let is_abrupt_end = header.kind == Kind::Closed && header.code != 0;
         match &mut self.transform_queue {
             // What follows a lost message must not pass for all that there was, as a clean end would.

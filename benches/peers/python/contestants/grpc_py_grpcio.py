@@ -2,6 +2,8 @@
 
 import child
 import grpc_echo
+
+grpc_echo.keep_freed_memory()
 import grpc
 
 

@@ -29,7 +29,7 @@ pub(super) fn run(case: &mut CaseRun) -> Result<()> {
     for ([ours, rival], goal) in pairs.into_iter().zip([10.0, 5.0, 10.0, 10.0]) {
         case.compare(RATE, ours, rival, AtLeast(goal));
     }
-    case.measure(TablePlan { sizes: &[LARGE], ..plan("A unary gRPC call of 1 MB", "large") })?;
+    case.measure(TablePlan { sizes: &[LARGE], ..plan("A unary gRPC call of 1 MB", "") })?;
     for [ours, rival] in pairs {
         case.compare(RATE, ours, rival, AtLeast(3.0));
     }

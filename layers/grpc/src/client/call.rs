@@ -45,9 +45,9 @@ pub(super) async fn start(
     let mut messages = MessageReader::new(body, parts.headers.contains_key(ENCODING));
     messages.read_what_is_ready().await;
     let mut upload = None;
-    let begun = match (&messages.messages[..], &messages.end) {
+    let begun = match (messages.only_message(), &messages.end) {
         (_, Some(Err(status))) => return Err(status.clone()),
-        ([only], Some(Ok(_))) => builder.call_with(only, with_headers).await,
+        (Some(only), Some(Ok(_))) => builder.call_with(only, with_headers).await,
         _ => match builder.duplex_async("").await {
             Ok((writer, call)) => {
                 upload = Some(UploadTask::spawn(messages, writer, call.canceller()));
@@ -115,7 +115,7 @@ impl UploadTask {
         let reported = Arc::clone(&failure);
         let task = tokio::spawn(async move {
             let status = loop {
-                match writer.write_many_async(messages.messages.drain(..)).await {
+                match writer.write_many_async(messages.messages()).await {
                     Err(error) if error.code() == Code::TooLarge => {
                         break headers::status_of(&error);
                     }

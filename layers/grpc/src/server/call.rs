@@ -1,6 +1,5 @@
 //! One ringport request, as a call of a tonic service.
 
-use bytes::Bytes;
 use futures_util::stream;
 use http::header::{HeaderMap, HeaderValue, TE};
 use ringport_endpoint::{Peer, Request, Responder, Signals, SubChannel, UploadReader};
@@ -32,12 +31,12 @@ pub(super) async fn serve(service: Layered, request: Request, mut responder: Res
     messages.read_what_is_ready().await;
     let is_ok =
         |trailers: &HeaderMap| trailers.get(Status::GRPC_STATUS).is_some_and(|it| it == "0");
-    match (added, messages.messages.len(), messages.end.take()) {
+    match (added, messages.end.take(), messages.only_message()) {
         (Err(error), ..) => responder.error(error),
-        (_, 1, Some(Ok(trailers))) if is_ok(&trailers) => {
-            finish(responder, Ok(trailers), messages.messages.pop());
+        (_, Some(Ok(trailers)), only @ Some(_)) if is_ok(&trailers) => {
+            finish(responder, Ok(trailers), only);
         }
-        (_, _, end) => {
+        (_, end, _) => {
             messages.end = end;
             if let Err(error) = responder.send_headers() {
                 return responder.error(error);
@@ -70,7 +69,7 @@ async fn write_all(
     records: &SubChannel,
 ) -> Result<Result<HeaderMap, Status>> {
     loop {
-        records.write_many_async(messages.messages.drain(..)).await?;
+        records.write_many_async(messages.messages()).await?;
         match messages.end.take() {
             Some(end) => return Ok(end),
             None => messages.read().await,
@@ -82,7 +81,7 @@ async fn write_all(
 fn finish<Phase>(
     mut responder: Responder<Phase>,
     end: Result<HeaderMap, Status>,
-    message: Option<Bytes>,
+    message: Option<&[u8]>,
 ) {
     let trailers = end.unwrap_or_else(|status| status.into_http::<()>().into_parts().0.headers);
     let missing = || (Code::Internal, "the response has no status".into());
