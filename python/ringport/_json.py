@@ -119,7 +119,13 @@ def _fields(kind: Any) -> dict[str, tuple[Any, bool]]:
     """The type of each field, and whether it has to be given."""
     hints = typing.get_type_hints(kind)
     if typing.is_typeddict(kind):
-        return {name: (part, name in kind.__required_keys__) for name, part in hints.items()}
+        # `__required_keys__` does not see the marks in an annotation that is a string.
+        marked = typing.get_type_hints(kind, include_extras=True)
+        marks: dict[Any, bool] = {typing.Required: True, typing.NotRequired: False}
+        return {
+            name: (part, marks.get(typing.get_origin(marked[name]), name in kind.__required_keys__))
+            for name, part in hints.items()
+        }
     no_default = (dataclasses.MISSING, dataclasses.MISSING)
     return {
         field.name: (hints[field.name], (field.default, field.default_factory) == no_default)

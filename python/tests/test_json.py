@@ -7,7 +7,7 @@ from typing import Literal, NotRequired, TypedDict
 import pytest
 import ringport
 from ringport import aio
-from support import both_links, entry
+from support import both_links, entry, unique
 
 
 class Unit(enum.Enum):
@@ -79,3 +79,20 @@ def test_a_value_that_json_cannot_hold_is_not_sent(address):
         assert not caught.value.may_have_run
         with pytest.raises(TypeError, match="bytes"):
             client.call_json("widen", b"")
+
+
+def test_a_key_is_optional_although_its_annotation_is_a_string():
+    class Quoted(TypedDict):
+        text: "str"
+        count: "NotRequired[int]"
+
+    def count(quoted: Quoted) -> int:
+        return quoted.get("count", 0)
+
+    with (
+        ringport.listen(unique(), {"count": ringport.typed_json(count)}) as server,
+        ringport.connect(server.address) as client,
+    ):
+        assert client.call_json("count", {"text": ""}) == 0
+        with pytest.raises(ringport.InvalidError, match="no field 'text'"):
+            client.call_json("count", {"count": 1})
