@@ -4,6 +4,7 @@ import asyncio
 import gc
 import pickle
 import queue
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +16,7 @@ from grpc_cases import BlockingCases
 from grpc_support import (
     ECHO_HEADER,
     LINKS,
+    Asyncio,
     Blocking,
     Empty,
     Request,
@@ -24,6 +26,7 @@ from grpc_support import (
     library,
     services,
     serving,
+    serving_async,
     target,
     worker,
 )
@@ -313,3 +316,93 @@ async def test_cancelling_a_task_or_closing_the_channel_cancels_a_call(address, 
             await asyncio.wait_for(awaited, 0.01)
         assert awaited.cancelled() and not forgotten.done()
     assert await forgotten.code() == StatusCode.CANCELLED
+
+
+def test_a_callback_runs_outside_any_event_loop(address, way):
+    with library(way).insecure_channel(target(address, way)) as channel:
+        requests, outcomes = queue.SimpleQueue(), queue.SimpleQueue()
+
+        def callback(_):
+            try:
+                outcomes.put(asyncio.run(asyncio.sleep(0, "ran")))
+            except RuntimeError as error:
+                outcomes.put(error)
+
+        Stub(channel).StreamingInputCall.future(iter(requests.get, None)).add_done_callback(
+            callback
+        )
+        requests.put(None)
+        assert outcomes.get(timeout=PATIENCE) == "ran"
+
+
+def test_a_callback_that_exits_stops_no_other(address, link):
+    with insecure_channel(target(address, link)) as channel:
+        for callback in [sys.exit, lambda _: None]:
+            requests, done = queue.SimpleQueue(), queue.SimpleQueue()
+            call = Stub(channel).StreamingInputCall.future(iter(requests.get, None))
+            call.add_done_callback(callback)
+            call.add_done_callback(done.put)
+            requests.put(None)
+            assert done.get(timeout=PATIENCE) is call
+
+
+def test_a_response_that_has_come_outlasts_the_channel():
+    answered = threading.Event()
+
+    class Telling(Blocking):
+        def EmptyCall(self, request, context):
+            context.add_callback(answered.set)
+            return Empty()
+
+    # A pool of one runs the method itself, so the answer has been sent before the callback runs.
+    with (
+        serving(unique(), Telling(), ThreadPoolExecutor(1)) as server,
+        insecure_channel(server.address) as channel,
+    ):
+        grpc.channel_ready_future(channel).result(PATIENCE)
+        call = Stub(channel).EmptyCall.future(Empty())
+        assert answered.wait(PATIENCE)
+        channel.close()
+        assert call.result() == Empty()
+
+
+async def test_an_upload_that_nobody_awaits_runs_to_its_end(link):
+    has_read, release, outcomes = asyncio.Event(), asyncio.Event(), asyncio.Queue()
+
+    class Slow(Asyncio):
+        async def StreamingInputCall(self, requests, context):
+            context.add_done_callback(lambda _: outcomes.put_nowait(context.cancelled()))
+            try:
+                response = await super().StreamingInputCall(requests, context)
+            finally:
+                has_read.set()
+            await release.wait()
+            return response
+
+    async with (
+        serving_async(fresh_address(link), Slow()) as server,
+        aio.insecure_channel(server.address) as channel,
+    ):
+        await channel.channel_ready()
+        Stub(channel).StreamingInputCall([Request()])
+        await asyncio.wait_for(has_read.wait(), PATIENCE)
+        gc.collect()
+        await Stub(channel).EmptyCall(Empty())
+        release.set()
+        assert await outcomes.get() is False
+
+
+async def test_a_cancel_reaches_a_call_that_an_interceptor_waits_for(address, link):
+    inner = asyncio.Queue()
+
+    class Waiting(grpc.aio.StreamUnaryClientInterceptor):
+        async def intercept_stream_unary(self, continuation, details, requests):
+            inner.put_nowait(call := await continuation(details, requests))
+            await call.code()
+            return call
+
+    async with aio.insecure_channel(target(address, link), interceptors=[Waiting()]) as channel:
+        outer = Stub(channel).StreamingInputCall()
+        call = await inner.get()
+        assert outer.cancel()
+        assert await asyncio.wait_for(call.code(), PATIENCE) == StatusCode.CANCELLED

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import queue
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -16,6 +17,7 @@ from grpc_support import (
     Blocking,
     Empty,
     Request,
+    Response,
     Stub,
     fresh_address,
     library,
@@ -137,6 +139,7 @@ def test_a_method_sees_its_deadline_and_a_cancel(way):
         assert context.add_callback(held.release.release) and call.cancel()
         eventually(lambda: not context.is_active())
 
+    with running(way, held := Held()) as (_, stub):
         call, context = stub.EmptyCall.future(Empty()), held.next()
         assert context.time_remaining() > 1e9
         context.cancel()
@@ -268,3 +271,177 @@ def test_a_request_that_is_no_grpc_call_is_refused(link):
         assert (
             client.call("grpc", metadata={"grpc-method": "/interop.TestService/EmptyCall"}) == b""
         )
+
+
+@pytest.mark.parametrize("details", [KeyError("no text"), None])
+def test_a_status_of_the_wrong_types_costs_no_worker(link, details):
+    class Careless(Blocking):
+        def UnaryCall(self, request, context):
+            context.abort(StatusCode.NOT_FOUND if request.code else [], details)
+
+    with running(link, Careless(), workers=2) as (_, stub):
+        for _ in range(3):
+            call = stub.UnaryCall.future(Request(code=1), timeout=PATIENCE)
+            assert (call.code(), call.details()) == (StatusCode.NOT_FOUND, str(details or ""))
+            assert stub.UnaryCall.future(Request(), timeout=PATIENCE).code() == StatusCode.UNKNOWN
+
+
+def test_a_stream_needs_only_a_next_method(way):
+    class Three:
+        def __init__(self, message):
+            self.messages = iter([message] * 3)
+
+        def __next__(self):
+            return next(self.messages)
+
+    class Counting(Blocking):
+        def FullDuplexCall(self, requests, context):
+            return Three(Response(total=len(list(requests))))
+
+    with running(way, Counting()) as (_, stub):
+        assert [response.total for response in stub.FullDuplexCall(Three(Request()))] == [3] * 3
+
+
+def test_the_requests_end_for_a_thread_that_outlasts_its_method(way):
+    kept, requests = queue.SimpleQueue(), queue.SimpleQueue()
+
+    class Brief(Blocking):
+        def FullDuplexCall(self, requests, context):
+            kept.put(requests)
+            yield Response()
+
+    with running(way, Brief()) as (_, stub):
+        assert len(list(stub.FullDuplexCall(iter(requests.get, None)))) == 1
+        assert list(kept.get()) == []
+        requests.put(None)
+
+
+@pytest.mark.parametrize("afterwards", ["raises", "aborts", "returns"])
+async def test_the_status_of_an_async_abort_is_final(way, afterwards):
+    class Catching(Asyncio):
+        async def EmptyCall(self, request, context):
+            with contextlib.suppress(grpc.aio.AbortError):
+                await context.abort(StatusCode.NOT_FOUND, "gone")
+            if afterwards == "raises":
+                raise ValueError("later")
+            if afterwards == "aborts":
+                await context.abort(StatusCode.INTERNAL, "later")
+            context.set_code(StatusCode.OK)
+            context.set_details("later")
+            return Empty()
+
+    async with running_async(way, Catching()) as (_, stub):
+        call = stub.EmptyCall(Empty())
+        assert (await call.code(), await call.details()) == (StatusCode.NOT_FOUND, "gone")
+
+
+async def test_a_stop_goes_on_when_its_caller_is_cancelled(way):
+    async with running_async(way, held := HeldAsync()) as (server, stub):
+        call = stub.EmptyCall(Empty())
+        await held.events.get()
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(server.stop(PATIENCE), 0.01)
+        held.release.set()
+        assert await call == Empty() and not await server.wait_for_termination(PATIENCE)
+
+
+async def test_a_method_can_stop_its_asyncio_server(link):
+    class Stopping(Asyncio):
+        async def EmptyCall(self, request, context):
+            await server.stop(None)
+
+    async with running_async(link, Stopping()) as (server, stub):
+        assert await stub.EmptyCall(Empty()).code() == StatusCode.UNAVAILABLE
+        assert not await server.wait_for_termination(PATIENCE)
+
+
+async def test_a_stream_that_never_has_to_wait_lets_other_tasks_run(link):
+    count, starved = 10, []
+
+    async def working(name, messages):
+        """Passes `messages` on, and notes if the loop has had no turn between two of them."""
+        turned = asyncio.Event()
+        turned.set()
+        async for message in messages:
+            if not turned.is_set():
+                starved.append(name)
+            turned.clear()
+            asyncio.get_running_loop().call_soon(turned.set)
+            time.sleep(0.002)  # noqa: ASYNC251 - stands for work
+            yield message
+
+    async def repeated(message):
+        for _ in range(count):
+            yield message
+
+    class Busy(Asyncio):
+        async def StreamingInputCall(self, requests, context):
+            return Response(total=len([it async for it in working("server's read", requests)]))
+
+        async def StreamingOutputCall(self, request, context):
+            async for response in working("server's write", repeated(Response())):
+                yield response
+
+    async with running_async(link, Busy()) as (_, stub):
+        assert (await stub.StreamingInputCall([Request()] * count)).total == count
+        await stub.StreamingInputCall(working("client's write", repeated(Request())))
+        await (responses := stub.StreamingOutputCall(Request())).code()
+        assert len([it async for it in working("client's read", responses)]) == count
+    assert set(starved) == set()
+
+
+@pytest.mark.parametrize("is_started", [True, False])
+def test_a_server_that_is_let_go_gives_up_its_address(is_started):
+    with ThreadPoolExecutor(2) as pool, insecure_channel(address := unique()) as channel:
+        server = ringport.grpc.server(pool)
+        server.add_insecure_port(address)
+        if is_started:
+            server.start()
+        grpc.channel_ready_future(channel).result(PATIENCE)
+        call = Stub(channel).EmptyCall.future(Empty(), timeout=PATIENCE)
+        if is_started:
+            assert call.code() == StatusCode.UNIMPLEMENTED
+        del server
+        eventually(lambda: channel.link is None)
+        assert is_started or call.code() == StatusCode.UNAVAILABLE
+
+
+@pytest.mark.parametrize("is_started", [True, False])
+async def test_so_does_an_asyncio_server(is_started):
+    async with aio.insecure_channel(address := unique()) as channel:
+        server = aio.server()
+        server.add_insecure_port(address)
+        if is_started:
+            await server.start()
+        await channel.channel_ready()
+        call = Stub(channel).EmptyCall(Empty(), timeout=PATIENCE)
+        if is_started:
+            assert await call.code() == StatusCode.UNIMPLEMENTED
+        del server
+        await asyncio.to_thread(eventually, lambda: channel.link is None)
+        assert is_started or await call.code() == StatusCode.UNAVAILABLE
+
+
+class Large(Held):
+    """Its response is more than a link can hold."""
+
+    def UnaryCall(self, request, context):
+        self.contexts.put(context)
+        return Response(payload=bytes(3 << 20))
+
+
+def test_a_future_gets_its_response_while_nobody_waits(way):
+    with running(way, large := Large()) as (server, stub):
+        calls = [stub.UnaryCall.future(Request()) for _ in range(8)]
+        [large.next() for _ in calls]
+        assert server.stop(PATIENCE).wait(PATIENCE / 2)
+        assert {call.code() for call in calls} == {StatusCode.OK}
+
+
+async def test_so_does_an_asyncio_call(link):
+    with serving(fresh_address(link), large := Large()) as server:
+        async with aio.insecure_channel(server.address) as channel:
+            calls = [Stub(channel).UnaryCall(Request()) for _ in range(8)]
+            [await asyncio.to_thread(large.next) for _ in calls]
+            assert await asyncio.to_thread(server.stop(PATIENCE).wait, PATIENCE / 2)
+            assert {await call.code() for call in calls} == {StatusCode.OK}

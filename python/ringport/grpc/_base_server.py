@@ -1,13 +1,16 @@
 """What the blocking server and the asyncio server have in common: handlers, ports and limits."""
 
+import functools
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import grpc
 
 from .. import _native
-from .._errors import Error
+from .._base_server import BaseServer as RunningServer
+from .._errors import Code, Error
 from .._options import ServerOptions
 from ._background import Background
 from ._options import Options
@@ -23,6 +26,11 @@ _MAX_CALLS = 1 << 16
 
 
 class BaseServer:
+    """As in grpcio, a server stops when the program lets it go.
+
+    So nothing that it owns, the native servers included, may refer to it strongly.
+    """
+
     def __init__(
         self,
         handlers: Iterable[grpc.GenericRpcHandler] | None,
@@ -40,12 +48,15 @@ class BaseServer:
         self._generic: list[grpc.GenericRpcHandler] = []
         self._registered: dict[str, Any] = {}
         self._registrations: list[tuple[str, Mapping[str, Any]]] = []
+        self._find_handler = functools.partial(_find_handler, self._registered, self._generic)
+        self._servers: list[Any] = []
         self._active: set[ServerCall] = set()
         self._background = Background()
         # As in gRPC, a port is bound when it is added. Its calls wait here for `start` or `stop`.
         self._gate = threading.Event()
         self._is_started = False
         self.add_generic_rpc_handlers(handlers or ())
+        weakref.finalize(self, _stop_abandoned, self._servers, self._gate).atexit = False
 
     @property
     def address(self) -> str:
@@ -133,12 +144,6 @@ class BaseServer:
                 self._real.add_registered_method_handlers(*registration)
         return self._real
 
-    def _find_handler(self, details: grpc.HandlerCallDetails) -> Any:
-        if (handler := self._registered.get(details.method)) is not None:
-            return handler
-        found = (generic.service(details) for generic in self._generic)
-        return next((handler for handler in found if handler is not None), None)
-
     def _details(self, call: ServerCall) -> CallDetails:
         return CallDetails(call.method, call.metadata())
 
@@ -155,3 +160,34 @@ class BaseServer:
         for call in list(self._active):
             call.is_cancelled = True
             call.finish(UNAVAILABLE, "Cancelling all calls")
+
+
+def _find_handler(
+    registered: Mapping[str, Any],
+    generic: Iterable[grpc.GenericRpcHandler],
+    details: grpc.HandlerCallDetails,
+) -> Any:
+    if (handler := registered.get(details.method)) is not None:
+        return handler
+    found = (it.service(details) for it in generic)
+    return next((handler for handler in found if handler is not None), None)
+
+
+def refuse_as_stopped(exchange: _native.Exchange) -> None:
+    exchange.fail(Code.SESSION_CLOSED, b"the server is not running", False)
+
+
+def _stop_abandoned(servers: list[RunningServer], gate: threading.Event) -> None:
+    """Gives up the addresses and lets the calls finish. It may run on any thread, so never waits."""
+
+    def wait_for_calls() -> None:
+        gate.set()
+        for running in servers:
+            if native := running._running_native:
+                native.wait().wait()
+            running._mark_stopped()
+
+    if any(running._running_native for running in servers):
+        for running in servers:
+            running.start_shutdown()
+        threading.Thread(target=wait_for_calls, name="ringport", daemon=True).start()

@@ -15,7 +15,7 @@ import grpc
 from .._errors import Error, InvalidError, TimedOutError
 from .._native import GrpcCall
 from ._background import Background
-from ._connection import Connection, deserialize, refusal_of
+from ._connection import Connection, deserialize, iterate, refusal_of
 from ._status import (
     CANCELLED,
     CANCELLED_BY_CALLER,
@@ -70,6 +70,10 @@ class Call(grpc.RpcError, grpc.Call, grpc.Future):  # type: ignore[type-arg]
         """Has a request that could not be sent at once sent as soon as it can be."""
         if self._native is not None and not self._native.is_started():
             self._background.after(self._native.started(), lambda: None)
+
+    def keep_receiving(self) -> None:
+        if self._status is None and self._native is not None and not self.done():
+            self._background.after(self._native.status(), lambda: None)
 
     def send_all(self, requests: Iterable[Any], serializer: Callable[[Any], bytes] | None) -> None:
         """Sends a stream from a thread of its own, since the iterator may wait for a response."""
@@ -210,7 +214,7 @@ def _send_all(native: GrpcCall, requests: Iterable[Any], serialize: Callable[[An
     if (upload := native.take_upload()) is None:
         return
     try:
-        for request in requests:
+        for request in iterate(requests):
             try:
                 upload.write(serialize(request)).wait()
             except InvalidError as error:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import weakref
 from collections.abc import Callable, Iterator
 from types import TracebackType
 from typing import Any, ClassVar, Literal, Self, Unpack
@@ -18,6 +20,7 @@ from ._connection import Connection, deserialize, refusal_of, time_left
 from ._options import ChannelArguments, Options
 from ._status import OK, UNAUTHENTICATED, Refusal, Status
 from ._subscriptions import Subscriptions
+from ._unattended import Unattended
 
 _Function = Callable[[Any], Any] | None
 
@@ -51,6 +54,8 @@ class Channel(grpc.Channel):
         self._connection = connection
         self._subscriptions = Subscriptions(connection)
         self._background = Background()
+        self._calls: set[weakref.ref[Call]] = set()
+        self._unattended = Unattended()
 
     @property
     def link(self) -> Link | None:
@@ -102,6 +107,10 @@ class Channel(grpc.Channel):
         self._subscriptions.remove(callback)
 
     def close(self) -> None:
+        # A call takes its answer only when asked, and closing drops those that are not taken.
+        for reference in self._calls.copy():
+            if (call := reference()) is not None:
+                call.done()
         self._connection.close()
         if (real := self._connection.real_if_open) is not None:
             real.close()
@@ -126,6 +135,8 @@ class _MultiCallable:
     ) -> None:
         self._connection = channel._connection
         self._background = channel._background
+        self._calls = channel._calls
+        self._unattended = channel._unattended
         self._method = method.decode() if isinstance(method, bytes) else method
         self._serializer = serializer
         self._deserializer = deserializer
@@ -173,6 +184,9 @@ class _MultiCallable:
         except Refusal as refusal:
             return Call.ended(refusal.status)
         call = Call(started, connection, self._background, self._deserializer, timeout)
+        self._calls.add(weakref.ref(call, self._calls.discard))
+        if has_one_response:
+            self._unattended.add(call, os.getpid(), self._background.call_later)
         if has_one_request:
             call.keep_starting()
         else:

@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
 import grpc
@@ -126,6 +126,14 @@ def deserialize(message: bytes, deserializer: Callable[[bytes], Any] | None) -> 
     except Exception:
         log.exception("a response could not be deserialized")
         raise Refusal(INTERNAL, "Exception deserializing response!") from None
+
+
+def iterate(messages: Any) -> Iterator[Any]:
+    """An iterator over a stream of the user's, of which grpcio asks only `__next__`."""
+    if hasattr(messages, "__next__") and not hasattr(messages, "__iter__"):
+        return iter(messages.__next__, object())
+    iterator: Iterator[Any] = iter(messages)
+    return iterator
 
 
 def time_left(timeout: float | None) -> float | None:

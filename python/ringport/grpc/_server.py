@@ -4,6 +4,7 @@ import contextvars
 import functools
 import threading
 import time
+import weakref
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, Unpack
@@ -11,11 +12,10 @@ from typing import Any, Unpack
 import grpc
 
 from .. import _native, _server
-from .._errors import Code
 from .._options import ServerOptions
 from .._threads import LoopThread
 from . import _servicer
-from ._base_server import SERVICE, BaseServer
+from ._base_server import SERVICE, BaseServer, refuse_as_stopped
 from ._options import ChannelArguments, Options
 from ._server_call import ServerCall, behavior_of
 from ._status import UNAVAILABLE, UNKNOWN, Refusal, log
@@ -51,12 +51,13 @@ def server(  # type: ignore[misc] # `compression` is gRPC's, and hides that of `
 class Server(BaseServer, grpc.Server):
     """A `grpc.Server` that takes calls over ringport, and by real gRPC on any port of that kind."""
 
+    _servers: list[_server.Server]
+
     def __init__(
         self, workers: Workers, interceptors: Sequence[grpc.ServerInterceptor], *arguments: Any
     ) -> None:
         super().__init__(*arguments)
         self._workers = workers
-        self._servers: list[_server.Server] = []
         self._terminated = threading.Event()
         self._has_interceptors = bool(interceptors)
         self._intercepted_find: Any = self._find_handler
@@ -103,14 +104,21 @@ class Server(BaseServer, grpc.Server):
         # Each running method has one of the server's threads, so those must not be the fewer.
         handlers = max(1024, 2 * self._workers.limit)
         settings = {"max_handlers": handlers, "session_handlers": handlers, **settings}
-        service = (SERVICE, "default", self._dispatch, False)
+        reference, gate = weakref.ref(self), self._gate
+
+        def dispatch(exchange: _native.Exchange) -> None:
+            if not gate.is_set():
+                gate.wait()
+            if (server := reference()) is None or not server._is_started:
+                return refuse_as_stopped(exchange)
+            server._dispatch(exchange)
+
+        service = (SERVICE, "default", dispatch, False)
         native = _native.listen(entries, [service], lambda _: None, settings)
         self._servers.append(_server.Server(native, LoopThread()))
         return native.address()
 
     def _dispatch(self, exchange: _native.Exchange) -> None:
-        if not self._is_started and not (self._gate.wait() and self._is_started):
-            return exchange.fail(Code.SESSION_CLOSED, b"the server was never started", False)
         call, context = ServerCall(exchange, self._options, self._active), contextvars.Context()
         try:
             handler = None if self._has_interceptors else self._registered.get(call.method)

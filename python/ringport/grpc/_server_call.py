@@ -49,6 +49,8 @@ class ServerCall:
     trailers: Any = None
     has_sent_headers = False
     is_cancelled = False
+    has_returned = False
+    """Whether a method with a stream of requests has returned, before any cancel."""
     request_deserializer: Callable[[bytes], Any] | None = None
     response_serializer: Callable[[Any], bytes] | None = None
     _metadata: tuple[Metadatum, ...] | None = None
@@ -129,6 +131,8 @@ class ServerCall:
 
     def succeed(self, message: bytes | None = None) -> None:
         """Answers for a handler that has returned, with any status that it has set."""
+        if self._has_upload and not self.is_over and not self.exchange.is_cancelled():
+            self.has_returned = True
         if self.code is None and self.trailers is None and message is not None:
             if self._claim():
                 self.exchange.reply(message, None)
@@ -139,7 +143,9 @@ class ServerCall:
 
     def number(self, default: int) -> int:
         """The number of the code that the handler has set."""
-        return default if self.code is None else NUMBERS.get(self.code, UNKNOWN)
+        if self.code is None:
+            return default
+        return NUMBERS[self.code] if isinstance(self.code, grpc.StatusCode) else UNKNOWN
 
     def finish(self, code: int, details: str, message: bytes | None = None) -> None:
         if self._claim():
@@ -199,9 +205,10 @@ class BaseContext:
         self._call.code = code
 
     def set_details(self, details: str | bytes) -> None:
-        self._call.details = (
-            details.decode(errors="replace") if isinstance(details, bytes) else details
-        )
+        if isinstance(details, bytes):
+            details = details.decode(errors="replace")
+        # An exception is often given in place of its text.
+        self._call.details = "" if details is None else str(details)
 
     def code(self) -> Any:
         return self._call.code

@@ -8,6 +8,7 @@ import grpc
 from .._errors import Code, Error, describe
 from .._services import exit_child
 from ._background import Background
+from ._connection import iterate
 from ._server_call import BaseContext, ServerCall, behavior_of, no_request
 from ._status import CANCELLED, UNKNOWN, Refusal, log
 
@@ -99,6 +100,8 @@ class _Requests:
         except Error as error:
             if error.code == Code.INVALID:
                 raise
+            if call.has_returned:
+                raise StopIteration from None
             call.end_for(error)
         raise _Ended()
 
@@ -128,7 +131,7 @@ def serve(call: ServerCall, handler: Any, background: Background) -> None:
             context.watch_for_cancel()
             behavior(request, context, lambda response: _send(call, response))
         else:
-            responses = iter(behavior(request, context))
+            responses = iterate(behavior(request, context))
             doing = "iterating responses"
             while _send(call, next(responses, None)):
                 pass

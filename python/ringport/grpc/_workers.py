@@ -6,6 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
+from ._status import log
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -27,7 +29,7 @@ class Workers(Executor):
         self._waiting: collections.deque[Callable[[], object]] = collections.deque()
 
     def run(self, job: Callable[[], object]) -> None:
-        """Runs `job` here, or has it run later. It must not raise."""
+        """Runs `job` here, or has it run later."""
         if not self.limit:
             self._pool.submit(job)
         elif self._take_place(job):
@@ -58,7 +60,10 @@ class Workers(Executor):
 
     def _run_in_place(self, job: Callable[[], object]) -> None:
         while True:
-            job()
+            try:
+                job()
+            except BaseException:
+                log.exception("a call could not be answered")
             with self._lock:
                 if not self._waiting:
                     self._free += 1

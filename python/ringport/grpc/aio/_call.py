@@ -14,8 +14,9 @@ from grpc import aio
 from ... import _native
 from ..._errors import Error, InvalidError
 from ..._loop import finish
-from .._connection import deserialize, refusal_of
+from .._connection import deserialize, iterate, refusal_of
 from .._status import CANCELLED, CANCELLED_BY_CALLER, CODES, OK, Refusal, Status, log
+from ._turns import Turns
 
 EOF: Any = aio.EOF
 FINISHED = "RPC already finished."
@@ -33,7 +34,7 @@ def spawn(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, Any]) -> as
     return task
 
 
-class Call:
+class Call(Turns):
     """What all four kinds have. One that was refused before it was sent has no native call."""
 
     _status: Status | None = None
@@ -133,7 +134,10 @@ class Call:
 
 
 class _OneResponse(Call):
+    _needs_waiter = True
+
     def __await__(self) -> Generator[Any, None, Any]:
+        self._needs_waiter = False
         try:
             status = yield from self._wait().__await__()
         except asyncio.CancelledError:
@@ -142,6 +146,13 @@ class _OneResponse(Call):
         if status[0] != OK:
             self._raise_for(status)
         return self._response
+
+    def keep_receiving(self) -> None:
+        """Has the call run to its end although nobody awaits it, as in grpcio."""
+        if self._needs_waiter and (native := self._native) is not None and not self.done():
+            loop, self._needs_waiter = self._loop, False
+            with contextlib.suppress(RuntimeError):  # The loop has closed.
+                loop.call_soon_threadsafe(lambda: spawn(loop, finish(native.status())))
 
 
 class _Responses(Call):
@@ -163,6 +174,8 @@ class _Responses(Call):
     async def _read(self) -> Any:
         if (native := self._native) is not None:
             try:
+                if self._is_turn_over():
+                    await self._give_way()
                 if (message := native.take_message()) is None:
                     message = await finish(native.next_message())
                 if message is not None:
@@ -244,6 +257,8 @@ class _Requests(Call):
                     await finish(upload.write(self._serialize(request)))
                 except InvalidError as error:
                     raise refusal_of(error) from None
+            if self._is_turn_over():
+                await self._give_way()
         except asyncio.CancelledError:
             self._cancel_unless_ended()
             raise
@@ -268,7 +283,7 @@ class _Requests(Call):
                     if not await self._write(request):
                         return
             else:
-                for request in requests:
+                for request in iterate(requests):
                     if not await self._write(request):
                         return
             await self._half_close()
@@ -286,12 +301,7 @@ class _Requests(Call):
 
 
 class UnaryUnaryCall(_OneResponse, aio.UnaryUnaryCall):  # type: ignore[type-arg]
-    def __del__(self) -> None:
-        # As in grpcio, a call that nobody awaits still runs to its end.
-        if self._status is None and (native := self._native) is not None and not self.done():
-            loop = self._loop
-            with contextlib.suppress(RuntimeError):  # The loop has closed.
-                loop.call_soon_threadsafe(lambda: spawn(loop, finish(native.status())))
+    __del__ = _OneResponse.keep_receiving
 
 
 class UnaryStreamCall(_Responses, aio.UnaryStreamCall):  # type: ignore[type-arg]
@@ -299,7 +309,11 @@ class UnaryStreamCall(_Responses, aio.UnaryStreamCall):  # type: ignore[type-arg
 
 
 class StreamUnaryCall(_Requests, _OneResponse, aio.StreamUnaryCall):  # type: ignore[type-arg]
-    pass
+    def __del__(self) -> None:
+        if self._is_half_closed:
+            self.keep_receiving()
+        else:
+            self.cancel()
 
 
 class StreamStreamCall(_Requests, _Responses, aio.StreamStreamCall):  # type: ignore[type-arg]

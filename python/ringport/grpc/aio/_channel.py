@@ -18,6 +18,7 @@ from ..._options import ClientOptions
 from .._connection import POLL_WHILE_DOWN, POLL_WHILE_READY, Connection, refusal_of, time_left
 from .._options import ChannelArguments, Options
 from .._status import Refusal
+from .._unattended import Unattended
 from . import _call
 from ._interception import intercept
 
@@ -59,6 +60,7 @@ class Channel(aio.Channel):
         self._connection = connection
         self._interceptors = interceptors
         self._calls: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._unattended = Unattended()
         self._is_closing = False
         self._reads_link = False
 
@@ -230,6 +232,8 @@ class _MultiCallable:
         except Refusal as refusal:
             started = refusal
         call = self.call_class(started, loop, self._deserializer, timeout)
+        if self._has_one_response:
+            channel._unattended.add(call, loop, loop.call_later)
         if not self._has_one_request:
             call.begin(
                 request, functools.partial(connection.serialize, serializer=self._serializer)

@@ -39,6 +39,11 @@ class _Chain:
         self._latest = result
         return result
 
+    def pass_on_cancel(self, running: asyncio.Task[Any]) -> None:
+        """Cancels the call that an interceptor was waiting for when `running` was cancelled."""
+        if running.cancelled() and self._latest is not None:
+            self._latest.cancel()
+
 
 def _resolved(value: Any) -> asyncio.Future[Any]:
     future = asyncio.get_running_loop().create_future()
@@ -236,6 +241,9 @@ def intercept(
     if kind.startswith("stream") and request is None:
         queue = asyncio.Queue(1)
         request = _written(queue)
-    call = CLASSES[kind](spawn(loop, _Chain(kind, start).run(interceptors, details, request)))
+    chain = _Chain(kind, start)
+    running = spawn(loop, chain.run(interceptors, details, request))
+    running.add_done_callback(chain.pass_on_cancel)
+    call = CLASSES[kind](running)
     call.queue = queue
     return call

@@ -4,24 +4,26 @@ import asyncio
 import contextvars
 import functools
 import inspect
-from collections.abc import Iterable, Sequence
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any, Unpack
 
 import grpc
 from grpc import aio
 
-from ... import _aio_server
+from ... import _aio_server, _native
 from ..._loop import finish
 from ..._options import ServerOptions
 from ..._request import Request
 from ..._services import Dispatcher
 from .. import _servicer as _blocking_servicer
-from .._base_server import SERVICE, BaseServer
+from .._base_server import SERVICE, BaseServer, refuse_as_stopped
 from .._options import ChannelArguments, Options
 from .._server_call import ServerCall, behavior_of
 from .._status import Refusal
 from . import _servicer
+from ._call import spawn
 
 
 def server(  # type: ignore[misc] # `compression` is gRPC's, and hides that of `settings`.
@@ -51,16 +53,17 @@ class Server(BaseServer, aio.Server):
     Its async methods run on the loop that starts it.
     """
 
+    _servers: list[_aio_server.Server]
+
     def __init__(
         self, pool: Executor | None, interceptors: Sequence[aio.ServerInterceptor], *arguments: Any
     ) -> None:
         super().__init__(*arguments)
         self._pool = pool
-        self._servers: list[_aio_server.Server] = []
         self._loop: asyncio.AbstractEventLoop | None = None
         self._terminated = asyncio.Event()
         self._has_interceptors = bool(interceptors)
-        self._intercepted_find: Any = self._find_handler_async
+        self._intercepted_find: Any = functools.partial(_call_async, self._find_handler)
         for interceptor in reversed(interceptors):
             inner = self._intercepted_find
             self._intercepted_find = functools.partial(interceptor.intercept_service, inner)
@@ -82,9 +85,8 @@ class Server(BaseServer, aio.Server):
         self._gate.set()
         for running in self._servers:
             running.start_shutdown()
-        real = [] if self._real is None else [self._real.stop(grace)]
-        await asyncio.gather(self._stop_own(grace), *real)
-        self._terminated.set()
+        # The stop goes on if its caller is cancelled, as is a method that stops its own server.
+        await asyncio.shield(spawn(asyncio.get_running_loop(), self._finish_stopping(grace)))
 
     async def wait_for_termination(self, timeout: float | None = None) -> bool:
         """As in grpcio, returns `True` if `timeout` came first."""
@@ -95,6 +97,11 @@ class Server(BaseServer, aio.Server):
             return True
         return False
 
+    async def _finish_stopping(self, grace: float | None) -> None:
+        real = [] if self._real is None else [self._real.stop(grace)]
+        await asyncio.gather(self._stop_own(grace), *real)
+        self._terminated.set()
+
     async def _stop_own(self, grace: float | None) -> None:
         if grace is not None:
             await asyncio.gather(*(running.wait(max(grace, 0)) for running in self._servers))
@@ -103,24 +110,28 @@ class Server(BaseServer, aio.Server):
             await running.close()
 
     def _listen(self, entries: str, settings: ServerOptions) -> str:
-        native = Dispatcher(self._await_loop).listen(entries, {SERVICE: self._dispatch}, settings)
+        reference, gate = weakref.ref(self), self._gate
+
+        def await_loop() -> asyncio.AbstractEventLoop:
+            gate.wait()
+            if (server := reference()) is not None and server._loop is not None:
+                return server._loop
+            # Requests for a loop that has closed are refused.
+            (loop := asyncio.new_event_loop()).close()
+            return loop
+
+        async def dispatch(request: Request) -> None:
+            if (server := reference()) is None or not server._is_started:
+                return refuse_as_stopped(request._exchange)
+            await server._dispatch(request._exchange)
+
+        native = Dispatcher(await_loop).listen(entries, {SERVICE: dispatch}, settings)
         self._servers.append(_aio_server.Server(native))
         return native.address()
 
-    def _await_loop(self) -> asyncio.AbstractEventLoop:
-        self._gate.wait()
-        assert self._loop is not None
-        return self._loop
-
-    async def _find_handler_async(self, details: grpc.HandlerCallDetails) -> Any:
-        return self._find_handler(details)
-
-    async def _dispatch(self, request: Request) -> None:
-        exchange = request._exchange
+    async def _dispatch(self, exchange: _native.Exchange) -> None:
         call = ServerCall(exchange, self._options, self._active)
         try:
-            if not self._is_started:
-                return call.abandon()
             handler = None if self._has_interceptors else self._registered.get(call.method)
             if handler is None:
                 handler = await self._intercepted_find(self._details(call))
@@ -140,6 +151,10 @@ class Server(BaseServer, aio.Server):
             _servicer.fail(call, error)
         finally:
             call.abandon()
+
+
+async def _call_async(function: Callable[[Any], Any], argument: Any) -> Any:
+    return function(argument)
 
 
 def _is_async(behavior: Any) -> bool:

@@ -13,14 +13,18 @@ from ..._errors import Code, Error
 from ..._loop import finish
 from .._server_call import BaseContext, ServerCall, behavior_of, no_request
 from .._status import OK, UNKNOWN, Refusal, log
+from ._turns import Turns
 
 _EOF: Any = aio.EOF
 
 
-class Context(BaseContext, aio.ServicerContext):  # type: ignore[type-arg]
+class Context(BaseContext, Turns, aio.ServicerContext):  # type: ignore[type-arg]
     abort_error: aio.AbortError | None = None
+    abort_status: tuple[Any, str | None, Any]
 
     async def read(self) -> Any:
+        if self._is_turn_over():
+            await self._give_way()
         call = self._check_running()
         try:
             message = call.take_only_request()
@@ -38,6 +42,8 @@ class Context(BaseContext, aio.ServicerContext):  # type: ignore[type-arg]
             await finish(call.exchange.write(serialized))
         except (Refusal, Error) as error:
             self._end_for(error)
+        if self._is_turn_over():
+            await self._give_way()
 
     async def send_initial_metadata(self, initial_metadata: Any) -> None:
         if self._check_running().has_sent_headers:
@@ -54,6 +60,7 @@ class Context(BaseContext, aio.ServicerContext):  # type: ignore[type-arg]
             self.set_details(details)
         if trailing_metadata:
             self.set_trailing_metadata(trailing_metadata)
+        self.abort_status = self._call.code, self._call.details, self._call.trailers
         self.abort_error = aio.AbortError("Locally aborted.")
         raise self.abort_error
 
@@ -136,11 +143,17 @@ async def serve(call: ServerCall, handler: Any) -> None:
                 await work.aclose()
         else:
             response = await work
-            if not handler.response_streaming and call.number(OK) == OK:
+            is_ok = call.number(OK) == OK and context.abort_error is None
+            if is_ok and not handler.response_streaming:
                 message = call.serialize(response)
-    except aio.AbortError as error:
-        if error is not context.abort_error:
+    except Exception as error:
+        if context.abort_error is None:
             raise
+        if error is not context.abort_error:
+            log.exception("the method %r raised after its abort", call.method)
+    if context.abort_error is not None:
+        # In grpcio the abort has sent its status, so nothing after it can change that.
+        call.code, call.details, call.trailers = context.abort_status
     call.succeed(message)
 
 
