@@ -51,7 +51,30 @@ impl Reactors {
         };
         let open =
             sessions.iter().filter(|session: &&Arc<SessionHandle>| !session.status.has_ended());
-        open.filter_map(|session| session.attach_reactor(Box::new(is_current.clone()))).collect()
+        open.filter_map(|session| session.attach_reactor(Box::new(is_current.clone()), false))
+            .collect()
+    }
+
+    /// A reactor for a plain client that has one stream and nothing else. It serves the polls of that
+    /// stream while `is_in_charge` holds. Call [`Reactors::have_driver_read`] when that stops holding.
+    pub fn take_for_stream(
+        &self,
+        is_in_charge: impl Fn() -> bool + Send + 'static,
+    ) -> Option<Reactor> {
+        let Source::Plain(session) = &self.0 else { return None };
+        let session = session.upgrade().filter(|session| !session.status.has_ended())?;
+        session.attach_reactor(Box::new(is_in_charge), true)
+    }
+
+    /// Has a plain client's own thread read for a stream that has relied on its reactor.
+    pub fn have_driver_read(&self) {
+        if let Source::Plain(session) = &self.0
+            && let Some(session) = session.upgrade()
+        {
+            // If there is no thread to be had, the stream's next poll says so.
+            let _ = session
+                .with_state(|state, wakeups| session.have_driver_read_for_future(state, wakeups));
+        }
     }
 
     fn live_sessions(&self) -> Option<Arc<Sessions>> {

@@ -107,7 +107,7 @@ def cancel_after(operation: _native.Operation[Any], task: asyncio.Task[None]) ->
     poll()
 
 
-def attach_reactors(client: _native.Client) -> None:
+def attach_reactors(client: _native.Client | _native.Groups) -> None:
     """Has the running loop itself wake the tasks that wait for `client`, where its links allow."""
     loop = asyncio.get_running_loop()
     listeners = _listeners_of(loop)

@@ -239,6 +239,12 @@ impl Exchange {
         self.add_grpc_pairs(true, pairs).and_then(|()| self.send_headers(pairs.py()))
     }
 
+    /// Whether the client is so far behind that a large reply had better wait, as a record.
+    fn is_congested(&self) -> bool {
+        !self.is_inherited()
+            && matches!(&*lock(&self.answer_state), AnswerState::NotStarted(it) if it.is_congested())
+    }
+
     /// Answers a gRPC call with a status, and with its last `message` if that is OK.
     fn grpc_finish(
         &self,

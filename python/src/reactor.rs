@@ -16,7 +16,12 @@ pub(crate) struct Reactor {
 
 /// Gives a client's sessions their reactors.
 #[pyclass(frozen, module = "ringport._native")]
-pub(crate) struct Reactors(ringport_client::Reactors, Waker);
+pub(crate) struct Reactors(Source, Waker);
+
+enum Source {
+    Client(ringport_client::Reactors),
+    Groups(ringport_groups::LoopReader),
+}
 
 impl Reactors {
     /// For the loop that owns `wake_list`. `ticket` is woken when there is a new session, and when
@@ -28,19 +33,35 @@ impl Reactors {
     ) -> Option<Self> {
         let reactors = client.reactors()?;
         reactors.observe(wake_list.waker(ticket));
-        Some(Self(reactors, wake_list.waker(ticket)))
+        Some(Self(Source::Client(reactors), wake_list.waker(ticket)))
+    }
+
+    /// The same for a client of a broker.
+    pub(crate) fn of_groups(
+        client: &ringport_groups::Client,
+        wake_list: &WakeList,
+        ticket: u64,
+    ) -> Option<Self> {
+        let reader = client.read_on_loop(wake_list.is_polling(), wake_list.waker(ticket))?;
+        Some(Self(Source::Groups(reader), wake_list.waker(ticket)))
     }
 }
 
 #[pymethods]
 impl Reactors {
     fn take_new(&self, wake_list: &WakeList) -> Vec<Reactor> {
-        let new = self.0.take_new(wake_list.is_polling()).into_iter();
-        new.map(|reactor| Reactor { reactor, waker: self.1.clone() }).collect()
+        let new = match &self.0 {
+            Source::Client(reactors) => reactors.take_new(wake_list.is_polling()),
+            Source::Groups(reader) => reader.take_new().into_iter().collect(),
+        };
+        new.into_iter().map(|reactor| Reactor { reactor, waker: self.1.clone() }).collect()
     }
 
     fn may_have_more(&self) -> bool {
-        self.0.may_have_more()
+        match &self.0 {
+            Source::Client(reactors) => reactors.may_have_more(),
+            Source::Groups(reader) => reader.may_have_more(),
+        }
     }
 }
 

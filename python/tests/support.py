@@ -44,8 +44,8 @@ def entry(address: str, link: str) -> str:
     return address.split(",")[["shm", "tcp"].index(link)]
 
 
-def eventually(condition: Callable[[], object]) -> None:
-    deadline = time.monotonic() + PATIENCE
+def eventually(condition: Callable[[], object], patience: float = PATIENCE) -> None:
+    deadline = time.monotonic() + patience
     while not condition():
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.005)

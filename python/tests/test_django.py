@@ -2,8 +2,10 @@
 
 import asyncio
 import collections
+import copy
 import datetime
 import json
+import pickle
 import re
 import uuid
 
@@ -145,6 +147,27 @@ async def test_a_stem_receives_for_all_its_channels(layer):
     assert [await received(layer, stem) for _ in range(2)] == [{"n": 0}, {"n": 1}]
 
 
+async def test_another_processs_channel_is_refused_whether_or_not_it_has_an_owner(layer, config):
+    owned = await (other := ChannelLayer(**config)).new_channel()
+    await other.send(owned, {})
+    for channel in [owned, "specific.gone!abc", "specific.gone!"]:
+        for caught in [ringport.Error, AssertionError]:
+            with pytest.raises(caught, match="only the process that made"):
+                await received(layer, channel)
+    assert await drain(other, owned) == [{}]
+
+
+async def test_a_layer_can_be_copied_and_pickled(config):
+    layer = ChannelLayer(**config, channel_capacity={"jobs": 7})
+    await layer.send(channel := await layer.new_channel(), {"n": 1})
+    assert await drain(copy.deepcopy(layer), channel) == [{"n": 1}]
+    unpickled = pickle.loads(pickle.dumps(layer))
+    await unpickled.send(channel, {"n": 2})
+    assert await drain(layer, channel) == [{"n": 2}]
+    assert unpickled.client_prefix != layer.client_prefix and unpickled.get_capacity("jobs") == 7
+    assert pickle.loads(pickle.dumps(ChannelLayer())).address == ChannelLayer().address
+
+
 async def test_capacity_follows_the_first_glob_or_regex_that_matches(config):
     limits = {"a*": 1, re.compile(r"[ab]\d"): 2, "specific.*": 4}
     layer = ChannelLayer(**config, capacity=3, channel_capacity=limits)
@@ -256,6 +279,8 @@ def test_the_defaults_are_those_of_channels_redis_and_need_no_broker(private_fol
         ({"channel_capacity": {"a": -1}}, "`channel_capacity` must be"),
         ({"prefix": b"a"}, "`prefix` must be"),
         ({"address": "redis://localhost:6379"}, "neither tcp:// nor tls://"),
+        ({"broker": "a/b"}, "`broker` must be"),
+        ({"broker": "a", "address": "b"}, "leave it out"),
         ({"tls_ca": "absent.pem"}, "cannot read tls_ca"),
     ],
 )

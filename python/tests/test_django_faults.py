@@ -15,7 +15,7 @@ import pytest
 from channels.exceptions import ChannelFull
 from django_support import drain, is_member, received, until, with_layer
 from ringport.django import ChannelLayer
-from support import COMMAND, PATIENCE, Process, ServerProcess, unique
+from support import COMMAND, PATIENCE, Process, ServerProcess, entry, unique
 
 
 @pytest.mark.parametrize("is_specific", [True, False])
@@ -183,6 +183,33 @@ async def test_consumers_outlive_a_killed_broker(caplog):
 
     await until(is_logged)
     assert messages.empty()
+
+
+async def test_a_member_that_leaves_while_the_broker_is_away_stays_out():
+    layer = ChannelLayer(address := unique(), reconnect_timeout=0.05)
+    with Process(COMMAND, "serve", address, "--no-board") as broker:
+        broker.line()
+        await layer.group_add("room", channel := await layer.new_channel())
+    with pytest.raises(ConnectionError):
+        await layer.group_discard("room", channel)
+    with Process(COMMAND, "serve", address, "--no-board") as broker:
+        broker.line()
+        assert not await is_member(layer, "room", channel)
+
+
+async def test_a_broker_that_does_not_answer_fails_a_send(link):
+    with ServerProcess(COMMAND, "serve") as broker:
+        used, fresh = (ChannelLayer(entry(broker.address, link), reconnect_timeout=2) for _ in "ab")
+        await used.flush()
+        broker.signal(signal.SIGSTOP)
+        await asyncio.to_thread(os.waitpid, broker.pid, os.WUNTRACED)
+        async with asyncio.timeout(PATIENCE):
+            sends = (layer.group_send("room", {}) for layer in (used, fresh))
+            first, second = await asyncio.gather(*sends, return_exceptions=True)
+        broker.signal(signal.SIGCONT)
+        assert isinstance(first, ConnectionError) and "has not answered" in str(first)
+        assert isinstance(second, TimeoutError)
+        await used.flush()
 
 
 async def test_a_killed_process_loses_its_own_memberships_only(layer, config):

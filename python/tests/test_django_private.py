@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import subprocess
 import types
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from channels.exceptions import InvalidChannelLayerError
 from django_support import await_exit, pid_at, sockets_in, with_layer
 from ringport.django import ChannelLayer, _private
+from support import python
 
 pytestmark = pytest.mark.usefixtures("private_folder")
 
@@ -105,6 +107,39 @@ def test_a_waiting_consumer_replaces_a_killed_broker():
 def test_the_broker_starts_under_a_host_that_is_not_python(executable):
     with with_layer({}, "sys.executable = executable", USE, executable=executable) as host:
         assert len(host.finish()) == 1
+
+
+@pytest.mark.parametrize(
+    ("before", "use"),
+    [
+        ("from gevent import monkey; monkey.patch_all()", "send()"),
+        ("import atexit; atexit.register(lambda: send())", ""),
+        ("signal.signal(signal.SIGCHLD, signal.SIG_IGN)", "send()"),
+        ("", "layer.client_prefix; os.fork() and os._exit(os.wait()[1]); send()"),
+    ],
+    ids=["gevent", "at exit", "no children", "forked"],
+)
+def test_the_broker_starts_from_any_host(before, use):
+    program = """
+        from ringport.django import ChannelLayer
+        layer = ChannelLayer()
+        def send():
+            print(asyncio.run(layer.send("jobs", {})))
+    """
+    with python(before, program, use) as host:
+        assert host.finish() == ["None"]
+
+
+def test_the_broker_imports_little_more_than_the_native_module():
+    """That is what lets it start within the second that a first test of Channels gives it."""
+    program, arguments, environment = _private.command(ChannelLayer().address, 60)
+    command = [program, "-Ximporttime", *arguments]
+    started = subprocess.run(
+        command, env=dict(environment), capture_output=True, text=True, check=True
+    )
+    imported = {line.rpartition("|")[2].strip() for line in started.stderr.splitlines()}
+    assert started.stdout == "\n" and "select" in imported
+    assert imported.isdisjoint({"asyncio", "enum", "re", "ringport", "site"})
 
 
 @pytest.mark.parametrize(

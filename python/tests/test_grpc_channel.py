@@ -2,11 +2,14 @@
 
 import asyncio
 import gc
+import os
 import pickle
 import queue
+import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import grpc
 import pytest
@@ -406,3 +409,46 @@ async def test_a_cancel_reaches_a_call_that_an_interceptor_waits_for(address, li
         call = await inner.get()
         assert outer.cancel()
         assert await asyncio.wait_for(call.code(), PATIENCE) == StatusCode.CANCELLED
+
+
+def test_an_idle_channel_that_has_fallen_back_stops_dialling(address):
+    def wake_ups():
+        texts = (path.read_text() for path in Path("/proc/self/task").glob("*/status"))
+        return [text.split("voluntary_ctxt")[1] for text in texts if "ringport" in text[:30]]
+
+    with insecure_channel(f"{unique()},grpc://{target(address, 'grpcio')}") as channel:
+        Stub(channel).EmptyCall(Empty())
+
+        def is_still():
+            before = wake_ups()
+            return not threading.Event().wait(0.2) and wake_ups() == before
+
+        eventually(is_still)
+
+
+@pytest.mark.parametrize("flavour", ["blocking", "asyncio"])
+def test_responses_wait_for_a_client_that_is_more_than_its_sessions_memory_behind(flavour):
+    program = """
+        sys.path.insert(0, TESTS)
+        from grpc_support import Request, Stub
+        stub = Stub(ringport.grpc.insecure_channel(ADDRESS))
+        calls = [stub.UnaryCall.future(Request(response_sizes=[3 << 20])) for _ in range(200)]
+        print("sent")
+        os.kill(os.getpid(), signal.SIGSTOP)
+        print(*{calls.pop().code().name for _ in range(200)})
+    """
+    with (
+        worker(flavour) as server,
+        python(program, TESTS=str(TESTS), ADDRESS=server.address) as client,
+    ):
+        client.line()
+        os.waitpid(client.pid, os.WUNTRACED)
+
+        def has_done_what_it_can():
+            used = Path(f"/proc/{server.pid}/stat").read_text().split()[13:15]
+            threading.Event().wait(0.1)
+            return Path(f"/proc/{server.pid}/stat").read_text().split()[13:15] == used
+
+        eventually(has_done_what_it_can)
+        client.signal(signal.SIGCONT)
+        assert client.finish() == ["OK"]

@@ -24,6 +24,9 @@ Layer = Any
 
 _PR_SET_PDEATHSIG = 1
 
+run: Callable[[Any], object] = uvloop.run
+"""A contestant for asyncio's own loop replaces this."""
+
 
 def start_broker(program: str, *arguments: str, ready: str) -> None:
     """Runs a program, preferably this environment's, until this process ends, on both cores."""
@@ -60,12 +63,12 @@ def redis_hosts(address: str) -> list[dict[str, object]]:
 
 
 def serve(job: child.Job, address: str, connect: Callable[[str], Layer]) -> None:
-    uvloop.run(_serve(job, address, connect(address)))
+    run(_serve(job, address, connect(address)))
 
 
 def call(job: child.Job, connect: Callable[[str], Layer]) -> None:
     address, channel = json.loads(job.address)
-    uvloop.run(_call(job, channel, connect(address)))
+    run(_call(job, channel, connect(address)))
 
 
 async def _serve(job: child.Job, address: str, layer: Layer) -> None:

@@ -53,9 +53,14 @@ impl RabbitMqOptions {
                     _ if error.message().contains("'x-expires'") => {
                         "give every machine the same --groups-linger"
                     }
-                    Code::Unreachable => {
-                        "check that it runs, and --groups, the password and --groups-tls-ca"
+                    _ if error.message().contains("ACCESS_REFUSED") => {
+                        "check the user and the password, and the user's permissions"
                     }
+                    _ if error.message().contains("RabbitMQ says") => "see RabbitMQ's log",
+                    Code::Unreachable if error.message().contains("certificate") => {
+                        "check --groups-tls-ca"
+                    }
+                    Code::Unreachable => "check that it runs, and --groups",
                     _ if url.starts_with("amqps:") && self.groups_tls_ca.is_none() => {
                         "name the authority with --groups-tls-ca"
                     }

@@ -85,7 +85,8 @@ impl Sessions {
         let alarm = ReservedStdio::during(EventFdWaker::new);
         let alarm = alarm.map_err(|cause| Error::system("create an event descriptor", cause))?;
         let state = State {
-            plan: Plan::new(&dialer.entries, dialer.options.balance),
+            plan: Plan::new(&dialer.entries, dialer.options.balance)
+                .on_demand(dialer.options.is_quiet),
             current: Vec::new(),
             all: Vec::new(),
             cursor: 0,
@@ -222,8 +223,20 @@ impl Sessions {
 
     /// See [`Client::has_session`](crate::Client::has_session).
     pub(crate) fn has_session(&self) -> bool {
-        let state = lock(&self.state);
-        state.plan.is_dormant || state.current.iter().any(|(_, it)| !it.status.refuses_requests())
+        let state = &mut *lock(&self.state);
+        let has_session = state.plan.is_dormant
+            || state.current.iter().any(|(_, it)| !it.status.refuses_requests());
+        if !has_session {
+            self.note_demand(state);
+        }
+        has_session
+    }
+
+    /// Has a client that dials on demand try its address again.
+    fn note_demand(&self, state: &mut State) {
+        if state.plan.dials_on_demand && !std::mem::replace(&mut state.plan.has_demand, true) {
+            self.alarm.wake_by_ref();
+        }
     }
 
     pub(crate) fn has_failed(&self) -> bool {

@@ -25,7 +25,7 @@ pub(crate) struct Driver {
     /// The thread may run other people's wakers, which may wait for anything.
     pub(super) serves_futures: bool,
     /// A future relies on the thread to read the link. This lasts until nothing is awaited.
-    reads_for_futures: bool,
+    pub(super) reads_for_futures: bool,
     /// The thread's waker, while it is asleep for want of work.
     idle: Waiters,
     /// The thread's waker, while it wants to read and another caller has the reader.
@@ -61,7 +61,7 @@ impl Session {
     }
 
     /// Has the thread read the link for a future that has left its waker.
-    pub(super) fn have_driver_read_for_future(
+    pub(crate) fn have_driver_read_for_future(
         self: &Arc<Self>,
         state: &mut State,
         wakeups: &mut Wakeups,

@@ -117,7 +117,8 @@ impl Session {
         }
     }
 
-    /// Runs `check` once. If it gives nothing, the driver reads the link until the waker fires.
+    /// Runs `check` once. If it gives nothing, the driver reads the link until the waker fires, or else
+    /// a reactor that was attached for that.
     pub(crate) fn poll<T>(
         self: &Arc<Self>,
         context: &Context<'_>,
@@ -125,6 +126,10 @@ impl Session {
     ) -> Poll<Result<T>> {
         let outcome =
             self.with_state(|state, wakeups| match check(state, Some(context.waker()), wakeups) {
+                None if state.reactor.as_ref().is_some_and(|reactor| reactor.is_for_poll) => {
+                    state.driver.reads_for_futures = false;
+                    self.have_link_watched(state, wakeups).err().map(Err)
+                }
                 None => self.have_driver_read_for_future(state, wakeups).err().map(Err),
                 value => value.map(Ok),
             });

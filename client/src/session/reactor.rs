@@ -24,6 +24,8 @@ pub struct Reactor(Arc<Session>);
 pub(super) struct AttachedReactor {
     /// Whether the future that this thread is polling belongs to the reactor's runtime.
     is_current: Box<dyn Fn() -> bool + Send>,
+    /// The session has one hand-written future and nothing else, which the reactor serves too.
+    pub(super) is_for_poll: bool,
     /// Wakes the runtime's task that calls [`Reactor::process`].
     waker: Waker,
     /// The socket has been readable, and the reader has not been told.
@@ -38,6 +40,7 @@ impl Session {
     pub(crate) fn attach_reactor(
         self: &Arc<Self>,
         is_current: Box<dyn Fn() -> bool + Send>,
+        is_for_poll: bool,
     ) -> Option<Reactor> {
         self.check_process().ok().filter(|()| self.keep_alive.is_none() && !self.has_stages)?;
         self.with_state(|state, _| {
@@ -46,6 +49,7 @@ impl Session {
                 let waker = Waker::noop().clone();
                 state.reactor = Some(AttachedReactor {
                     is_current,
+                    is_for_poll,
                     waker,
                     is_signalled: false,
                     is_armed: false,

@@ -123,6 +123,12 @@ impl Responder {
         extras.get_or_insert_default().metadata.send_headers(session, *id)
     }
 
+    /// Whether so much waits for the client that a record would wait for room, where a reply cannot.
+    #[doc(hidden)]
+    pub fn is_congested(&self) -> bool {
+        !self.pending.session.outbox.has_room(None)
+    }
+
     /// Like [`Responder::error`], for a request that has had no effect and is safe to send again.
     #[doc(hidden)]
     pub fn refuse(mut self, error: Error) {

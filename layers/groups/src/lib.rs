@@ -11,6 +11,8 @@ mod protocol;
 mod send_loop;
 
 pub use self::broker::Broker;
+#[doc(hidden)]
+pub use self::client::LoopReader;
 pub use self::client::{Client, ClientBuilder, Message};
 pub use self::limits::Limits;
 pub use self::protocol::{GroupInfo, Listing, QueueInfo, Tally};

@@ -30,6 +30,20 @@ pub(super) const MAX_EXPIRY: Duration = Duration::from_secs(10 * 365 * 24 * 3600
 /// as one whose event loop has closed. Then it gives it back, for other processes.
 pub(super) const LEASE: Duration = Duration::from_millis(500);
 
+/// How long a queue's consumer may leave its messages alone before it counts as stalled.
+pub(super) const STALL_TIME: Duration = Duration::from_secs(5);
+/// The least capacity that stretches in a burst. A lower one was chosen to keep a backlog short.
+pub(super) const MIN_BURST_CAPACITY: usize = 100;
+/// How many times its capacity a queue holds in a burst.
+pub(super) const BURST_FACTOR: usize = 1000;
+/// Queues in no group that a client keeps announced between two receives.
+pub(super) const MAX_IDLE_QUEUES: usize = 1024;
+/// How long a broker remembers the discard of a membership that it does not have. A client that was
+/// away restores its own well within this.
+pub(super) const DISCARD_MEMORY: Duration = Duration::from_secs(60);
+/// Discards that a client keeps for a broker that is away.
+pub(super) const MAX_UNSENT_DISCARDS: usize = 100_000;
+
 /// What a [`Broker`](super::Broker) holds at most. Start from the default and change what you need.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -38,7 +52,7 @@ pub struct Limits {
     pub memory: usize,
     /// Bytes of messages for the process-specific queues of one process, in which a broadcast
     /// counts once. One queue may have a quarter, so that a stalled consumer leaves room for the
-    /// others. Default 256 MiB.
+    /// others. Consumers that keep up may use as much again. Default 256 MiB.
     pub process_memory: usize,
 }
 

@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::limits::{ENTRY_WEIGHT, ENVELOPE, MAX_EXPIRY, MAX_LISTED};
 
-pub(crate) const VERSION: u16 = 1;
+/// The newest version. Version 1 lacks the orders from `AckAll` on.
+pub(crate) const VERSION: u16 = 2;
 
 /// Pairs an order with its answer, as the field `ticket` of both. 0 asks for no answer.
 pub type OrderId = u64;
@@ -41,6 +42,12 @@ pub enum Order {
     Ack { message: MessageId, queue: String },
     /// The message will not be received here, and is to go to somebody else.
     Release { message: MessageId, queue: String },
+    /// An `Ack` of one broadcast in each of these process-specific queues.
+    AckAll { message: MessageId, queues: Vec<String> },
+    /// A consumer receives from this process-specific queue, again and again.
+    Reading { queue: String, absorbs_bursts: bool },
+    /// Takes a `Reading` back.
+    NotReading { queue: String },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

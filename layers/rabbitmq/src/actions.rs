@@ -11,7 +11,7 @@ use ringport_wire::{Code, Error};
 
 use super::brokers::PendingCall;
 use super::connection::{
-    AmqpResult, PooledChannel, ignore_missing, retry_if_missing, with_timeout,
+    AmqpResult, ignore_missing, ignore_unavailable, retry_if_missing, with_timeout,
 };
 use super::envelope::{self, Envelope, RegularMember, expiring};
 use super::{Bridge, log_failure};
@@ -32,6 +32,7 @@ impl Bridge {
         body: &[u8],
     ) -> AmqpResult<Progress> {
         check_name("queue", queue)?;
+        self.connection.check_alarm()?;
         let member = |group| RegularMember::new(namespace, group, queue);
         match (action, stem_of(queue)) {
             (Action::GroupAdd { membership, .. }, None) => {
@@ -55,25 +56,26 @@ impl Bridge {
         body: &[u8],
     ) -> AmqpResult<Tally> {
         check_name("group", group)?;
-        let (amqp, keys) =
-            (self.connection.pooled_channel().await?, self.names.group(namespace, group));
+        let keys = self.names.group(namespace, group);
         let envelope = Envelope::new(namespace, Action::GroupSend { group: group.into(), life });
         let (data, properties) = (envelope::encode(&envelope, body), expiring(life.expiry.into()));
-        let (mut with_room, mut dropped) = self.find_room(&amqp, namespace, group, life).await?;
+        let (mut with_room, mut dropped) = self.find_room(namespace, group, life).await?;
         if dropped > 0 {
             // The known memberships are about to decide who gets the message, so they must include
             // every change that has been announced.
             self.catch_up().await?;
-            (with_room, dropped) = self.find_room(&amqp, namespace, group, life).await?;
+            (with_room, dropped) = self.find_room(namespace, group, life).await?;
         }
         if dropped == 0 {
-            amqp.publish_by_key(&keys.all, &data, properties).await?;
+            self.connection.publish_by_key(&keys.all, &data, properties).await?;
         } else {
             // A fanout cannot leave anyone out.
-            amqp.publish_by_key(&keys.processes, &data, properties.clone()).await?;
+            self.connection.publish_by_key(&keys.processes, &data, properties.clone()).await?;
             for queue in &with_room {
                 let queue = self.names.queue(namespace, queue).name;
-                ignore_missing(amqp.publish_to_queue(&queue, &data, properties.clone()).await)?;
+                ignore_missing(
+                    self.connection.publish_to_queue(&queue, &data, properties.clone()).await,
+                )?;
             }
         }
         let mut tally = Tally::default();
@@ -142,7 +144,8 @@ impl Bridge {
             }
             _ => {}
         }
-        if !amqp
+        if !self
+            .connection
             .publish_to_queue(&target.name, &envelope::encode(&envelope, body), properties)
             .await?
         {
@@ -151,10 +154,9 @@ impl Bridge {
         Ok(call.map_or(Progress::Done(Answer::Done), Progress::Relayed))
     }
 
-    /// The group's regular members that have room, and how many have none.
+    /// The group's regular members that have room, and how many have none or are on a node that is down.
     async fn find_room(
         &self,
-        amqp: &PooledChannel<'_>,
         namespace: &str,
         group: &str,
         life: Life,
@@ -162,8 +164,10 @@ impl Bridge {
         let members = lock(&self.known).group(namespace, group);
         let (mut with_room, mut full) = (Vec::new(), 0);
         for (queue, capacity) in members {
-            if amqp.declare(&self.names.queue(namespace, &queue)).await?.message_count() < capacity
-            {
+            let amqp = self.connection.pooled_channel().await?;
+            let found =
+                ignore_unavailable(amqp.declare(&self.names.queue(namespace, &queue)).await)?;
+            if found.is_some_and(|found| found.message_count() < capacity) {
                 self.note_use(namespace, &queue, life.expiry.into())?;
                 with_room.push(queue);
             } else {

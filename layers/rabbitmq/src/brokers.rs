@@ -14,13 +14,16 @@ use ringport_wire::{Code, Error};
 use tokio::sync::mpsc;
 
 use super::connection::{
-    AmqpResult, DIRECT_EXCHANGE, ack, consume, ignore_missing, next, with_timeout,
+    AmqpError, AmqpResult, DIRECT_EXCHANGE, ack, consume, ignore_missing, ignore_unavailable, next,
+    with_timeout,
 };
-use super::envelope::{self, BrokerMessage, BrokerRequest, ReplyTo};
+use super::envelope::{self, BrokerMessage, BrokerRequest, RegularMember, ReplyTo};
 use super::{Bridge, log_failure};
 
 /// How long every broker has to do its part of a listing or a flush.
 const ALL_BROKERS_TIMEOUT: Duration = Duration::from_secs(5);
+/// The same while they cannot be counted, when all of it has to be waited out.
+const UNCOUNTED_BROKERS_TIMEOUT: Duration = Duration::from_secs(2);
 /// Bytes that one broker's part of a listing is cut to.
 const MAX_REPORT: usize = 1 << 20;
 
@@ -64,12 +67,24 @@ impl Bridge {
         let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
         amqp.queue_declare(queue.clone(), options, Default::default()).await?;
         amqp.bind_queue(DIRECT_EXCHANGE, self.names.brokers().as_str(), &queue).await?;
-        self.announce(&BrokerMessage::Request(
-            self.start_call().reply_to(),
-            BrokerRequest::SendMemberships,
-        ))
-        .await?;
-        consume(channel, &queue, true).await
+        let consumer = consume(channel, &queue, true).await?;
+        match self.ask_for_memberships().await {
+            // The broker must start all the same, since its receivers are what may end the alarm.
+            Err(AmqpError::Alarm { .. }) => {
+                let bridge = Arc::clone(self);
+                tokio::spawn(async move {
+                    bridge.connection.await_alarm(false).await;
+                    log_failure("ask for memberships", bridge.ask_for_memberships().await);
+                });
+            }
+            asked => asked?,
+        }
+        Ok(consumer)
+    }
+
+    async fn ask_for_memberships(self: &Arc<Self>) -> AmqpResult {
+        let reply_to = self.start_call().reply_to();
+        self.announce(&BrokerMessage::Request(reply_to, BrokerRequest::SendMemberships)).await
     }
 
     pub(super) fn start_call(self: &Arc<Self>) -> PendingCall {
@@ -85,22 +100,34 @@ impl Bridge {
             self.take_answer(reply_to.call, answer);
             return Ok(());
         }
-        self.send_to_broker(reply_to.broker, &BrokerMessage::Answer { call: reply_to.call, answer })
-            .await
+        let answer = BrokerMessage::Answer { call: reply_to.call, answer };
+        self.send_to_broker(reply_to.broker, &envelope::encode(&answer, &[])).await
     }
 
     /// Tells every broker, this one included.
     pub(super) async fn announce(&self, message: &BrokerMessage) -> AmqpResult {
-        let (amqp, data) =
-            (self.connection.pooled_channel().await?, envelope::encode(message, &[]));
-        amqp.publish_by_key(&self.names.brokers(), &data, Default::default()).await
+        self.announce_encoded(&envelope::encode(message, &[])).await
+    }
+
+    /// Tells every broker of a membership that has this much `time_left`.
+    pub(super) async fn announce_joined(
+        &self,
+        member: RegularMember,
+        capacity: u32,
+        time_left: Option<Duration>,
+    ) -> AmqpResult {
+        self.announce_encoded(&envelope::encode_joined(member, capacity, time_left)).await
+    }
+
+    async fn announce_encoded(&self, data: &[u8]) -> AmqpResult {
+        self.connection.publish_by_key(&self.names.brokers(), data, Default::default()).await
     }
 
     /// Returns when this broker has heard all that has been announced.
     pub(super) async fn catch_up(self: &Arc<Self>) -> AmqpResult {
         let mut call = self.start_call();
-        self.send_to_broker(self.id, &BrokerMessage::Request(call.reply_to(), BrokerRequest::Sync))
-            .await?;
+        let request = BrokerMessage::Request(call.reply_to(), BrokerRequest::Sync);
+        self.send_to_broker(self.id, &envelope::encode(&request, &[])).await?;
         call.answer().await.map(drop)
     }
 
@@ -110,13 +137,14 @@ impl Bridge {
     ) -> AmqpResult {
         loop {
             let delivery = next(&mut consumer).await?;
-            match envelope::decode(&delivery.data).map(|(message, _)| message) {
-                Some(BrokerMessage::Joined { member, capacity }) if member.is_valid() => {
-                    lock(&self.known).join(member, capacity, Instant::now())
+            match envelope::decode(&delivery.data) {
+                Some((BrokerMessage::Joined { member, capacity }, rest)) if member.is_valid() => {
+                    let time_left = envelope::decode_time_left(rest);
+                    lock(&self.known).join(member, capacity, time_left, Instant::now())
                 }
-                Some(BrokerMessage::Left(member)) => lock(&self.known).leave(&member),
-                Some(BrokerMessage::Answer { call, answer }) => self.take_answer(call, answer),
-                Some(BrokerMessage::Request(reply_to, request)) => {
+                Some((BrokerMessage::Left(member), _)) => lock(&self.known).leave(&member),
+                Some((BrokerMessage::Answer { call, answer }, _)) => self.take_answer(call, answer),
+                Some((BrokerMessage::Request(reply_to, request), _)) => {
                     let bridge = Arc::clone(self);
                     // A flush waits for sessions, which may be waiting for a later message here.
                     tokio::spawn(async move {
@@ -128,7 +156,7 @@ impl Bridge {
                         );
                     });
                 }
-                Some(BrokerMessage::Joined { .. }) | None => {}
+                Some((BrokerMessage::Joined { .. }, _)) | None => {}
             }
             ack(&delivery).await?;
         }
@@ -195,20 +223,20 @@ impl Bridge {
         request: BrokerRequest,
     ) -> AmqpResult<(Vec<Answer>, bool)> {
         // Every broker reads the dead letters, so that queue has one consumer for each.
-        let brokers = self
-            .connection
-            .pooled_channel()
-            .await?
-            .declare(&self.names.dead_letters())
-            .await?
-            .consumer_count();
+        let counted =
+            self.connection.pooled_channel().await?.declare(&self.names.dead_letters()).await;
+        let brokers = ignore_unavailable(counted)?.map(|queue| queue.consumer_count() as usize);
         let (mut call, mut answers) = (self.start_call(), Vec::new());
         self.announce(&BrokerMessage::Request(call.reply_to(), request)).await?;
-        let deadline = tokio::time::Instant::now() + ALL_BROKERS_TIMEOUT;
-        for _ in 0..brokers {
+        let time = brokers.map_or(UNCOUNTED_BROKERS_TIMEOUT, |_| ALL_BROKERS_TIMEOUT);
+        let deadline = tokio::time::Instant::now() + time;
+        while brokers != Some(answers.len()) {
             match tokio::time::timeout_at(deadline, call.answer()).await {
                 Ok(answer) => answers.push(answer?),
-                Err(_) => return Ok((answers, false)),
+                Err(_) => {
+                    let is_whole = brokers.is_none() && !answers.is_empty();
+                    return Ok((answers, is_whole));
+                }
             }
         }
         Ok((answers, true))
@@ -223,12 +251,13 @@ impl Bridge {
             BrokerRequest::Sync => {}
             BrokerRequest::SendMemberships => {
                 let members = lock(&self.known).members(|_| reply_to.broker != self.id);
-                for (member, capacity) in members {
-                    self.send_to_broker(
-                        reply_to.broker,
-                        &BrokerMessage::Joined { member, capacity },
-                    )
-                    .await?;
+                for (member, known) in members {
+                    let joined = envelope::encode_joined(
+                        member,
+                        known.capacity,
+                        known.time_left(Instant::now()),
+                    );
+                    self.send_to_broker(reply_to.broker, &joined).await?;
                 }
             }
             BrokerRequest::List { namespace } => {
@@ -251,7 +280,7 @@ impl Bridge {
             }
             let (amqp, queue) =
                 (self.connection.pooled_channel().await?, self.names.queue(namespace, &name));
-            if let Some(depth @ 1..) = ignore_missing(amqp.depth(&queue).await)? {
+            if let Some(depth @ 1..) = ignore_unavailable(amqp.depth(&queue).await)? {
                 listing.queues.push(queue_info(name, depth.into()));
             }
         }
@@ -273,7 +302,7 @@ impl Bridge {
         for queue in queues {
             let (amqp, queue) =
                 (self.connection.pooled_channel().await?, self.names.queue(namespace, &queue));
-            ignore_missing(amqp.queue_purge(queue.name, Default::default()).await)?;
+            ignore_unavailable(amqp.queue_purge(queue.name, Default::default()).await)?;
         }
         // Again, since the clients are about to drop what they have been sent meanwhile.
         flush_sessions();
@@ -281,14 +310,11 @@ impl Bridge {
         Ok(())
     }
 
-    /// Sends `message` to one broker. It is no error if that broker has gone.
-    async fn send_to_broker(&self, broker: u64, message: &BrokerMessage) -> AmqpResult {
-        let (amqp, data) =
-            (self.connection.pooled_channel().await?, envelope::encode(message, &[]));
-        ignore_missing(
-            amqp.publish_to_queue(&self.names.broker(broker), &data, Default::default()).await,
-        )
-        .map(drop)
+    /// Sends an encoded message to one broker. It is no error if that broker has gone.
+    async fn send_to_broker(&self, broker: u64, data: &[u8]) -> AmqpResult {
+        let queue = self.names.broker(broker);
+        ignore_missing(self.connection.publish_to_queue(&queue, data, Default::default()).await)
+            .map(drop)
     }
 
     fn take_answer(&self, call: u64, answer: Answer) {

@@ -32,10 +32,17 @@ pub(super) struct ReplyTo {
 /// What arrives in a broker's own queue.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum BrokerMessage {
-    Joined { member: RegularMember, capacity: u32 },
+    /// See [`encode_joined`].
+    Joined {
+        member: RegularMember,
+        capacity: u32,
+    },
     Left(RegularMember),
     Request(ReplyTo, BrokerRequest),
-    Answer { call: u64, answer: Answer },
+    Answer {
+        call: u64,
+        answer: Answer,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -100,6 +107,21 @@ impl RegularMember {
 
 pub(super) fn encode(head: &impl Serialize, body: &[u8]) -> Vec<u8> {
     encode_item(&(FORMAT, head), body)
+}
+
+/// A `Joined`. The membership's time left follows it, where release 0.1.0 does not look.
+pub(super) fn encode_joined(
+    member: RegularMember,
+    capacity: u32,
+    time_left: Option<Duration>,
+) -> Vec<u8> {
+    let milliseconds = time_left.map(|time| (time.as_millis() as u64).to_le_bytes());
+    encode(&BrokerMessage::Joined { member, capacity }, milliseconds.as_slice().as_flattened())
+}
+
+/// The time left in the `rest` of a `Joined`, if its sender knew that.
+pub(super) fn decode_time_left(rest: &[u8]) -> Option<Duration> {
+    Some(Duration::from_millis(u64::from_le_bytes(*rest.first_chunk()?)))
 }
 
 /// Data that cannot be decoded was put into the queue by something else. It is logged and dropped.

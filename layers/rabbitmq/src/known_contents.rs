@@ -19,9 +19,28 @@ pub(super) type QueueKey = (String, String);
 pub(super) struct KnownContents {
     /// The queues in which this broker has left something that may still be there.
     queues: BTreeMap<QueueKey, QueueUse>,
-    /// Every broker's memberships of regular queues, each with its capacity and the time at which
-    /// it was last announced.
-    members: BTreeMap<RegularMember, (u32, Instant)>,
+    /// Every broker's memberships of regular queues.
+    members: BTreeMap<RegularMember, KnownMembership>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct KnownMembership {
+    pub(super) capacity: u32,
+    /// When it was last announced.
+    heard_at: Instant,
+    /// How long it had to go then, if that was said.
+    time_left: Option<Duration>,
+}
+
+impl KnownMembership {
+    pub(super) fn time_left(&self, now: Instant) -> Option<Duration> {
+        Some(self.time_left?.saturating_sub(now.saturating_duration_since(self.heard_at)))
+    }
+
+    /// Whether its marker's renewal is overdue.
+    pub(super) fn is_neglected(&self, now: Instant, linger: Duration) -> bool {
+        now > self.heard_at + linger * 5 / 8
+    }
 }
 
 #[derive(Debug)]
@@ -57,7 +76,7 @@ impl KnownContents {
     /// Forgets what is over, and returns the queues that RabbitMQ would otherwise soon delete with
     /// something in them.
     pub(super) fn sweep(&mut self, now: Instant, linger: Duration) -> Vec<QueueKey> {
-        self.members.retain(|_, (_, heard_at)| now < *heard_at + 2 * linger);
+        self.members.retain(|_, known| now < known.heard_at + 2 * linger);
         self.queues.retain(|_, used| now < used.until);
         let is_due =
             |used: &QueueUse| used.until > used.last + linger && now > used.last + linger / 4;
@@ -71,8 +90,14 @@ impl KnownContents {
         }
     }
 
-    pub(super) fn join(&mut self, member: RegularMember, capacity: u32, now: Instant) {
-        self.members.insert(member, (capacity, now));
+    pub(super) fn join(
+        &mut self,
+        member: RegularMember,
+        capacity: u32,
+        time_left: Option<Duration>,
+        now: Instant,
+    ) {
+        self.members.insert(member, KnownMembership { capacity, heard_at: now, time_left });
     }
 
     pub(super) fn leave(&mut self, member: &RegularMember) {
@@ -82,16 +107,16 @@ impl KnownContents {
     pub(super) fn members(
         &self,
         is_wanted: impl Fn(&RegularMember) -> bool,
-    ) -> Vec<(RegularMember, u32)> {
+    ) -> Vec<(RegularMember, KnownMembership)> {
         let wanted = self.members.iter().filter(|(member, _)| is_wanted(member));
-        wanted.map(|(member, (capacity, _))| (member.clone(), *capacity)).collect()
+        wanted.map(|(member, known)| (member.clone(), *known)).collect()
     }
 
     /// The group's regular queues, with their capacities.
     pub(super) fn group(&self, namespace: &str, group: &str) -> Vec<(String, u32)> {
         let from = self.members.range(RegularMember::new(namespace, group, "")..);
         let members = from.take_while(|(it, _)| it.namespace == namespace && it.group == group);
-        members.map(|(member, (capacity, _))| (member.queue.clone(), *capacity)).collect()
+        members.map(|(member, known)| (member.queue.clone(), known.capacity)).collect()
     }
 }
 

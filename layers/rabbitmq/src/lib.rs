@@ -12,6 +12,7 @@
 mod actions;
 mod brokers;
 mod connection;
+mod dial;
 mod envelope;
 mod known_contents;
 mod memberships;
@@ -36,7 +37,7 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::oneshot;
 
 use self::brokers::PendingCalls;
-use self::connection::{AmqpResult, Connection, consume, with_timeout};
+use self::connection::{AmqpError, AmqpResult, Connection, with_timeout};
 use self::known_contents::KnownContents;
 use self::names::Names;
 pub use self::options::RabbitMq;
@@ -44,6 +45,8 @@ use self::session::Inbox;
 
 /// The pauses between attempts to connect, which double from the first to the last.
 const PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(1)];
+/// How often a queue is asked for while its node is down.
+const NODE_POLL: Duration = Duration::from_secs(1);
 /// Messages that RabbitMQ sends ahead to a process's queue or the broker's own.
 const PREFETCH: u16 = 32;
 
@@ -149,21 +152,19 @@ impl BridgeThread {
             runtime: Handle::current(),
         });
         let work = async {
-            let (broker_messages, dead_letters) = with_timeout(async {
-                let (channel, dead_letters) = (
-                    bridge.connection.consumer_channel(PREFETCH).await?,
-                    bridge.names.dead_letters(),
-                );
-                let broker_messages = bridge.open_broker_queue(&channel).await?;
-                bridge.connection.pooled_channel().await?.declare(&dead_letters).await?;
-                Ok((broker_messages, consume(&channel, &dead_letters.name, false).await?))
-            })
-            .await?;
+            let channel = with_timeout(bridge.connection.consumer_channel(PREFETCH)).await?;
+            let broker_messages = with_timeout(bridge.open_broker_queue(&channel)).await?;
+            let dead_letters = match with_timeout(bridge.open_dead_letters()).await {
+                down @ Err(AmqpError::NodeDown(_)) => down,
+                opened => Ok(opened?),
+            };
             *lock(&self.current) = Ok(Arc::clone(&bridge));
             self.note_connected();
             tokio::select! {
                 Err(cause) = bridge.read_broker_messages(broker_messages) => Err(cause),
-                Err(cause) = bridge.read_dead_letters(dead_letters) => Err(cause),
+                Err(cause) = bridge.follow_dead_letters(dead_letters) => Err(cause),
+                cause = bridge.connection.publishing_ended() => Err(cause),
+                never = bridge.renew_neglected_memberships() => match never {},
                 never = bridge.renew_queues() => match never {},
                 _ = stop => Ok(()),
             }

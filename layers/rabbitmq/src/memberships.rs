@@ -3,25 +3,27 @@
 //! A membership lasts while its marker queue has a message, the *marker*. A marker expires within
 //! half of the linger, which is how long RabbitMQ keeps an unused queue. Whichever broker gets the
 //! dead letter renews the queues and puts in the next marker, until the membership's time is used
-//! up. So a membership depends on no one broker, and on no clock.
+//! up. So a membership depends on no one broker, and on no clock. While the dead letters are on a node
+//! that is down, each broker renews the memberships that it knows.
 
+use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lapin::message::Delivery;
 use lapin::options::ExchangeDeclareOptions;
 use lapin::types::ShortString;
-use lapin::{Consumer, ExchangeKind};
+use lapin::{Channel, Consumer, ExchangeKind};
 use ringport_common::sync::lock;
 use ringport_groups::backend::{Action, Membership};
 
 use super::connection::{
-    AmqpResult, DIRECT_EXCHANGE, PooledChannel, ack, ignore_missing, next, retry_if_missing,
-    with_timeout,
+    AmqpError, AmqpResult, DIRECT_EXCHANGE, PooledChannel, ack, consume, ignore_missing,
+    ignore_unavailable, next, retry_if_missing, with_timeout,
 };
 use super::envelope::{self, BrokerMessage, Envelope, RegularMember, expiring};
 use super::names::QueueDeclaration;
-use super::{Bridge, log_failure};
+use super::{Bridge, NODE_POLL, PREFETCH, log_failure};
 
 /// AMQP's delivery mode for what is to outlast a restart.
 const PERSISTENT: u8 = 2;
@@ -40,30 +42,93 @@ impl Bridge {
             // the marker, or has its unbinding undone here.
             loop {
                 amqp.queue_purge(marker.name.clone(), Default::default()).await?;
-                if self.put_marker(&amqp, &member, membership).await? {
+                if self.put_marker(&member, membership).await? {
                     break;
                 }
             }
             self.bind(&amqp, &member).await
         })
         .await?;
-        self.announce(&BrokerMessage::Joined { member, capacity: membership.capacity }).await?;
+        self.announce_joined(member, membership.capacity, Some(membership.expiry.into())).await?;
         self.catch_up().await
     }
 
     pub(super) async fn discard_member(&self, member: &RegularMember) -> AmqpResult {
         let marker = self.marker(member).name;
         self.unbind(member).await?;
-        self.connection.pooled_channel().await?.queue_delete(marker, Default::default()).await?;
+        let amqp = self.connection.pooled_channel().await?;
+        ignore_unavailable(amqp.queue_delete(marker, Default::default()).await)?;
         lock(&self.known).leave(member);
         self.announce(&BrokerMessage::Left(member.clone())).await
     }
 
-    pub(super) async fn read_dead_letters(&self, mut consumer: Consumer) -> AmqpResult {
+    /// Starts to read the dead letters, on a channel of their own.
+    pub(super) async fn open_dead_letters(&self) -> AmqpResult<(Channel, Consumer)> {
+        let queue = self.names.dead_letters();
+        self.connection.pooled_channel().await?.declare(&queue).await?;
+        let channel = self.connection.consumer_channel(PREFETCH).await?;
+        consume(&channel, &queue.name, false).await.map(|consumer| (channel, consumer))
+    }
+
+    /// Reads the dead letters from what was `opened`, and again after the node with their queue has been
+    /// down. It ends only with the connection.
+    pub(super) async fn follow_dead_letters(
+        &self,
+        mut opened: AmqpResult<(Channel, Consumer)>,
+    ) -> AmqpResult {
+        let mut is_logged = false;
+        loop {
+            let outcome = match opened {
+                Ok((_channel, consumer)) => {
+                    if std::mem::take(&mut is_logged) {
+                        tracing::warn!("RabbitMQ's queue of dead letters is back");
+                    }
+                    self.read_dead_letters(consumer).await
+                }
+                Err(cause) => Err(cause),
+            };
+            match outcome {
+                Err(AmqpError::NodeDown(cause)) if !std::mem::replace(&mut is_logged, true) => {
+                    tracing::warn!(cause, "going on without RabbitMQ's queue of dead letters");
+                }
+                outcome => drop(ignore_unavailable(outcome)?),
+            }
+            tokio::time::sleep(NODE_POLL).await;
+            opened = with_timeout(self.open_dead_letters()).await;
+        }
+    }
+
+    /// Does for the memberships whose dead letters have not come what those would have caused.
+    pub(super) async fn renew_neglected_memberships(&self) -> Infallible {
+        loop {
+            tokio::time::sleep(self.names.linger / 8).await;
+            let (now, members) = (Instant::now(), lock(&self.known).members(|_| true));
+            for (member, known) in
+                members.into_iter().filter(|it| it.1.is_neglected(now, self.names.linger))
+            {
+                let Some(time_left) = known.time_left(now) else { continue };
+                let RegularMember { group, queue, .. } = member.clone();
+                let rest =
+                    Membership { group, queue, capacity: known.capacity, expiry: time_left.into() };
+                match with_timeout(self.renew_membership(member.clone(), &rest)).await {
+                    // It is tried again when it next seems neglected.
+                    Err(AmqpError::NodeDown(_) | AmqpError::Alarm { .. }) => {
+                        lock(&self.known).join(member, known.capacity, Some(time_left), now)
+                    }
+                    outcome => log_failure("renew a membership in RabbitMQ", outcome),
+                }
+            }
+        }
+    }
+
+    async fn read_dead_letters(&self, mut consumer: Consumer) -> AmqpResult {
         loop {
             let delivery = next(&mut consumer).await?;
-            // A marker that is dropped would leave its membership without an end.
-            while let Err(cause) = with_timeout(self.handle_dead_letter(&delivery)).await {
+            // A marker that is dropped would leave its membership without an end. But one that waited
+            // for a node would hold up all the others, so its membership is left to count as neglected.
+            while let Err(cause) =
+                ignore_unavailable(with_timeout(self.handle_dead_letter(&delivery)).await)
+            {
                 log_failure("act on an expiry in RabbitMQ", Err(cause));
                 tokio::time::sleep(self.names.linger / 4).await;
             }
@@ -134,10 +199,9 @@ impl Bridge {
             Some(0) if !Duration::from(rest.expiry).is_zero() => {
                 amqp.declare(&marker).await?;
                 amqp.declare(&queue).await?;
-                match self.put_marker(&amqp, &member, rest).await? {
+                match self.put_marker(&member, rest).await? {
                     true => {
-                        self.announce(&BrokerMessage::Joined { member, capacity: rest.capacity })
-                            .await
+                        self.announce_joined(member, rest.capacity, Some(rest.expiry.into())).await
                     }
                     false => Ok(()),
                 }
@@ -153,7 +217,7 @@ impl Bridge {
         let amqp = self.connection.pooled_channel().await?;
         if let Some(1..) = ignore_missing(amqp.depth(&self.marker(&member)).await)? {
             self.bind(&amqp, &member).await?;
-            self.announce(&BrokerMessage::Joined { member, capacity }).await?;
+            self.announce_joined(member, capacity, None).await?;
         }
         Ok(())
     }
@@ -161,7 +225,6 @@ impl Bridge {
     /// Puts in the next marker, unless the marker queue has one. Returns whether it did.
     async fn put_marker(
         &self,
-        amqp: &PooledChannel<'_>,
         member: &RegularMember,
         membership: &Membership,
     ) -> AmqpResult<bool> {
@@ -171,12 +234,13 @@ impl Bridge {
         let envelope =
             Envelope::new(&member.namespace, Action::GroupAdd { membership: rest, restores: None });
         let properties = expiring(step).with_delivery_mode(PERSISTENT);
-        amqp.publish_to_queue(
-            &self.marker(member).name,
-            &envelope::encode(&envelope, &[]),
-            properties,
-        )
-        .await
+        self.connection
+            .publish_to_queue(
+                &self.marker(member).name,
+                &envelope::encode(&envelope, &[]),
+                properties,
+            )
+            .await
     }
 
     /// Binds the queue to its group. It starts at the queue, since RabbitMQ deletes an exchange

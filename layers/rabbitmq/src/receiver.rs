@@ -4,7 +4,7 @@
 //! So a redelivered message is dropped, and one that a client gives back is not requeued but
 //! published anew, with the priority that puts it at the front.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -16,16 +16,24 @@ use lapin::message::Delivery;
 use lapin::{Channel, Consumer};
 use ringport_groups::backend::{MessageId, RelayedMessage, SessionId};
 use ringport_wire::Code;
+use tokio::time::Instant;
 
-use super::Bridge;
 use super::connection::{
-    AmqpError, AmqpResult, ack, consume, ignore_missing, next, retry_if_missing, with_timeout,
+    AmqpError, AmqpResult, ack, consume, ignore_missing, ignore_unavailable, next,
+    retry_if_missing, with_timeout,
 };
 use super::envelope::{self, Envelope, expiring};
+use super::{Bridge, NODE_POLL};
 
 /// The least time that a client is given to take a message. RabbitMQ has not expired the message,
 /// so a difference between two machines' clocks must not.
 const MIN_TIME_LEFT: Duration = Duration::from_millis(250);
+
+/// The longest that a session holds a message, if that does not expire first. Some versions of RabbitMQ
+/// would wait for ever, and others close the channel after 30 minutes.
+const MAX_HOLD: Duration = Duration::from_secs(25 * 60);
+/// How long after a message's expiry its client may still say what became of it.
+const HOLD_MARGIN: Duration = Duration::from_secs(1);
 
 pub(super) struct RegularReceiver {
     bridge: Arc<Bridge>,
@@ -36,6 +44,8 @@ pub(super) struct RegularReceiver {
     wants: BTreeMap<String, Consumer>,
     /// The message that the session holds of each queue. A queue is never in both maps.
     holds: BTreeMap<String, HeldMessage>,
+    /// The wanted queues whose node is down, and when they are next asked for.
+    postponed: (BTreeSet<String>, Option<Instant>),
 }
 
 /// A message that RabbitMQ has delivered, and that has not been acknowledged.
@@ -43,18 +53,21 @@ struct HeldMessage {
     delivery: Delivery,
     envelope: Envelope,
     body: Arc<Vec<u8>>,
+    /// When it is dropped, if its client has said nothing.
+    ends_at: Instant,
 }
 
 impl RegularReceiver {
     pub(super) fn new(bridge: Arc<Bridge>, session: SessionId, namespace: String) -> Self {
-        let (channel, wants, holds) = Default::default();
-        Self { bridge, session, namespace, channel, wants, holds }
+        let (channel, wants, holds, postponed) = Default::default();
+        Self { bridge, session, namespace, channel, wants, holds, postponed }
     }
 
     pub(super) async fn want(&mut self, queues: Vec<String>) -> AmqpResult {
         let mut found = Vec::new();
         for queue in queues {
             let is_known = self.wants.contains_key(&queue) || self.holds.contains_key(&queue);
+            self.postponed.0.remove(&queue);
             if is_known || found.iter().any(|(other, _)| *other == queue) {
                 continue;
             }
@@ -64,6 +77,7 @@ impl RegularReceiver {
                 {
                     self.bridge.refuse(self.session, &queue, &error);
                 }
+                Err(AmqpError::NodeDown(_)) => self.postpone(queue),
                 taken => found.extend(taken?.map(|taken| (queue, taken))),
             }
         }
@@ -75,7 +89,34 @@ impl RegularReceiver {
         Ok(())
     }
 
+    /// When [`Self::handle_time`] is due.
+    pub(super) fn next_time(&self) -> Option<Instant> {
+        self.holds.values().map(|held| held.ends_at).chain(self.postponed.1).min()
+    }
+
+    /// Drops the messages that have been held too long, and asks again for the postponed queues.
+    pub(super) async fn handle_time(&mut self) -> AmqpResult {
+        let now = Instant::now();
+        let overdue = self.holds.iter().filter(|(_, held)| held.ends_at <= now);
+        for queue in overdue.map(|(queue, _)| queue.clone()).collect::<Vec<_>>() {
+            if let Some(held) = self.holds.remove(&queue) {
+                with_timeout(ack(&held.delivery)).await?;
+            }
+        }
+        if self.postponed.1.is_some_and(|at| at <= now) {
+            let (queues, _) = std::mem::take(&mut self.postponed);
+            self.want(queues.into_iter().collect()).await?;
+        }
+        Ok(())
+    }
+
+    fn postpone(&mut self, queue: String) {
+        self.postponed.0.insert(queue);
+        self.postponed.1.get_or_insert_with(|| Instant::now() + NODE_POLL);
+    }
+
     pub(super) async fn unwant(&mut self, queue: &str) -> AmqpResult {
+        self.postponed.0.remove(queue);
         if let Some(delivery) = self.cancel(queue).await?
             && let Some(taken) = decode_or_drop(delivery).await?
         {
@@ -116,7 +157,12 @@ impl RegularReceiver {
         queue: String,
         event: Option<lapin::Result<Delivery>>,
     ) -> AmqpResult {
-        let delivery = event.ok_or(AmqpError::Missing)??;
+        let Some(delivery) = event.transpose()? else {
+            // RabbitMQ has cancelled the consumer, as it does when the queue's node goes down.
+            self.wants.remove(&queue);
+            self.postpone(queue);
+            return Ok(());
+        };
         self.cancel(&queue).await?;
         match decode_or_drop(delivery).await? {
             Some(taken) => self.deliver(queue, taken).await,
@@ -191,31 +237,39 @@ impl RegularReceiver {
         Ok(())
     }
 
-    async fn give_back(
-        &self,
-        queue: &str,
-        HeldMessage { delivery, envelope, body }: HeldMessage,
-    ) -> AmqpResult {
-        let (target, time_left) =
-            (self.bridge.names.queue(&self.namespace, queue), envelope.time_left());
-        self.bridge.note_use(&self.namespace, queue, time_left)?;
-        let data = envelope::encode(&envelope, &body);
-        retry_if_missing(|| async {
-            let amqp = self.bridge.connection.pooled_channel().await?;
-            amqp.declare(&target).await?;
-            amqp.publish_to_queue(&target.name, &data, expiring(time_left).with_priority(1)).await
-        })
-        .await?;
-        ack(&delivery).await
+    /// In an alarm this returns at once, and RabbitMQ keeps the message until it can be published.
+    async fn give_back(&self, queue: &str, held: HeldMessage) -> AmqpResult {
+        let HeldMessage { delivery, envelope, body, .. } = held;
+        let target = self.bridge.names.queue(&self.namespace, queue);
+        self.bridge.note_use(&self.namespace, queue, envelope.time_left())?;
+        let (bridge, channel) = (Arc::clone(&self.bridge), self.channel.clone());
+        let publishing = tokio::spawn(async move {
+            let (connection, data, _kept_open) =
+                (&bridge.connection, envelope::encode(&envelope, &body), channel);
+            connection.await_alarm(false).await;
+            let published = retry_if_missing(|| async {
+                connection.pooled_channel().await?.declare(&target).await?;
+                let properties = expiring(envelope.time_left()).with_priority(1);
+                connection.publish_through_alarm(&target.name, &data, properties).await
+            });
+            // A node that is down has lost the queue's other messages too.
+            ignore_unavailable(published.await)?;
+            ack(&delivery).await
+        });
+        tokio::select! {
+            outcome = publishing => outcome.map_err(ringport_wire::Error::failed)?,
+            () = self.bridge.connection.await_alarm(true) => Ok(()),
+        }
     }
 }
 
 /// Decodes a delivery. One that is redelivered or cannot be decoded is acknowledged and dropped.
 async fn decode_or_drop(mut delivery: Delivery) -> AmqpResult<Option<HeldMessage>> {
     let data = std::mem::take(&mut delivery.data);
-    match envelope::decode(&data).filter(|_| !delivery.redelivered) {
+    match envelope::decode::<Envelope>(&data).filter(|_| !delivery.redelivered) {
         Some((envelope, body)) => {
-            Ok(Some(HeldMessage { delivery, envelope, body: Arc::new(body.into()) }))
+            let ends_at = Instant::now() + (envelope.time_left() + HOLD_MARGIN).min(MAX_HOLD);
+            Ok(Some(HeldMessage { delivery, envelope, body: Arc::new(body.into()), ends_at }))
         }
         None => ack(&delivery).await.map(|()| None),
     }

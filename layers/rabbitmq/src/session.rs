@@ -12,9 +12,10 @@ use ringport_groups::backend::{
 use ringport_wire::{Code, Error, Result, codec};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
 
 use super::actions::Progress;
-use super::connection::{AmqpResult, with_timeout};
+use super::connection::{AmqpError, AmqpResult, with_timeout};
 use super::process::ProcessConsumer;
 use super::receiver::RegularReceiver;
 use super::{Bridge, log_failure};
@@ -116,11 +117,9 @@ impl Bridge {
         let (order, body) = codec::decode_prefix(item).map_err(Error::protocol)?;
         let (budget, ticket) = match &order {
             Order::Ack { queue, .. } | Order::Release { queue, .. } if stem_of(queue).is_some() => {
-                self.local.update(|machine, now, wakeups| {
-                    machine.handle_order(id, order, body, now, wakeups)
-                });
-                return Ok(());
+                return self.pass_to_machine(id, order);
             }
+            Order::AckAll { .. } => return self.pass_to_machine(id, order),
             Order::Ask { ticket, .. } => (&budgets[0], *ticket),
             _ => (&budgets[1], 0),
         };
@@ -135,6 +134,13 @@ impl Bridge {
             return Ok(());
         };
         inbox.push(Input::Order(order, body.into(), permit));
+        Ok(())
+    }
+
+    /// Has the machine carry out an order that has no body and no answer.
+    fn pass_to_machine(&self, id: SessionId, order: Order) -> Result<()> {
+        self.local
+            .update(|machine, now, wakeups| machine.handle_order(id, order, &[], now, wakeups));
         Ok(())
     }
 
@@ -175,7 +181,9 @@ impl Session {
             item
         });
         let end = loop {
+            let due = self.receiver.next_time();
             let step = tokio::select! {
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => self.receiver.handle_time().await,
                 input = inputs.recv() => match input {
                     Some(Input::Order(order, body, permit)) => {
                         self.handle_order(order, &body, permit).await
@@ -231,6 +239,9 @@ impl Session {
             }
             Order::Release { message, queue } => {
                 with_timeout(self.receiver.settle(message, &queue, false)).await?
+            }
+            Order::AckAll { .. } | Order::Reading { .. } | Order::NotReading { .. } => {
+                self.bridge.pass_to_machine(self.id, order)?
             }
         }
         Ok(())
@@ -321,14 +332,15 @@ impl Session {
         Ok(())
     }
 
-    /// Returns when the machine has everything that was in the queues of the session's processes.
+    /// Returns when the machine has everything that was in the queues of the session's processes. That
+    /// takes a message, so in an alarm it returns at once.
     async fn sync(&self) -> AmqpResult {
         for process in &self.claims {
             let queue = format!("{process}!");
-            if let Progress::Relayed(mut call) =
-                self.bridge.act_on_queue(&self.namespace, &queue, &Action::Sync, &[]).await?
-            {
-                call.answer().await?;
+            match self.bridge.act_on_queue(&self.namespace, &queue, &Action::Sync, &[]).await {
+                Ok(Progress::Relayed(mut call)) => drop(call.answer().await?),
+                Ok(Progress::Done(_)) | Err(AmqpError::Alarm { .. }) => {}
+                Err(error) => return Err(error),
             }
         }
         Ok(())

@@ -1,24 +1,27 @@
 """The channel layer. Django's channels are the broker's queues."""
 # mypy: disable-error-code=import-untyped
 
+import asyncio
+import copy
 import functools
 import logging
 import math
 import os
 import re
 import time
-from collections.abc import Mapping
-from typing import Any, ClassVar, TypeAlias, Unpack
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self, TypeAlias, Unpack
 
 import msgpack
 from channels.exceptions import ChannelFull, InvalidChannelLayerError, MessageTooLarge
 from channels.layers import BaseChannelLayer
 
 from .. import _native
-from .._errors import Code, Error
-from .._loop import finish
+from .._errors import Code, Error, InvalidError
+from .._loop import attach_reactors, finish
 from .._options import SessionOptions
-from . import _config, _private
+from . import _config, _private, _sites
 
 if not hasattr(BaseChannelLayer, "require_valid_channel_name"):
     raise InvalidChannelLayerError("ringport.django needs channels 4.2.2 or later")
@@ -30,6 +33,8 @@ _WARNING_INTERVAL = 10
 # Bytes that packing a message starts with. msgpack would allocate 256 KiB each time.
 _FIRST_BUFFER = 512
 
+_OF_SESSION = ("_groups", "_reading_loop")
+
 _log = logging.getLogger("ringport")
 
 
@@ -37,14 +42,30 @@ class _NotADictError(TypeError, AssertionError):
     """The other layers assert that a message is a dict, and callers may catch that."""
 
 
+class _ForeignChannelError(InvalidError, AssertionError):
+    """channels_redis asserts that a channel is this process's, and callers may catch that."""
+
+
+def _prepare_private(address: str, broker: str | None, prefix: str, expiry: float) -> Any:
+    """Warns of sites that merge or split, and gives the command that starts the broker."""
+    if (record := _sites.Record.of_this_site(address, broker, prefix)) is not None:
+        record.hold()
+        for conflict in [*_sites.alias_conflicts(), *record.conflicts()]:
+            _log.warning("%s: %s. To cure this, %s", conflict.id, conflict.text, conflict.cure)
+    return _private.command(address, expiry)
+
+
 class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
     """Channels and groups in the broker at `address`, or without one in a private local broker.
+
+    That is the project's, unless `broker` gives it a name.
 
     It connects at its first use in each process, and serves any number of threads and loops.
     Times are in seconds. `options` are those of `ringport.connect`, such as `token`.
     """
 
     extensions: ClassVar[list[str]] = ["groups", "flush"]
+    _is_ringport = True
     ChannelFull = ChannelFull
     MessageTooLarge = MessageTooLarge
 
@@ -57,6 +78,7 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
         capacity: int = 100,
         channel_capacity: Mapping[str | re.Pattern[str], int] | None = None,
         *,
+        broker: str | None = None,
         evict_on_expiry: bool = False,
         reconnect_timeout: float | None = None,
         **options: Unpack[SessionOptions],
@@ -71,24 +93,56 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
                 (pattern, _config.capacity("channel_capacity", limit))
                 for pattern, limit in self.compile_capacities(dict(channel_capacity or {}))
             ]
-            self.address = _private.address() if address is None else os.fspath(address)
-            launch = None
+            if address is not None and broker is not None:
+                raise ValueError(
+                    "`broker` names a private broker, so leave it out beside `address`"
+                )
+            self.address = _private.address(broker) if address is None else os.fspath(address)
+            prepare = None
             if address is None:
-                launch = functools.partial(_private.start, expiry=self.expiry)
+                prepare = functools.partial(
+                    _prepare_private, self.address, broker, prefix, self.expiry
+                )
                 if reconnect_timeout is None:
                     reconnect_timeout = _private.START_TIMEOUT
-            self._groups = _native.Groups(
-                self.address,
-                {**options, "reconnect_timeout": reconnect_timeout},
-                namespace=_config.namespace(prefix),
-                expiry=self.expiry,
-                group_expiry=self.group_expiry,
-                evicts=evict_on_expiry,
-                launch=launch,
-            )
+            elif isinstance(reconnect_timeout, int | float):
+                options.setdefault("connect_timeout", min(max(reconnect_timeout, 1), 5))
+            self._native_options = {**options, "reconnect_timeout": reconnect_timeout}
+            self._native_keywords: dict[str, Any] = {
+                "namespace": _config.namespace(prefix),
+                "expiry": self.expiry,
+                "group_expiry": self.group_expiry,
+                "evicts": evict_on_expiry,
+                "prepare": prepare,
+            }
+            self._make_session()
         except (TypeError, ValueError) as mistake:
             raise InvalidChannelLayerError(f"in CONFIG: {mistake}") from None
         self._warned_at = -math.inf
+
+    def _make_session(self) -> None:
+        self._groups = _native.Groups(self.address, self._native_options, **self._native_keywords)
+        # The loop that was last offered the link to read.
+        self._reading_loop: Callable[[], object] = lambda: None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A layer that is unpickled has a session and a `client_prefix` of its own."""
+        return {name: value for name, value in vars(self).items() if name not in _OF_SESSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._make_session()
+
+    def __copy__(self) -> Self:
+        """A copy shares the session, so that it receives on the same channels."""
+        other = object.__new__(type(self))
+        other.__dict__.update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        memo[id(self)] = other = self.__copy__()
+        other.__dict__.update(copy.deepcopy(self.__getstate__(), memo))
+        return other
 
     @property
     def client_prefix(self) -> str:
@@ -118,8 +172,15 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
     async def receive(self, channel: str) -> Message:
         """Waits for the next message. A receive that is cancelled takes none."""
         self.require_valid_channel_name(channel)
+        if (loop := asyncio.get_running_loop()) is not self._reading_loop():
+            self._reading_loop = weakref.ref(loop)
+            attach_reactors(self._groups)
         while True:
-            body = await finish(self._groups.receive(channel))
+            if (operation := self._groups.receive(channel)) is None:
+                raise _ForeignChannelError(
+                    f"only the process that made {channel!r} receives from it"
+                )
+            body = await finish(operation)
             try:
                 if isinstance(message := self.deserialize(body), dict):
                     return message

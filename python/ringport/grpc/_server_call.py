@@ -28,6 +28,8 @@ from ._status import (
     too_large,
 )
 
+# Bytes up to which the responses of all a session's calls fit in its memory.
+_SMALL = 4096
 # zlib's `wbits` for each compression that gRPC has.
 _WINDOW_BITS = {"gzip": 31, "deflate": 15}
 
@@ -128,6 +130,10 @@ class ServerCall:
                 return True  # Whoever has just ended the call has taken it.
             return False
         return True
+
+    def must_wait_to_send(self, message: bytes | None) -> bool:
+        """Whether a single response is to go as a record, which waits for a client that is behind."""
+        return message is not None and len(message) > _SMALL and self.exchange.is_congested()
 
     def succeed(self, message: bytes | None = None) -> None:
         """Answers for a handler that has returned, with any status that it has set."""

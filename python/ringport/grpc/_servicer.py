@@ -126,7 +126,11 @@ def serve(call: ServerCall, handler: Any, background: Background) -> None:
         if not handler.response_streaming:
             response = behavior(request, context)
             _exit_if_forked(call, None)
-            call.succeed(call.serialize(response) if call.number(0) == 0 else None)
+            message = call.serialize(response) if call.number(0) == 0 else None
+            if not call.must_wait_to_send(message):
+                call.succeed(message)
+            elif _send(call, response):
+                call.succeed()
         elif getattr(behavior, "experimental_non_blocking", False):
             context.watch_for_cancel()
             behavior(request, context, lambda response: _send(call, response))

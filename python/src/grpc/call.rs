@@ -12,7 +12,7 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use pyo3::prelude::*;
 use ringport::{Call, Metadata, Result};
-use ringport_common::sync::{Waiters, Wakeups, lock};
+use ringport_common::sync::{Waiters, WakerRegistration, Wakeups, lock};
 use ringport_grpc::protocol::{Ending, status};
 use ringport_ipc::fork::Generation;
 use ringport_ipc::wait::block_on;
@@ -100,8 +100,14 @@ impl GrpcCall {
             if let Some(found) = budget.try_block(block) {
                 return found;
             }
-            let poll = |context: &mut Context<'_>| shared.poll(&find, Some(context.waker()));
-            Ok(poll_fn(|context| poll(context).map_or(Poll::Pending, Poll::Ready)).await)
+            let prune = |waker: &Waker| {
+                shared.generation.is_current() && lock(&shared.waiters.0).prune(waker)
+            };
+            let mut registration = WakerRegistration::new(prune);
+            let poll = |context: &mut Context<'_>| {
+                registration.note(context.waker(), shared.poll(&find, Some(context.waker())))
+            };
+            Ok(poll_fn(poll).await)
         })
     }
 }

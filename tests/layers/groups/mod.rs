@@ -4,10 +4,12 @@
 
 mod backend;
 mod behaviour;
+mod bursts;
 mod command;
 mod crowds;
 mod faults;
 mod limits;
+mod outages;
 mod rabbitmq;
 mod receivers;
 

@@ -23,16 +23,23 @@ pub(super) fn run(case: &mut CaseRun) -> Result<()> {
     }
 
     measure(case, "Send and reply", &contestants, &[DIRECT], 31, Duration::from_millis(60))?;
-    compare(case, "send and reply", DIRECT, default, ours, AtLeast(10.0));
+    compare(case, "send and reply", DIRECT, default, ours, AtLeast(20.0));
     compare(case, "send and reply", DIRECT, pubsub, ours, Over(1.0));
 
     let [small, large] = GROUPS;
     measure(case, "Broadcast and reply", &contestants, &GROUPS, 9, Duration::from_millis(300))?;
     compare(case, "1,000 members", small, default, ours, AtLeast(3.0));
+    compare(case, "1,000 members", small, pubsub, ours, Over(1.0));
+    compare(case, "10,000 members", large, pubsub, ours, Over(1.0));
     if let Some((top, bottom)) = case.result(ours, large).zip(case.result(ours, small)) {
         let growth = top.ratio(bottom, P50.1) / (large / small) as f64;
         case.report.target("p50 for a member: 10,000 members ÷ 1,000", growth, AtMost(1.5));
     }
+
+    let plain @ [ours, default] = ["django_ringport_asyncio", "django_redis_asyncio"].map(contestant);
+    measure(case, "The same on asyncio's own loop", &plain, &GROUPS, 5, Duration::from_millis(300))?;
+    compare(case, "1,000 members", small, default, ours, AtLeast(3.0));
+    compare(case, "10,000 members", large, default, ours, AtLeast(3.0));
     Ok(())
 }
 
@@ -50,7 +57,7 @@ fn measure(
         contestants.iter().map(move |&contestant| Entry { contestant, pattern, size, load })
     };
     let entries: Vec<_> = sizes.iter().flat_map(at).collect();
-    case.results = case.runner.measure(&entries, Placement::Apart, rounds, turn)?;
+    case.results = case.runner.measure(&entries, Placement::Unpinned, rounds, turn)?;
 
     let mut table = Table { title: title.into(), columns: Vec::new(), rows: Vec::new() };
     for result in &case.results {

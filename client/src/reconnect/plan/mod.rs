@@ -62,6 +62,10 @@ pub(super) struct Plan {
     last_entry: Option<usize>,
     /// The server has ended a session for being idle, so nothing is dialled until the next call.
     pub(super) is_dormant: bool,
+    /// Whether a failed dial is repeated only when a caller has shown interest since.
+    pub(super) dials_on_demand: bool,
+    /// A caller has looked for a session since the last dial began.
+    pub(super) has_demand: bool,
     pub(super) reports: Vec<Report>,
 }
 
@@ -94,7 +98,20 @@ impl Plan {
         };
         let (entries, (planned_sessions, last_entry, is_dormant, reports)) =
             (entries.iter().map(plan).collect(), Default::default());
-        Self { balances, entries, planned_sessions, last_entry, is_dormant, reports }
+        Self {
+            balances,
+            entries,
+            planned_sessions,
+            last_entry,
+            is_dormant,
+            dials_on_demand: false,
+            has_demand: false,
+            reports,
+        }
+    }
+
+    pub(super) fn on_demand(self, dials_on_demand: bool) -> Self {
+        Self { dials_on_demand, ..self }
     }
 
     /// The sessions that requests should go to.
@@ -109,6 +126,13 @@ impl Plan {
         has_waiting_call: bool,
     ) -> (Vec<Target>, Option<Instant>) {
         let (mut targets, mut next) = (Vec::new(), None::<Instant>);
+        if self.dials_on_demand
+            && !self.has_demand
+            && !has_waiting_call
+            && self.has_failed_everywhere()
+        {
+            return (targets, next);
+        }
         let Self { balances, entries, planned_sessions, is_dormant, .. } = self;
         for (entry, plan) in entries.iter_mut().enumerate().filter(|_| !*is_dormant) {
             let is_cheap = has_waiting_call || plan.is_on_this_machine;
@@ -146,7 +170,15 @@ impl Plan {
                 break;
             }
         }
+        self.has_demand &= targets.is_empty();
         (targets, next)
+    }
+
+    /// Whether there is no session, and each entry's last dial has ended in failure.
+    fn has_failed_everywhere(&self) -> bool {
+        let has_failed =
+            |plan: &EntryPlan| !plan.backoff.is_dialing && plan.backoff.failure().is_some();
+        self.planned_sessions.is_empty() && self.entries.iter().all(has_failed)
     }
 
     /// Records that a dial has given a session. Returns its place among the [planned

@@ -10,6 +10,7 @@ use ringport_wire::{Result, address};
 
 use super::connector::Connector;
 use super::{Client, Shared};
+use crate::limits::MAX_EXPIRY;
 use crate::name::check_name;
 
 /// The options of a client that has not connected yet. See [`Client::builder`].
@@ -20,13 +21,22 @@ pub struct ClientBuilder {
     pub(super) namespace: String,
     pub(super) on_unreachable: Option<Arc<dyn Fn() -> Result<()> + Send + Sync>>,
     reconnect_timeout: Duration,
+    silence_timeout: Option<Duration>,
+    absorbs_bursts: bool,
 }
 
 impl ClientBuilder {
     pub(super) fn new() -> Self {
         let (session, reconnect_timeout) =
             (ringport_client::Client::builder(), Duration::from_secs(5));
-        Self { session, namespace: "asgi".into(), on_unreachable: None, reconnect_timeout }
+        Self {
+            session,
+            namespace: "asgi".into(),
+            on_unreachable: None,
+            reconnect_timeout,
+            silence_timeout: None,
+            absorbs_bursts: false,
+        }
     }
 
     /// The options of the session, such as its token. This client reconnects by itself, whatever
@@ -46,6 +56,22 @@ impl ClientBuilder {
     /// default is 5 seconds. A receive waits on regardless.
     pub fn reconnect_timeout(mut self, timeout: Duration) -> Self {
         self.reconnect_timeout = timeout;
+        self
+    }
+
+    /// How long the broker may say nothing at all, as one that has been stopped does, before the
+    /// operations that wait for its answer fail with `CONNECTION_LOST`. They may still take effect. It is
+    /// at least a second, and by default there is no limit.
+    pub fn silence_timeout(mut self, timeout: Duration) -> Self {
+        self.silence_timeout = Some(timeout.clamp(Duration::from_secs(1), MAX_EXPIRY));
+        self
+    }
+
+    /// Whether a process-specific queue that this client keeps receiving from may hold a thousand times
+    /// its capacity, if that is 100 or more. A consumer that has received nothing of its backlog for five
+    /// seconds has its plain capacity again. It is off by default.
+    pub fn absorb_bursts(mut self, absorbs: bool) -> Self {
+        self.absorbs_bursts = absorbs;
         self
     }
 
@@ -76,9 +102,11 @@ impl ClientBuilder {
             state: Mutex::default(),
             process: super::random_name()?,
             reconnect_timeout: self.reconnect_timeout,
+            silence_timeout: self.silence_timeout,
             drops: Mutex::default(),
             generation: Generation::current(),
         });
+        shared.update(|state, _| state.mailbox.absorbs_bursts = self.absorbs_bursts);
         let client = Client::new(Arc::clone(&shared));
         let connector = Connector { shared, options: self.clone(), address: address.into() };
         let channel = is_eager.then(|| connector.connect()).transpose()?;

@@ -4,7 +4,9 @@ mod builder;
 mod connector;
 mod link;
 mod mailbox;
+mod memberships;
 mod operations;
+mod reading;
 #[cfg(test)]
 pub(super) mod simulated;
 mod state;
@@ -23,6 +25,7 @@ use ringport_wire::{Code, Deadline, Error, Result};
 
 pub use self::builder::ClientBuilder;
 use self::mailbox::Mailbox;
+pub use self::reading::LoopReader;
 use self::state::State;
 use super::name::check_name;
 use super::protocol::{Action, Answer, Life, Membership};
@@ -74,10 +77,12 @@ pub struct Message {
 struct CloseOnDrop(Arc<Shared>);
 
 /// What a client's handles share with its thread and its send loop.
+#[derive(Debug)]
 struct Shared {
     state: Mutex<State>,
     process: String,
     reconnect_timeout: Duration,
+    silence_timeout: Option<Duration>,
     /// When broadcasts that met full queues were last logged, and how many members have missed one
     /// since.
     drops: Mutex<(Option<Instant>, u64)>,
@@ -223,7 +228,8 @@ impl Client {
         self.shared().ask(Action::GroupAdd { membership, restores: None }, &[]).await.map(drop)
     }
 
-    /// Takes `queue` out of `group`, if it is in it.
+    /// Takes `queue` out of `group`, if it is in it. If that fails because the broker is away, it is done
+    /// when the broker is back.
     pub fn group_discard(&self, group: &str, queue: &str) -> Result<()> {
         block_on_future(self.timeout, self.group_discard_async(group, queue))
     }
@@ -325,6 +331,7 @@ impl Shared {
         let mut state = lock(&self.state);
         let outcome = change(&mut state, &mut wakeups);
         state.forward(&mut wakeups);
+        self.revise_thread_plan(&mut state, &mut wakeups);
         outcome
     }
 }

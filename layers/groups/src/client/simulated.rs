@@ -39,9 +39,10 @@ impl SimulatedClient {
 
     pub(crate) fn handle_notice(&mut self, item: &[u8], max_item: usize, now: Instant) {
         match codec::decode_prefix(item).unwrap() {
-            (Notice::Welcome { epoch, .. }, _) => {
-                self.link =
-                    self.update(|state, wakeups| state.connected(epoch, max_item, now, wakeups));
+            (Notice::Welcome { version, epoch }, _) => {
+                self.link = self.update(|state, wakeups| {
+                    state.connected((version, epoch), max_item, now, wakeups)
+                });
             }
             (notice, body) => {
                 self.update(|state, wakeups| state.handle_notice(notice, body, now, wakeups))
@@ -99,7 +100,7 @@ impl SimulatedClient {
             let lookup =
                 self.update(|state, wakeups| state.poll_receive(*id, names, now, &waker, wakeups));
             if let Ok(Lookup::Found(loan)) = lookup {
-                self.update(|state, _| state.mailbox.leave(*id, names));
+                self.update(|state, _| state.mailbox.leave(*id, names, false));
                 receiver.loan = Some(loan);
             }
         }
@@ -109,7 +110,7 @@ impl SimulatedClient {
     /// Ends the receive, and returns its message if it has one and `keeps` it.
     pub(crate) fn end(&mut self, receiver: Receiver, keeps: bool) -> Option<Message> {
         self.update(|state, wakeups| {
-            state.mailbox.leave(receiver.id, &receiver.names);
+            state.mailbox.leave(receiver.id, &receiver.names, receiver.loan.is_none());
             let loan = receiver.loan?;
             let message = loan.message.clone();
             state.end_loan(loan, keeps, wakeups);

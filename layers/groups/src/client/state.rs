@@ -1,6 +1,6 @@
 //! All that a client knows. It does no I/O and reads no clock.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -9,8 +9,10 @@ use ringport_wire::{Code, Error, Result};
 
 use super::link::Link;
 use super::mailbox::{Loan, Lookup, Mailbox};
+use super::memberships::Memberships;
+use super::reading::Reading;
 use crate::limits::MAX_UNSENT;
-use crate::protocol::{self, Action, Answer, Membership, Notice, Order, OrderId};
+use crate::protocol::{self, Action, Answer, Notice, Order, OrderId};
 
 #[derive(Debug, Default)]
 pub(super) struct State {
@@ -23,23 +25,20 @@ pub(super) struct State {
     /// The orders that have been sent: `Err` has the caller's waker until `Ok` has the outcome.
     asked: BTreeMap<OrderId, Result<Result<Answer>, Waker>>,
     last_number: u64,
-    /// What to restore on the next link, by group and queue.
-    memberships: BTreeMap<(String, String), KeptMembership>,
+    pub(super) memberships: Memberships,
+    pub(super) reading: Reading,
+    /// Why the link has ended, until the client's thread has dealt with that.
+    pub(super) link_end: Option<Error>,
+    /// How many of the thread's ticks in a row have found a caller waiting and the broker silent.
+    silent_ticks: u32,
+    /// Whether the thread is ticking, and when it means to sweep, so that it is woken only for more.
+    pub(super) thread_plan: (bool, Option<Instant>),
     epoch: u64,
     pub(super) is_closed: bool,
-    /// The client's thread, while it waits for a reason to connect.
+    /// The client's thread, while it waits for a reason to connect, to sweep or to tick.
     pub(super) connector: Waiters,
     /// Those who have closed the client, and wait for its link to end.
     pub(super) close_waiters: Waiters,
-}
-
-/// A membership of which this client is the keeper.
-#[derive(Clone, Copy, Debug)]
-struct KeptMembership {
-    capacity: u32,
-    ends_at: Instant,
-    /// The epoch of the last broker to confirm it.
-    epoch: u64,
 }
 
 impl State {
@@ -51,6 +50,11 @@ impl State {
 
     pub(super) fn is_connected(&self) -> bool {
         self.link.is_some()
+    }
+
+    /// Whether the link `number` is the present one, and has not ended.
+    pub(super) fn is_on(&self, number: u64) -> bool {
+        self.link_end.is_none() && self.link.as_ref().is_some_and(|link| link.number == number)
     }
 
     /// [`Mailbox::poll`]. If there is no link, it also wakes the client's thread to connect.
@@ -95,6 +99,8 @@ impl State {
         self.callers.remove(&ticket);
         match (&mut self.link, &self.outage) {
             _ if self.is_closed => return Some(Err(closed())),
+            // It has been failed while it waited for room.
+            _ if self.asked.contains_key(&ticket) => return Some(Ok(())),
             (Some(link), _) if link.unsent < MAX_UNSENT => {
                 return Some(protocol::check_body(body, link.max_item).map(|()| {
                     link.send(&Order::Ask { ticket, action: action.clone() }, body, wakeups);
@@ -128,10 +134,32 @@ impl State {
 
     /// Passes the mailbox's orders on. Without a link they are dropped: a new one starts afresh.
     pub(super) fn forward(&mut self, wakeups: &mut Wakeups) {
-        for order in self.mailbox.orders.drain(..) {
-            if let Some(link) = &mut self.link {
-                link.forward(&order, wakeups);
-            }
+        self.mailbox.limit_idle(|queue| self.memberships.has_member(queue));
+        let Some(link) = &mut self.link else { return self.mailbox.orders.clear() };
+        self.mailbox.orders.drain(..).for_each(|order| link.forward(order, wakeups));
+        if self.mailbox.woken == 0 || self.is_closed {
+            link.send_gathered(wakeups);
+        }
+    }
+
+    /// Whether a caller is waiting for the broker's answer, or for room on the link.
+    pub(super) fn awaits_broker(&self) -> bool {
+        !self.callers.is_empty() || self.asked.values().any(Result::is_err)
+    }
+
+    /// Counts a tick, and fails the callers that wait if the broker has said nothing for more than `limit`
+    /// ticks. Ticks are counted, and not time, since this process may itself have been stopped.
+    pub(super) fn note_tick(&mut self, limit: u32, time: Duration, wakeups: &mut Wakeups) {
+        self.silent_ticks = if self.awaits_broker() { self.silent_ticks + 1 } else { 0 };
+        if self.silent_ticks > limit {
+            self.silent_ticks = 0;
+            let silent = Error::lost(format_args!("the broker has not answered for {time:?}"));
+            self.asked.extend(
+                std::mem::take(&mut self.callers).into_iter().map(|(id, it)| (id, Err(it))),
+            );
+            self.asked
+                .values_mut()
+                .for_each(|asked| set_outcome(asked, Err(silent.clone()), wakeups));
         }
     }
 
@@ -166,6 +194,7 @@ impl State {
         now: Instant,
         wakeups: &mut Wakeups,
     ) {
+        self.silent_ticks = 0;
         match notice {
             Notice::Welcome { .. } => {}
             Notice::Answer { ticket, answer } => {
@@ -183,14 +212,13 @@ impl State {
                     wakeups,
                 );
             }
-            Notice::Joined(Membership { group, queue, capacity, expiry }) => {
-                let (ends_at, epoch) = (now + Duration::from(expiry), self.epoch);
-                self.memberships
-                    .insert((group, queue), KeptMembership { capacity, ends_at, epoch });
+            Notice::Joined(membership) => self.memberships.keep(membership, self.epoch, now),
+            Notice::Left { group, queue } => {
+                self.mailbox.note_left(&queue);
+                self.memberships.forget(queue, group);
             }
-            Notice::Left { group, queue } => drop(self.memberships.remove(&(group, queue))),
             Notice::Flushed => {
-                self.memberships.clear();
+                self.memberships.forget_all();
                 self.mailbox.clear(wakeups);
             }
             Notice::Refused { queue, code, message } => {
@@ -207,30 +235,16 @@ impl State {
     /// Starts to use a new link, restores the memberships over it, and returns its number.
     pub(super) fn connected(
         &mut self,
-        epoch: u64,
+        (version, epoch): (u16, u64),
         max_item: usize,
         now: Instant,
         wakeups: &mut Wakeups,
     ) -> u64 {
-        let (number, outbox, send_loop) = (self.next_number(), VecDeque::new(), Waiters::default());
-        let mut link = Link { number, max_item, outbox, unsent: 0, send_loop };
+        let number = self.next_number();
+        let mut link = Link::new(number, version, max_item);
         self.epoch = epoch;
-        // The memberships stay on record, in case this link is lost before the broker has confirmed
-        // them.
-        self.memberships.retain(|_, kept| kept.ends_at > now);
-        for ((group, queue), &KeptMembership { capacity, ends_at, epoch }) in &self.memberships {
-            let restores = Some(epoch);
-            let membership = Membership {
-                group: group.clone(),
-                queue: queue.clone(),
-                capacity,
-                expiry: (ends_at - now).into(),
-            };
-            link.send(
-                &Order::Ask { ticket: 0, action: Action::GroupAdd { membership, restores } },
-                &[],
-                wakeups,
-            );
+        for action in self.memberships.first_actions(now) {
+            link.send(&Order::Ask { ticket: 0, action }, &[], wakeups);
         }
         (self.link, self.outage) = (Some(link), None);
         self.mailbox.forget_link(wakeups);
@@ -244,6 +258,7 @@ impl State {
         if let Some(mut link) = self.link.take() {
             wakeups.take(&mut link.send_loop);
         }
+        (self.link_end, self.silent_ticks) = (None, 0);
         wakeups.take(&mut self.close_waiters);
         let lost = Error::lost(format_args!("the link to the broker ended: {cause}"));
         self.asked.values_mut().for_each(|asked| set_outcome(asked, Err(lost.clone()), wakeups));
@@ -254,13 +269,14 @@ impl State {
         if !is_transient(&error) {
             self.mailbox.fail(|_| true, &error, wakeups);
         }
-        self.memberships.retain(|_, kept| kept.ends_at > now);
+        self.memberships.forget_ended(now);
         self.outage = Some((now, error));
         self.wake_callers(wakeups);
     }
 
     pub(super) fn close(&mut self, wakeups: &mut Wakeups) {
         self.is_closed = true;
+        self.reading.leave_to_thread_for_good(wakeups);
         self.mailbox.clear(wakeups);
         self.wake_callers(wakeups);
         wakeups.take(&mut self.connector);

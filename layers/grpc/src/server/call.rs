@@ -33,7 +33,9 @@ pub(super) async fn serve(service: Layered, request: Request, mut responder: Res
         |trailers: &HeaderMap| trailers.get(Status::GRPC_STATUS).is_some_and(|it| it == "0");
     match (added, messages.end.take(), messages.only_message()) {
         (Err(error), ..) => responder.error(error),
-        (_, Some(Ok(trailers)), only @ Some(_)) if is_ok(&trailers) => {
+        (_, Some(Ok(trailers)), only @ Some(_))
+            if is_ok(&trailers) && !responder.is_congested() =>
+        {
             finish(responder, Ok(trailers), only);
         }
         (_, end, _) => {

@@ -146,6 +146,9 @@ async def serve(call: ServerCall, handler: Any) -> None:
             is_ok = call.number(OK) == OK and context.abort_error is None
             if is_ok and not handler.response_streaming:
                 message = call.serialize(response)
+                if call.must_wait_to_send(message):
+                    await context.write(response)
+                    message = None
     except Exception as error:
         if context.abort_error is None:
             raise

@@ -46,12 +46,14 @@ fn a_failed_start_gives_one_line_without_the_password() {
     ];
     for (flags, password, words) in cases {
         let mut command = ringport(&["serve", "--no-board", "-vv", "--groups"]);
-        let output =
-            command.args(flags).env("RINGPORT_GROUPS_PASSWORD", password).output().unwrap();
+        // The system's authorities have the node's among them, and must not count.
+        command.args(flags).env("SSL_CERT_FILE", node.authority());
+        let output = command.env("RINGPORT_GROUPS_PASSWORD", password).output().unwrap();
         let said = String::from_utf8(output.stderr).unwrap();
         assert!(!output.status.success() && output.stdout.is_empty(), "{said}");
         assert!(said.lines().count() == 1 && said.contains(words), "{said}");
         assert!(!said.contains("s3cret"), "{said}");
+        assert_eq!(said.contains("the password"), words == "Login was refused", "{said}");
     }
 }
 

@@ -1,6 +1,7 @@
 //! What only the RabbitMQ backend does. Two `serve` processes stand for two machines.
 
 mod access;
+mod distress;
 mod node;
 mod spanning;
 mod upkeep;

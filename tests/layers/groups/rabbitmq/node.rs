@@ -38,12 +38,17 @@ impl Node {
     pub(super) fn shared() -> Self {
         let run = parent_id();
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("rabbitmq-{run}"));
-        Self::at(folder, run)
+        Self::at(folder, run, None)
     }
 
     /// A node for this test alone.
     pub(super) fn private() -> Self {
-        Self::at(folder().join("rabbitmq"), process::id())
+        Self::at(folder().join("rabbitmq"), process::id(), None)
+    }
+
+    /// A second node in the cluster of this private one.
+    pub(super) fn add_peer(&self) -> Self {
+        Self::at(folder().join("rabbitmq-peer"), process::id(), Some(self))
     }
 
     pub(super) fn url(&self) -> String {
@@ -78,7 +83,7 @@ impl Node {
         self.start(process::id());
     }
 
-    fn at(folder: PathBuf, owner: u32) -> Self {
+    fn at(folder: PathBuf, owner: u32, joins: Option<&Self>) -> Self {
         DirBuilder::new().recursive(true).mode(0o700).create(&folder).unwrap();
         let turn = File::open(&folder).unwrap();
         turn.lock().unwrap();
@@ -87,16 +92,32 @@ impl Node {
             return Self { folder, ports: serde_json::from_slice(&ports).unwrap(), guard: None };
         }
         let mut node = Self { folder, ports: free_ports(), guard: None };
+        if let Some(first) = joins {
+            node.ports[3] = first.ports[3];
+            fs::copy(first.folder.join(".erlang.cookie"), node.folder.join(".erlang.cookie"))
+                .unwrap();
+        }
         fs::write(record, serde_json::to_vec(&node.ports).unwrap()).unwrap();
-        node.configure();
+        node.configure(joins);
         node.start(owner);
         node
     }
 
-    fn configure(&self) {
+    fn name(&self) -> String {
+        format!("ringport-{}@localhost", self.ports[2])
+    }
+
+    fn configure(&self, joins: Option<&Self>) {
         let (authority, key) = (authority(), KeyPair::generate().unwrap());
         let params = CertificateParams::new(["127.0.0.1".into()]).unwrap();
         let (folder, [plain, tls, ..]) = (self.folder.display(), self.ports);
+        let cluster = joins.map_or(String::new(), |first| {
+            format!(
+                "cluster_formation.peer_discovery_backend = classic_config\n\
+                 cluster_formation.classic_config.nodes.1 = {}\n",
+                first.name()
+            )
+        });
         let settings = format!(
             "listeners.tcp.1 = 127.0.0.1:{plain}\n\
              listeners.ssl.1 = 127.0.0.1:{tls}\n\
@@ -105,7 +126,7 @@ impl Node {
              ssl_options.verify = verify_none\n\
              default_user = tester\n\
              default_pass = {PASSWORD}\n\
-             max_message_size = 16777216\n"
+             max_message_size = 16777216\n{cluster}"
         );
         for (file, text) in [
             ("ca.pem", authority.pem()),
@@ -154,7 +175,7 @@ impl Node {
             command.env(variable, self.folder.join(file));
         }
         command.envs([
-            ("RABBITMQ_NODENAME", "ringport-test@localhost"),
+            ("RABBITMQ_NODENAME", &*self.name()),
             ("RABBITMQ_DIST_PORT", &self.ports[2].to_string()),
             ("RABBITMQ_SCHEDULER_BIND_TYPE", "u"),
             ("RABBITMQ_CTL_DIST_PORT_MIN", "0"),

@@ -11,6 +11,7 @@ use ringport_wire::Result;
 
 use super::{Machine, SessionId, Timer, messages, weight};
 use crate::Tally;
+use crate::limits::DISCARD_MEMORY;
 use crate::name::Key;
 use crate::protocol::{Life, Membership, Notice};
 
@@ -47,13 +48,19 @@ impl Machine {
             expires_at: now + Duration::from(membership.expiry),
             keeper,
         };
+        let keys = (group.clone(), queue.clone());
+        if restores.is_none() {
+            self.forget_early_discard(&keys);
+        }
         match self.member(&group, &queue) {
             // What is here is at least as new as what the client remembers.
             Some(known) if restores.is_some() => member = GroupMember { keeper, ..known },
             Some(_) => {}
-            // This same run of the broker once had the membership, and a lost link does not end
-            // those of regular queues. So it has been discarded or has expired.
-            None if restores == Some(self.epoch) && process.is_none() => {
+            // A lost link does not end a regular queue's membership. So if this same run of the
+            // broker once had it, it has been discarded or has expired.
+            None if (restores == Some(self.epoch) && process.is_none())
+                || self.early_discards.contains_key(&keys) =>
+            {
                 self.send_notice(session, left_notice(&group, &queue), wakeups);
                 return Ok(());
             }
@@ -95,6 +102,31 @@ impl Machine {
             group.dropped += dropped;
         }
         Ok(Tally { queued: queued as u64, dropped })
+    }
+
+    pub(super) fn discard_on_order(
+        &mut self,
+        keys: (Key, Key),
+        now: Instant,
+        wakeups: &mut Wakeups,
+    ) {
+        let (group, queue) = keys.clone();
+        if self.member(&group, &queue).is_some() {
+            return self.discard(&group, &queue, wakeups);
+        }
+        self.forget_early_discard(&keys);
+        if self.check_room(cost(&group, &queue)).is_ok() {
+            self.memory += cost(&group, &queue);
+            self.early_discards.insert(keys, now + DISCARD_MEMORY);
+            self.timers.insert((now + DISCARD_MEMORY, Timer::EarlyDiscard { group, queue }));
+        }
+    }
+
+    pub(super) fn forget_early_discard(&mut self, keys: &(Key, Key)) {
+        if let Some(((group, queue), until)) = self.early_discards.remove_entry(keys) {
+            self.memory -= cost(&group, &queue);
+            self.timers.remove(&(until, Timer::EarlyDiscard { group, queue }));
+        }
     }
 
     pub(super) fn discard(&mut self, group: &Key, queue: &Key, wakeups: &mut Wakeups) {

@@ -53,7 +53,7 @@ impl Machine {
         now: Instant,
         wakeups: &mut Wakeups,
     ) -> (usize, Option<&'static str>) {
-        let (id, ceiling) = (self.next_id(), self.limits.process_memory);
+        let (id, pressure) = (self.next_id(), self.pressure());
         let (mut queues, mut regular, mut refusal) =
             (Vec::with_capacity(targets.len()), Vec::new(), None);
         let mut deliveries = BTreeMap::<SessionId, Vec<Key>>::new();
@@ -61,24 +61,20 @@ impl Machine {
             let Some(queue) = self.queues.get_mut(key) else { continue };
             let mut process =
                 queue.process.as_ref().and_then(|process| self.processes.get_mut(process));
-            let limit = match &process {
-                _ if queue.slots.len() >= *capacity as usize => Some("it is at its capacity"),
-                Some(_) if queue.bytes >= ceiling / 4 => {
-                    Some("it has its share of its process's memory")
-                }
-                Some(process)
-                    if process.bytes >= ceiling && !process.messages.contains_key(&id) =>
-                {
-                    Some("its process has used up its memory")
-                }
-                _ => None,
-            };
+            let process_bytes = process.as_ref().map(|process| {
+                let has_it = process.messages.last_key_value().is_some_and(|(last, _)| *last == id);
+                process.bytes - if has_it { body.len() } else { 0 }
+            });
+            let limit = queue.refusal(*capacity as usize, process_bytes, pressure, now);
             if limit.is_some() {
                 (refusal, queue.dropped, self.dropped) =
                     (limit, queue.dropped + 1, self.dropped + 1);
                 continue;
             }
             let holder = process.as_ref().and_then(|process| process.owner);
+            if let (Some(consumer), true) = (&mut queue.consumer, queue.slots.is_empty()) {
+                consumer.progress_at = now;
+            }
             queue.slots.push_back(Slot { message: id, holder });
             queue.bytes += body.len();
             match &mut process {
@@ -125,13 +121,13 @@ impl Machine {
         }
     }
 
-    /// Handles an `Ack`, if `is_received`, or else a `Release`.
+    /// Handles an `Ack`, if there is a time of receipt, or else a `Release`.
     pub(super) fn settle(
         &mut self,
         session: SessionId,
         message: MessageId,
         key: &Key,
-        is_received: bool,
+        received_at: Option<Instant>,
         wakeups: &mut Wakeups,
     ) {
         let Some(queue) = self.queues.get_mut(key) else { return };
@@ -140,9 +136,12 @@ impl Machine {
         else {
             return;
         };
-        if is_received {
+        if let Some(now) = received_at {
+            let is_kept = queue.consumer.as_mut().map(|it| it.progress_at = now).is_some();
             self.remove_slot(key, index);
-            self.remove_queue_if_unused(key);
+            if !is_kept {
+                self.remove_queue_if_unused(key);
+            }
         } else if queue.process.is_none() {
             queue.slots[index].holder = None;
             self.end_holding(session, key);

@@ -4,6 +4,7 @@
 //! in the [`Wakeups`] that the caller passes. Every entry is removed when it has nothing in it, and
 //! every table is a tree, so memory follows use in both directions.
 
+mod admission;
 mod groups;
 mod messages;
 mod peak;
@@ -18,6 +19,7 @@ use std::time::Instant;
 use ringport_common::sync::Wakeups;
 use ringport_wire::{Code, Error, Result};
 
+use self::admission::Consumer;
 use self::groups::Group;
 use self::messages::Message;
 use self::peak::Peak;
@@ -43,6 +45,9 @@ pub struct Machine {
     processes: BTreeMap<Key, Process>,
     groups: BTreeMap<Key, Group>,
     messages: BTreeMap<MessageId, Message>,
+    /// The groups and queues of discards that found no membership, and when each is forgotten. A client
+    /// that is away may still have the membership, and must not restore it.
+    early_discards: BTreeMap<(Key, Key), Instant>,
     timers: BTreeSet<(Instant, Timer)>,
     /// Bytes that count against the limit.
     memory: usize,
@@ -61,6 +66,7 @@ struct Queue {
     /// Sessions that want a message, in turn. A process-specific queue has none.
     wanting: VecDeque<SessionId>,
     process: Option<Key>,
+    consumer: Option<Box<Consumer>>,
 }
 
 /// A message's place in a queue.
@@ -86,6 +92,7 @@ struct Process {
 enum Timer {
     Message(MessageId),
     Membership { group: Key, queue: Key },
+    EarlyDiscard { group: Key, queue: Key },
 }
 
 impl Machine {
@@ -120,11 +127,23 @@ impl Machine {
                 queues.iter().for_each(|queue| self.unwant(session, &key(queue)))
             }
             Order::Ack { message, queue } => {
-                self.settle(session, message, &key(&queue), true, wakeups)
+                self.settle(session, message, &key(&queue), Some(now), wakeups)
             }
             Order::Release { message, queue } => {
-                self.settle(session, message, &key(&queue), false, wakeups)
+                self.settle(session, message, &key(&queue), None, wakeups)
             }
+            Order::AckAll { message, queues } => {
+                for queue in queues {
+                    self.settle(session, message, &key(&queue), Some(now), wakeups);
+                }
+            }
+            Order::Reading { queue, absorbs_bursts } if check_name("queue", &queue).is_ok() => {
+                self.start_reading(session, &key(&queue), absorbs_bursts, now)
+            }
+            Order::NotReading { queue } if self.is_owner(session, &key(&queue)) => {
+                self.stop_reading(&key(&queue))
+            }
+            Order::Reading { .. } | Order::NotReading { .. } => {}
         }
     }
 
@@ -144,6 +163,7 @@ impl Machine {
             match timer {
                 Timer::Message(message) => self.expire_message(message, wakeups),
                 Timer::Membership { group, queue } => self.discard(&group, &queue, wakeups),
+                Timer::EarlyDiscard { group, queue } => self.forget_early_discard(&(group, queue)),
             }
         }
     }
@@ -174,7 +194,7 @@ impl Machine {
                 self.group_add(session, keys, membership, restores, now, wakeups)?;
             }
             Action::GroupDiscard { group, queue } => {
-                self.discard(&key("group", &group)?, &key("queue", &queue)?, wakeups)
+                self.discard_on_order((key("group", &group)?, key("queue", &queue)?), now, wakeups)
             }
             Action::Flush => self.flush(namespace, wakeups),
             Action::List => {
@@ -204,8 +224,11 @@ impl Machine {
     /// Lists as much of `namespace` as fits in an item of `max_item` bytes.
     pub fn list(&self, namespace: &str, max_item: usize) -> Listing {
         let limit = protocol::max_listed(max_item);
-        let (mut queues, mut groups) =
-            (self.queues.range(Key::all(namespace)), self.groups.range(Key::all(namespace)));
+        let is_listed = |(_, it): &(&Key, &Queue)| {
+            !(it.slots.is_empty() && it.groups.is_empty() && it.wanting.is_empty())
+        };
+        let mut queues = self.queues.range(Key::all(namespace)).filter(is_listed);
+        let mut groups = self.groups.range(Key::all(namespace));
         let queue_info = |(key, queue): (&Key, &Queue)| QueueInfo {
             name: key.name().into(),
             depth: queue.slots.len() as u64,
@@ -273,10 +296,7 @@ impl Machine {
 
     /// Removes the queue if nothing is in it, and then its process likewise.
     fn remove_queue_if_unused(&mut self, key: &Key) {
-        let is_empty = |queue: &Queue| {
-            queue.slots.is_empty() && queue.groups.is_empty() && queue.wanting.is_empty()
-        };
-        if self.queues.get(key).is_some_and(is_empty) {
+        if self.queues.get(key).is_some_and(Queue::is_unused) {
             self.memory -= weight(key);
             if let Some(process) = self.queues.remove(key).and_then(|queue| queue.process) {
                 self.process(&process).queues.remove(key);
@@ -294,6 +314,15 @@ impl Machine {
             self.memory -= weight(key);
             self.processes.remove(key);
         }
+    }
+}
+
+impl Queue {
+    fn is_unused(&self) -> bool {
+        self.slots.is_empty()
+            && self.groups.is_empty()
+            && self.wanting.is_empty()
+            && self.consumer.is_none()
     }
 }
 

@@ -93,7 +93,10 @@ impl Machine {
             slots.filter(|slot| slot.holder == Some(id)).for_each(|slot| slot.holder = None);
             self.hand_out(key, wakeups);
         }
-        specific.iter().for_each(|queue| self.leave_groups(queue, wakeups));
+        for queue in &specific {
+            self.stop_reading(queue);
+            self.leave_groups(queue, wakeups);
+        }
     }
 
     /// The next item for the session's channel.

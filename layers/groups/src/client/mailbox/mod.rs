@@ -4,9 +4,11 @@
 //! A message leaves only in the poll that returns it, so a receiver that is cancelled or forgotten
 //! consumes nothing. Only a poll asks the broker for a message, so a forgotten one asks only once.
 
+mod announcing;
 mod receivers;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -23,14 +25,24 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Counts the `Want`s, so that a receiver can tell whether the broker has had time to meet its own.
 type WantNumber = u64;
+/// The messages under each stem, such as `socket.P!`, as their arrival numbers and queues.
+type Stems = BTreeMap<Arc<str>, BTreeSet<(u64, Arc<str>)>>;
 
 #[derive(Debug, Default)]
 pub(super) struct Mailbox {
-    /// By the name of a queue, or of a stem that a receiver waits for.
-    entries: BTreeMap<Arc<str>, Entry>,
-    /// The messages under each stem, such as `socket.P!`, as their arrival numbers and queues. This
-    /// serves a receive from all the queues of a stem.
-    stems: BTreeMap<Arc<str>, BTreeSet<(u64, Arc<str>)>>,
+    /// By the name of a queue, or of a stem that a receiver waits for. The hasher has fixed keys, so that a
+    /// simulation repeats itself.
+    entries: HashMap<Arc<str>, Entry, BuildHasherDefault<DefaultHasher>>,
+    /// This serves a receive from all the queues of a stem, and is kept from the first such receive on.
+    stems: Option<Stems>,
+    /// The announced queues that have no message and no receiver, in the order in which they came to be so.
+    idle: BTreeMap<u64, Arc<str>>,
+    last_idle: u64,
+    /// See [`ClientBuilder::absorb_bursts`](crate::ClientBuilder::absorb_bursts).
+    pub(super) absorbs_bursts: bool,
+    /// Receivers that a message has woken and that are about to take it. Until they have, the
+    /// acknowledgements of the others are gathered.
+    pub(super) woken: usize,
     /// The processes whose messages the broker has been asked for on this link.
     claims: BTreeMap<String, WantNumber>,
     last_want: WantNumber,
@@ -48,13 +60,19 @@ pub(super) struct Mailbox {
     pub(super) orders: Vec<Order>,
 }
 
-/// What the mailbox has for one name. It exists while it has a message or a receiver.
+/// What the mailbox has for one name. It exists while it has a message or a receiver, or is announced.
 #[derive(Debug, Default)]
 struct Entry {
     messages: VecDeque<Arc<StoredMessage>>,
     receivers: BTreeMap<ReceiverId, Receiver>,
     /// The `Want` that the broker has yet to meet.
     want: Option<WantNumber>,
+    /// The broker has been told that the queue has a consumer.
+    is_announced: bool,
+    /// Its key in `idle`.
+    idle_number: Option<u64>,
+    /// It has been found to be in a group, and has left none since.
+    is_member: bool,
 }
 
 #[derive(Debug)]
@@ -90,9 +108,14 @@ impl Mailbox {
                 self.remove_if_unused(&queue);
             } else {
                 entry.messages.push_back(Arc::clone(&stored));
-                self.note_added(&queue, arrival, wakeups);
-                self.sweep_by(self.held_until(&queue, &stored), now);
+                self.woken += usize::from(entry.wake(wakeups));
+                self.index_under_stem(&queue, arrival, wakeups);
+                self.sweep_by(if is_leased { lease_ends_at } else { expires_at }, now);
             }
+        }
+        if self.woken > 1 {
+            // One of them may never come.
+            self.sweep_by(now, now);
         }
     }
 
@@ -101,6 +124,7 @@ impl Mailbox {
         if self.next_sweep.take_if(|at| *at <= now).is_none() {
             return;
         }
+        self.woken = 0;
         let with_messages = self.entries.iter().filter(|(_, entry)| !entry.messages.is_empty());
         for queue in with_messages.map(|(queue, _)| Arc::clone(queue)).collect::<Vec<_>>() {
             self.give_up_where(&queue, |mailbox, stored| mailbox.held_until(&queue, stored) <= now);
@@ -117,26 +141,31 @@ impl Mailbox {
         self.last_stale = self.last_arrival;
         self.claims.clear();
         self.orders.clear();
-        for entry in self.entries.values_mut() {
-            entry.want = None;
+        self.idle.clear();
+        self.entries.retain(|_, entry| {
+            (entry.want, entry.idle_number) = (None, None);
+            (entry.is_announced, entry.is_member) = (false, false);
             entry.wake(wakeups);
-        }
+            !entry.messages.is_empty() || !entry.receivers.is_empty()
+        });
     }
 
     /// Drops every message.
     pub(super) fn clear(&mut self, wakeups: &mut Wakeups) {
         self.last_flushed = self.last_arrival;
-        self.stems.clear();
-        self.entries.retain(|_, entry| {
+        self.stems = None;
+        for entry in self.entries.values_mut() {
             entry.messages.clear();
             entry.wake(wakeups);
-            !entry.receivers.is_empty()
-        });
+        }
+        let names: Vec<_> = self.entries.keys().cloned().collect();
+        names.iter().for_each(|name| self.note_left(name));
     }
 
     #[cfg(test)]
     pub(super) fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.stems.is_empty() && self.loans == 0
+        let has_no_stems = self.stems.as_ref().is_none_or(BTreeMap::is_empty);
+        self.entries.len() == self.idle.len() && has_no_stems && self.loans == 0
     }
 
     /// Whether the broker would give the message to somebody else if it were released.
@@ -149,28 +178,27 @@ impl Mailbox {
         if self.is_leased(queue, stored) { stored.lease_ends_at } else { stored.expires_at }
     }
 
-    /// Wakes the receivers of a message that has been put into `queue`, and enters it under its
-    /// stem.
-    fn note_added(&mut self, queue: &Arc<str>, arrival: u64, wakeups: &mut Wakeups) {
-        if let Some(entry) = self.entries.get_mut(queue) {
-            entry.wake(wakeups);
-        }
-        if let Some(stem) = stem_of(queue) {
+    /// Enters a message that has been put into `queue` under its stem, and wakes the receivers of that.
+    fn index_under_stem(&mut self, queue: &Arc<str>, arrival: u64, wakeups: &mut Wakeups) {
+        if let Some(stems) = &mut self.stems
+            && let Some(stem) = stem_of(queue)
+        {
             if let Some(entry) = self.entries.get_mut(stem) {
                 entry.wake(wakeups);
             }
-            self.stems.entry(stem.into()).or_default().insert((arrival, Arc::clone(queue)));
+            stems.entry(stem.into()).or_default().insert((arrival, Arc::clone(queue)));
         }
     }
 
     /// Takes a message that has left `queue` out of `stems`.
     fn note_removed(&mut self, queue: &Arc<str>, arrival: u64) {
-        if let Some(stem) = stem_of(queue)
-            && let Some(messages) = self.stems.get_mut(stem)
+        if let Some(stems) = &mut self.stems
+            && let Some(stem) = stem_of(queue)
+            && let Some(messages) = stems.get_mut(stem)
             && messages.remove(&(arrival, Arc::clone(queue)))
             && messages.is_empty()
         {
-            self.stems.remove(stem);
+            stems.remove(stem);
         }
     }
 
@@ -206,17 +234,27 @@ impl Mailbox {
         };
         self.orders.push(order);
         // The broker has ignored any `Want` that was made while this session held the message.
-        if let Some(want) = self.entries.get_mut(queue).and_then(|entry| entry.want.as_mut()) {
+        if stem_of(queue).is_none()
+            && let Some(want) = self.entries.get_mut(queue).and_then(|entry| entry.want.as_mut())
+        {
             self.last_want += 1;
             *want = self.last_want;
             self.orders.push(Order::Want { queues: vec![queue.into()] });
         }
     }
 
-    fn remove_if_unused(&mut self, queue: &str) {
-        let is_empty = |entry: &Entry| entry.messages.is_empty() && entry.receivers.is_empty();
-        if self.entries.get(queue).is_some_and(is_empty) {
-            self.entries.remove(queue);
+    /// Starts to keep `stems`, if one of `names` is the first stem that is received from.
+    fn index_stems_for(&mut self, names: &[&str]) {
+        if self.stems.is_none() && names.iter().any(|name| name.ends_with('!')) {
+            let stems = self.stems.insert(BTreeMap::new());
+            for (queue, entry) in &self.entries {
+                for (stem, stored) in stem_of(queue).into_iter().cycle().zip(&entry.messages) {
+                    stems
+                        .entry(stem.into())
+                        .or_default()
+                        .insert((stored.arrival, Arc::clone(queue)));
+                }
+            }
         }
     }
 
@@ -228,9 +266,10 @@ impl Mailbox {
 }
 
 impl Entry {
-    /// Wakes every receiver, since any one of them may be a future that is never polled again.
-    fn wake(&mut self, wakeups: &mut Wakeups) {
+    /// Wakes every receiver, since any one of them may be a future that is never polled again. Returns
+    /// whether any was waiting.
+    fn wake(&mut self, wakeups: &mut Wakeups) -> bool {
         let wakers = self.receivers.values_mut().filter_map(|receiver| receiver.waker.take());
-        wakers.for_each(|waker| wakeups.push(waker));
+        wakers.map(|waker| wakeups.push(waker)).count() > 0
     }
 }

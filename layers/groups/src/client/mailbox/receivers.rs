@@ -46,6 +46,8 @@ impl Mailbox {
         now: Instant,
         waker: &Waker,
     ) -> Result<Lookup> {
+        self.index_stems_for(names);
+        names.iter().for_each(|name| self.announce(name));
         let age = |stored: &StoredMessage, last_stale| (stored.arrival > last_stale, stored.id);
         while let Some((queue, stored)) = names
             .iter()
@@ -57,7 +59,7 @@ impl Mailbox {
             self.note_removed(&queue, stored.arrival);
             self.remove_if_unused(&queue);
             if now < stored.expires_at {
-                self.loans += 1;
+                (self.loans, self.woken) = (self.loans + 1, self.woken.saturating_sub(1));
                 let message = Message { queue, body: Arc::clone(&stored.body) };
                 return Ok(Lookup::Found(Loan { message, stored }));
             }
@@ -67,7 +69,11 @@ impl Mailbox {
     }
 
     /// Whether a poll would take a message although the broker may have an older one for `names`.
-    pub(in crate::client) fn would_overtake(&self, names: &[&str]) -> bool {
+    pub(in crate::client) fn would_overtake(&mut self, names: &[&str]) -> bool {
+        if names.len() == 1 {
+            return false;
+        }
+        self.index_stems_for(names);
         let is_sent_ahead = |name| process_of(name).is_some_and(|it| self.claims.contains_key(it));
         names.iter().any(|name| self.first(name).is_some())
             && names.iter().any(|name| self.first(name).is_none() && !is_sent_ahead(name))
@@ -86,7 +92,13 @@ impl Mailbox {
         }
         let (mut queues, mut latest) = (Vec::new(), 0);
         for &name in names {
-            let entry = self.entries.entry(name.into()).or_default();
+            let entry = match self.entries.get_mut(name) {
+                Some(entry) => entry,
+                None => self.entries.entry(name.into()).or_default(),
+            };
+            if let Some(number) = entry.idle_number.take() {
+                self.idle.remove(&number);
+            }
             entry.receivers.entry(id).or_default().waker = Some(waker.clone());
             let ask = || {
                 queues.push(name.to_owned());
@@ -94,7 +106,10 @@ impl Mailbox {
                 self.last_want
             };
             latest = latest.max(match process_of(name) {
-                Some(process) => *self.claims.entry(process.into()).or_insert_with(ask),
+                Some(process) => match self.claims.get(process) {
+                    Some(claim) => *claim,
+                    None => *self.claims.entry(process.into()).or_insert_with(ask),
+                },
                 None if entry.messages.is_empty() => *entry.want.get_or_insert_with(ask),
                 None => 0,
             });
@@ -121,13 +136,17 @@ impl Mailbox {
                 (stored.arrival, self.entries.entry(Arc::clone(&queue)).or_default());
             let place = entry.messages.partition_point(|other| other.arrival < arrival);
             entry.messages.insert(place, stored);
-            self.note_added(&queue, arrival, wakeups);
+            entry.wake(wakeups);
+            self.index_under_stem(&queue, arrival, wakeups);
         }
     }
 
     /// Unregisters a receiver. Wants and regular queues' messages that no other receiver waits for
-    /// go back to the broker.
-    pub(in crate::client) fn leave(&mut self, id: ReceiverId, names: &[&str]) {
+    /// go back to the broker. One that `has_given_up` has had no message, and may have been the last.
+    pub(in crate::client) fn leave(&mut self, id: ReceiverId, names: &[&str], has_given_up: bool) {
+        if has_given_up {
+            self.woken = 0;
+        }
         let mut queues = Vec::new();
         for &name in names {
             let Some(entry) = self.entries.get_mut(name) else { continue };
@@ -138,6 +157,8 @@ impl Mailbox {
                     self.give_up_where(&name.into(), |mailbox, stored| {
                         mailbox.is_leased(name, stored)
                     });
+                } else if has_given_up && entry.messages.is_empty() {
+                    self.retract(name);
                 }
                 self.remove_if_unused(name);
             }
@@ -177,7 +198,8 @@ impl Mailbox {
 
     /// The first message for `name`, and its queue.
     fn first(&self, name: &str) -> Option<(&Arc<str>, &Arc<StoredMessage>)> {
-        let queue = if name.ends_with('!') { &self.stems.get(name)?.first()?.1 } else { name };
+        let queue =
+            if name.ends_with('!') { &self.stems.as_ref()?.get(name)?.first()?.1 } else { name };
         let (queue, entry) = self.entries.get_key_value(queue)?;
         Some((queue, entry.messages.front()?))
     }
@@ -186,7 +208,7 @@ impl Mailbox {
 impl super::Entry {
     fn fail(&mut self, error: &Error, wakeups: &mut Wakeups) {
         self.receivers.values_mut().for_each(|receiver| receiver.refusal = Some(error.clone()));
-        self.want = None;
+        (self.want, self.is_announced) = (None, self.is_announced && self.receivers.is_empty());
         self.wake(wakeups);
     }
 }

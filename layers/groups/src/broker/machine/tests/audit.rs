@@ -10,9 +10,9 @@ impl Machine {
         let len = |message| self.messages[message].body.len();
         let (mut memory, mut slots, mut memberships) = (0, BTreeMap::new(), 0);
         for (key, queue) in &self.queues {
-            let is_empty =
-                queue.slots.is_empty() && queue.groups.is_empty() && queue.wanting.is_empty();
-            assert!(!is_empty, "{key:?} is left over");
+            assert!(!queue.is_unused(), "{key:?} is left over");
+            let owner = queue.process.as_ref().and_then(|process| self.processes[process].owner);
+            assert!(queue.consumer.is_none() || owner.is_some(), "{key:?} has lost its client");
             assert!(queue.slots.iter().is_sorted_by_key(|slot| slot.message));
             assert_eq!(
                 queue.bytes,
@@ -48,7 +48,11 @@ impl Machine {
             .values()
             .map(|it| messages::cost(it.body.len(), it.queues.len()))
             .sum::<usize>();
-        assert_eq!(self.timers.len(), self.messages.len() + memberships);
+        memory += self.early_discards.keys().map(|(a, b)| groups::cost(a, b)).sum::<usize>();
+        assert_eq!(
+            self.timers.len(),
+            self.messages.len() + memberships + self.early_discards.len()
+        );
         assert_eq!(self.memory, memory);
         assert!(memory <= self.limits.memory + RESERVE);
     }

@@ -35,6 +35,9 @@ fn items_are_the_golden_bytes() {
         ("unwant", Order::Unwant { queues: vec![queue()] }, ""),
         ("ack", Order::Ack { message: 5, queue: queue() }, ""),
         ("release", Order::Release { message: 5, queue: queue() }, ""),
+        ("ack-all", Order::AckAll { message: 5, queues: vec!["P0!".into()] }, ""),
+        ("reading", Order::Reading { queue: "P0!".into(), absorbs_bursts: true }, ""),
+        ("not-reading", Order::NotReading { queue: "P0!".into() }, ""),
     ];
     let listing = Listing {
         queues: vec![QueueInfo { name: queue(), depth: 1, dropped: 2 }],

@@ -1,20 +1,28 @@
 //! This process's client of a broker of queues and groups, for the Django backend.
 
+mod launch;
+
 use std::sync::Mutex;
+use std::time::Duration;
 
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use ringport::groups::{Client, ClientBuilder, Message};
-use ringport::{Code, Error, Result};
 use ringport_common::sync::lock;
 use ringport_ipc::fork::Generation;
 
+use self::launch::Launch;
 use crate::buffer::Buffer;
 use crate::error::OrRaise;
 use crate::gil::DropWithoutGil;
 use crate::interpreter;
 use crate::operation::Operation;
 use crate::options::{Options, Seconds};
+use crate::reactor::Reactors;
+use crate::wake_list::WakeList;
+
+/// The default of `reconnect_timeout`.
+const RECONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Makes its client at the first use in each process, so it may be inherited through a fork.
 #[pyclass(frozen, module = "ringport._native")]
@@ -24,6 +32,8 @@ pub(crate) struct Groups {
     expiry: Seconds,
     group_expiry: Seconds,
     evicts: bool,
+    /// For a private broker: a function that is called before each client is made, and gives a [`Launch`].
+    prepare: Option<Py<PyAny>>,
     /// Locked only with the GIL, and so never by another thread at a fork.
     client: DropWithoutGil<Mutex<Option<(Generation, Client)>>>,
 }
@@ -31,7 +41,7 @@ pub(crate) struct Groups {
 #[pymethods]
 impl Groups {
     #[new]
-    #[pyo3(signature = (address, options, *, namespace, expiry, group_expiry, evicts, launch))]
+    #[pyo3(signature = (address, options, *, namespace, expiry, group_expiry, evicts, prepare))]
     fn new(
         address: String,
         options: &Bound<'_, PyDict>,
@@ -39,19 +49,28 @@ impl Groups {
         expiry: Seconds,
         group_expiry: Seconds,
         evicts: bool,
-        launch: Option<Py<PyAny>>,
+        prepare: Option<Py<PyAny>>,
     ) -> PyResult<Self> {
         crate::log::forward_to_python();
         ringport_wire::address::parse(&address).or_raise(options.py())?;
-        let (mut options, mut b) = (Options::new(options)?, Client::builder().namespace(namespace));
-        b = options.apply("reconnect_timeout", b, |b, Seconds(time)| b.reconnect_timeout(time))?;
-        b = b.session(crate::client::configure(options)?);
-        if launch.is_some() {
-            let (launcher, address) = (Launcher(launch), address.clone());
-            b = b.on_unreachable(move || launcher.run(&address));
-        }
+        let mut options = Options::new(options)?;
+        let time =
+            options.apply("reconnect_timeout", RECONNECT_TIMEOUT, |_, Seconds(time)| time)?;
+        let builder = Client::builder().namespace(namespace).absorb_bursts(true);
+        let builder = builder.reconnect_timeout(time).silence_timeout(time);
+        let builder = builder.session(crate::client::configure(options)?);
         let client = DropWithoutGil::new(Mutex::default());
-        Ok(Self { builder: b, address, expiry, group_expiry, evicts, client })
+        Ok(Self { builder, address, expiry, group_expiry, evicts, prepare, client })
+    }
+
+    /// For the loop that owns `wake_list` to read the link itself, unless another loop does.
+    fn reactors(
+        &self,
+        py: Python<'_>,
+        wake_list: &WakeList,
+        ticket: u64,
+    ) -> PyResult<Option<Reactors>> {
+        Ok(Reactors::of_groups(&self.client(py)?, wake_list, ticket))
     }
 
     fn process(&self, py: Python<'_>) -> PyResult<String> {
@@ -73,9 +92,14 @@ impl Groups {
         Ok(Operation::new(async move |_| client.send_async(&queue, &*body).await))
     }
 
-    fn receive(&self, py: Python<'_>, queue: String) -> PyResult<Operation> {
+    /// `None` if `queue` is specific to another process.
+    fn receive(&self, py: Python<'_>, queue: String) -> PyResult<Option<Operation>> {
         let client = self.client(py)?;
-        Ok(Operation::new(async move |_| client.receive_async(&[&queue]).await.map(Body)))
+        let is_ours =
+            ringport_groups::backend::process_of(&queue).is_none_or(|it| it == client.process());
+        Ok(is_ours.then(|| {
+            Operation::new(async move |_| client.receive_async(&[&queue]).await.map(Body))
+        }))
     }
 
     fn group_add(
@@ -107,20 +131,27 @@ impl Groups {
 
 impl Groups {
     fn client(&self, py: Python<'_>) -> PyResult<Client> {
-        self.current_client().or_raise(py)
+        if let Some(client) = self.current_client() {
+            return Ok(client);
+        }
+        let mut builder = self.builder.clone();
+        if let Some(prepare) = &self.prepare {
+            let launch: Launch = interpreter::call(prepare.bind(py), ())?.extract()?;
+            builder = builder.on_unreachable(move || launch.run());
+        }
+        // Another thread may have had the GIL meanwhile.
+        if let Some(client) = self.current_client() {
+            return Ok(client);
+        }
+        let client = builder.connect_lazily(&self.address).or_raise(py)?.with_eviction(self.evicts);
+        let client = client.with_expiry(self.expiry.0).with_group_expiry(self.group_expiry.0);
+        *lock(&self.client) = Some((Generation::current(), client.clone()));
+        Ok(client)
     }
 
-    fn current_client(&self) -> Result<Client> {
-        let mut slot = lock(&self.client);
-        if let Some((generation, client)) = &*slot
-            && generation.is_current()
-        {
-            return Ok(client.clone());
-        }
-        let client = self.builder.connect_lazily(&self.address)?.with_eviction(self.evicts);
-        let client = client.with_expiry(self.expiry.0).with_group_expiry(self.group_expiry.0);
-        *slot = Some((Generation::current(), client.clone()));
-        Ok(client)
+    fn current_client(&self) -> Option<Client> {
+        let slot = lock(&self.client);
+        slot.as_ref().filter(|(generation, _)| generation.is_current()).map(|(_, it)| it.clone())
     }
 }
 
@@ -134,25 +165,5 @@ impl<'py> IntoPyObject<'py> for Body {
 
     fn into_pyobject(self, py: Python<'py>) -> PyResult<Self::Output> {
         Ok(PyBytes::new(py, self.0.body()))
-    }
-}
-
-/// A Python function that starts a broker. The client's own thread calls it, and drops it.
-struct Launcher(Option<Py<PyAny>>);
-
-impl Launcher {
-    fn run(&self, address: &str) -> Result<()> {
-        let failure = interpreter::with_gil(|py| {
-            let failure = interpreter::call(self.0.as_ref()?.bind(py), (address,)).err()?;
-            Some(format!("cannot start the private broker: {}", failure.value(py)))
-        });
-        failure.map_or(Ok(()), |cause| Err(Error::new(Code::Failed, cause)))
-    }
-}
-
-impl Drop for Launcher {
-    fn drop(&mut self) {
-        // The `gil` module says why a Python reference must be dropped with the GIL.
-        interpreter::with_gil(|_| self.0.take().map(drop));
     }
 }
