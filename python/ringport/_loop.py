@@ -15,7 +15,7 @@ from ._options import seconds
 T = TypeVar("T")
 
 
-class _Listeners:
+class Listeners:
     """One loop's wake list, and the future or the function that waits for each ticket.
 
     The loop owns this object, through its reader callback, so they end together.
@@ -26,9 +26,9 @@ class _Listeners:
         self.wake_list = _native.WakeList()
         self.tickets = itertools.count()
         self.by_ticket: dict[int, asyncio.Future[None] | Callable[[], None]] = {}
-        loop.add_reader(self.wake_list.fileno(), self._handle_wakeups)
+        loop.add_reader(self.wake_list.fileno(), self.handle_wakeups)
 
-    def _handle_wakeups(self) -> None:
+    def handle_wakeups(self) -> None:
         for ticket in self.wake_list.take():
             listener = self.by_ticket.get(ticket)
             if callable(listener):
@@ -37,13 +37,13 @@ class _Listeners:
                 listener.set_result(None)
 
 
-_listeners: weakref.WeakValueDictionary[int, _Listeners] = weakref.WeakValueDictionary()
+_listeners: weakref.WeakValueDictionary[int, Listeners] = weakref.WeakValueDictionary()
 
 
-def _listeners_of(loop: asyncio.AbstractEventLoop) -> _Listeners:
+def listeners_of(loop: asyncio.AbstractEventLoop) -> Listeners:
     listeners = _listeners.get(id(loop))
     if listeners is None or listeners.loop() is not loop:
-        listeners = _listeners[id(loop)] = _Listeners(loop)
+        listeners = _listeners[id(loop)] = Listeners(loop)
     return listeners
 
 
@@ -58,7 +58,7 @@ async def finish(operation: _native.Operation[T], timeout: float | None = None) 
         if timeout is not None:
             return await _finish_within(operation, timeout)
         loop = asyncio.get_running_loop()
-        listeners = _listeners_of(loop)
+        listeners = listeners_of(loop)
         ticket = next(listeners.tickets)
         # The result is taken by the task that returns it, so a cancel can never lose one.
         while not (result := operation.poll(listeners.wake_list, ticket, is_idle(loop))):
@@ -88,7 +88,7 @@ async def _finish_within(operation: _native.Operation[T], timeout: float) -> T:
 def cancel_after(operation: _native.Operation[Any], task: asyncio.Task[None]) -> None:
     """Cancels `task` if `operation` ends before it does. This costs less than a second task."""
     loop = task.get_loop()
-    listeners = _listeners_of(loop)
+    listeners = listeners_of(loop)
     wake_list, by_ticket, ticket = listeners.wake_list, listeners.by_ticket, next(listeners.tickets)
 
     def poll() -> None:
@@ -107,27 +107,49 @@ def cancel_after(operation: _native.Operation[Any], task: asyncio.Task[None]) ->
     poll()
 
 
-def attach_reactors(client: _native.Client | _native.Groups) -> None:
+def attach_reactors(client: _native.Client | _native.Groups) -> ClientReactors | None:
     """Has the running loop itself wake the tasks that wait for `client`, where its links allow."""
     loop = asyncio.get_running_loop()
-    listeners = _listeners_of(loop)
+    listeners = listeners_of(loop)
     ticket = next(listeners.tickets)
     if source := client.reactors(listeners.wake_list, ticket):
-        listeners.by_ticket[ticket] = reactors = _ClientReactors(source, ticket)
+        listeners.by_ticket[ticket] = reactors = ClientReactors(source, ticket)
         reactors()
+        return reactors
+    return None
 
 
-class _ClientReactors:
+class ClientReactors:
     """The reactors of one client's sessions. It is called when its ticket is woken."""
 
     def __init__(self, source: _native.Reactors, ticket: int) -> None:
         self._source = source
         self._ticket = ticket
         self._reactors: list[_native.Reactor] = []
+        self.is_awake = False
+
+    def stay_awake(self, loop: asyncio.AbstractEventLoop, listeners: Listeners) -> None:
+        """Keeps the loop looking at the link for a moment, since to wake it costs more than a message."""
+        if self._reactors and not self.is_awake:
+            self.is_awake = True
+            loop.call_soon(self._look, loop, listeners, self._reactors[-1], True)
+
+    def _look(
+        self,
+        loop: asyncio.AbstractEventLoop,
+        listeners: Listeners,
+        reactor: _native.Reactor,
+        is_new: bool,
+    ) -> None:
+        if reactor.stay_awake(is_new):
+            loop.call_soon(self._look, loop, listeners, reactor, False)
+        else:
+            self.is_awake = False
+            listeners.handle_wakeups()
 
     def __call__(self) -> None:
         loop = asyncio.get_running_loop()
-        for reactor in self._source.take_new(_listeners_of(loop).wake_list):
+        for reactor in self._source.take_new(listeners_of(loop).wake_list):
             self._reactors.append(reactor)
             loop.add_reader(reactor.fileno(), self._read, reactor, True)
         for reactor in list(self._reactors):
@@ -143,4 +165,4 @@ class _ClientReactors:
 
     def _unregister_if_done(self, loop: asyncio.AbstractEventLoop) -> None:
         if not self._reactors and not self._source.may_have_more():
-            _listeners_of(loop).by_ticket.pop(self._ticket, None)
+            listeners_of(loop).by_ticket.pop(self._ticket, None)

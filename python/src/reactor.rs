@@ -75,4 +75,9 @@ impl Reactor {
     fn process(&self, py: Python<'_>, is_readable: bool) -> bool {
         gil::detach(py, || self.reactor.process(&self.waker, is_readable))
     }
+
+    /// Looks at the link for a moment. Returns whether to do that again on the loop's next turn.
+    fn stay_awake(&self, py: Python<'_>, is_new: bool) -> bool {
+        gil::detach(py, || self.reactor.stay_awake(is_new))
+    }
 }

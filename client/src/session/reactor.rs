@@ -3,16 +3,18 @@
 //! Without one, the [driver](super::driver) reads for futures, at the cost of one more wake-up. It
 //! still does for futures that are polled elsewhere, and while a backlog waits to be sent.
 
+use std::cell::Cell;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::task::Waker;
 use std::{fmt, mem};
 
 use ringport_common::sync::Wakeups;
+use ringport_ipc::wait::PollProgress;
 use ringport_wire::link::{Receiver, WaitFor};
 
 use super::health::is_disconnected;
-use super::{Pause, Session};
+use super::{Pause, Session, State};
 
 /// A runtime's hold on a session's link. Once it is dropped, the driver reads for every future.
 ///
@@ -32,6 +34,9 @@ pub(super) struct AttachedReactor {
     is_signalled: bool,
     /// The link is armed, so the server may send a wake-up with its next frame.
     is_armed: bool,
+    /// How far [`Reactor::stay_awake`] has got, and whether it is about to be called again.
+    progress: PollProgress,
+    stays_awake: bool,
 }
 
 impl Session {
@@ -53,6 +58,8 @@ impl Session {
                     waker,
                     is_signalled: false,
                     is_armed: false,
+                    progress: PollProgress::default(),
+                    stays_awake: false,
                 });
                 Reactor(Arc::clone(self))
             })
@@ -71,8 +78,59 @@ impl Reactor {
                     reactor.waker.clone_from(waker);
                     reactor.is_signalled |= is_readable;
                 }
+                if is_readable {
+                    state.end_staying_awake();
+                }
             });
             session.wait(Pause::None, is_disconnected()).is_none()
+        }
+    }
+
+    /// Takes one step of the spinning and yielding that come before a sleep, for a stream whose next
+    /// record may be close. If this returns `true`, it must be called again on the runtime's next turn,
+    /// since nothing watches the link meanwhile. The first step of a wait `is_new`.
+    pub fn stay_awake(&self, is_new: bool) -> bool {
+        let Self(session) = self;
+        let begin = |state: &mut State, _: &mut Wakeups| {
+            if is_new {
+                state.end_staying_awake();
+            }
+            let reactor = state.reactor.as_mut()?;
+            reactor.stays_awake = true;
+            Some(mem::take(&mut reactor.progress))
+        };
+        let Some(mut progress) =
+            session.check_process().ok().and_then(|()| session.with_state(begin))
+        else {
+            return false;
+        };
+        // A record takes the stream's waker.
+        let has_come = |state: &mut State, _: Option<&Waker>, _: &mut Wakeups| {
+            (!state.table.has_waiters() || state.is_disconnected).then_some(())
+        };
+        let has_come = session.wait(Pause::Poll(Cell::from_mut(&mut progress)), has_come).is_some();
+        let goes_on = progress.take_poll_again() && !has_come;
+        session.with_state(|state, wakeups| {
+            let Some(reactor) = &mut state.reactor else { return };
+            (reactor.progress, reactor.stays_awake) = (progress, goes_on);
+            if let Some(reader) = &mut state.turns.reader {
+                reactor.arm(reader.inbox.link(), state.table.has_waiters(), wakeups);
+            }
+            if has_come {
+                state.end_staying_awake();
+            }
+        });
+        goes_on
+    }
+}
+
+impl State {
+    /// Tells the spinner how a wait by [`Reactor::stay_awake`] has ended.
+    fn end_staying_awake(&mut self) {
+        if let (Some(reactor), Some(reader)) = (&mut self.reactor, &mut self.turns.reader)
+            && reactor.progress.has_begun()
+        {
+            reader.waiter.end_polling(mem::take(&mut reactor.progress));
         }
     }
 }
@@ -100,7 +158,7 @@ impl AttachedReactor {
         has_waiters: bool,
         wakeups: &mut Wakeups,
     ) {
-        if !has_waiters && !self.is_signalled {
+        if (!has_waiters || self.stays_awake) && !self.is_signalled {
             return;
         }
         // Arming also empties the socket, and is how its end is noticed.

@@ -10,14 +10,20 @@ use super::limits::MAX_NAME;
 
 /// Checks a name. `what` is the kind of name, such as `queue` or `group`.
 pub fn check_name(what: &str, name: &str) -> Result<()> {
-    let fault = match name.matches(['!', '?']).count() {
+    let fault = match name.bytes().filter(|byte| matches!(byte, b'!' | b'?')).count() {
         _ if name.is_empty() || name.len() > MAX_NAME => format!("must have 1 to {MAX_NAME} bytes"),
-        _ if name.contains(char::is_control) => "must not have control characters".into(),
+        _ if has_control(name) => "must not have control characters".into(),
         2.. if what == "queue" => "must not have more than one `!` or `?`".into(),
         _ => return Ok(()),
     };
     let name = text::truncate(name, MAX_NAME);
     Err(Error::new(Code::Invalid, format!("the {what} name `{name}` {fault}")))
+}
+
+fn has_control(name: &str) -> bool {
+    // Most names are ASCII, and this part of the check then needs no decoding and no branch.
+    name.bytes().fold(false, |found, byte| found | !(b' '..=b'~').contains(&byte))
+        && name.contains(char::is_control)
 }
 
 /// The *stem* of a process-specific queue: its name up to and including the `!`.

@@ -9,8 +9,7 @@ import math
 import os
 import re
 import time
-import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Mapping
 from typing import Any, ClassVar, Self, TypeAlias, Unpack
 
 import msgpack
@@ -19,9 +18,10 @@ from channels.layers import BaseChannelLayer
 
 from .. import _native
 from .._errors import Code, Error, InvalidError
-from .._loop import attach_reactors, finish
+from .._loop import finish, listeners_of
 from .._options import SessionOptions
 from . import _config, _private, _sites
+from ._reading import Reading
 
 if not hasattr(BaseChannelLayer, "require_valid_channel_name"):
     raise InvalidChannelLayerError("ringport.django needs channels 4.2.2 or later")
@@ -33,8 +33,16 @@ _WARNING_INTERVAL = 10
 # Bytes that packing a message starts with. msgpack would allocate 256 KiB each time.
 _FIRST_BUFFER = 512
 
-_OF_SESSION = ("_groups", "_reading_loop")
+_OF_SESSION = ("_groups", "_reading")
 
+_NAME_RULES = (
+    "require_valid_channel_name",
+    "match_type_and_length",
+    "channel_name_regex",
+    "MAX_NAME_LENGTH",
+)
+
+_is_plain_name = _native.Groups.is_plain_name
 _log = logging.getLogger("ringport")
 
 
@@ -119,11 +127,15 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
         except (TypeError, ValueError) as mistake:
             raise InvalidChannelLayerError(f"in CONFIG: {mistake}") from None
         self._warned_at = -math.inf
+        rules = (
+            (getattr(type(self), it, None), getattr(BaseChannelLayer, it, None))
+            for it in _NAME_RULES
+        )
+        self._has_own_rules = any(own is not usual for own, usual in rules)
 
     def _make_session(self) -> None:
         self._groups = _native.Groups(self.address, self._native_options, **self._native_keywords)
-        # The loop that was last offered the link to read.
-        self._reading_loop: Callable[[], object] = lambda: None
+        self._reading: Reading | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A layer that is unpickled has a session and a `client_prefix` of its own."""
@@ -158,10 +170,11 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
 
     async def send(self, channel: str, message: Message) -> None:
         """Returns once the broker has the message, or raises `ChannelFull` or `MessageTooLarge`."""
-        self.require_valid_channel_name(channel)
+        if self._has_own_rules or not _is_plain_name(channel):
+            self.require_valid_channel_name(channel)
         try:
             body, capacity = self._encode(message), self.get_capacity(channel)
-            await finish(self._groups.send(channel, body, capacity))
+            await self._ask(self._groups.send(channel, body, capacity))
         except Error as error:
             if error.code is Code.FULL:
                 raise ChannelFull(str(error)) from None
@@ -171,18 +184,34 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
 
     async def receive(self, channel: str) -> Message:
         """Waits for the next message. A receive that is cancelled takes none."""
-        self.require_valid_channel_name(channel)
-        if (loop := asyncio.get_running_loop()) is not self._reading_loop():
-            self._reading_loop = weakref.ref(loop)
-            attach_reactors(self._groups)
+        if self._has_own_rules or not _is_plain_name(channel):
+            self.require_valid_channel_name(channel)
+        loop, reading = asyncio.get_running_loop(), self._reading
+        if reading is None or reading.loop() is not loop:
+            reading = self._reading = Reading(self._groups, loop)
+        listeners = reading.listeners() or listeners_of(loop)
         while True:
             if (operation := self._groups.receive(channel)) is None:
                 raise _ForeignChannelError(
                     f"only the process that made {channel!r} receives from it"
                 )
-            body = await finish(operation)
+            # This is `finish`, without a frame of its own for each of thousands of members.
+            ticket = next(listeners.tickets)
             try:
-                if isinstance(message := self.deserialize(body), dict):
+                while not (result := operation.poll(listeners.wake_list, ticket, False)):
+                    if result is None:
+                        listeners.by_ticket[ticket] = woken = loop.create_future()
+                        reading.expect_news(loop)
+                        await woken
+                    else:
+                        await asyncio.sleep(0)
+            except BaseException:
+                operation.close()
+                raise
+            finally:
+                listeners.by_ticket.pop(ticket, None)
+            try:
+                if isinstance(message := self.deserialize(result[0]), dict):
                     return message
             except (TypeError, ValueError):
                 pass
@@ -192,19 +221,19 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
         """Makes `channel` a member of `group` for the next `group_expiry` seconds."""
         self.require_valid_group_name(group)
         self.require_valid_channel_name(channel)
-        await finish(self._groups.group_add(group, channel, self.get_capacity(channel)))
+        await self._ask(self._groups.group_add(group, channel, self.get_capacity(channel)))
 
     async def group_discard(self, group: str, channel: str) -> None:
         """Takes `channel` out of `group`, if it is in it."""
         self.require_valid_group_name(group)
         self.require_valid_channel_name(channel)
-        await finish(self._groups.group_discard(group, channel))
+        await self._ask(self._groups.group_discard(group, channel))
 
     async def group_send(self, group: str, message: Message) -> None:
         """Sends to every member that has room, or raises `MessageTooLarge`."""
         self.require_valid_group_name(group)
         try:
-            await finish(self._groups.group_send(group, self._encode(message)))
+            await self._ask(self._groups.group_send(group, self._encode(message)))
         except Error as error:
             if error.code is Code.TOO_LARGE:
                 raise MessageTooLarge(str(error)) from None
@@ -214,7 +243,7 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
 
     async def flush(self) -> None:
         """Empties every channel and group of this `prefix`, for all processes."""
-        await finish(self._groups.flush())
+        await self._ask(self._groups.flush())
 
     async def close_pools(self) -> None:
         """Does nothing: no connection belongs to a loop, and memberships outlive this call."""
@@ -233,6 +262,11 @@ class ChannelLayer(BaseChannelLayer):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         return f"<ringport channel layer at {self.address!r}, prefix {self.prefix!r}>"
+
+    def _ask(self, operation: _native.Operation[object]) -> Awaitable[object]:
+        if self._reading is not None:
+            self._reading.expect_news(asyncio.get_running_loop())
+        return finish(operation)
 
     def _encode(self, message: object) -> bytes:
         if not isinstance(message, dict):

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict};
+use pyo3::types::{PyBytes, PyDict, PyString};
 use ringport::groups::{Client, ClientBuilder, Message};
 use ringport_common::sync::lock;
 use ringport_ipc::fork::Generation;
@@ -90,6 +90,16 @@ impl Groups {
     ) -> PyResult<Operation> {
         let client = self.client(py)?.with_capacity(capacity);
         Ok(Operation::new(async move |_| client.send_async(&queue, &*body).await))
+    }
+
+    /// Whether `name` surely keeps Django's rules for a channel. This is quicker than its own check.
+    #[staticmethod]
+    fn is_plain_name(name: &Bound<'_, PyAny>) -> bool {
+        let Ok(Ok(name)) = name.cast::<PyString>().map(|name| name.to_str()) else { return false };
+        let (stem, rest) = name.split_once('!').unwrap_or((name, ""));
+        let is_plain =
+            |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.');
+        !stem.is_empty() && name.len() < 100 && stem.bytes().chain(rest.bytes()).all(is_plain)
     }
 
     /// `None` if `queue` is specific to another process.
