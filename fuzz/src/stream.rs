@@ -5,9 +5,9 @@ use std::io::{self, IoSlice, Read};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex};
 
+use ringport_common::sync::lock;
 use ringport_ipc::socket::{self, Socket};
 use ringport_tcp::Stream;
-use ringport_common::sync::lock;
 use socket2::{Domain, Type};
 
 /// A connection in memory, whose other end is the fuzzer.

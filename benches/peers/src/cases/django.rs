@@ -36,8 +36,16 @@ pub(super) fn run(case: &mut CaseRun) -> Result<()> {
         case.report.target("p50 for a member: 10,000 members ÷ 1,000", growth, AtMost(1.5));
     }
 
-    let plain @ [ours, default] = ["django_ringport_asyncio", "django_redis_asyncio"].map(contestant);
-    measure(case, "The same on asyncio's own loop", &plain, &GROUPS, 5, Duration::from_millis(300))?;
+    let plain @ [ours, default] =
+        ["django_ringport_asyncio", "django_redis_asyncio"].map(contestant);
+    measure(
+        case,
+        "The same on asyncio's own loop",
+        &plain,
+        &GROUPS,
+        5,
+        Duration::from_millis(300),
+    )?;
     compare(case, "1,000 members", small, default, ours, AtLeast(3.0));
     compare(case, "10,000 members", large, default, ours, AtLeast(3.0));
     Ok(())
