@@ -228,6 +228,9 @@ async def observe_async(channel, script):
     except asyncio.CancelledError:
         seen.append("CancelledError")
     await ended.wait()
+    # grpc.aio drops the headers if it happens to handle the status first, which it can when no
+    # message came between them.
+    has_messages = script["kind"].endswith("unary") or "write" in dict(script["steps"])
     seen += [
         await call.code(),
         _details(await call.details()),
@@ -237,6 +240,6 @@ async def observe_async(channel, script):
     ]
     return [
         *seen,
-        _metadata(await call.initial_metadata()),
+        _metadata(await call.initial_metadata()) if has_messages else None,
         _metadata(await call.trailing_metadata()),
     ]

@@ -11,7 +11,7 @@ pub(super) const MAX_LISTED: usize = 10_000;
 /// Bytes of an item that are kept for what goes with a message's body.
 pub(super) const ENVELOPE: usize = 512;
 /// Bytes that an entry in one of the broker's tables counts as, beyond its name or body.
-pub const ENTRY_WEIGHT: usize = 256;
+pub const ENTRY_WEIGHT: usize = 288;
 /// Bytes that a message's place in one queue counts as.
 pub(super) const SLOT_WEIGHT: usize = 48;
 /// Bytes of notices that may wait for a client. A client with more has stopped reading, and its
