@@ -18,6 +18,15 @@ METADATA = ((ECHO_HEADER, "test_initial_metadata_value"), (ECHO_TRAILER, b"\xab\
 SPECIAL = "\t\ntest with whitespace\r\nand Unicode BMP ☺ and non-BMP 😈\t\n"
 
 
+def timeout_codes(channel):
+    """What a call may end with when its deadline passes while it is writing."""
+    if hasattr(channel, "link"):
+        return [StatusCode.DEADLINE_EXCEEDED]
+    # Real gRPC has two races: grpc.aio may report the write that failed, and tonic's server cancels
+    # a call whose deadline it sees first.
+    return [StatusCode.DEADLINE_EXCEEDED, StatusCode.INTERNAL, StatusCode.CANCELLED]
+
+
 class BlockingCases:
     def __init__(self, channel):
         self._channel, self._stub = channel, Stub(channel)
@@ -99,7 +108,10 @@ class BlockingCases:
     def timeout_on_sleeping_server(self):
         responses = self._stub.FullDuplexCall(self._open_stream(), timeout=0.001)
         self._requests.put(Request(payload=bytes(27182)))
-        self._fails(lambda: next(responses), StatusCode.DEADLINE_EXCEEDED)
+        with pytest.raises(grpc.RpcError) as caught:
+            next(responses)
+        self._requests.put(None)
+        assert caught.value.code() in timeout_codes(self._channel)
 
 
 class AsyncioCases:
@@ -184,7 +196,7 @@ class AsyncioCases:
             await asyncio.Event().wait()
 
         call = self._stub.FullDuplexCall(requests(), timeout=0.001)
-        assert await call.code() == StatusCode.DEADLINE_EXCEEDED
+        assert await call.code() in timeout_codes(self._channel)
 
 
 NAMES = [name for name in vars(BlockingCases) if not name.startswith("_")]

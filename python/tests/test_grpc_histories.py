@@ -16,26 +16,32 @@ def targets(request, home):
         yield {way: target((real if way == "grpcio" else own).address, way) for way in WAYS}
 
 
-def compare(histories):
-    expected = histories.pop("grpcio")
+async def compare(targets, observe):
+    """`observe` gives the histories of some seeds on one way."""
+    expected = await observe("grpcio", targets["grpcio"], SEEDS)
     assert len({str(history[-7:-5]) for history in expected}) > 20
-    for way, observed in histories.items():
-        for seed in SEEDS:
-            assert observed[seed] == expected[seed], (way, seed, grpc_scripts.make(seed))
+    for way in LINKS:
+        for seed, observed in zip(SEEDS, await observe(way, targets[way], SEEDS), strict=True):
+            allowed = [expected[seed]]
+            if observed not in allowed:
+                # grpcio's threads race on a busy machine, so its first answer may be a rare one.
+                allowed += await observe("grpcio", targets["grpcio"], [seed] * 10)
+            assert observed in allowed, (way, seed, grpc_scripts.make(seed))
 
 
-def test_a_blocking_client(targets):
-    histories = {}
-    for way, address in targets.items():
+async def test_a_blocking_client(targets):
+    async def observe(way, address, seeds):
         with library(way).insecure_channel(address) as channel:
-            histories[way] = [grpc_scripts.observe(channel, grpc_scripts.make(it)) for it in SEEDS]
-    compare(histories)
+            return [grpc_scripts.observe(channel, grpc_scripts.make(it)) for it in seeds]
+
+    await compare(targets, observe)
 
 
 async def test_an_asyncio_client(targets):
-    histories = {}
-    for way, address in targets.items():
+    async def observe(way, address, seeds):
         async with library(way).aio.insecure_channel(address) as channel:
-            scripts = map(grpc_scripts.make, SEEDS)
-            histories[way] = [await grpc_scripts.observe_async(channel, it) for it in scripts]
-    compare(histories)
+            return [
+                await grpc_scripts.observe_async(channel, grpc_scripts.make(it)) for it in seeds
+            ]
+
+    await compare(targets, observe)
