@@ -37,6 +37,13 @@ def test_values_come_back_as_they_were_set(graph):
     assert [graph.get(it) for it in ("int", "json", "bytes")] == [7, {"n": 8}, b"\0\1"]
 
 
+def test_keys_keep_their_order_and_numbers_their_digits(graph):
+    value = {"z": 2**100, "a": {"y": 1, "b": 2}}
+    graph.set("json", value)
+    assert repr(graph.get("json")) == repr(graph.authored("json")) == repr(value)
+    assert graph.get("json.z") == 2**100
+
+
 def test_a_raw_value_has_its_type_checksum_and_exact_bytes(graph):
     source = Value("a:   1  # one\n", "yaml")
     graph.set("yaml", source)
@@ -195,6 +202,8 @@ def test_an_ordinary_client_sets_only_writable_cells(host):
         for forbidden in (
             lambda: graph.set("fixed", 1),
             lambda: graph.retry("ratio"),
+            lambda: graph.force("ratio"),
+            graph.export,
             lambda: ringport.graph.register(host.address, {("f", "1"): print}),
         ):
             with pytest.raises(ringport.DeniedError):

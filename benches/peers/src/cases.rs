@@ -99,6 +99,8 @@ pub enum Case {
     Graph,
     /// 1,000 shell jobs in a graph file, beside make
     GraphJobs,
+    /// A file of 10 GB through a job to an output: it needs 30 GB of disk
+    GraphLarge,
     /// From a set to a watcher of a served graph, on both links
     GraphWatch,
 }
@@ -138,6 +140,7 @@ impl Case {
             Self::Stages => stages::run(runner, &mut case.report),
             Self::Graph => graph::cells::run(runner, &mut case.report),
             Self::GraphJobs => graph::jobs::run(runner, &mut case.report),
+            Self::GraphLarge => graph::large::run(&mut case.report),
             Self::GraphWatch => graph::watch::run(runner, &mut case.report),
         }?;
         Ok(case.report)

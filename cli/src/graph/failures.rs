@@ -42,6 +42,9 @@ pub(super) fn report(failures: &[Cause]) -> Outcome {
     };
     let cure = match first.reason {
         Reason::Unset => format!("give it a value with --set {}=VALUE", first.cell),
+        Reason::Lost if first.message.starts_with("no store has") => {
+            "if an input file has changed meanwhile, run again".into()
+        }
         Reason::Failed | Reason::Lost => {
             "change its code or its inputs, or add --retry to run it again as it is".into()
         }

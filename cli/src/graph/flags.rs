@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ringport_graph::{Graph, GraphBuilder, GraphFile};
+use ringport_graph::{Graph, GraphBuilder, GraphFile, GraphFileOptions};
 use ringport_wire::Result;
 
 use crate::values::{count, duration, size};
@@ -20,6 +20,11 @@ pub(crate) struct StateFolder {
 impl StateFolder {
     pub(crate) fn is_given(&self) -> bool {
         self.state.is_some()
+    }
+
+    /// The options for reading the graph file at `file` with this state folder.
+    pub(crate) fn file_options(&self, file: &Path) -> GraphFileOptions {
+        GraphFile::options().folder(self.folder(file))
     }
 
     /// The state folder of the graph file at `file`. It may not exist.
@@ -51,15 +56,19 @@ impl Settings {
         !self.set.is_empty()
     }
 
+    pub(crate) fn accessors(&self) -> impl Iterator<Item = &String> {
+        self.set.iter().map(|it| &it.0)
+    }
+
     /// The graph file at `path`, with these values in it.
-    pub(crate) fn read(&self, path: &Path) -> Result<GraphFile> {
-        let mut file = GraphFile::read(path)?;
+    pub(crate) fn read(&self, path: &Path, options: GraphFileOptions) -> Result<GraphFile> {
+        let mut file = options.read(path)?;
         self.set.iter().try_for_each(|(accessor, text)| file.set(accessor, text))?;
         Ok(file)
     }
 }
 
-/// How jobs are run.
+/// How jobs are run, and their outputs written.
 #[derive(Debug, Default, clap::Args)]
 pub(crate) struct JobOptions {
     /// How many jobs run at once [default: one for each core]
@@ -70,6 +79,11 @@ pub(crate) struct JobOptions {
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true", hide_possible_values = true)]
     retry: Option<bool>,
+
+    /// Write each output even over a file that somebody else wrote
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", hide_possible_values = true)]
+    overwrite: Option<bool>,
 
     /// How long a job runs on when nobody needs it any more [default: 20s]
     #[arg(long, value_name = "TIME", value_parser = duration)]
@@ -86,8 +100,14 @@ pub(crate) struct JobOptions {
 
 impl JobOptions {
     pub(crate) fn is_given(&self) -> bool {
-        let Self { jobs, retry, grace, memory, disk } = self;
-        jobs.or(*memory).or(*disk).is_some() || grace.is_some() || *retry == Some(true)
+        let Self { jobs, retry, overwrite, grace, memory, disk } = self;
+        jobs.or(*memory).or(*disk).is_some()
+            || grace.is_some()
+            || [retry, overwrite].contains(&&Some(true))
+    }
+
+    pub(crate) fn overwrites(&self) -> bool {
+        self.overwrite == Some(true)
     }
 
     pub(crate) fn builder(&self) -> GraphBuilder {

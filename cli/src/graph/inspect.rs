@@ -124,7 +124,7 @@ impl InspectedGraph {
 
 /// Opens a graph file with only its stored results. No job runs, and no state folder is made.
 fn dry_run(path: &Path, state: &StateFolder, settings: &Settings) -> Outcome<Graph> {
-    let (file, folder) = (settings.read(path)?, state.folder(path));
+    let (file, folder) = (settings.read(path, state.file_options(path))?, state.folder(path));
     let builder = Graph::builder().dry_run(true);
     let graph = if folder.exists() { builder.folder(folder) } else { builder }.open()?;
     graph.apply(file.plan())?;

@@ -4,6 +4,7 @@ mod dot;
 mod failures;
 pub(crate) mod flags;
 mod inspect;
+mod job_lines;
 mod listing;
 mod progress;
 mod remote;
@@ -16,6 +17,7 @@ use crate::failure::Outcome;
 const EXAMPLES: &str = "\
 Examples:
   ringport graph run graph.toml --set n=5 --print top
+  ringport graph run graph.toml top --force top --logs
   ringport graph run graph.toml --watch
   ringport graph status graph.toml top
   ringport graph dot graph.toml | dot -Tsvg > graph.svg
@@ -47,6 +49,10 @@ enum Action {
     Watch(remote::watch::Options),
     /// Run again the failed jobs that make a served cell void
     Retry(remote::retry::Options),
+    /// Run the job of a served cell again, whatever is stored for it
+    Force(remote::force::Options),
+    /// Write a served graph to stdout as a graph file, with the values that it has now
+    Export(remote::export::Options),
 }
 
 pub(crate) fn run(options: Options) -> Outcome {
@@ -59,5 +65,7 @@ pub(crate) fn run(options: Options) -> Outcome {
         Action::Set(options) => remote::set::run(&options),
         Action::Watch(options) => remote::watch::run(&options),
         Action::Retry(options) => remote::retry::run(&options),
+        Action::Force(options) => remote::force::run(&options),
+        Action::Export(options) => remote::export::run(&options),
     }
 }

@@ -2,18 +2,23 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
+use std::io::{self, IsTerminal};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use ringport_common::sync::lock;
+use ringport_common::text::printable;
 use ringport_graph::{Event, Graph, Notice, Stats};
 use ringport_wire::Code;
 
+use super::job_lines::JobLines;
 use crate::output::{note, units};
 
 /// How often the bar is drawn. A run that ends between two drawings does not wait for the next.
 const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
+/// Less time than it takes a person to edit an input, and more than a few short jobs take.
+const NOTICEABLE: Duration = Duration::from_millis(100);
 /// Running jobs that the bar names.
 const MAX_NAMED_JOBS: usize = 8;
 
@@ -21,27 +26,40 @@ pub(super) struct Progress {
     is_quiet: bool,
     bar: Option<ProgressBar>,
     running: Mutex<BTreeSet<String>>,
+    /// `None` unless what jobs print is shown.
+    job_lines: Option<Mutex<JobLines>>,
     /// When this round began, and the graph's counts at the end of the last. A round is one wait
     /// for the graph to settle, and `--watch` starts one after each change.
     round: Mutex<(Instant, Stats)>,
 }
 
 impl Progress {
-    pub(super) fn new(is_quiet: bool) -> Self {
-        let style = ProgressStyle::with_template("[{bar:30}] {pos}/{len}  {wide_msg}");
-        let style = style.expect("the template is valid").progress_chars("=> ");
-        let bar = Some(ProgressBar::new(0).with_style(style));
-        let bar = bar.filter(|bar| !is_quiet && !bar.is_hidden());
+    pub(super) fn new(is_quiet: bool, shows_logs: bool) -> Self {
+        let bar = (!is_quiet && io::stderr().is_terminal()).then(|| {
+            let style = ProgressStyle::with_template("[{bar:30}] {pos}/{len}  {wide_msg}");
+            ProgressBar::new(0)
+                .with_style(style.expect("the template is valid").progress_chars("=> "))
+        });
+        let bar = bar.filter(|bar| !bar.is_hidden());
         if let Some(bar) = &bar {
             bar.finish_and_clear();
         }
         let round = (Instant::now(), Stats::default()).into();
-        Self { is_quiet, bar, running: Mutex::default(), round }
+        Self {
+            is_quiet,
+            bar,
+            running: Mutex::default(),
+            job_lines: shows_logs.then(Mutex::default),
+            round,
+        }
     }
 
-    /// Waits for the graph to settle.
-    pub(super) fn wait(&self, graph: &Graph) {
+    /// Waits for the graph to settle, and calls `if_long` once that has taken a noticeable time.
+    pub(super) fn wait(&self, graph: &Graph, if_long: impl FnOnce()) {
         lock(&self.round).0 = Instant::now();
+        if graph.settle_timeout(NOTICEABLE).is_err() {
+            if_long();
+        }
         let Some(bar) = &self.bar else { return graph.settle() };
         while graph.settle_timeout(REDRAW_INTERVAL).is_err() {
             if bar.is_finished() {
@@ -58,10 +76,24 @@ impl Progress {
     }
 
     pub(super) fn event(&self, event: Event<'_>) {
+        match (event, &self.job_lines) {
+            (Event::Printed { cell, bytes, .. }, Some(lines)) => {
+                lock(lines).add(cell, bytes).iter().for_each(|line| self.show(line));
+            }
+            (Event::Ended { cell, .. }, Some(lines)) => {
+                if let Some(line) = lock(lines).finish(cell) {
+                    self.show(line);
+                }
+            }
+            (Event::Started { cell, reason: Some(reason), .. }, _) => {
+                self.show_unless_quiet(format_args!("started `{cell}`: {}", printable(reason)));
+            }
+            _ => {}
+        }
         match (event, &self.bar) {
             (Event::Started { cell, .. }, Some(_)) => _ = lock(&self.running).insert(cell.into()),
             (Event::Ended { cell, .. }, Some(_)) => _ = lock(&self.running).remove(cell),
-            (Event::Started { cell, .. }, None) => {
+            (Event::Started { cell, reason: None, .. }, None) => {
                 self.show_unless_quiet(format_args!("started `{cell}`"))
             }
             (Event::Ended { cell, time, error, .. }, None) => {

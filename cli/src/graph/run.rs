@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
 use ringport_common::sync::lock;
-use ringport_graph::{Cell, Graph, GraphFile, Mount, Notice, Role, Value};
+use ringport_graph::{Cell, CellInfo, Graph, GraphFile, Mount, Notice, Role, Status, Value};
 use ringport_wire::Code;
 
 use super::failures;
@@ -22,6 +22,10 @@ pub(super) struct Options {
     /// The graph file
     file: PathBuf,
 
+    /// Compute only these cells and what they depend on [default: all]
+    #[arg(value_name = "CELL")]
+    cells: Vec<String>,
+
     #[command(flatten)]
     state: StateFolder,
 
@@ -31,6 +35,14 @@ pub(super) struct Options {
     /// Write the bytes of a cell, or of a path in one, to stdout. May be repeated
     #[arg(long, value_name = "CELL")]
     print: Vec<String>,
+
+    /// Run the job of this cell even if its result is stored. May be repeated
+    #[arg(long, value_name = "CELL")]
+    force: Vec<String>,
+
+    /// Show what each job prints, as it runs
+    #[arg(long)]
+    logs: bool,
 
     /// Keep going, and compute again whenever the graph file or an input is saved
     #[arg(short, long)]
@@ -59,19 +71,21 @@ struct Run<'a> {
 }
 
 pub(super) fn run(options: &Options) -> Outcome {
-    let progress = Arc::new(Progress::new(options.quiet));
+    let progress = Arc::new(Progress::new(options.quiet, options.logs));
     let stamp = options.stamp();
     if let Some((jobs, values)) = stamp.as_ref().and_then(|stamp| load_last_run(options, stamp)) {
         progress.show_counts(0, jobs);
         return output::values(&values);
     }
-    let file = options.settings.read(&options.file)?;
-    let stamp = stamp.and_then(|stamp| stamp.with_inputs(&file));
+    // Whoever has just changed something is likely to do so again, and would only pay for a stamp.
+    let stamp = stamp.filter(|stamp| !stamp.remove());
+    let file = options.read_file()?;
     let observer = Arc::clone(&progress);
     let builder = options.sharing.apply(options.jobs.builder(), options.token_file.as_deref())?;
     let builder = builder.folder(options.state.make_folder(&options.file));
+    let builder = options.force.iter().fold(builder, |builder, cell| builder.force(cell));
     let graph = builder.observer(move |event| observer.event(event)).open()?;
-    let run = Run { options, graph, progress, interrupt: Interrupt::watch()? };
+    let run = Run { options, graph, progress, interrupt: Interrupt::watch_with_hangup()? };
     let outcome = if options.watch { run.watch_for_changes(file) } else { run.once(file, stamp) };
     run.graph.clear();
     // A signal clears the graph, which causes other errors, so the signal is what gets reported.
@@ -79,11 +93,33 @@ pub(super) fn run(options: &Options) -> Outcome {
 }
 
 impl Options {
-    /// This run's stamp. A run that watches, or shares with Redis or peers, has none, because it
-    /// has work to do even if no file has changed.
+    fn read_file(&self) -> Outcome<GraphFile> {
+        let mut options = self.state.file_options(&self.file).overwrite(self.jobs.overwrites());
+        if !self.cells.is_empty() {
+            let named = self
+                .cells
+                .iter()
+                .chain(&self.print)
+                .chain(&self.force)
+                .chain(self.settings.accessors());
+            options = named.fold(options, |options, accessor| options.only(accessor));
+        }
+        Ok(self.settings.read(&self.file, options)?)
+    }
+
+    /// This run's stamp. A run that watches, forces a job, or shares with Redis or peers has none,
+    /// because it has work to do even if no file has changed.
     fn stamp(&self) -> Option<Stamp> {
-        (!self.watch && !self.sharing.is_given() && self.token_file.is_none()).then_some(())?;
-        Stamp::new(self.state.folder(&self.file), &self.file, (&self.settings, &self.print))
+        (!self.watch
+            && self.force.is_empty()
+            && !self.sharing.is_given()
+            && self.token_file.is_none())
+        .then_some(())?;
+        Stamp::new(
+            self.state.folder(&self.file),
+            &self.file,
+            (&self.settings, &self.print, &self.cells),
+        )
     }
 }
 
@@ -102,32 +138,30 @@ impl Run<'_> {
         self.graph.apply(file.plan())?;
         self.on_interrupt(|| ());
         self.check_accessors()?;
-        self.progress.wait(&self.graph);
-        let has_warnings = std::cell::Cell::new(false);
+        self.progress.wait(&self.graph, || file.hold_inputs());
+        let (has_written, has_failed) = (std::cell::Cell::new(false), std::cell::Cell::new(false));
         let written = file.write_outputs(&self.graph, |notice| {
-            has_warnings.set(has_warnings.get() || matches!(notice, Notice::Trouble(_)));
-            self.progress.notice(notice);
+            has_written.set(true);
+            // The first trouble is the run's error, which is shown last.
+            if !matches!(notice, Notice::Trouble(_)) || has_failed.replace(true) {
+                self.progress.notice(notice);
+            }
         });
         let mut printed = Vec::new();
         let reported = self.report_results(&mut printed);
         written.map_err(Failure::from).and(reported)?;
-        if let Some(stamp) = stamp.filter(|_| !has_warnings.get()) {
+        if let Some(stamp) = stamp.filter(|_| !has_written.get() && self.graph.stats().ran == 0) {
             self.save_stamp(stamp, &file, &printed);
         }
+        // The process is about to end, and freeing a large file's items takes a noticeable time.
+        std::mem::forget(file);
         Ok(())
     }
 
-    /// Saves the stamp of a run that has succeeded. A graph with a reactor gets none.
+    /// Saves the stamp of a run that had nothing to do. A graph with a reactor gets none.
     fn save_stamp(&self, stamp: Stamp, file: &GraphFile, printed: &[Option<Value>]) -> Option<()> {
         self.graph.cells().iter().all(|cell| cell.role != Role::Reactor).then_some(())?;
-        let stamp = stamp.with_outputs(file, || {
-            let is_quiet = std::cell::Cell::new(true);
-            let written = file.clone().write_outputs(&self.graph, |notice| {
-                is_quiet.set(false);
-                self.progress.notice(notice);
-            });
-            written.is_ok() && is_quiet.get()
-        })?;
+        let stamp = stamp.with_files(file)?;
         let (stats, printed) = (self.graph.stats(), printed.iter().flatten());
         let printed = printed.map(Value::content).collect();
         self.interrupt.check().ok()?;
@@ -154,7 +188,7 @@ impl Run<'_> {
         let mut printed = Vec::new();
         let mut outcome = self.check_accessors();
         while outcome.is_ok() {
-            self.progress.wait(&self.graph);
+            self.progress.wait(&self.graph, || ());
             outcome = match self.report_results(&mut printed) {
                 Err(Failure::Error(error))
                     if matches!(error.code(), Code::Void | Code::NotFound) =>
@@ -188,7 +222,7 @@ impl Run<'_> {
         });
     }
 
-    /// Checks the names in `--print` before waiting for the jobs. The cells inside a macro do not
+    /// Checks the names in `--print` and `--force` before waiting for the jobs. The cells inside a macro do not
     /// exist yet, so for those only the macro's own name is checked.
     fn check_accessors(&self) -> Outcome {
         for accessor in &self.options.print {
@@ -198,6 +232,19 @@ impl Run<'_> {
                 None => self.graph.watch(accessor).map(drop),
             };
             checked.map_err(|error| error.context("cannot print it"))?;
+        }
+        for cell in &self.options.force {
+            let outer = cell.split('/').next().unwrap_or(cell);
+            self.graph.status(outer).map_err(|error| error.context("cannot force it"))?;
+            let has_job = |it: &CellInfo| {
+                it.name == outer && matches!(it.role, Role::Transformer | Role::Macro)
+            };
+            if !self.graph.cells().iter().any(has_job) {
+                return Err(Failure::new(
+                    Code::Invalid,
+                    format!("`{cell}` has no job to force; name a transformer or a macro"),
+                ));
+            }
         }
         Ok(())
     }
@@ -216,6 +263,13 @@ impl Run<'_> {
             value.as_ref().ok().filter(|_| is_new)
         }));
         failures::report(&causes)?;
+        for cell in self.options.cells.iter().chain(&self.options.force) {
+            // A named cell that has not been set is a failure too, and so is a name in a macro that
+            // does not exist.
+            if !matches!(self.graph.status(cell), Ok(Status::Ready(_))) {
+                self.graph.get(cell)?;
+            }
+        }
         values.into_iter().try_for_each(|value| value.map(drop))?;
         written
     }

@@ -1,6 +1,6 @@
 //! Knowing that a run has nothing to do, without reading the graph file or any input.
 //!
-//! A run that ends well leaves a stamp: its arguments and environment, and the inode, size and
+//! A run that has nothing to do leaves a stamp: its arguments and environment, and the inode, size and
 //! change time of every file that it read or wrote. While none of that changes, another run would
 //! give the same results. A stamp is only a cache, so on any error or doubt a method here returns
 //! `None`, and the run goes without one.
@@ -13,7 +13,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
-use std::{env, fmt, thread};
+use std::{env, fmt};
 
 use ringport_graph::{Checksum, Content, GraphFile};
 use ringport_wire::codec::{decode, encode};
@@ -22,6 +22,8 @@ use serde::{Deserialize, Serialize};
 /// Part of the key, so that a stamp of another format or release never matches.
 const FORMAT: &str = concat!("stamp 1 of ", env!("CARGO_PKG_VERSION"));
 const STAMPS: &str = "stamps";
+/// The folder of another cache, on which no result depends.
+const HASHES: &str = "hashes";
 /// How far the kernel's clock for files may lag. Two changes within it can get the same time.
 const TICK: Duration = Duration::from_millis(10);
 /// Like [`TICK`], for a file system that rounds its times to one or two seconds.
@@ -59,8 +61,6 @@ impl Stamp {
     pub(super) fn new(state: PathBuf, file: &Path, arguments: impl fmt::Debug) -> Option<Self> {
         let absolute = std::path::absolute(file).ok()?;
         let file = absolute.parent()?.canonicalize().ok()?.join(file.file_name()?);
-        // Without this wait, a graph file that was saved just now would be too new for a stamp.
-        FileSnapshot::of(&file, &fs::metadata(&file).ok()?).wait_until_settled();
         let mut variables: Vec<_> = env::vars_os().collect();
         variables.sort();
         let key = format!("{:?}", (FORMAT, &file, arguments, variables));
@@ -79,8 +79,14 @@ impl Stamp {
         snapshots.iter().all(FileSnapshot::is_unchanged).then_some(summary)
     }
 
-    /// Takes snapshots of the inputs of `file`, which has just been read.
-    pub(super) fn with_inputs(mut self, file: &GraphFile) -> Option<Self> {
+    /// Removes the last run's stamp, and returns whether there was one.
+    pub(super) fn remove(&self) -> bool {
+        fs::remove_file(&self.path).is_ok()
+    }
+
+    /// Takes snapshots of the inputs and outputs of `file`. It fails if one may have changed since
+    /// this run began.
+    pub(super) fn with_files(mut self, file: &GraphFile) -> Option<Self> {
         let graph_file = file.input_paths().next()?;
         let graph_device = fs::metadata(graph_file).ok()?.dev();
         // The files of /proc and /sys change while their metadata does not, so they allow no stamp.
@@ -90,22 +96,9 @@ impl Stamp {
         file.input_paths()
             .try_for_each(|path| self.add_snapshots(path, usize::MAX, &is_virtual_file))?;
         self.check_ancestors(graph_file)?;
-        self.snapshots.iter().all(|it| it.is_settled(self.start)).then_some(self)
-    }
-
-    /// Takes snapshots of the outputs of `file`. An output that has changed since this run began
-    /// may have been written by another process, so then `verify_outputs` must confirm their
-    /// contents.
-    pub(super) fn with_outputs(
-        mut self,
-        file: &GraphFile,
-        verify_outputs: impl FnOnce() -> bool,
-    ) -> Option<Self> {
         file.output_paths()
             .try_for_each(|path| self.add_snapshots(path, usize::MAX, &|_| false))?;
-        self.snapshots.iter().for_each(FileSnapshot::wait_until_settled);
-        (self.snapshots.iter().all(|it| it.is_settled(self.start)) || verify_outputs())
-            .then_some(self)
+        self.snapshots.iter().all(|it| it.is_settled(self.start)).then_some(self)
     }
 
     /// Adds snapshots of the state folder, and writes the stamp.
@@ -115,11 +108,10 @@ impl Stamp {
         // Deleting a result changes its folder, so the results themselves need no snapshots.
         for entry in fs::read_dir(&self.state).ok()? {
             let path = entry.ok()?.path();
-            if path != stamps {
+            if path != stamps && !path.ends_with(HASHES) {
                 self.add_snapshots(&path, 1, &|_| false)?;
             }
         }
-        self.snapshots.iter().for_each(FileSnapshot::wait_until_settled);
         let now = SystemTime::now();
         self.snapshots.iter().all(|it| it.is_settled(now)).then_some(())?;
 
@@ -198,13 +190,5 @@ impl FileSnapshot {
 
     fn is_settled(&self, time: SystemTime) -> bool {
         self.settled_at() <= time
-    }
-
-    /// Sleeps until the snapshot is settled, unless that would take longer than [`TICK`].
-    fn wait_until_settled(&self) {
-        let left = self.settled_at().duration_since(SystemTime::now()).ok();
-        if let Some(left) = left.filter(|&left| left <= TICK) {
-            thread::sleep(left);
-        }
     }
 }

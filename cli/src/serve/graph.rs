@@ -46,6 +46,10 @@ impl GraphOptions {
         self.graph.is_some()
     }
 
+    pub(super) fn runs_jobs(&self) -> bool {
+        self.graph.is_some() || self.allow_jobs == Some(true)
+    }
+
     /// `unused_token_file` is a token file for which the server has no other use.
     pub(super) fn start(&self, unused_token_file: Option<&Path>) -> Result<Option<HostedGraph>> {
         let allows_jobs = self.allow_jobs == Some(true);
@@ -53,14 +57,19 @@ impl GraphOptions {
             let needs_jobs =
                 self.state.is_given() || self.jobs.is_given() || self.sharing.is_given();
             if self.settings.is_given() || (needs_jobs && !allows_jobs) {
-                let mistake = "--state, --set, --jobs, --retry, --grace, --memory, --disk and the \
-                    options of --cache and --peer are for a graph; add --graph FILE";
+                let mistake = "--state, --set, --jobs, --retry, --overwrite, --grace, --memory, --disk \
+                    and the options of --cache and --peer are for a graph; add --graph FILE";
                 return Err(Error::new(Code::Invalid, mistake));
             } else if !allows_jobs {
                 return Ok(None);
             }
         }
-        let file = self.graph.as_deref().map(|path| self.settings.read(path)).transpose()?;
+        let options = |path| self.state.file_options(path).overwrite(self.jobs.overwrites());
+        let file = self
+            .graph
+            .as_deref()
+            .map(|path| self.settings.read(path, options(path)))
+            .transpose()?;
         let mut builder = self.sharing.apply(self.jobs.builder(), unused_token_file)?.observer(log);
         if let Some(path) = &self.graph {
             let folder = self.state.make_folder(path);

@@ -42,6 +42,10 @@ pub(crate) fn run(mut options: Options) -> Outcome {
     check_not_a_file(options.address())?;
     raise_descriptor_limit();
     let mut signals = interrupt::catch()?;
+    #[cfg(feature = "graph")]
+    if options.graph.runs_jobs() {
+        interrupt::catch_hangup_and_quit(&signals.handle())?;
+    }
     let builder = services::add(options.builder()?);
     #[cfg(feature = "groups")]
     let builder = options.broker.add_service(builder, options.is_shared())?;

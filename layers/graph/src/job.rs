@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::data::{Checksum, Content, Value};
+use super::data::{Checksum, FullContent, Value};
 use super::operation::Operation;
 use super::pins::Operand;
 use super::plan::{Expansion, Name, React, Reaction};
@@ -42,8 +42,10 @@ pub(super) enum Task {
 pub(super) enum Redo {
     /// The computation's failure was cleared.
     Retry,
+    /// A user has asked for it.
+    Force,
     /// The bytes of `wanted` are gone. They are those of `result`, or of a member of it.
-    Recover { result: Content, wanted: Checksum },
+    Recover { result: FullContent, wanted: Checksum },
 }
 
 /// One update of a reactor.
@@ -63,7 +65,7 @@ pub(super) enum Outcome {
     Failed(Arc<Fault>),
     /// No store has `wanted`, which is the input `holder` or a member of it.
     Missing {
-        holder: Content,
+        holder: FullContent,
         wanted: Checksum,
     },
     Planned(Box<super::plan::Plan>),
@@ -74,12 +76,14 @@ pub(super) enum Outcome {
 
 /// The value that a job made or loaded.
 pub(super) struct Product {
-    pub(super) content: Content,
+    pub(super) content: FullContent,
     /// `None` if the job never had the bytes in hand.
     pub(super) value: Option<Value>,
     pub(super) log: Option<Arc<str>>,
     /// Whether the folder has the bytes, so that memory need not keep them.
     pub(super) is_saved: bool,
+    /// Keeps a trim from removing the files of the value before the machine knows of it.
+    pub(super) _claim: Option<Arc<()>>,
 }
 
 /// How one update of a reactor ended.
@@ -93,19 +97,20 @@ pub(super) struct Reacted {
 }
 
 impl Outcome {
-    pub(super) fn content(&self) -> Option<Content> {
+    pub(super) fn content(&self) -> Option<FullContent> {
         if let Self::Made(product) = self { Some(product.content) } else { None }
     }
 }
 
 impl From<Value> for Product {
     fn from(value: Value) -> Self {
-        Self { content: value.content(), value: Some(value), log: None, is_saved: false }
+        let content = value.full_content();
+        Self { value: Some(value), ..content.into() }
     }
 }
 
-impl From<Content> for Product {
-    fn from(content: Content) -> Self {
-        Self { content, value: None, log: None, is_saved: false }
+impl From<FullContent> for Product {
+    fn from(content: FullContent) -> Self {
+        Self { content, value: None, log: None, is_saved: false, _claim: None }
     }
 }

@@ -26,6 +26,7 @@
 //! ```
 
 mod data;
+mod disk;
 mod file;
 mod handle;
 mod job;
@@ -44,7 +45,7 @@ mod status;
 mod store;
 
 pub use self::data::{Checksum, Content, Type, Value};
-pub use self::file::{GraphFile, Mount, Notice};
+pub use self::file::{GraphFile, GraphFileOptions, Mount, Notice};
 pub use self::handle::{Edit, Graph, GraphBuilder, Watch};
 pub use self::pins::Pins;
 pub use self::plan::{

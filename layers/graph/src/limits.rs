@@ -8,7 +8,11 @@ pub(super) const MAX_NAME: usize = 200;
 pub(super) const MAX_PATH: usize = 64;
 /// Levels in a JSON or YAML value, which are parsed and dropped by recursion.
 pub(super) const MAX_NESTING: usize = 127;
-/// Bytes in one value. A value is held in memory whole; larger data is the members of a deep one.
+/// Bytes that the aliases of one YAML stream may stand for, which stops one that multiplies.
+pub(super) const MAX_ALIASED: usize = 256 << 20;
+/// Bytes that each key and value counts as there, beyond its text.
+pub(super) const YAML_NODE_WEIGHT: usize = 32;
+/// Bytes in a value that is parsed, sent or held in memory. A file that is only copied has no limit.
 pub(super) const MAX_VALUE: usize = 1 << 30;
 /// Members of a deep value.
 pub(super) const MAX_MEMBERS: usize = 1_000_000;
@@ -23,8 +27,18 @@ pub(super) const MAX_JOBS: usize = 1024;
 /// Causes that are listed for a void cell.
 pub(super) const MAX_CAUSES: usize = 16;
 
+/// Bytes past which a file is hashed and copied a piece at a time, and is mapped instead of read.
+pub(super) const STREAMED: u64 = 16 << 20;
+/// Bytes in one such piece. It is a multiple of every page size, and fits a core's cache.
+pub(super) const CHUNK: usize = 256 << 10;
+/// Bytes of a graph file's inputs, and of one result's files, that are read into memory.
+pub(super) const HELD_BYTES: u64 = 32 << 20;
+
 /// MiB in a graph file, which is about a million items. Parsing takes many times that in memory.
 pub(super) const MAX_GRAPH_FILE: u64 = 128;
+
+/// Bytes in an input that an export writes out. It names a longer one by its path.
+pub(super) const MAX_EXPORTED_FILE: u64 = 16 << 20;
 
 /// How long a mount waits after a file is closed or renamed, since one save is often several steps.
 pub(super) const MOUNT_DELAY: Duration = Duration::from_millis(20);
@@ -40,6 +54,8 @@ pub(super) const MAX_VARIABLE: usize = 16 << 10;
 /// Bytes in all of a script's variables together. Linux usually allows 2 MiB for arguments and
 /// environment.
 pub(super) const MAX_VARIABLES: usize = 1 << 20;
+/// How long a cancelled script has between `SIGTERM` and `SIGKILL`.
+pub(super) const CLEAN_UP_TIME: Duration = Duration::from_secs(2);
 /// Bytes that are kept from the start of a job's log.
 pub(super) const LOG_HEAD: usize = 16 << 10;
 /// Bytes that are kept from the end of a job's log, where the error usually is.
@@ -78,6 +94,8 @@ pub(super) const MAX_WORKERS: usize = 4096;
 /// Workers that a job is given to, one after another, if they die. It is few because the job may be
 /// what kills them.
 pub(super) const WORKER_TRIES: usize = 2;
+/// Bytes of input files that go to a peer with one job. They are all in memory meanwhile.
+pub(super) const MAX_SENT: u64 = 4 << 30;
 /// Graphs that a job passes through, its origin included.
 pub(super) const MAX_ROUTE: usize = 8;
 /// How long Redis may take over a command, or a peer to say whether it has room.
@@ -93,7 +111,6 @@ pub(super) const TIMEOUT_BACKOFF: Duration = Duration::from_secs(60);
 #[cfg(feature = "redis")]
 pub(super) const SHARED_PIECE: usize = 1 << 20;
 /// Bytes in the longest value that goes into Redis, which holds everything in memory.
-#[cfg(feature = "redis")]
 pub(super) const MAX_SHARED: usize = 64 << 20;
 /// How long Redis keeps a key, so that one with no eviction policy does not grow for ever.
 #[cfg(feature = "redis")]

@@ -11,12 +11,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use ringport_wire::Result;
 use smallvec::SmallVec;
 
-use super::data::{Checksum, Content, Digest, Path, Type, Value};
+use super::data::{Checksum, Digest, FullContent, Path, Type, Value};
 use super::pins::Pins;
+
+/// The pin that tells a script which member of a folder it runs for.
+pub(super) const MEMBER: &str = "MEMBER";
 
 /// A pure computation, and the digest that identifies it.
 pub(super) struct Operation {
-    digest: Checksum,
+    pub(super) digest: Checksum,
     pub(super) action: Action,
 }
 
@@ -44,6 +47,8 @@ pub(super) struct Join {
     pub(super) inchannels: Vec<Path>,
     pub(super) has_schema: bool,
     pub(super) is_deep: bool,
+    /// Whether a deep inchannel becomes a folder within the cell.
+    pub(super) nests: bool,
 }
 
 /// What a transformer does.
@@ -91,11 +96,12 @@ impl Identity {
 
 impl Operation {
     pub(super) fn read(read: Read) -> Arc<Self> {
-        let mut digest = Digest::new("read 1");
+        let mut digest = Digest::new("read 2");
         digest.add(read.path.to_string()).add(type_name(read.to));
         digest.add(if read.is_canonical { "canonical" } else { "" });
         if let Some(join) = &read.join {
-            digest.add([join.has_authored, join.has_schema, join.is_deep].map(u8::from));
+            digest
+                .add([join.has_authored, join.has_schema, join.is_deep, join.nests].map(u8::from));
             join.inchannels.iter().for_each(|path| _ = digest.add(path.to_string()));
         }
         Arc::new(Self { digest: digest.finish(), action: Action::Read(read) })
@@ -121,19 +127,29 @@ impl Operation {
     }
 
     /// The key under which the result for these inputs is cached.
-    pub(super) fn key(&self, inputs: impl Iterator<Item = Content>) -> Checksum {
-        key(&self.digest, inputs)
+    pub(super) fn key(&self, inputs: impl Iterator<Item = FullContent>) -> Checksum {
+        // A script's own text is not run as a file, so its executable bit does not count.
+        let script = match &self.action {
+            Action::Work(work) => work.pins.len(),
+            Action::Read(_) => usize::MAX,
+        };
+        key(
+            &self.digest,
+            inputs
+                .enumerate()
+                .map(|(index, it)| it.executable(it.is_executable && index != script)),
+        )
     }
 
     /// The result for `input`, if it can be known without reading any bytes.
-    pub(super) fn shortcut(&self, input: Content) -> Option<Content> {
+    pub(super) fn shortcut(&self, input: FullContent) -> Option<FullContent> {
         let Action::Read(Read { path, to, is_canonical, join: None }) = &self.action else {
             return None;
         };
         let kind = to.unwrap_or(input.kind);
         let keeps_bytes = kind == input.kind || kind == Type::Bytes;
         (path.is_empty() && keeps_bytes && !(*is_canonical && kind.has_layout()))
-            .then_some(Content { kind, ..input })
+            .then_some(input.retyped(kind))
     }
 
     /// Whether a change to the first input at `path` can change the result.
@@ -165,10 +181,10 @@ impl PartialEq for Operation {
 
 /// The cache key of the operation `digest` on `inputs`. The digest is BLAKE3's key, so that hashing
 /// one input takes one compression.
-pub(super) fn key(digest: &Checksum, inputs: impl Iterator<Item = Content>) -> Checksum {
+pub(super) fn key(digest: &Checksum, inputs: impl Iterator<Item = FullContent>) -> Checksum {
     let mut bytes = SmallVec::<[u8; 256]>::new();
     for input in inputs {
-        bytes.push(input.kind as u8);
+        bytes.push(input.kind as u8 | u8::from(input.is_executable) << 7);
         bytes.extend_from_slice(input.checksum.as_bytes());
     }
     digest.keyed(&bytes)

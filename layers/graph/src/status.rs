@@ -121,6 +121,18 @@ pub enum Event<'a> {
     Started {
         /// The first of the cells that want it.
         cell: &'a str,
+        /// Why it runs again, such as which pins have changed since the cell's job last ran. That
+        /// takes a [folder](super::GraphBuilder::folder). It is not escaped.
+        reason: Option<&'a str>,
+    },
+    /// Its code, or a reactor's, has printed something. What a job prints on a peer or a worker
+    /// comes when it ends.
+    #[non_exhaustive]
+    Printed {
+        /// As at its start.
+        cell: &'a str,
+        /// They may end in the middle of a line, and are not escaped.
+        bytes: &'a [u8],
     },
     /// Its code has ended.
     #[non_exhaustive]

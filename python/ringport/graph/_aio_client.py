@@ -12,7 +12,7 @@ from .._opening import AsyncClosing, Opening
 from .._options import ClientOptions
 from ._base import BaseClient, BaseWatch
 from ._status import CellInfo, Status, cells_of, status_of
-from ._values import Value
+from ._values import Value, decoded, wrapped
 
 T = TypeVar("T")
 
@@ -50,6 +50,21 @@ class Client(BaseClient[sessions.Client], AsyncClosing):
         """Follows `accessor` from its present state on. A wrong one fails at the first read."""
         return Watch(self._native.watch(accessor), raw=raw)
 
+    @overload
+    async def authored(
+        self, accessor: str, *, raw: Literal[True], timeout: float | None = None
+    ) -> Value: ...
+    @overload
+    async def authored(
+        self, accessor: str, *, raw: bool = False, timeout: float | None = None
+    ) -> Any: ...
+    async def authored(
+        self, accessor: str, *, raw: bool = False, timeout: float | None = None
+    ) -> Any:
+        """What `accessor` has been set to, even if its cell is pending or breaks its schema."""
+        value = await finish(self._native.authored(accessor), timeout)
+        return wrapped(value) if raw else decoded(value)
+
     async def set(self, accessor: str, value: object, *, timeout: float | None = None) -> None:
         """Sets a cell, or a path in one. Unless the cell is writable, that takes an admin."""
         await self.commit({accessor: value}, timeout=timeout)
@@ -86,8 +101,18 @@ class Client(BaseClient[sessions.Client], AsyncClosing):
         return cells_of(await finish(self._native.cells(), timeout))
 
     async def log(self, cell: str, *, timeout: float | None = None) -> str:
-        """What the job that gave a cell its value or its failure printed. It is not escaped."""
+        """What the job that gave a cell its value or its failure printed, or what its running job
+        has printed so far. It is not escaped.
+        """
         return await finish(self._native.log(cell), timeout)
+
+    async def force(self, cell: str, *, timeout: float | None = None) -> None:
+        """Runs the job of `cell` again, whatever is stored for it. It takes an admin."""
+        await finish(self._native.force(cell), timeout)
+
+    async def export(self, timeout: float | None = None) -> str:
+        """The graph as a graph file, with the values that its cells have now. It takes an admin."""
+        return await finish(self._native.export(), timeout)
 
     async def retry(self, cell: str, *, timeout: float | None = None) -> int:
         """Clears the failures that make `cell` void, and returns how many. It takes an admin."""

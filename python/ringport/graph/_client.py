@@ -10,7 +10,7 @@ from .._errors import VoidError
 from .._options import ClientOptions
 from ._base import BaseClient, BaseWatch
 from ._status import CellInfo, Status, cells_of, status_of
-from ._values import Value
+from ._values import Value, decoded, wrapped
 
 T = TypeVar("T")
 
@@ -43,6 +43,19 @@ class Client(BaseClient[sessions.Client]):
     def watch(self, accessor: str, *, raw: bool = False) -> Watch[Any]:
         """Follows `accessor` from its present state on. A wrong one fails at the first read."""
         return Watch(self._native.watch(accessor), raw=raw)
+
+    @overload
+    def authored(
+        self, accessor: str, *, raw: Literal[True], timeout: float | None = None
+    ) -> Value: ...
+    @overload
+    def authored(
+        self, accessor: str, *, raw: bool = False, timeout: float | None = None
+    ) -> Any: ...
+    def authored(self, accessor: str, *, raw: bool = False, timeout: float | None = None) -> Any:
+        """What `accessor` has been set to, even if its cell is pending or breaks its schema."""
+        value = self._native.authored(accessor).wait(timeout)
+        return wrapped(value) if raw else decoded(value)
 
     def set(self, accessor: str, value: object, *, timeout: float | None = None) -> None:
         """Sets a cell, or a path in one. Unless the cell is writable, that takes an admin."""
@@ -80,8 +93,18 @@ class Client(BaseClient[sessions.Client]):
         return cells_of(self._native.cells().wait(timeout))
 
     def log(self, cell: str, *, timeout: float | None = None) -> str:
-        """What the job that gave a cell its value or its failure printed. It is not escaped."""
+        """What the job that gave a cell its value or its failure printed, or what its running job
+        has printed so far. It is not escaped.
+        """
         return self._native.log(cell).wait(timeout)
+
+    def force(self, cell: str, *, timeout: float | None = None) -> None:
+        """Runs the job of `cell` again, whatever is stored for it. It takes an admin."""
+        self._native.force(cell).wait(timeout)
+
+    def export(self, timeout: float | None = None) -> str:
+        """The graph as a graph file, with the values that its cells have now. It takes an admin."""
+        return self._native.export().wait(timeout)
 
     def retry(self, cell: str, *, timeout: float | None = None) -> int:
         """Clears the failures that make `cell` void, and returns how many. It takes an admin."""

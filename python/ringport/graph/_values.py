@@ -94,7 +94,7 @@ def encoded(value: Any) -> _native.Value:
         case bool():
             return _native.Value(_json(value), "bool")
         case int():
-            return _native.Value(_json(value), "int")
+            return _native.Value(_json(value), "int" if -(2**63) <= value < 2**63 else "json")
         case float():
             return _native.Value(_json(value), "float")
         case Mapping() if any(map(_is_opaque, value.values())):

@@ -86,6 +86,21 @@ impl Graph {
         Operation::new(async move |_| client.retry_async(&cell).await)
     }
 
+    fn force(&self, cell: String) -> Operation {
+        let client = self.0.clone();
+        Operation::new(async move |_| client.force_async(&cell).await)
+    }
+
+    fn authored(&self, accessor: String) -> Operation {
+        let client = self.0.clone();
+        Operation::new(async move |_| client.authored_async(&accessor).await.map(Value))
+    }
+
+    fn export(&self) -> Operation {
+        let client = self.0.clone();
+        Operation::new(async move |_| client.export_async().await)
+    }
+
     fn register(&self, name: String, version: String) -> Operation {
         let client = self.0.clone();
         Operation::on_thread(move || client.register(&name, &version).map(Worker::new))

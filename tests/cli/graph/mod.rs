@@ -1,10 +1,16 @@
 //! `ringport graph`, on files.
 
+mod choosing;
+mod each;
+mod ending;
 mod file;
+mod folders;
 mod inspect;
+mod large;
 mod outputs;
 mod run;
 mod stamps;
+mod values;
 mod watch;
 
 use std::fs;

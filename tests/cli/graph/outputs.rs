@@ -24,17 +24,20 @@ fn an_output_is_replaced_whole_and_only_when_it_has_changed() {
 }
 
 #[test]
-fn a_file_that_somebody_else_wrote_is_spared_until_it_is_moved_away() {
+fn a_file_that_somebody_else_wrote_fails_the_run_until_it_is_moved_or_overwritten() {
     let home = project(COPY);
     for value in ["2", "3"] {
         home.save("out/n.txt", "mine");
         let options = ["-q", &format!("--set=n={value}")];
-        home.graph("run", &options).fails(0, &["warning", "n.txt", "move or delete"]);
+        home.graph("run", &options).fails(1, &["n.txt", "move or delete", "--overwrite"]);
         assert_eq!(home.read("out/n.txt").unwrap(), "mine");
         home.remove("out/n.txt");
         home.graph("run", &options).text();
         assert_eq!(home.read("out/n.txt").unwrap(), value);
     }
+    home.save("out/n.txt", "mine");
+    home.graph("run", &["-q", "--overwrite"]).text();
+    assert_eq!(home.read("out/n.txt").unwrap(), "1");
 }
 
 #[test]
@@ -49,7 +52,7 @@ fn the_record_moves_with_its_project_and_has_a_version() {
     fs::write(record.path(), r#"{"format": 2, "files": []}"#).unwrap();
     new.graph("run", &["-q"]).fails(1, &["format 2", "upgrade"]);
     fs::write(record.path(), "damaged").unwrap();
-    new.graph("run", &["-q"]).fails(0, &["warning"]);
+    new.graph("run", &["-q"]).fails(1, &["--overwrite"]);
     assert_eq!(new.read("out/n.txt").unwrap(), "2");
 }
 
@@ -84,12 +87,49 @@ fn a_link_stays_a_link_and_a_folder_in_the_way_is_an_error() {
 }
 
 #[test]
-fn a_two_way_file_keeps_its_form_until_its_value_changes() {
+fn a_two_way_file_with_a_schema_keeps_its_form() {
     let home = project("cells.c = { file = 'c.yaml', output = 'c.yaml', schema = {} }");
     let original = "\u{feff}# A comment.\r\nb:   1\r\na: 2\r\n";
     home.write("c.yaml", original);
     home.graph("run", &["-q"]).text();
     assert_eq!(home.read("c.yaml").unwrap(), original);
     home.graph("run", &["-q", "--set=c.a=3"]).text();
-    assert_eq!(home.read("c.yaml").unwrap(), "a: 3\nb: 1\n");
+    assert_eq!(home.read("c.yaml").unwrap(), original.replace('2', "3"));
+}
+
+#[test]
+fn an_output_that_has_no_value_is_a_failure() {
+    let home = project("cells.n = { type = 'int', output = 'n.txt' }");
+    let ended = home.graph("run", &["-q"]);
+    assert_eq!(ended.status.code(), Some(1));
+    assert_has(&ended.stderr, &["an output is not written"]);
+}
+
+#[test]
+fn a_folder_that_was_half_written_at_a_kill_is_completed_with_any_value() {
+    const FILES: usize = 600;
+    let home = project(&format!(
+        "cells.n.value = 0\n[transformers.site]\ninputs = ['n']\noutput = 'site'\n\
+         shell = 'mkdir RESULT; for i in {{1..{FILES}}}; do printf $n > RESULT/$i; done'"
+    ));
+    let count = |value: &str| {
+        let files = fs::read_dir(home.path().join("site")).unwrap().flatten();
+        files.filter(|it| fs::read_to_string(it.path()).is_ok_and(|text| text == value)).count()
+    };
+    home.graph("run", &["-q"]).text();
+    // A kill may come too late, so it is tried until one has hit the middle.
+    let mut number = 0;
+    eventually("a kill between two files", || {
+        number += 1;
+        let mut running = home.start_graph("run", &["-q", &format!("--set=n={number}")]);
+        let value = number.to_string();
+        while home.read("site/1").as_ref() != Some(&value) {
+            assert!(running.child.try_wait().unwrap().is_none_or(|status| status.success()));
+        }
+        drop(running);
+        (count(&value) < FILES).then_some(())
+    });
+    home.graph("run", &["-q", "--set=n=999999"]).text();
+    assert_eq!(count("999999"), FILES);
+    assert_eq!(fs::read_dir(home.path().join("site")).unwrap().count(), FILES);
 }

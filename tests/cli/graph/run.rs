@@ -46,12 +46,11 @@ fn a_setting_is_parsed_by_its_type_before_any_job_starts() {
     assert_eq!(home.computes("echo", &[word], 1), " $(false) = 'x'\n");
     let paths =
         [word, "--set=config.name=new", "--set=config.sizes[1]=[3]", r#"--set=config."a=b"="7""#];
-    assert_eq!(home.computes("config", &paths, 0), r#"{"a=b":"7","name":"new","sizes":[1,[3]]}"#);
+    assert_eq!(home.computes("config", &paths, 0), r#"{"name":"new","sizes":[1,[3]],"a=b":"7"}"#);
     assert_eq!(home.computes("members.a", &[word, "--set=members.b=2"], 0), "kept");
 
     let mistakes = [
         ("--set=config=old", 1, "invalid JSON"),
-        ("--set=config.n=18446744073709551617", 1, "over 64 bits"),
         ("--set=wrod=1", 1, "the nearest is `word`"),
         ("--set=echo=1", 1, "it is computed"),
         ("--set=word.x=1", 1, "has no paths"),
@@ -158,13 +157,13 @@ fn a_terminal_gets_a_bar_and_a_last_newline() {
 fn the_example_counts_each_day_once() {
     let home = Home::new();
     let example = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/traffic");
-    for name in ["graph.toml", "settings.yaml", "count.awk", "each-day.sh", "logs"] {
+    for name in ["graph.toml", "settings.yaml", "count.awk", "logs"] {
         let mut copy = home.program("cp");
         assert!(copy.args(["-r", &format!("{example}/{name}"), "."]).status().unwrap().success());
     }
     let heading = "# Busiest pages\n\n| page | hits | errors |\n|---|---|---|\n";
     let report = format!("{heading}| / | 5 | 0 |\n| /search | 4 | 1 |\n| /cart | 3 | 1 |\n");
-    assert_eq!(home.computes("report", &[], 7), report);
+    assert_eq!(home.computes("report", &[], 5), report);
     assert_eq!(home.read("report.md").unwrap(), report);
 
     home.write("settings.yaml", "top: 3 # only a comment\ntitle: 'Busiest pages'");
@@ -173,7 +172,7 @@ fn the_example_counts_each_day_once() {
         "logs/2026-03-05.log",
         "192.0.2.1 - - [05/Mar/2026:09:00:00 +0000] \"GET / HTTP/1.1\" 503 1\n",
     );
-    let top = home.computes("report", &["--set=settings.top=1"], 5);
+    let top = home.computes("report", &["--set=settings.top=1"], 3);
     assert_eq!(top, format!("{heading}| / | 6 | 1 |\n"));
     assert_has(&home.graph("run", &["--set=settings.top=0"]).stderr, &["breaks its schema", "top"]);
 }

@@ -85,6 +85,32 @@ fn folders_links_and_scripts_are_followed() {
 }
 
 #[test]
+fn every_hop_of_a_link_is_followed() {
+    let home = project(
+        "cells.data.file = 'data'\ncells.tree.file = 'tree'\n[transformers.all]\n\
+         inputs = ['data', 'tree']\nshell = 'cat data tree/* > RESULT'\noutput = 'all'",
+    );
+    for (name, text) in [("v1/data", "1"), ("v2/data", "2"), ("far/away", "a"), ("tree/z", "")] {
+        home.save(name, text);
+    }
+    let point = |link: &str, target: &str| {
+        symlink(target, home.path().join("pointing")).unwrap();
+        fs::rename(home.path().join("pointing"), home.path().join(link)).unwrap();
+    };
+    point("far/current", "../v1");
+    point("data", "far/current/data");
+    point("tree/link", "../far/away");
+    let _running = watch(&home, &[]);
+    home.await_file("all", "1a");
+    point("far/current", "../v2");
+    home.await_file("all", "2a");
+    home.save("v2/data", "3");
+    home.await_file("all", "3a");
+    home.save("far/away", "b");
+    home.await_file("all", "3b");
+}
+
+#[test]
 fn an_edited_output_is_spared_and_written_once_it_is_deleted() {
     let home = project(UPPER);
     let running = watch(&home, &[]);
@@ -116,7 +142,7 @@ END'''
     home.write("c.json", r#"{"a": 1, "b": 1}"#);
     let running = watch(&home, &["--set=c.a=9"]);
     home.save("c.json", r#"{"a": 2, "b": 2}"#);
-    home.await_file("out", r#"{"a":9,"b":2}"#);
+    home.await_file("out", r#"{"a": 9, "b": 2}"#);
     home.save("graph.toml", format!("\n\n{}", graph.replace(r#"from = "c""#, r#"from = "c.a""#)));
     home.await_file("out", "9");
     eventually("rest", || running.stderr().split_once("read `graph.toml`")?.1.find("watching"));

@@ -20,12 +20,21 @@ pub(super) fn record(release: &Path) {
 }
 
 #[test]
-fn stored_results_and_failures_are_used_and_no_job_runs() {
+fn stored_results_and_failures_are_used_and_only_a_wrong_one_runs_again() {
     for release in releases() {
         let ended = project(&release).run(&[&RUN[..], &["--print", "report"]].concat());
-        assert_has(&ended.stderr, &["0 jobs ran, 6 cached", "out of fruit"]);
+        let mut report = fs::read_to_string(release.join("report.txt")).unwrap();
+        let mut summary = "0 jobs ran, 6 cached";
+        if release.ends_with("0.1.0") {
+            // That release gave the job `report` its keys sorted.
+            let list = r#""list":{"words":"apple\nfig\npear\n"}"#;
+            let moved = report.replace(&format!("{list},"), "");
+            report = moved.replace(r#""Fruit""#, &format!(r#""Fruit",{list}"#));
+            summary = "1 job ran, 5 cached";
+        }
+        assert_has(&ended.stderr, &[summary, "out of fruit"]);
         assert!(!ended.stderr.contains("WARN"), "{}", ended.stderr);
-        assert_eq!(ended.stdout, fs::read(release.join("report.txt")).unwrap());
+        assert_eq!(ended.stdout, report.as_bytes());
     }
 }
 

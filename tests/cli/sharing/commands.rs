@@ -31,6 +31,32 @@ fn graph(served: &Served, line: &str) -> Ended {
 }
 
 #[test]
+fn a_string_is_set_as_typed_and_what_was_set_is_read_in_spite_of_the_schema() {
+    let checked = "[cells.c]\nvalue = { v = '3.9', n = 1 }\nschema.properties.n.maximum = 5";
+    on_both_links(checked, |served, db| {
+        let run = |action: &str, rest: &str| graph(served, &format!("{action} {db} {rest}"));
+        run("set", "c.v=3.10 c.n=9 --token-file admin").text();
+        assert_has(&run("get", "c").stderr, &["breaks its schema"]);
+        assert_eq!(run("get", "c --authored").text(), r#"{"v":"3.10","n":9}"#);
+        assert_eq!(run("get", "c.n --authored").text(), "9");
+    });
+}
+
+#[test]
+fn an_admin_forces_a_job_and_anybody_reads_its_log_as_it_runs() {
+    let counting = "transformers.t.shell = 'NOTE; echo busy; HOLD; wc -l < HOME/runs > RESULT'";
+    on_both_links(counting, |served, db| {
+        let client = connect(db, TOKEN);
+        eventually("the log", || client.log("t").ok().filter(|log| log == "busy\n"));
+        served.home.write("go", "");
+        assert_eq!(text(&client, "t"), "1\n");
+        graph(served, &format!("force {db} t --token-file admin")).text();
+        assert_eq!(text(&client, "t"), "2\n");
+        assert_fails(connect(&served.entries[1], TOKEN).force("t"), Code::Denied, "admin");
+    });
+}
+
+#[test]
 fn set_takes_values_from_words_files_and_stdin() {
     on_both_links(GRAPH, |served, db| {
         let run = |action: &str, rest: &str| graph(served, &format!("{action} {db} {rest}"));

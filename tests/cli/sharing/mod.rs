@@ -2,6 +2,7 @@
 
 mod clients;
 mod commands;
+mod export;
 mod journal;
 mod peers;
 mod redis;

@@ -187,6 +187,50 @@ fn bytes_that_no_store_here_has_come_from_a_peer() {
 }
 
 #[test]
+fn a_peer_is_asked_for_a_result_even_if_it_has_no_room_to_run_the_job() {
+    with_peer(QUICK, "--jobs 1", |Served { home, .. }, run| {
+        home.run(&words(&format!("{run} --state first"))).text();
+        let slow = fs::read_to_string(home.path().join("graph.toml")).unwrap();
+        let hold = HOLD.replace("HOME", &home.path().display().to_string());
+        home.write("slow.toml", slow.replace("echo done", &format!("{hold}; echo slow")));
+        let _filler = home.start(&words(&run.replace("graph.toml", "slow.toml")));
+        await_run(home, 1);
+        let second = home.run(&words(&format!("{run} --state second --print quick")));
+        assert_eq!((&*second.text(), runs(home).len()), ("done\n", 2));
+    });
+}
+
+#[test]
+fn a_peer_runs_equal_jobs_of_two_origins_once() {
+    with_peer(SLOW, "--jobs 2", |peer, run| {
+        let start = |state| peer.home.start(&words(&format!("{run} --state {state} --print slow")));
+        let mut origins = ["one", "two"].map(start);
+        await_run(&peer.home, 0);
+        let observer = peer.client(&peer.entries[0], "observer");
+        eventually("both origins to wait", || {
+            let sessions = observer.sessions().unwrap();
+            let waiting = sessions.iter().filter(|it| it.id != observer.session_id());
+            (waiting.filter(|it| !it.requests.is_empty()).count() == 2).then_some(())
+        });
+        peer.home.write("go", "");
+        origins.iter_mut().for_each(|origin| assert_eq!(origin.end().text(), "done\n"));
+        assert_eq!(runs(&peer.home).len(), 1);
+    });
+}
+
+#[test]
+fn a_program_stays_executable_to_a_peer_and_back() {
+    let graph = r#"
+        transformers.tool.shell = "NOTE; echo 'echo made' > RESULT; chmod +x RESULT"
+        transformers.use = { inputs = ["tool"], shell = "NOTE; ./tool > RESULT" }
+    "#;
+    with_peer(graph, "", |peer, run| {
+        assert_eq!(peer.home.run(&words(&format!("{run} --print use"))).text(), "made\n");
+        assert!(runs(&peer.home).iter().map(|run| run.1).eq([peer.server.child.id(); 2]));
+    });
+}
+
+#[test]
 fn a_peer_that_is_paused_does_not_hold_up_a_cancel() {
     with_peer(SLOW, "", |peer, run| {
         let mut origin = peer.home.start(&words(run));

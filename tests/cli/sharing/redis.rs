@@ -1,9 +1,12 @@
 //! Processes that share nothing but a Redis, which is private to the test.
 
-use std::net::TcpListener;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::process::Command;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
 
 use super::*;
 
@@ -131,6 +134,52 @@ fn work_goes_on_with_one_warning_when_redis_refuses_is_full_or_is_down() {
     assert_warns_once(redis.compute(LOG_IN), "maxmemory", 3);
     redis.process = None;
     assert_warns_once(redis.compute(LOG_IN), "refused", 3);
+}
+
+/// Passes connections on to `port`, and returns its own. When `failovers` grows, the connections
+/// from before stay open and carry nothing, as those to a machine that is gone.
+fn forward(port: &str, failovers: &Arc<AtomicU32>) -> u16 {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let own = listener.local_addr().unwrap().port();
+    let (target, failovers) = (format!("127.0.0.1:{port}"), Arc::clone(failovers));
+    thread::spawn(move || {
+        for near in listener.incoming().flatten() {
+            let (far, born) = (TcpStream::connect(&target).unwrap(), failovers.load(Relaxed));
+            for ends in [[&near, &far], [&far, &near]] {
+                let [mut from, mut to] = ends.map(|end| end.try_clone().unwrap());
+                let (failovers, mut bytes) = (Arc::clone(&failovers), [0; 4096]);
+                thread::spawn(move || {
+                    while let Ok(len @ 1..) = from.read(&mut bytes) {
+                        if failovers.load(Relaxed) == born {
+                            let _ = to.write_all(&bytes[..len]);
+                        }
+                    }
+                });
+            }
+        }
+    });
+    own
+}
+
+#[test]
+fn connections_that_went_silent_while_idle_cost_no_result() {
+    let job = |n| {
+        format!("transformers.t{n} = {{ inputs = ['n'], shell = 'NOTE; echo {n} > RESULT' }}\n")
+    };
+    let graph = (0..4).map(job).collect::<String>() + "cells.n.value = 0";
+    let Some(redis) = Redis::start(&graph) else { return };
+    assert_eq!(redis.run(&format!("{LOG_IN} --set n=1")).1, 4);
+    let failovers = Arc::default();
+    let cache = format!("--cache redis://127.0.0.1:{} {LOG_IN}", forward(&redis.port, &failovers));
+    let mut server = redis.home.start(&words(&format!("serve db --graph graph.toml -j4 {cache}")));
+    server.await_line("listening on ");
+    let client = connect(&redis.home.address_of("db"), TOKEN);
+    client.settle().unwrap();
+    assert_eq!(runs(&redis.home).len(), 8);
+
+    failovers.fetch_add(1, Relaxed);
+    client.set("n", 1).and_then(|()| client.settle()).unwrap();
+    assert_eq!((runs(&redis.home).len(), &*server.stderr()), (8, ""));
 }
 
 #[test]

@@ -42,8 +42,8 @@ fn keys_and_records_are_those_of_the_specification() -> Result<()> {
             &[b"work 1", b"text", &one, b"x", b"shell", b"A", b"b"],
             &[(2, b"[1]"), (0, b"echo no; exit 3")],
         ),
-        key(&[b"read 1", b".a", b"", b""], &[(2, large)]),
-        key(&[b"read 1", b"", b"", b"", &[1, 0, 0], b".b"], &[(2, large), (5, b"42")]),
+        key(&[b"read 2", b".a", b"", b""], &[(2, large)]),
+        key(&[b"read 2", b"", b"", b"", &[1, 0, 0, 0], b".b"], &[(2, large), (5, b"42")]),
     ];
     let file = |key: &str| folder.path().join(format!("results/{}/{key}", &key[..2]));
     for key in &keys[..2] {
@@ -56,5 +56,28 @@ fn keys_and_records_are_those_of_the_specification() -> Result<()> {
     files.sort();
     assert_eq!(files, keys.map(|key| file(&key)));
     assert_eq!(fs::read(folder.path().join("format")).unwrap(), b"ringport graph store 1\n");
+    Ok(())
+}
+
+#[test]
+fn of_the_records_of_release_0_1_0_only_that_of_a_program_is_not_used() -> Result<()> {
+    let folder = tempfile::tempdir().unwrap();
+    let compute = || -> Result<_> {
+        let graph = Graph::builder().folder(folder.path()).open()?;
+        graph.add("plain", Transformer::shell("echo words > RESULT"))?;
+        graph.add("tool", Transformer::shell("echo '#!/bin/sh' > RESULT; chmod +x RESULT"))?;
+        graph.settle();
+        Ok((graph.stats().ran, graph.get("tool")?.is_executable()))
+    };
+    assert_eq!(compute()?, (2, true));
+    for file in stored(folder.path(), "results") {
+        let record = fs::read_to_string(&file).unwrap();
+        let (fields, _) = record.lines().nth(1).unwrap().split_once(r#","executable":"#).unwrap();
+        let key = blake3::Hash::from_hex(file.file_name().unwrap().as_encoded_bytes()).unwrap();
+        let body = format!("{fields}}}\n");
+        let seal = blake3::keyed_hash(key.as_bytes(), body.as_bytes());
+        fs::write(file, format!("{seal}\n{body}")).unwrap();
+    }
+    assert_eq!([compute()?, compute()?], [(1, true), (0, true)]);
     Ok(())
 }

@@ -40,7 +40,10 @@ fn the_environment_is_what_is_declared_and_counts_in_the_key() -> Result<()> {
         let script = Script::new("echo $MODE $(compgen -e | sort) > RESULT").env("MODE", mode);
         graph.add("job", Transformer::shell(script))?;
         let found = graph.get("job")?;
-        assert_eq!(found.as_str()?, format!("{mode} HOME LC_ALL MODE PATH PWD SHLVL TMPDIR\n"));
+        assert_eq!(
+            found.as_str()?,
+            format!("{mode} HOME LC_ALL MODE PATH PWD RINGPORT_JOB SHLVL TMPDIR\n")
+        );
     }
     let script = Transformer::shell("true").input("BASH_ENV", Value::from("x"));
     assert_refused(graph.add("job", script), "a variable that the script relies on");

@@ -66,8 +66,8 @@ fn layout_and_comments_rerun_nothing() -> Result<()> {
         (
             Type::Json,
             r#"{"a":1,"b":[2]}"#,
-            "{\n  \"b\": [ 2 ],\n  \"a\": 1\n}",
-            r#"{"a":1,"b":[3]}"#,
+            "{\n  \"a\": 1,\n  \"b\": [ 2 ]\n}",
+            r#"{"b":[2],"a":1}"#,
         ),
         (Type::Yaml, "a: 1 # one\nb: [2]", "# new\na:   1\nb:\n  - 2\n", "a: 1\nb: ['2']"),
     ] {

@@ -1,4 +1,4 @@
-//! Shell jobs from a graph file, beside make: all of them, and then none.
+//! Shell jobs from a graph file, beside make: all of them, none, and one.
 //!
 //! Each job copies its own input file through `bash -euo pipefail`. make has its built-in rules
 //! off, which is its fastest. Both work on the disk that holds `$TMPDIR`.
@@ -7,7 +7,8 @@ use std::fmt::Write;
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
@@ -21,7 +22,7 @@ const RERUNS: usize = 9;
 
 pub fn run(runner: &BenchRunner, report: &mut Report) -> Result<()> {
     let ringport = super::command()?;
-    let mut times: [Vec<[f64; 2]>; 2] = Default::default();
+    let mut times: [Vec<[f64; 2]>; 3] = Default::default();
     for _ in 0..ROUNDS {
         let folder = tempfile::tempdir()?;
         let folder = folder.path();
@@ -41,15 +42,27 @@ pub fn run(runner: &BenchRunner, report: &mut Report) -> Result<()> {
         times[0].push(both()?);
         (0..RERUNS).try_for_each(|_| both().map(|pair| times[1].push(pair)))?;
 
-        let last = JOBS - 1;
+        for edit in 0..RERUNS {
+            // make goes by times, so the edit must be later than the last run's outputs.
+            thread::sleep(Duration::from_millis(20));
+            fs::write(folder.join(format!("in/{edit}")), format!("edit {edit}"))?;
+            times[2].push(both()?);
+        }
+
+        let last = RERUNS - 1;
         let printed =
             ours(&["--print", &format!("out{last}")]).current_dir(folder).output()?.stdout;
         let made = fs::read(folder.join(format!("out/{last}")))?;
-        ensure!(printed == made && made == last.to_string().as_bytes(), "a result is wrong");
+        ensure!(printed == made && made == format!("edit {last}").as_bytes(), "a result is wrong");
     }
     let mut rows = Vec::new();
-    for ((key, what), times) in
-        [("first", "every job runs"), ("rerun", "nothing has changed")].into_iter().zip(times)
+    for ((key, what), times) in [
+        ("first", "every job runs"),
+        ("rerun", "nothing has changed"),
+        ("edit", "one input is edited"),
+    ]
+    .into_iter()
+    .zip(times)
     {
         let [ours, make] = [0, 1].map(|who| median(times.iter().map(|pair| pair[who])));
         rows.push(vec![what.into(), report::time(ours), report::time(make)]);

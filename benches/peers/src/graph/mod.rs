@@ -2,6 +2,7 @@
 
 pub mod cells;
 pub mod jobs;
+pub mod large;
 pub mod watch;
 
 use std::env;

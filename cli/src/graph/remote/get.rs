@@ -24,6 +24,10 @@ pub(in crate::graph) struct Options {
     #[arg(long)]
     checksum: bool,
 
+    /// Write what it has been set to, even if the cell is pending or breaks its schema
+    #[arg(long, conflicts_with = "timeout")]
+    authored: bool,
+
     /// Fail if it is still pending after this long [default: no limit]
     #[arg(long, value_name = "TIME", value_parser = positive_duration)]
     timeout: Option<Duration>,
@@ -34,8 +38,13 @@ pub(in crate::graph) struct Options {
 
 pub(in crate::graph) fn run(options: &Options) -> Outcome {
     let Options { accessor, .. } = options;
-    let mut watch = connect(&options.connection, &options.address)?.watch(accessor);
-    match (watch.next_value_timeout(options.timeout.unwrap_or(Duration::MAX)), watch.status()) {
+    let client = connect(&options.connection, &options.address)?;
+    let mut watch = client.watch(accessor);
+    let value = match options.authored {
+        true => client.authored(accessor),
+        false => watch.next_value_timeout(options.timeout.unwrap_or(Duration::MAX)),
+    };
+    match (value, watch.status()) {
         (Ok(value), _) if options.checksum => output::line(value.checksum()),
         (Ok(value), _) => output::values([value]),
         (Err(error), Status::Void(causes)) => {

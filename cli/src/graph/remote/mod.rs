@@ -1,5 +1,7 @@
 //! The actions of `ringport graph` on a graph that a server hosts.
 
+pub(super) mod export;
+pub(super) mod force;
 pub(super) mod get;
 pub(super) mod retry;
 pub(super) mod set;

@@ -19,7 +19,8 @@ const MAX_FILE: u64 = 1 << 30;
 
 const NOTES: &str = "\
 All of it is one change, made whole or not at all. A value is parsed as its cell's type. At a path \
-it is JSON if it parses as that, and otherwise a string.
+it is JSON if it parses as that, and otherwise a string. In place of a string, a number or a \
+boolean stays a string.
 
 Examples:
   ringport graph set db n=5 config.name=test --wait
@@ -82,9 +83,10 @@ pub(in crate::graph) fn run(options: &Options) -> Outcome {
 
     let client = connect(&options.connection, &options.address)?;
     let mut edit = options.unset.iter().fold(Edit::new(), |edit, accessor| edit.unset(accessor));
-    edit = texts
-        .iter()
-        .fold(edit, |edit, (accessor, text)| edit.set(accessor, value_from_text(accessor, text)));
+    edit = texts.iter().fold(edit, |edit, (accessor, text)| match parent(accessor) {
+        Some(_) => edit.set_text(accessor, text),
+        None => edit.set(accessor, Value::text(text)),
+    });
     for (accessor, path) in &files {
         edit = edit.set(accessor, value_from_file(&client, accessor, read(path)?));
     }
@@ -100,23 +102,6 @@ pub(in crate::graph) fn run(options: &Options) -> Outcome {
 /// The cell of an accessor that has a path.
 fn parent(accessor: &str) -> Option<&str> {
     accessor.split_once(['.', '[']).map(|(cell, _)| cell)
-}
-
-/// The value for `text` from the command line. At a path, it is JSON if it parses as that.
-fn value_from_text(accessor: &str, text: &str) -> Value {
-    use serde_json::Value::{Bool, Number, String};
-    if parent(accessor).is_none() {
-        return Value::text(text);
-    }
-    // A member of a deep cell keeps its type, so that a string gets no quotes there.
-    let value = match serde_json::from_str(text) {
-        Ok(String(string)) => Some(string.into()),
-        Ok(Bool(truth)) => Some(truth.into()),
-        Ok(Number(number)) if text.contains(['.', 'e', 'E']) => number.as_f64().map(Value::from),
-        Ok(Number(number)) if number.is_i64() => number.as_i64().map(Value::from),
-        _ => Value::text(text).convert(Type::Json).ok(),
-    };
-    value.unwrap_or_else(|| text.into())
 }
 
 /// The value for the `bytes` of a file. A whole cell or a member of a deep cell gets them as they

@@ -1,9 +1,14 @@
 //! Bytes that are cheap to share.
 
+use std::fs::File;
+use std::io;
 use std::ops::Deref;
 use std::sync::Arc;
 
+use memmap2::{Mmap, UncheckedAdvice};
 use ringport_ipc::Blob;
+
+use crate::limits::{CHUNK, STREAMED};
 
 /// Bytes that a buffer holds without an allocation.
 const SHORT: usize = 22;
@@ -15,6 +20,35 @@ pub(crate) enum Buffer {
     Heap(Arc<Vec<u8>>),
     /// Memory that other processes can map.
     Shared(Blob),
+    /// A file of the graph's own, whose pages take memory only once they are read.
+    Mapped(Arc<Mmap>),
+}
+
+#[expect(unsafe_code, reason = "mapping a file")]
+impl Buffer {
+    /// Maps a file that no program writes to any more: one in the state folder, or one with no name.
+    pub(crate) fn map(file: &File) -> io::Result<Self> {
+        // SAFETY: Such a file is only ever replaced or unlinked, which leaves its pages as they are.
+        Ok(Self::Mapped(Arc::new(unsafe { Mmap::map(file) }?)))
+    }
+
+    /// The bytes in pieces. The pages of a mapped piece are given back when the next is asked for.
+    pub(crate) fn chunks(&self) -> impl Iterator<Item = &[u8]> {
+        self[..].chunks(CHUNK).enumerate().map(move |(index, chunk)| {
+            if let (Self::Mapped(map), Some(last)) = (self, index.checked_sub(1)) {
+                // SAFETY: The mapping is shared and read-only, so its pages read the same afterwards.
+                let _ = unsafe {
+                    map.unchecked_advise_range(UncheckedAdvice::DontNeed, last * CHUNK, CHUNK)
+                };
+            }
+            chunk
+        })
+    }
+
+    /// What it counts as in a budget of memory.
+    pub(crate) fn weight(&self) -> usize {
+        if let Self::Mapped(_) = self { STREAMED as usize } else { self.len() }
+    }
 }
 
 impl From<&[u8]> for Buffer {
@@ -47,6 +81,7 @@ impl Deref for Buffer {
             Self::Short(len, bytes) => &bytes[..usize::from(*len)],
             Self::Heap(bytes) => bytes,
             Self::Shared(blob) => blob,
+            Self::Mapped(map) => map,
         }
     }
 }

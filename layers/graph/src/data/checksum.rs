@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::ops::Deref;
 use std::str::FromStr;
 
 use ringport_wire::{Error, Result};
@@ -36,6 +37,14 @@ impl Checksum {
         &self.0
     }
 
+    pub(crate) fn to_hex(self) -> impl Deref<Target = str> {
+        blake3::Hash::from_bytes(self.0).to_hex()
+    }
+
+    pub(crate) fn from_bytes(hash: [u8; 32]) -> Self {
+        Self(hash)
+    }
+
     /// The checksum of `bytes` under this one as the key.
     pub(crate) fn keyed(&self, bytes: &[u8]) -> Self {
         Self(*blake3::keyed_hash(&self.0, bytes).as_bytes())
@@ -55,7 +64,7 @@ impl Hash for Checksum {
 
 impl fmt::Display for Checksum {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&blake3::Hash::from_bytes(self.0).to_hex())
+        f.pad(&self.to_hex())
     }
 }
 
@@ -100,6 +109,43 @@ impl FromStr for Content {
     fn from_str(text: &str) -> Result<Self> {
         let (kind, checksum) = text.split_once(':').unwrap_or(("bytes", text));
         Ok(Self { kind: kind.parse()?, checksum: checksum.parse()? })
+    }
+}
+
+/// A [`Content`], and whether the bytes are executable as a file. This is what identifies a value
+/// inside the graph.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct FullContent {
+    pub(crate) kind: Type,
+    pub(crate) checksum: Checksum,
+    pub(crate) is_executable: bool,
+}
+
+impl FullContent {
+    pub(crate) fn new(kind: Type, checksum: Checksum) -> Self {
+        Self { kind, checksum, is_executable: false }
+    }
+
+    /// The same bytes as another type. Only bytes and text can be executable.
+    pub(crate) fn retyped(self, kind: Type) -> Self {
+        let is_executable = self.is_executable && matches!(kind, Type::Bytes | Type::Text);
+        Self { kind, is_executable, ..self }
+    }
+
+    pub(crate) fn executable(self, is_executable: bool) -> Self {
+        Self { is_executable, ..self }.retyped(self.kind)
+    }
+}
+
+impl From<Content> for FullContent {
+    fn from(Content { kind, checksum }: Content) -> Self {
+        Self::new(kind, checksum)
+    }
+}
+
+impl From<FullContent> for Content {
+    fn from(FullContent { kind, checksum, .. }: FullContent) -> Self {
+        Self { kind, checksum }
     }
 }
 

@@ -2,8 +2,8 @@
 
 use ringport_wire::Result;
 
-use super::json::{self, Tree};
-use super::{Load, Manifest, Type, Value, invalid, yaml};
+use super::tree::{Numeric, Object};
+use super::{Load, Manifest, Tree, Type, Utf8Check, Value, invalid, json, yaml};
 
 pub(crate) fn convert(value: &Value, to: Type, load: Load<'_>) -> Result<Value> {
     use Type::{Bool, Bytes, Deep, Float, Int, Json, Str, Text, Yaml};
@@ -11,15 +11,24 @@ pub(crate) fn convert(value: &Value, to: Type, load: Load<'_>) -> Result<Value> 
     let converted = || match (value.kind(), to) {
         (from, to) if from == to => Ok(value.clone()),
         (_, Bytes) => same_bytes(Ok(())),
+        (_, Text) if Utf8Check::passes(value.buffer().chunks()) => same_bytes(Ok(())),
         (_, Text) | (Int | Float | Bool, Str) => same_bytes(value.as_str().map(drop)),
-        (Bytes | Text, Json) => same_bytes(json::check(value.as_bytes())),
+        (Bytes | Text, Json) => same_bytes(json::parse(value.as_bytes()).map(drop)),
         (Bytes | Text, Yaml) => same_bytes(yaml::check(value.as_str()?)),
-        (Bytes | Text, Str) => Ok(without_line_end(value.as_str()?).into()),
+        (Bytes | Text, Str) => {
+            Value::check_len(value.as_bytes().len() as u64)?;
+            Ok(without_line_end(value.as_str()?).into())
+        }
         (Bytes | Text, Deep) => from_tree(&json::parse(value.as_bytes())?, Deep),
         (_, Int | Float | Bool) if !value.kind().has_layout() => scalar(value.as_str()?, to),
         _ => from_tree(&to_tree(value, load)?, to),
     };
     converted().map_err(|error| error.context(format!("cannot convert {} to {to}", value.kind())))
+}
+
+/// `text` as the source of a value of this type. A `str` is taken to the letter.
+pub(crate) fn from_text(text: &str, kind: Type) -> Result<Value> {
+    if kind == Type::Str { Ok(text.into()) } else { Value::text(text).convert(kind) }
 }
 
 /// The one way of writing what `value` means. Its checksum is the semantic checksum.
@@ -33,16 +42,22 @@ pub(crate) fn canonical(value: Value) -> Result<Value> {
 
 /// What `value` is as a part of a JSON document.
 pub(crate) fn to_tree(value: &Value, load: Load<'_>) -> Result<Tree> {
+    Value::check_len(value.as_bytes().len() as u64)?;
     match value.kind() {
         Type::Bytes | Type::Text | Type::Str => Ok(value.as_str()?.into()),
+        // A float that is not finite has another spelling than in JSON.
+        Type::Float if matches!(value.as_bytes(), b"inf" | b"-inf") => Ok(Tree::Number(
+            if value.as_bytes() == b"inf" { f64::INFINITY } else { f64::NEG_INFINITY }.into(),
+        )),
         Type::Json | Type::Int | Type::Float | Type::Bool => json::parse(value.as_bytes()),
         Type::Yaml => yaml::parse(value.as_str()?),
         Type::Deep => {
             let members = Manifest::of(value)?.into_iter().map(|(name, member)| {
                 let tree = to_tree(&load(member)?, load);
-                tree.map_err(|error| error.context(format!("`{name}`"))).map(|tree| (name, tree))
+                tree.map_err(|error| error.context(format!("`{name}`")))
+                    .map(|tree| (name.into(), tree))
             });
-            members.collect::<Result<_>>().map(Tree::Object)
+            members.collect::<Result<Object>>().map(Tree::from)
         }
     }
 }
@@ -52,24 +67,27 @@ pub(crate) fn from_tree(tree: &Tree, to: Type) -> Result<Value> {
         (_, Type::Json) => json::write(tree),
         (_, Type::Yaml) => yaml::write(tree),
         (Tree::Object(map), Type::Deep) => {
-            let members = map.iter().map(|(name, member)| Ok((name, natural(member)?)));
+            let members = map.iter().map(|(name, member)| Ok((&**name, natural(member)?)));
             Value::deep(members.collect::<Result<Vec<_>>>()?)
         }
         (_, Type::Deep) | (Tree::Null | Tree::Array(_) | Tree::Object(_), _) => {
-            Err(invalid(format!("the value is {}", json::describe(tree))))
+            Err(invalid(format!("the value is {}", tree.describe())))
         }
         (Tree::String(text), _) => scalar(text, to),
-        (other, _) => scalar(&other.to_string(), to),
+        (Tree::Number(number), Type::Str) => Ok(number.as_written().into()),
+        (other, _) => scalar(&json::compact(other), to),
     }
 }
 
 /// A part of a JSON document as the type that fits it, so that a string loses its quotes.
 pub(crate) fn natural(tree: &Tree) -> Result<Value> {
     let value = match tree {
-        Tree::String(text) => Some(text.as_str().into()),
+        Tree::String(text) => Some((&**text).into()),
         Tree::Bool(truth) => Some((*truth).into()),
-        Tree::Number(number) if number.is_f64() => number.as_f64().map(Value::from),
-        Tree::Number(number) => number.as_i64().map(Value::from),
+        Tree::Number(number) => match number.value {
+            Numeric::Int(int) => Some(int.into()),
+            _ => number.as_float().map(Value::from),
+        },
         _ => None,
     };
     value.map_or_else(|| json::write(tree), Ok)

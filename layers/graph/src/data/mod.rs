@@ -7,7 +7,11 @@ mod deep;
 mod draft;
 pub(super) mod json;
 mod kind;
+mod layout;
+mod patch;
 mod path;
+mod tree;
+mod utf8;
 mod value;
 mod yaml;
 
@@ -16,17 +20,20 @@ use std::borrow::Cow;
 use ringport_wire::{Code, Error, Result};
 
 pub(super) use self::buffer::Buffer;
-pub(super) use self::checksum::{ByChecksum, Digest};
+pub(super) use self::checksum::{ByChecksum, Digest, FullContent};
 pub use self::checksum::{Checksum, Content};
-pub(super) use self::convert::{canonical, convert, from_tree, natural, to_tree};
-pub(super) use self::deep::Manifest;
-pub(super) use self::draft::{Change, Draft};
+pub(super) use self::convert::{canonical, convert, from_text, from_tree, natural, to_tree};
+pub(super) use self::deep::{Manifest, may_be_program};
+pub(super) use self::draft::{Change, Draft, guess_from_text};
 pub use self::kind::Type;
+pub(super) use self::patch::Document;
 pub(super) use self::path::{Path, Step, check_name, split_accessor};
+pub(super) use self::tree::{Number, Object, Tree};
+pub(super) use self::utf8::Utf8Check;
 pub use self::value::Value;
 
 /// Finds the value of a deep value's member.
-pub(super) type Load<'a> = &'a dyn Fn(Content) -> Result<Value>;
+pub(super) type Load<'a> = &'a dyn Fn(FullContent) -> Result<Value>;
 
 pub(super) fn invalid(message: impl Into<Cow<'static, str>>) -> Error {
     Error::new(Code::Invalid, message)

@@ -10,7 +10,7 @@ use ringport_wire::{Code, Error, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Buffer, Checksum, Content, Load, Manifest, Type, invalid, json};
+use super::{Buffer, Checksum, Content, FullContent, Load, Manifest, Tree, Type, invalid, json};
 use crate::limits::MAX_VALUE;
 
 /// Immutable bytes of some [`Type`]. A clone shares them.
@@ -28,7 +28,7 @@ use crate::limits::MAX_VALUE;
 /// ```
 #[derive(Clone)]
 pub struct Value {
-    content: Content,
+    content: FullContent,
     buffer: Buffer,
     /// Those members of a deep value that travel with it.
     members: Option<Arc<BTreeMap<Checksum, Buffer>>>,
@@ -45,9 +45,12 @@ impl Value {
         Self::of(Type::Text, text.into().into_bytes())
     }
 
-    /// `value` as JSON. To keep JSON as it is written, [`convert`](Self::convert) a text.
+    /// `value` as JSON. Fields and keys keep their order, but those of a `HashMap` are sorted.
+    ///
+    /// `serde_json::json!` sorts keys itself. To keep JSON as it is written,
+    /// [`convert`](Self::convert) a text.
     pub fn json<T: Serialize + ?Sized>(value: &T) -> Result<Self> {
-        let tree = serde_json::to_value(value)
+        let tree = Tree::of(value)
             .map_err(|cause| invalid(format!("cannot write the value as JSON: {cause}")))?;
         json::write(&tree)
     }
@@ -74,6 +77,21 @@ impl Value {
 
     /// The type and the checksum.
     pub fn content(&self) -> Content {
+        self.content.into()
+    }
+
+    /// Whether it is executable as a pin of a script, and as an output.
+    pub fn is_executable(&self) -> bool {
+        self.content.is_executable
+    }
+
+    /// The same value, marked as executable or not. Only `bytes` and `text` can be.
+    #[must_use]
+    pub fn executable(self, is_executable: bool) -> Self {
+        Self { content: self.content.executable(is_executable), ..self }
+    }
+
+    pub(crate) fn full_content(&self) -> FullContent {
         self.content
     }
 
@@ -109,7 +127,7 @@ impl Value {
 
     /// The names and checksums of a deep value's members, in the order of the names.
     pub fn members(&self) -> Result<Vec<(String, Content)>> {
-        Ok(Manifest::of(self)?.into_iter().collect())
+        Ok(Manifest::of(self)?.into_iter().map(|(name, it)| (name, it.into())).collect())
     }
 
     /// One member of a deep value that has its members with it, as one that was just made does.
@@ -120,23 +138,23 @@ impl Value {
 
     /// The same for an entry of [`members`](Self::members), without reading the names again.
     pub fn member_with(&self, content: Content) -> Result<Self> {
-        self.carried(content)
+        self.carried(content.into())
     }
 
     /// A value of type `kind`. The caller vouches that `bytes` are of this type.
     pub(crate) fn of(kind: Type, bytes: impl Into<Buffer>) -> Self {
         let buffer = bytes.into();
-        Self::known(Content { kind, checksum: Checksum::of(&buffer) }, buffer)
+        Self::known(FullContent::new(kind, Checksum::of(&buffer)), buffer)
     }
 
     /// A value that is not hashed again. The caller vouches for its type and its checksum.
-    pub(crate) fn known(content: Content, buffer: Buffer) -> Self {
+    pub(crate) fn known(content: FullContent, buffer: Buffer) -> Self {
         Self { content, buffer, members: None }
     }
 
     /// The same bytes under another type.
     pub(crate) fn retyped(&self, kind: Type) -> Self {
-        Self::known(Content { kind, ..self.content }, self.buffer.clone())
+        Self::known(self.content.retyped(kind), self.buffer.clone())
     }
 
     /// The same deep value, with the bytes of these members travelling with it.
@@ -156,7 +174,7 @@ impl Value {
     }
 
     /// A member that travels with this value.
-    pub(crate) fn carried(&self, member: Content) -> Result<Self> {
+    pub(crate) fn carried(&self, member: FullContent) -> Result<Self> {
         match self.members.as_ref().and_then(|members| members.get(&member.checksum)) {
             Some(buffer) => Ok(Self::known(member, buffer.clone())),
             None => Self::not_carried(member),
@@ -164,7 +182,7 @@ impl Value {
     }
 
     /// A [`Load`] that always fails, for where there is no store.
-    pub(crate) fn not_carried(_: Content) -> Result<Self> {
+    pub(crate) fn not_carried(_: FullContent) -> Result<Self> {
         let message =
             "this deep value holds only its members' checksums; read a member by its path";
         Err(Error::new(Code::NotFound, message))
@@ -173,15 +191,20 @@ impl Value {
     pub(crate) fn decode_with<T: DeserializeOwned>(&self, load: Load<'_>) -> Result<T> {
         let decoded = match self.kind() {
             Type::Json | Type::Int | Type::Float | Type::Bool => {
-                serde_json::from_slice(&self.buffer)
+                serde_json::from_slice(&self.buffer).or_else(|cause| {
+                    // The cause may be a number that `serde_json` does not read.
+                    let tree = super::to_tree(self, load).ok();
+                    tree.and_then(|tree| T::deserialize(&tree).ok()).ok_or(cause)
+                })
             }
-            _ => serde_json::from_value(super::to_tree(self, load)?),
+            _ => T::deserialize(&super::to_tree(self, load)?),
         };
         decoded.map_err(|cause| invalid(format!("cannot decode the {}: {cause}", self.kind())))
     }
 
+    /// Refuses a value that takes too much memory.
     pub(crate) fn check_size(&self) -> Result<()> {
-        self.buffers().try_for_each(|(_, buffer)| Self::check_len(buffer.len() as u64))
+        self.buffers().try_for_each(|(_, buffer)| Self::check_len(buffer.weight() as u64))
     }
 
     pub(crate) fn check_len(len: u64) -> Result<()> {
@@ -189,8 +212,9 @@ impl Value {
             return Ok(());
         }
         let message = format!(
-            "a value of {len} bytes is over the limit of {MAX_VALUE}; split it into the members of \
-             a deep value"
+            "a value of {len} bytes is over the limit of {MAX_VALUE} for one that is parsed, sent or \
+             held in memory; keep it in files as bytes or text, or split it into the members of a \
+             deep value"
         );
         Err(Error::new(Code::TooLarge, message))
     }
@@ -230,7 +254,7 @@ conversions! {
 /// Values are equal when their types and bytes are.
 impl PartialEq for Value {
     fn eq(&self, other: &Self) -> bool {
-        self.content == other.content
+        self.content() == other.content()
     }
 }
 

@@ -3,11 +3,11 @@
 //! Folders are watched, never files: an editor that saves by rename replaces the file.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::{Wake, Waker};
 use std::time::Instant;
-use std::{fs, io, mem};
 
 use notify::event::{AccessKind, AccessMode, ModifyKind};
 use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
@@ -16,6 +16,7 @@ use ringport_ipc::host::{ReservedStdio, SignalMask};
 use ringport_wire::{Code, Error, Result};
 
 use super::inputs::overlapping;
+use crate::disk::{Filter, Found, links, walk};
 use crate::limits::{MOUNT_DELAY, MOUNT_MAX_DELAY, MOUNT_WRITE_DELAY};
 
 /// What has happened since the last look. Each set is bounded by what is followed.
@@ -122,6 +123,8 @@ pub(super) struct PathWatcher {
     graph_folder: PathBuf,
     /// Each path that is followed, and the folders that are watched for it.
     followed: BTreeMap<PathBuf, BTreeSet<PathBuf>>,
+    /// What counts below each of those paths.
+    filters: BTreeMap<PathBuf, Vec<Filter>>,
 }
 
 impl PathWatcher {
@@ -136,12 +139,14 @@ impl PathWatcher {
             collector: Arc::clone(collector),
             graph_folder: graph_folder.into(),
             followed: BTreeMap::new(),
+            filters: BTreeMap::new(),
         })
     }
 
     /// Follows these paths and no others. A new one is reported as changed, since it was read
     /// before it was watched.
-    pub(super) fn follow(&mut self, paths: BTreeSet<PathBuf>) -> Result<()> {
+    pub(super) fn follow(&mut self, filters: BTreeMap<PathBuf, Vec<Filter>>) -> Result<()> {
+        let paths: BTreeSet<_> = filters.keys().cloned().collect();
         let mut unused = BTreeSet::new();
         self.followed.retain(|path, folders| {
             if !paths.contains(path) {
@@ -156,7 +161,9 @@ impl PathWatcher {
             !leading.is_empty()
         });
 
-        let new = paths.into_iter().filter(|path| !self.followed.contains_key(path)).collect();
+        let new =
+            paths.into_iter().filter(|path| self.filters.get(path) != filters.get(path)).collect();
+        self.filters = filters;
         let renewed = self.renew(&new);
         let mut state = lock(&self.collector.state);
         if !new.is_empty() {
@@ -170,8 +177,7 @@ impl PathWatcher {
     pub(super) fn renew(&mut self, paths: &BTreeSet<PathBuf>) -> Result<()> {
         let (mut watched, mut outcome) = (BTreeSet::new(), Ok(()));
         for path in paths {
-            let (mut folders, mut places) = (BTreeSet::new(), vec![path.clone()]);
-            places.extend(real(path).filter(|real| real != path));
+            let mut folders = BTreeSet::new();
             let mut watch = |folder: &Path| {
                 folders.insert(folder.to_owned());
                 if watched.insert(folder.to_owned())
@@ -181,22 +187,32 @@ impl PathWatcher {
                     outcome = Err(refusal(folder, &cause));
                 }
             };
-            for place in &places {
-                lock(&self.collector.state)
-                    .places
-                    .entry(place.clone())
-                    .or_default()
-                    .insert(path.clone());
-                // From the top down, so that a folder which appears meanwhile is seen.
-                let above: Vec<_> = place.ancestors().skip(1).collect();
-                let top = above.iter().position(|it| *it == self.graph_folder);
-                let top = top.or_else(|| above.iter().position(|it| it.is_dir())).unwrap_or(0);
-                above.iter().take(top + 1).rev().filter(|it| is_real(it)).for_each(|it| watch(it));
-            }
-            let mut inside: Vec<_> = places.pop().filter(|it| it.is_dir()).into_iter().collect();
-            while let Some(folder) = inside.pop() {
-                watch(&folder);
-                inside.extend(subfolders(&folder).unwrap_or_default());
+            let follow = |link: &Path, watch: &mut dyn FnMut(&Path)| {
+                let links::Route { links, end } = links::route(link);
+                for place in links.into_iter().chain([end]) {
+                    let around = folders_around(&place, &self.graph_folder);
+                    lock(&self.collector.state)
+                        .places
+                        .entry(place)
+                        .or_default()
+                        .insert(path.clone());
+                    around.iter().for_each(|folder| watch(folder));
+                }
+            };
+            follow(path, &mut watch);
+            for filter in self.filters.get(path).into_iter().flatten().filter(|_| path.is_dir()) {
+                // Whoever reads the folder reports what stops this.
+                let _ = walk(path, filter, |found| {
+                    match found {
+                        Found::Folder(folder) => watch(folder),
+                        // A link to a folder around it is not a part of the input, and nor is that folder.
+                        Found::Link(link)
+                            if link.canonicalize().is_ok_and(|it| link.starts_with(it)) => {}
+                        Found::Link(link) => follow(link, &mut watch),
+                        _ => {}
+                    }
+                    Ok(())
+                });
             }
             self.followed.insert(path.clone(), folders);
         }
@@ -204,24 +220,13 @@ impl PathWatcher {
     }
 }
 
-/// Where `path` leads, or will when it exists.
-fn real(path: &Path) -> Option<PathBuf> {
-    path.ancestors().find_map(|above| {
-        let (real, rest) = (above.canonicalize().ok()?, path.strip_prefix(above).ok()?);
-        Some(real.components().chain(rest.components()).collect())
-    })
-}
-
-/// Whether `folder` is its own canonical path. Only those are watched, since a folder that is
-/// watched under two names reports under only one.
-fn is_real(folder: &Path) -> bool {
-    folder.canonicalize().is_ok_and(|real| real == folder)
-}
-
-fn subfolders(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let entries = fs::read_dir(folder)?.flatten();
-    let folders = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-    Ok(folders.map(|entry| entry.path()).collect())
+/// The folders to watch for a change to `place`. They go from the top down, so that a folder which
+/// appears meanwhile is seen.
+fn folders_around(place: &Path, graph_folder: &Path) -> Vec<PathBuf> {
+    let above: Vec<_> = place.ancestors().skip(1).collect();
+    let top = above.iter().position(|it| *it == graph_folder);
+    let top = top.or_else(|| above.iter().position(|it| it.is_dir())).unwrap_or(0);
+    above.iter().take(top + 1).rev().map(|it| it.to_path_buf()).collect()
 }
 
 fn refusal(folder: &Path, cause: &notify::Error) -> Error {

@@ -3,16 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
+use ringport_common::sync::lock;
 use ringport_wire::{Error, Result};
 
 use super::changes::{ChangeCollector, PathWatcher, PendingChanges};
 use super::outputs::{Output, state_folder};
-use super::{GraphFile, Notice};
+use super::{GraphFile, Notice, export, listing};
 use crate::data::invalid;
-use crate::handle::{Graph, Watch};
+use crate::handle::{ContentWatch, Graph};
 use crate::plan::Plan;
+use crate::status::{Reason, Status};
 
 /// The state of a mount's thread, which reads changed files and writes changed outputs.
 pub(super) struct MountThread {
@@ -21,7 +22,7 @@ pub(super) struct MountThread {
     collector: Arc<ChangeCollector>,
     watcher: PathWatcher,
     /// The outputs, by cell. One with no watch is written as soon as it is ready, changed or not.
-    outputs: BTreeMap<String, (Output, Option<Watch>)>,
+    outputs: BTreeMap<String, (Output, Option<ContentWatch>)>,
     /// While the edited graph file has a mistake, the files that only the edited version names.
     /// They are followed too, since the mistake may be in one of them.
     awaited: BTreeSet<PathBuf>,
@@ -39,19 +40,21 @@ impl MountThread {
     ) -> Result<Self> {
         check_state(&graph, &file)?;
         let mut watcher = PathWatcher::new(&collector, &file.files.folder)?;
-        watcher.follow(file.files.paths().collect())?;
+        watcher.follow(file.files.paths())?;
         graph.replace(file.plan())?;
         let (outputs, awaited, troubles) = Default::default();
         let mut mount_thread =
             Self { graph, file, collector, watcher, outputs, awaited, troubles, observer };
         mount_thread.renew_outputs();
+        mount_thread.note_files();
         // A journal may have restored a value that is older than an edit made since the last run.
         for (cell, (output, _)) in &mut mount_thread.outputs {
             if mount_thread.file.files.is_two_way(cell)
                 && !mount_thread.graph.starts_with_write_back(cell)
             {
-                let known = output.last_written.load()?;
-                if !known.is_empty() && known != mount_thread.file.files.inputs[cell].sums {
+                let (known, _) = output.last_written.load()?;
+                let on_disk = &mount_thread.file.files.inputs[cell].on_disk.listing;
+                if !known.is_empty() && !listing::has_same_bytes(&known, on_disk) {
                     reset(&mount_thread.graph, &mount_thread.file, cell)?;
                 }
             }
@@ -70,6 +73,13 @@ impl MountThread {
             }
             cells.iter().for_each(|cell| self.write(cell));
         }
+        self.file.files.hashes.save();
+    }
+
+    /// Keeps what the graph and its exports may need of the files as they have just been read.
+    fn note_files(&self) {
+        self.file.hold_inputs();
+        *lock(&self.graph.core().exporter) = Some(export::exporter(&self.file.files));
     }
 
     /// Takes everything that has changed as one change to the graph.
@@ -85,6 +95,14 @@ impl MountThread {
                 if let Ok(Some(is_as_first)) = refreshed {
                     edited.push((cell.clone(), is_as_first));
                     taken.insert(path.clone());
+                } else if refreshed.is_ok()
+                    && matches!(self.graph.status(&cell), Ok(Status::Void(_)))
+                {
+                    // A job may have looked for its bytes in the middle of a save that changed nothing.
+                    let _ = self
+                        .graph
+                        .core()
+                        .act(|it| it.machine.retry(Some(&cell), |why| why == Reason::Lost));
                 }
                 let kept = format!("`{cell}` keeps its value");
                 self.report_trouble(path, refreshed.err().map(|error| error.context(kept)));
@@ -97,6 +115,9 @@ impl MountThread {
         if !edited.is_empty() {
             let applied = self.apply(&edited);
             self.report_trouble(&graph_folder, applied.err());
+        }
+        if !taken.is_empty() {
+            self.note_files();
         }
         taken
             .iter()
@@ -125,10 +146,10 @@ impl MountThread {
             self.file = file;
             Ok(has_changed)
         });
-        let followed: BTreeSet<_> = self.file.files.paths().collect();
-        self.awaited = named.difference(&followed).cloned().collect();
-        self.troubles.retain(|path, _| followed.contains(path));
-        let watched = self.watcher.follow(&followed | &self.awaited);
+        let followed = self.file.files.paths();
+        self.awaited = named.keys().filter(|path| !followed.contains_key(*path)).cloned().collect();
+        self.troubles.retain(|path, _| followed.contains_key(path));
+        let watched = self.watcher.follow(named.into_iter().chain(followed).collect());
         let has_changed = matches!(taken, Ok(true));
         if has_changed {
             self.renew_outputs();
@@ -151,23 +172,22 @@ impl MountThread {
     fn write(&mut self, cell: &str) {
         let Some((output, watch)) = self.outputs.get_mut(cell) else { return };
         if watch.is_none() {
-            *watch = self.graph.watch(cell).ok();
+            *watch = ContentWatch::new(&self.graph, cell).ok();
         }
         let waker = self.collector.waker(cell);
-        let polled = watch.as_mut().map(|it| it.poll_next_value(&Context::from_waker(&waker)));
-        let Some(Poll::Ready(state)) = polled else { return };
+        let Some(state) = watch.as_mut().and_then(|it| it.poll(Some(&waker))) else { return };
         // Only a poll that finds nothing leaves the waker in place.
         waker.wake();
-        if let Ok(value) = state {
+        if let Ok(content) = state {
             let is_two_way = self.file.files.is_two_way(cell);
             let noted =
-                if is_two_way { self.graph.note_write_back(cell, value.content()) } else { Ok(()) };
+                if is_two_way { self.graph.note_write_back(cell, content.into()) } else { Ok(()) };
             let written =
-                noted.and_then(|()| self.file.write(&self.graph, output, &value, &self.observer));
+                noted.and_then(|()| self.file.write(&self.graph, output, content, &self.observer));
             // A two-way file's troubles as an input are kept under its path, so these need another
             // key.
             let subject = output.path.join(cell);
-            self.report_trouble(&subject, written.unwrap_or_else(Some));
+            self.report_trouble(&subject, written.err());
         }
     }
 
@@ -184,16 +204,18 @@ impl MountThread {
 /// Sets `cell` to its first value.
 fn reset(graph: &Graph, file: &GraphFile, cell: &str) -> Result<()> {
     let first = file.plan.get(cell).and_then(|item| item.definition.first_value());
-    first.map_or(Ok(()), |value| graph.set(cell, value.clone()))
+    let first = first.map_or_else(|| file.files.inputs[cell].saved_value(), |it| Ok(it.clone()))?;
+    graph.set(cell, first)
 }
 
 /// Refuses an input folder that holds the state folder. Every job would change that input, and so
 /// start another.
 fn check_state(graph: &Graph, file: &GraphFile) -> Result<()> {
     let Some(state) = state_folder(graph) else { return Ok(()) };
-    match file.files.inputs.iter().find(|(_, input)| state.starts_with(&input.path)) {
-        Some((cell, _)) => Err(invalid(format!(
-            "the state folder `{}` is in the folder that `{cell}` reads; put it elsewhere",
+    let input = file.files.input_affected_by(&state, None).filter(|input| state.starts_with(input));
+    match input.and_then(|input| file.files.cells_reading(input).pop()) {
+        Some(cell) => Err(invalid(format!(
+            "the state folder `{}` is in the folder that `{cell}` reads; put it elsewhere, or `exclude` it",
             state.display()
         ))),
         None => Ok(()),

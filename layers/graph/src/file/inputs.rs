@@ -1,27 +1,30 @@
-//! The files that a graph file names, and reading them as values.
+//! The files that a graph file names.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Bound::{Included, Unbounded};
 use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
 
-use ringport_common::text_file;
-use ringport_wire::{Code, Error, Result};
+use ringport_wire::Result;
 
-use super::last_written::{FileChecksums, sums};
+use super::hashes::Hashes;
+use super::reading::{Contents, InputReader, Request, load};
 use crate::data::{Type, Value, invalid};
-use crate::shell::files;
-
-const TEXT_EXTENSIONS: &str = "c cfg conf cpp css csv h html ini js jsonl log md ndjson py r rs rst \
-    sh sql svg tex toml ts tsv txt xml";
+use crate::disk::{Filter, SourceFile, hold, names};
+use crate::plan::Initial;
 
 /// The files that a graph file reads and writes. Every path is absolute.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct Files {
     pub(super) folder: PathBuf,
     pub(super) graph_file: PathBuf,
+    /// What the graph file says.
+    pub(super) text: Arc<str>,
     /// The graph file, and the scripts, schemas and constants that are a part of it.
     pub(super) parts: BTreeSet<PathBuf>,
+    /// Those files, by where the graph file names them.
+    pub(super) constants: BTreeMap<usize, Part>,
     /// The input files, by the name of their cell.
     pub(super) inputs: BTreeMap<String, InputFile>,
     /// The cell that is written to each output path.
@@ -31,71 +34,145 @@ pub(super) struct Files {
     pub(super) input_spellings: Vec<PathBuf>,
     /// The paths that are written, as the graph file spells them.
     pub(super) output_spellings: Vec<PathBuf>,
-    /// Each path that is read, and the cells whose file it is.
-    readers: BTreeMap<PathBuf, Vec<String>>,
+    pub(super) hashes: Hashes,
+    /// The source files of the item that is being read.
+    pub(super) new_sources: Vec<Arc<SourceFile>>,
+    reader: InputReader,
+    /// Each path that is read, and who reads it.
+    readers: BTreeMap<PathBuf, Vec<PathReader>>,
     /// While the graph file is read again, the inputs that it had.
     old: BTreeMap<String, InputFile>,
+}
+
+/// One use of a path that is read.
+#[derive(Clone)]
+struct PathReader {
+    /// `None` for a part of the graph file.
+    cell: Option<String>,
+    filter: Filter,
+}
+
+/// A file that is a part of the graph file.
+#[derive(Clone)]
+pub(super) struct Part {
+    pub(super) path: PathBuf,
+    pub(super) contents: Contents,
 }
 
 /// The file or folder of a cell.
 #[derive(Clone)]
 pub(super) struct InputFile {
-    pub(super) path: PathBuf,
-    /// The type that the graph file gives it.
-    kind: Option<Type>,
+    pub(super) request: Request,
+    /// What it had when it was last read or written.
+    pub(super) on_disk: Contents,
     /// The value as the user last saved it.
-    pub(super) value: Value,
-    /// The value as it was last read or written.
-    pub(super) on_disk: Value,
-    /// The checksums of the bytes on disk when they were last read or written.
-    pub(super) sums: FileChecksums,
+    pub(super) saved: Initial,
 }
 
 impl InputFile {
-    fn of(path: &Path, kind: Option<Type>, raw: Value, sums: FileChecksums) -> Result<Self> {
-        let value = interpret(path, raw, kind)?;
-        Ok(Self { path: path.into(), kind, on_disk: value.clone(), value, sums })
+    fn new(request: Request, on_disk: Contents) -> Self {
+        Self { request, saved: on_disk.first.clone(), on_disk }
+    }
+
+    /// The value that the user last saved, which is read now if it has not been.
+    pub(super) fn saved_value(&self) -> Result<Value> {
+        self.saved.value.clone().map_or_else(|| load(&self.on_disk.sources, self.saved.content), Ok)
     }
 
     /// Reads the file again. Returns `None` if it is as it was last read or written.
-    pub(super) fn reread(&self) -> Result<Option<Self>> {
-        let raw = read_raw(&self.path)?;
-        let sums = sums(&raw)?;
-        (sums != self.sums).then(|| Self::of(&self.path, self.kind, raw, sums)).transpose()
+    pub(super) fn reread(&self, hashes: &Hashes) -> Result<Option<Self>> {
+        let now = InputReader::new(hashes).read(&self.request)?;
+        Ok((now.listing != self.on_disk.listing).then(|| Self::new(self.request.clone(), now)))
     }
 }
 
 impl Files {
-    pub(super) fn beside(graph_file: &Path) -> io::Result<Self> {
+    /// `state` is the folder that keeps the checksums of files.
+    pub(super) fn beside(graph_file: &Path, state: Option<&Path>) -> io::Result<Self> {
         let file = std::path::absolute(graph_file)?;
         let folder = file.parent().unwrap_or(&file).canonicalize()?;
         let graph_file = folder.join(file.file_name().unwrap_or_default());
-        Ok(Self { folder, graph_file, ..Self::default() }.renewed())
+        let state = state.map(std::path::absolute).transpose()?;
+        let hashes = state.map(|state| Hashes::load(&state, &graph_file)).unwrap_or_default();
+        Ok(Self::new(folder, graph_file, hashes, BTreeMap::new()))
     }
 
     /// A fresh set for reading the graph file again, which reuses the inputs that are unchanged.
     pub(super) fn renewed(&self) -> Self {
-        let (folder, graph_file) = (self.folder.clone(), self.graph_file.clone());
-        let (parts, readers) = ([graph_file.clone()].into(), [(graph_file.clone(), vec![])].into());
-        let (input_spellings, old) = (vec![graph_file.clone()], self.inputs.clone());
-        Self { folder, graph_file, parts, input_spellings, readers, old, ..Self::default() }
+        Self::new(
+            self.folder.clone(),
+            self.graph_file.clone(),
+            self.hashes.clone(),
+            self.inputs.clone(),
+        )
+    }
+
+    fn new(
+        folder: PathBuf,
+        graph_file: PathBuf,
+        hashes: Hashes,
+        old: BTreeMap<String, InputFile>,
+    ) -> Self {
+        let (text, constants, inputs, outputs, output_spellings, new_sources) = Default::default();
+        Self {
+            parts: [graph_file.clone()].into(),
+            readers: [(
+                graph_file.clone(),
+                vec![PathReader { cell: None, filter: Filter::default() }],
+            )]
+            .into(),
+            input_spellings: vec![graph_file.clone()],
+            reader: InputReader::new(&hashes),
+            folder,
+            graph_file,
+            text,
+            constants,
+            inputs,
+            outputs,
+            output_spellings,
+            hashes,
+            new_sources,
+            old,
+        }
     }
 
     pub(super) fn forget_old(&mut self) {
         self.old.clear();
     }
 
-    /// Every path that is read or written.
-    pub(super) fn paths(&self) -> impl Iterator<Item = PathBuf> {
-        self.readers.keys().chain(self.outputs.keys()).cloned()
+    /// Every path that is read or written, with the filters of those who look below it.
+    pub(super) fn paths(&self) -> BTreeMap<PathBuf, Vec<Filter>> {
+        let written = self.outputs.keys().map(|path| (path.clone(), vec![Filter::default()]));
+        let read = self
+            .readers
+            .iter()
+            .map(|(path, all)| (path.clone(), all.iter().map(|it| it.filter.clone()).collect()));
+        written.chain(read).collect()
     }
 
     pub(super) fn cells_reading(&self, path: &Path) -> Vec<String> {
-        self.readers.get(path).cloned().unwrap_or_default()
+        self.readers.get(path).into_iter().flatten().filter_map(|it| it.cell.clone()).collect()
     }
 
     pub(super) fn is_two_way(&self, cell: &str) -> bool {
-        self.inputs.get(cell).is_some_and(|input| self.outputs.contains_key(&input.path))
+        self.inputs.get(cell).is_some_and(|input| self.outputs.contains_key(&input.request.path))
+    }
+
+    /// The input that a change at `path` would change, other than the file of `cell` itself.
+    pub(super) fn input_affected_by<'a>(
+        &'a self,
+        path: &'a Path,
+        cell: Option<&str>,
+    ) -> Option<&'a Path> {
+        let is_affected = |input: &Path, reader: &PathReader| match path.strip_prefix(input) {
+            Ok(below) if below.as_os_str().is_empty() => {
+                cell.is_none() || reader.cell.as_deref() != cell
+            }
+            Ok(below) => !reader.filter.excludes_all_of(&names::from_file(below.as_os_str())),
+            Err(_) => true,
+        };
+        let mut inputs = overlapping(&self.readers, path);
+        inputs.find(|(input, all)| all.iter().any(|it| is_affected(input, it))).map(|it| &**it.0)
     }
 
     /// `path` as the graph file would have it.
@@ -103,24 +180,39 @@ impl Files {
         path.strip_prefix(&self.folder).unwrap_or(path)
     }
 
-    /// The value of a file that is not a cell.
-    pub(super) fn part(&mut self, path: &str, kind: Option<Type>) -> Result<Value> {
-        let path = self.source(path, None)?;
-        self.parts.insert(path.clone());
-        interpret(&path, read_raw(&path)?, kind)
+    /// The contents of a file that is not a cell, which the graph file names at `offset`.
+    pub(super) fn part(
+        &mut self,
+        offset: usize,
+        path: &str,
+        kind: Option<Type>,
+        filter: Filter,
+    ) -> Result<&Contents> {
+        let request = self.request(path, None, kind, filter)?;
+        self.parts.insert(request.path.clone());
+        let contents = self.reader.read(&request)?;
+        self.new_sources.extend_from_slice(&contents.sources);
+        Ok(&self.constants.entry(offset).or_insert(Part { path: request.path, contents }).contents)
     }
 
-    /// The value of the file of `cell`.
-    pub(super) fn cell(&mut self, cell: &str, path: &str, kind: Option<Type>) -> Result<Value> {
-        let path = self.source(path, Some(cell))?;
+    /// The value of the file of `cell`. With `is_whole`, it has its bytes.
+    pub(super) fn cell(
+        &mut self,
+        cell: &str,
+        path: &str,
+        kind: Option<Type>,
+        filter: Filter,
+        is_whole: bool,
+    ) -> Result<Initial> {
+        let request = self.request(path, Some(cell), kind, filter)?;
         let input = match self.old.remove(cell) {
-            Some(old) if old.path == path && old.kind == kind => old,
-            _ => read_raw(&path)
-                .and_then(|raw| InputFile::of(&path, kind, raw.clone(), sums(&raw)?))?,
+            Some(old) if old.request == request => old,
+            _ => self.reader.read(&request).map(|contents| InputFile::new(request, contents))?,
         };
-        let value = input.value.clone();
+        self.new_sources.extend_from_slice(&input.on_disk.sources);
+        let first = if is_whole { input.saved_value()?.into() } else { input.saved.clone() };
         self.inputs.insert(cell.into(), input);
-        Ok(value)
+        Ok(first)
     }
 
     /// Notes that `cell` is written to `path`. Call it after all the inputs have been noted.
@@ -129,15 +221,16 @@ impl Files {
         if let Some((_, other)) = overlapping(&self.outputs, &path).next() {
             return Err(invalid(format!("`{written}` overlaps the output of `{other}`")));
         }
-        let is_own = |(input, cells): &(&PathBuf, &Vec<String>)| {
-            **input == path && cells[..] == [cell] && !self.parts.contains(&path)
-        };
-        if let Some((input, _)) = overlapping(&self.readers, &path).find(|it| !is_own(it)) {
+        if let Some(input) = self.input_affected_by(&path, Some(cell)) {
             return Err(invalid(format!(
                 "the output `{written}` would change `{}`, which the graph reads; write it \
-                 elsewhere, and use `from` to pass a value on",
+                 elsewhere or `exclude` it, and use `from` to pass a value on",
                 self.shorten(input).display()
             )));
+        }
+        // After a write back, the file no longer has the bytes that its cell started with.
+        if let Some(input) = self.inputs.get(cell).filter(|input| input.request.path == path) {
+            hold(&input.on_disk.sources);
         }
         self.output_spellings.push(self.folder.join(written));
         self.outputs.insert(path, cell.into());
@@ -145,17 +238,28 @@ impl Files {
     }
 
     /// Notes that the path `written` is read, by `cell` if it is a cell's file, and resolves it.
-    fn source(&mut self, written: &str, cell: Option<&str>) -> Result<PathBuf> {
+    fn request(
+        &mut self,
+        written: &str,
+        cell: Option<&str>,
+        kind: Option<Type>,
+        mut filter: Filter,
+    ) -> Result<Request> {
         let path = self.resolve(written);
-        if self.folder.starts_with(&path) {
-            return Err(invalid(format!(
-                "the folder `{written}` holds the graph file and its state; give the inputs a \
-                 folder of their own"
-            )));
+        if path.as_os_str().len() <= self.folder.as_os_str().len() && self.folder.starts_with(&path)
+        {
+            if filter.is_empty() {
+                return Err(invalid(format!(
+                    "the folder `{written}` holds the graph file and its state; give the inputs a \
+                     folder of their own, or choose them with `include`"
+                )));
+            }
+            filter.exclude(".ringport/")?;
         }
         self.input_spellings.push(self.folder.join(written));
-        self.readers.entry(path.clone()).or_default().extend(cell.map(String::from));
-        Ok(path)
+        let reader = PathReader { cell: cell.map(String::from), filter: filter.clone() };
+        self.readers.entry(path.clone()).or_default().push(reader);
+        Ok(Request { path, kind, filter })
     }
 
     /// Makes `path` absolute, with no `.` or `..`. A `..` after a symbolic link goes to the parent
@@ -184,38 +288,4 @@ pub(super) fn overlapping<'a, T>(
     let above = path.ancestors().skip(1).filter_map(|above| paths.get_key_value(above));
     let from_here = paths.range::<Path, _>((Included(path), Unbounded));
     above.chain(from_here.take_while(move |(below, _)| below.starts_with(path)))
-}
-
-/// A file as bytes, or a folder as a deep value of bytes.
-fn read_raw(path: &Path) -> Result<Value> {
-    files::read(path)?.ok_or_else(|| {
-        let cure = "a path is relative to the graph file";
-        Error::new(Code::NotFound, format!("there is no file `{}`; {cure}", path.display()))
-    })
-}
-
-/// What was read from `path`, as `kind` or as the type that its extension suggests.
-fn interpret(path: &Path, raw: Value, kind: Option<Type>) -> Result<Value> {
-    let is_folder = raw.kind() == Type::Deep;
-    let value = match kind.unwrap_or_else(|| if is_folder { Type::Deep } else { kind_of(path) }) {
-        kind if kind == raw.kind() => Ok(raw),
-        kind if is_folder => Err(invalid(format!("a folder is of type deep, not {kind}"))),
-        Type::Deep => Err(invalid("only a folder is of type deep")),
-        kind => text_file::decode(raw.as_bytes())
-            .ok_or_else(|| {
-                let complaint = text_file::decode_error(raw.as_bytes());
-                invalid(format!(r#"{complaint}, or write type = "bytes""#))
-            })
-            .and_then(|text| Value::text(text).convert(kind)),
-    };
-    value.map_err(|error| error.context(format!("`{}`", path.display())))
-}
-
-fn kind_of(path: &Path) -> Type {
-    match &*path.extension().unwrap_or_default().to_string_lossy().to_lowercase() {
-        "json" => Type::Json,
-        "yaml" | "yml" => Type::Yaml,
-        other if TEXT_EXTENSIONS.split(' ').any(|known| known == other) => Type::Text,
-        _ => Type::Bytes,
-    }
 }

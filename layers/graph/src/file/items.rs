@@ -1,60 +1,88 @@
 //! The sections of a graph file, as the items of a plan.
 
+use std::mem;
 use std::sync::Arc;
 
 use ringport_common::text_file;
 use ringport_wire::{Code, Error, Result};
 
 use super::inputs::Files;
-use super::reader::{Reader, accessor_to, environment, value};
+use super::reader::{Reader, accessor_to, environment, filter, written_out};
+use super::selection::add_needed;
 use super::syntax::{Document, Field, Table};
-use crate::data::{Content, Type, Value, invalid};
+use crate::data::{Content, Type, invalid};
+use crate::disk::Filter;
 use crate::limits::MAX_GRAPH_FILE;
 use crate::operation::Identity;
 use crate::pins::Pins;
-use crate::plan::{Cell, Item, Macro, Plan, Structured, Transformer};
+use crate::plan::{Cell, Initial, Item, Macro, Plan, Structured, Transformer};
 use crate::shell::Scripts;
 
 /// The newest version of the file that this release reads.
-const FORMAT: i64 = 1;
+pub(super) const FORMAT: i64 = 1;
 const STRUCTURE: [&str; 3] = ["inchannels", "schema", "zero_authority"];
 
 type Build = fn(&mut Reader<'_>, &Table<'_>) -> Result<Item>;
 
 /// Each section, with the keys of its items.
-const SECTIONS: [(&str, &str, Build); 4] = [
+pub(super) const SECTIONS: [(&str, &str, Build); 4] = [
     (
         "cells",
-        "type value file checksum from output writable inchannels schema zero_authority",
+        "type value file checksum from output writable inchannels schema zero_authority include exclude \
+         base64 members executable",
         cell,
     ),
-    ("transformers", "inputs shell worker version type env inherit output", transformer),
+    (
+        "transformers",
+        "inputs shell worker version type env inherit output each extension",
+        transformer,
+    ),
     ("reactors", "inputs edits start update stop env inherit output", reactor),
     ("macros", "inputs imports shell env inherit output", expansion),
 ];
 
-/// The plan in `text`, which messages call `name`.
-pub(super) fn parse(text: &str, name: String, files: Option<&mut Files>) -> Result<Plan> {
+/// The plan in `text`, which messages call `name`. Unless `only` is empty, it has just those cells
+/// and what they depend on.
+pub(super) fn parse(
+    text: &str,
+    name: String,
+    files: Option<&mut Files>,
+    only: &[String],
+) -> Result<Plan> {
     let (document, mut storage) = (Document::new(name.clone(), text), None);
     let top = document.parse(text, &mut storage)?;
     // A later format may have keys that this one lacks, so its number is looked at first.
     top.entries()?.into_iter().filter(|it| it.key == "format").try_for_each(check_format)?;
     let top = top.table("format cells transformers reactors macros")?;
 
+    let mut items = Vec::new();
+    for section in &SECTIONS {
+        items.extend(top.entries(section.0)?.into_iter().map(|field| (section, field)));
+    }
     let (mut plan, mut reader) = (Plan { file: Some(name), ..Plan::new() }, Reader(files));
+    plan.reserve(items.len());
     let mut outputs = Vec::new();
-    for (section, keys, build) in SECTIONS {
-        for field in top.entries(section)? {
-            if !field.value.is_table() {
-                let name = field.key;
-                return Err(field.mistake(format_args!(
-                    "`{name:.200}` is not a table; write [{section}.{name:.200}], and its keys below"
-                )));
-            }
-            let table = field.table(keys)?;
-            plan.add_at(field.key, build(&mut reader, &table)?, field.line())?;
-            outputs.extend(table.get("output").map(|path| (field.key, path)));
+    let mut add = |plan: &mut Plan, index: usize| -> Result<()> {
+        let (&(section, keys, build), field) = items[index];
+        if !field.value.is_table() {
+            let name = field.key;
+            return Err(field.mistake(format_args!(
+                "`{name:.200}` is not a table; write [{section}.{name:.200}], and its keys below"
+            )));
         }
+        let table = field.table(keys)?;
+        plan.add_at(field.key, build(&mut reader, &table)?, field.line())?;
+        if let Some((item, files)) = plan.items.last_mut().zip(reader.0.as_mut()) {
+            item.sources = mem::take(&mut files.new_sources);
+        }
+        outputs.extend(table.get("output").map(|path| (field.key, path)));
+        Ok(())
+    };
+    if only.is_empty() {
+        (0..items.len()).try_for_each(|index| add(&mut plan, index))?;
+    } else {
+        let fields: Vec<_> = items.iter().map(|item| item.1).collect();
+        add_needed(&fields, only, &mut plan, add)?;
     }
     for (cell, path) in outputs {
         reader.with_path(path, |files, path| files.output(cell, path))?;
@@ -77,9 +105,10 @@ fn check_format(field: Field<'_>) -> Result<()> {
 
 fn cell(reader: &mut Reader<'_>, table: &Table<'_>) -> Result<Item> {
     let (name, kind) = (table.whole.key, table.kind()?);
-    let source = table.one_of(&["value", "file", "checksum", "from"])?;
+    let source = table.one_of(&["value", "file", "checksum", "from", "base64", "members"])?;
+    let filter = filter(table)?;
     if STRUCTURE.iter().any(|key| table.get(key).is_some()) {
-        return structured(reader, table, source);
+        return structured(reader, table, source, filter);
     }
     let cell = match (source, kind) {
         (Some(from @ Field { key: "from", .. }), _) => Cell::reading(accessor_to(from, kind)?),
@@ -87,7 +116,9 @@ fn cell(reader: &mut Reader<'_>, table: &Table<'_>) -> Result<Item> {
             let content: Content = checksum.text()?.parse().map_err(|it| checksum.locate(it))?;
             Cell::stored(Content { kind: kind.unwrap_or(content.kind), ..content })
         }
-        (Some(field), _) => Cell::with(first_value(reader, name, field, kind)?),
+        (Some(field), _) => {
+            Cell::starting(first_value(reader, table, field, (kind, filter), false)?)
+        }
         (None, Some(kind)) => Cell::new(kind),
         (None, None) => {
             let cure = "give it a `value`, a `file`, a `from`, a `checksum` or a `type`";
@@ -97,15 +128,19 @@ fn cell(reader: &mut Reader<'_>, table: &Table<'_>) -> Result<Item> {
     Ok(if table.flag("writable")? { cell.writable() } else { cell }.into())
 }
 
+/// What the cell of `table` starts with. With `is_whole`, that has its bytes.
 fn first_value(
     reader: &mut Reader<'_>,
-    cell: &str,
+    table: &Table<'_>,
     field: Field<'_>,
-    kind: Option<Type>,
-) -> Result<Value> {
+    (kind, filter): (Option<Type>, Filter),
+    is_whole: bool,
+) -> Result<Initial> {
     match field.key {
-        "value" => value(field, kind),
-        "file" => reader.with_path(field, |files, path| files.cell(cell, path, kind)),
+        "value" | "base64" | "members" => written_out(table, field, kind).map(Initial::from),
+        "file" => reader.with_path(field, |files, path| {
+            files.cell(table.whole.key, path, kind, filter, is_whole)
+        }),
         key => Err(field.mistake(format_args!(
             "a structured cell has no `{key}`; use `value`, `file` or `inchannels`"
         ))),
@@ -116,13 +151,14 @@ fn structured(
     reader: &mut Reader<'_>,
     table: &Table<'_>,
     source: Option<Field<'_>>,
+    filter: Filter,
 ) -> Result<Item> {
     let kind = table.kind()?;
     // A file's own type says how to parse it, and it is converted afterwards.
     let parse_as = kind.filter(|_| source.is_some_and(|field| field.key == "value"));
-    let authored = source.map(|field| first_value(reader, table.whole.key, field, parse_as));
-    let authored = authored.transpose()?;
-    let mut cell = match (kind, authored.as_ref().map(Value::kind)) {
+    let authored = source.map(|field| first_value(reader, table, field, (parse_as, filter), true));
+    let authored = authored.transpose()?.and_then(|first| first.value);
+    let mut cell = match (kind, authored.as_ref().map(|it| it.kind())) {
         (Some(Type::Deep), _) | (None, Some(Type::Deep)) => Structured::deep(),
         (Some(Type::Json) | None, _) => Structured::json(),
         _ => return Err(table.require("type")?.mistake("a structured cell is `json` or `deep`")),
@@ -162,6 +198,12 @@ fn transformer(reader: &mut Reader<'_>, table: &Table<'_>) -> Result<Item> {
     for (pin, input) in reader.pins(table, "inputs")? {
         transformer = transformer.input(pin, input);
     }
+    if let Some(pin) = table.get("each") {
+        transformer = transformer.each(pin.text()?);
+    }
+    if let Some(extension) = table.get("extension") {
+        transformer = transformer.extension(extension.text()?);
+    }
     Ok(table.kind()?.into_iter().fold(transformer, Transformer::result).into())
 }
 
@@ -198,5 +240,5 @@ fn subgraph(pins: &Pins<'_>) -> Result<Plan> {
     let text = bytes.and_then(text_file::decode).ok_or_else(|| {
         invalid(format!("its RESULT is not text of at most {MAX_GRAPH_FILE} MiB"))
     })?;
-    parse(&text.replace("\r\n", "\n"), "its RESULT".into(), None)
+    parse(&text.replace("\r\n", "\n"), "its RESULT".into(), None, &[])
 }

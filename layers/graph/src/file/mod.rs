@@ -1,32 +1,44 @@
 //! A graph as a TOML file, and the files that it reads and writes. `docs/graph-file.md` has its keys.
 
 mod changes;
+mod export;
 mod following;
+mod hashes;
 mod inputs;
 mod items;
 mod last_written;
+mod listing;
 mod mount;
+mod options;
 mod outputs;
 mod overrides;
 mod reader;
+mod reading;
+mod selection;
 mod syntax;
 mod writing;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use ringport_common::text_file;
-use ringport_wire::{Error, Result};
+use ringport_wire::Result;
 
 use self::inputs::Files;
 pub use self::mount::{Mount, Notice};
+pub use self::options::GraphFileOptions;
 use self::overrides::Override;
-use super::data::invalid;
+use super::data::{convert, invalid};
+use super::disk::{self, Filter};
 use super::limits::MAX_GRAPH_FILE;
 use super::plan::{Definition, Plan};
 
 /// A graph file, and the input files that it names, as they were when it was read.
+///
+/// Up to 32 MiB of the inputs are kept in memory. The rest are read when a job needs them, and a
+/// cell whose file has changed by then is void.
 ///
 /// ```
 /// use ringport_graph::{Graph, GraphFile};
@@ -51,6 +63,9 @@ pub struct GraphFile {
     plan: Plan,
     files: Files,
     overrides: Vec<Override>,
+    /// The cells that are wanted, or none if all are.
+    only: Vec<String>,
+    overwrites: bool,
 }
 
 impl GraphFile {
@@ -58,12 +73,19 @@ impl GraphFile {
     ///
     /// So are a cycle and an accessor to no cell, but only when a graph is given the plan.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref();
-        let mut files = Files::beside(path).map_err(|cause| {
-            Error::system(format_args!("read the graph file `{}`", path.display()), cause)
-        })?;
-        let plan = parse(path, path, &mut files)?;
-        Ok(Self { path: path.into(), plan, files, overrides: Vec::new() })
+        Self::options().read(path)
+    }
+
+    /// For reading only some cells, or with other settings.
+    pub fn options() -> GraphFileOptions {
+        GraphFileOptions::default()
+    }
+
+    /// Reads into memory up to 32 MiB of the inputs that were known by their checksums alone, so
+    /// that jobs which start later get them even if their files are edited meanwhile.
+    pub fn hold_inputs(&self) {
+        self.files.hashes.save();
+        disk::hold(self.plan.items.iter().flat_map(|item| &item.sources));
     }
 
     /// The items of the file, for [`Graph::apply`](super::Graph::apply).
@@ -83,8 +105,7 @@ impl GraphFile {
 
     /// Changes what a cell, or a path in it, starts with, so that no job ever sees the old value.
     ///
-    /// For a whole cell `text` is parsed as its type. At a path it is JSON if it parses as that,
-    /// and otherwise a string.
+    /// `text` is read as by [`Edit::set_text`](crate::Edit::set_text).
     pub fn set(&mut self, accessor: &str, text: &str) -> Result<()> {
         let entry = Override { accessor: accessor.into(), text: text.into() };
         entry.apply(&mut self.plan)?;
@@ -95,18 +116,20 @@ impl GraphFile {
     /// The file as it is now, and the paths that it was found to name, even if it has a mistake.
     ///
     /// An input is not read again if its cell still asks the same of it.
-    fn reread(&self) -> (Result<Self>, BTreeSet<PathBuf>) {
+    fn reread(&self) -> (Result<Self>, BTreeMap<PathBuf, Vec<Filter>>) {
         let mut files = self.files.renewed();
-        let plan = parse(&self.files.graph_file, &self.path, &mut files);
+        let plan = parse(&self.files.graph_file, &self.path, &mut files, &self.only);
         files.forget_old();
-        let named = files.paths().collect();
+        let named = files.paths();
         let file = plan.and_then(|mut plan| {
             // Taking an emptied file at its word would lose every value that has been set.
             if plan.items.is_empty() && !self.plan.items.is_empty() {
                 return Err(invalid(format!("`{}` has no items", self.path.display())));
             }
             self.overrides.iter().try_for_each(|entry| entry.apply(&mut plan))?;
-            Ok(Self { path: self.path.clone(), plan, files, overrides: self.overrides.clone() })
+            let (path, overrides, only) =
+                (self.path.clone(), self.overrides.clone(), self.only.clone());
+            Ok(Self { path, plan, files, overrides, only, overwrites: self.overwrites })
         });
         (file, named)
     }
@@ -123,14 +146,23 @@ impl GraphFile {
     /// Reads the file of `cell` again. Returns `None` if the file is unchanged, and otherwise
     /// whether the cell's first value is still the same.
     fn refresh(&mut self, cell: &str) -> Result<Option<bool>> {
-        let Some(input) = self.files.inputs[cell].reread()? else { return Ok(None) };
+        let Some(input) = self.files.inputs[cell].reread(&self.files.hashes)? else {
+            return Ok(None);
+        };
         let index = self.plan.indices[cell];
         let mut item = self.plan.items[index].clone();
-        let value = match &item.definition {
-            Definition::Structured(joined) => input.value.convert(joined.kind)?,
-            _ => input.value.clone(),
+        let first = match &item.definition {
+            Definition::Structured(joined) => convert(&input.saved_value()?, joined.kind, &|it| {
+                reading::load(&input.on_disk.sources, it)
+            })?
+            .into(),
+            _ => input.saved.clone(),
         };
-        item.definition.start_with(value);
+        item.definition.start_with(first);
+        let old: HashSet<_> =
+            self.files.inputs[cell].on_disk.sources.iter().map(Arc::as_ptr).collect();
+        item.sources.retain(|file| !old.contains(&Arc::as_ptr(file)));
+        item.sources.extend_from_slice(&input.on_disk.sources);
         // In a two-way file an override has been written already, and this edit is newer.
         if self.files.is_two_way(cell) {
             self.overrides.retain(|entry| !entry.is_for(cell));
@@ -150,9 +182,11 @@ impl GraphFile {
 }
 
 /// The plan in the file at `path`, which messages call `name`.
-fn parse(path: &Path, name: &Path, files: &mut Files) -> Result<Plan> {
+fn parse(path: &Path, name: &Path, files: &mut Files, only: &[String]) -> Result<Plan> {
     let text = text_file::read(path, "graph file", MAX_GRAPH_FILE).map_err(crate::data::invalid)?;
-    items::parse(&text, format!("`{}`", name.display()), Some(files))
+    let text: Arc<str> = text.into();
+    files.text = Arc::clone(&text);
+    items::parse(&text, format!("`{}`", name.display()), Some(files), only)
 }
 
 impl fmt::Debug for GraphFile {

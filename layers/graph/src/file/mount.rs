@@ -17,7 +17,7 @@ use crate::handle::Graph;
 ///
 /// - A saved input file sets its cell, and a saved graph file replaces the plan. Other cells keep
 ///   what they were set to. After a mistake in either, the last good graph goes on.
-/// - A cell with an `output` is written whenever it is ready, each file all at once, and never over
+/// - A cell with an `output` is written whenever it is ready, each file all at once, and not over
 ///   what somebody else has written. The graph's folder remembers that for later runs.
 /// - While nothing changes, nothing runs.
 ///

@@ -2,9 +2,10 @@
 
 use ringport_wire::{Code, Error, Result};
 
-use crate::data::{Change, Draft, Type, Value, invalid, natural, split_accessor, to_tree};
+use super::reading;
+use crate::data::{Change, Draft, invalid, split_accessor};
 use crate::machine::nearest;
-use crate::plan::Plan;
+use crate::plan::{Plan, Planned};
 
 /// One call of [`GraphFile::set`](super::GraphFile::set), kept to apply again when the file is
 /// reread.
@@ -30,34 +31,25 @@ impl Override {
             let hint = nearest(cell, plan.indices.keys().map(|name| &**name));
             return Err(Error::new(Code::NotFound, format!("there is no such cell{hint}")));
         };
-        let definition = &mut plan.items[index].definition;
+        let Planned { definition, sources, .. } = &mut plan.items[index];
         let (kind, content) = definition
             .authority()
             .ok_or_else(|| invalid("it is computed; set what it is computed from"))?;
-        let value = match path.is_empty() {
-            true => parse(&self.text, kind)?,
-            false => match parse(&self.text, Type::Json) {
-                Ok(json) => natural(&to_tree(&json, &Value::not_carried)?)?,
-                Err(_) => self.text[..].into(),
-            },
-        };
         let first = definition.first_value();
-        let load = |wanted| match first {
-            Some(first) => first.carried(wanted),
-            None => Err(invalid("the cell is given by its checksum; set all of it")),
+        let load = |wanted| match first.map(|first| first.carried(wanted)) {
+            Some(Ok(member)) => Ok(member),
+            None if sources.is_empty() => {
+                Err(invalid("the cell is given by its checksum; set all of it"))
+            }
+            _ => reading::load(sources, wanted),
         };
         let mut draft = Draft::new(kind, content);
         // As a whole value, a deep one brings its members along.
         if let Some(first) = first {
             draft.change(&Default::default(), &Change::Value(first.clone()), &load)?;
         }
-        draft.change(&path, &Change::Value(value), &load)?;
-        definition.start_with(draft.finish()?.1.expect("the value is new"));
+        draft.change(&path, &Change::Text(self.text.clone()), &load)?;
+        definition.start_with(draft.finish()?.1.expect("the value is new").into());
         Ok(())
     }
-}
-
-/// `text` as the source of a value of this type. A `str` is taken to the letter.
-pub(super) fn parse(text: &str, kind: Type) -> Result<Value> {
-    if kind == Type::Str { Ok(text.into()) } else { Value::text(text).convert(kind) }
 }

@@ -2,17 +2,25 @@
 
 use std::env::{self, VarError};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use ringport_wire::Result;
 use toml::de::DeValue;
 
 use super::inputs::Files;
-use super::overrides;
 use super::syntax::{Field, Table};
-use crate::data::{Type, Value, check_name, natural, split_accessor};
+use crate::data::{
+    Manifest, Type, Value, check_name, from_text, from_tree, natural, split_accessor,
+};
+use crate::disk::Filter;
 use crate::operation::Environment;
 use crate::plan::{Input, Script};
 
 const SOURCES: [&str; 3] = ["from", "value", "file"];
+/// The keys that write a value out.
+pub(super) const VALUE_KEYS: &str = "type value base64 members executable";
+/// The keys that read one from a file or a folder.
+pub(super) const FILE_KEYS: &str = "file include exclude";
 
 /// Turns fields into the parts of a plan. The result of a macro has no files.
 pub(super) struct Reader<'a>(pub(super) Option<&'a mut Files>);
@@ -42,12 +50,15 @@ impl Reader<'_> {
             DeValue::Table(_) => {}
             _ => return Err(field.wrong_type("the name of a cell in quotes, or { value = ... }")),
         }
-        let table = field.table("from value file type")?;
-        let kind = table.kind()?;
-        match table.one_of(&SOURCES)? {
+        let table =
+            field.table("from value file type base64 members executable include exclude")?;
+        let (kind, filter) = (table.kind()?, filter(&table)?);
+        match table.one_of(&["from", "value", "file", "base64", "members"])? {
             Some(from @ Field { key: "from", .. }) => accessor_to(from, kind),
-            Some(constant @ Field { key: "value", .. }) => value(constant, kind).map(Input::from),
-            Some(file) => self.with_path(file, |files, it| files.part(it, kind)).map(Input::from),
+            Some(file @ Field { key: "file", .. }) => self.with_path(file, |files, path| {
+                Ok(Input::constant(files.part(file.offset, path, kind, filter)?.first.clone()))
+            }),
+            Some(constant) => written_out(&table, constant, kind).map(Input::from),
             None => Err(field.mistake("write one of `from`, `value` and `file` in the table")),
         }
     }
@@ -100,7 +111,9 @@ impl Reader<'_> {
             return field.text().map(String::from);
         }
         let file = field.table("file")?.require("file")?;
-        let text = self.with_path(file, |files, path| files.part(path, Some(Type::Text)))?;
+        let text = self.with_path(file, |files, path| {
+            files.part(file.offset, path, Some(Type::Text), Filter::default())?.value()
+        })?;
         Ok(text.as_str()?.replace("\r\n", "\n"))
     }
 }
@@ -117,10 +130,82 @@ pub(super) fn accessor_to(field: Field<'_>, kind: Option<Type>) -> Result<Input>
     Ok(kind.into_iter().fold(accessor(field)?, Input::to))
 }
 
+/// The `include` and `exclude` of a table. It also refuses an `executable` that is out of place.
+pub(super) fn filter(table: &Table<'_>) -> Result<Filter> {
+    let mut filter = Filter::default();
+    for (key, add) in
+        [("include", Filter::include as fn(&mut _, &_) -> _), ("exclude", Filter::exclude)]
+    {
+        let Some(field) = table.get(key) else { continue };
+        let patterns = field.one_or_more()?;
+        if table.get("file").is_none() {
+            return Err(field.mistake(format_args!("`{key}` is for a `file` that is a folder")));
+        } else if patterns.is_empty() && key == "include" {
+            return Err(field.mistake("this includes nothing; leave it out to have every file"));
+        }
+        patterns
+            .iter()
+            .try_for_each(|it| add(&mut filter, it.text()?).map_err(|error| it.locate(error)))?;
+    }
+    match table.get("executable") {
+        Some(field) if table.get("value").or(table.get("base64")).is_none() => {
+            Err(field.mistake("`executable` is for a `value` or a `base64`"))
+        }
+        _ => Ok(filter),
+    }
+}
+
+/// The value in `field`, which is the `value`, the `base64` or the `members` of `table`.
+pub(super) fn written_out(
+    table: &Table<'_>,
+    field: Field<'_>,
+    kind: Option<Type>,
+) -> Result<Value> {
+    let convert =
+        |value: Value| value.convert(kind.unwrap_or(value.kind())).map_err(|it| field.locate(it));
+    let value = match field.key {
+        "members" => convert(members(field)?)?,
+        "base64" => {
+            let bytes = STANDARD.decode(field.text()?.split_whitespace().collect::<String>());
+            convert(Value::bytes(
+                bytes
+                    .map_err(|cause| field.mistake(format_args!("this is not Base64: {cause}")))?,
+            ))?
+        }
+        _ => value(field, kind)?,
+    };
+    let is_executable = table.flag("executable")?;
+    match value.executable(is_executable) {
+        value if value.is_executable() == is_executable => Ok(value),
+        _ => Err(table.require("executable")?.mistake("only `bytes` and `text` can be executable")),
+    }
+}
+
+/// A deep value. A name that ends with a slash, and has an empty table, is an empty folder.
+fn members(field: Field<'_>) -> Result<Value> {
+    let (mut manifest, mut values) = (Manifest::default(), Vec::new());
+    for member in field.entries()? {
+        let table = member.table("type value base64 executable")?;
+        let added = match (table.one_of(&["value", "base64"])?, member.key.strip_suffix('/')) {
+            (Some(source), _) => {
+                let value = written_out(&table, source, table.kind()?)?;
+                manifest
+                    .insert(member.key.into(), value.full_content())
+                    .map(|()| values.push(value))
+            }
+            (None, Some(folder)) => manifest.insert_folder(folder.into()),
+            (None, None) => return Err(member.mistake("a member has a `value` or a `base64`")),
+        };
+        added.map_err(|error| member.locate(error))?;
+    }
+    Ok(manifest.to_value().carrying(values))
+}
+
 /// Any TOML value. With a type, a string is the source of a value of that type.
-pub(super) fn value(field: Field<'_>, kind: Option<Type>) -> Result<Value> {
+fn value(field: Field<'_>, kind: Option<Type>) -> Result<Value> {
     let value = match (field.value.as_str(), kind) {
-        (Some(text), Some(kind)) => overrides::parse(text, kind),
+        (Some(text), Some(kind)) => from_text(text, kind),
+        (_, Some(Type::Str)) => from_tree(&field.tree()?, Type::Str),
         (_, Some(kind)) => natural(&field.tree()?).and_then(|value| value.convert(kind)),
         (_, None) => natural(&field.tree()?),
     };

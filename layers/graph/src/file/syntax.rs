@@ -5,8 +5,7 @@ use std::fmt::Display;
 use ringport_wire::{Error, Result};
 use toml::de::{DeTable, DeValue};
 
-use crate::data::json::Tree;
-use crate::data::{Type, invalid};
+use crate::data::{Number, Object, Tree, Type, invalid, json};
 use crate::plan::Line;
 
 /// The name of a TOML text and where its lines end, to say where a mistake is.
@@ -52,7 +51,7 @@ impl Document {
 #[derive(Clone, Copy)]
 pub(super) struct Field<'a> {
     document: &'a Document,
-    offset: usize,
+    pub(super) offset: usize,
     pub(super) key: &'a str,
     pub(super) value: &'a DeValue<'a>,
 }
@@ -88,7 +87,7 @@ impl<'a> Field<'a> {
     pub(super) fn word(&self) -> Result<String> {
         match self.value {
             DeValue::Float(number) => Ok(number.as_str().into()),
-            DeValue::Integer(_) | DeValue::Boolean(_) => Ok(self.tree()?.to_string()),
+            DeValue::Integer(_) | DeValue::Boolean(_) => Ok(json::compact(&self.tree()?)),
             _ => self.text().map(String::from),
         }
     }
@@ -114,6 +113,11 @@ impl<'a> Field<'a> {
             .collect())
     }
 
+    /// The elements of an array, or a string by itself.
+    pub(super) fn one_or_more(&self) -> Result<Vec<Self>> {
+        if self.value.is_str() { Ok(vec![*self]) } else { self.elements() }
+    }
+
     /// A table that has no keys but those `known`, which are separated by spaces.
     pub(super) fn table(&self, known: &str) -> Result<Table<'a>> {
         let fields = self.entries()?;
@@ -133,19 +137,21 @@ impl<'a> Field<'a> {
     pub(super) fn tree(&self) -> Result<Tree> {
         Ok(match self.value {
             DeValue::String(text) => text[..].into(),
-            DeValue::Boolean(truth) => (*truth).into(),
-            DeValue::Datetime(date) => date.to_string().into(),
+            DeValue::Boolean(truth) => Tree::Bool(*truth),
+            DeValue::Datetime(date) => date.to_string().as_str().into(),
             DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
-                .map_err(|_| self.mistake("the number has more than 64 bits; put it in quotes"))?
-                .into(),
-            DeValue::Float(number) => (number.as_str().parse::<f64>().ok())
-                .filter(|number| number.is_finite())
-                .ok_or_else(|| self.mistake("the number is not finite"))?
-                .into(),
-            DeValue::Array(_) => self.elements()?.iter().map(Self::tree).collect::<Result<_>>()?,
+                .map(|number| Tree::Number(number.into()))
+                .map_err(|_| self.mistake("the number has more than 64 bits; put it in quotes"))?,
+            DeValue::Float(number) => Number::from_yaml(number.as_str())
+                .or_else(|| number.as_str().parse::<f64>().ok().map(Number::from))
+                .map(Tree::Number)
+                .ok_or_else(|| self.mistake("this is no number"))?,
+            DeValue::Array(_) => {
+                self.elements()?.iter().map(Self::tree).collect::<Result<Vec<_>>>()?.into()
+            }
             DeValue::Table(_) => {
-                let entry = |field: Self| Ok((field.key, field.tree()?));
-                self.entries()?.into_iter().map(entry).collect::<Result<_>>()?
+                let entry = |field: Self| Ok((field.key.into(), field.tree()?));
+                self.entries()?.into_iter().map(entry).collect::<Result<Object>>()?.into()
             }
         })
     }

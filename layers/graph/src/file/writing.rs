@@ -1,21 +1,22 @@
-//! Putting a value on disk: each file all at once, and never over what somebody else has written.
+//! Putting a value on disk: each file all at once, and not over what somebody else has written.
 
-use std::fs::{self, Permissions};
+use std::collections::BTreeSet;
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use ringport_ipc::host::{ReservedStdio, within_file_size_limit};
-use ringport_wire::{Error, Result};
+use ringport_wire::Result;
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use tempfile::NamedTempFile;
 
-use super::last_written::FileChecksums;
-use crate::data::{Checksum, Value, invalid};
-use crate::shell::files;
-
-/// Starts the name of a file that is being written.
-const UNFINISHED: &str = ".ringport-unfinished-";
+use super::hashes::{Hashes, Known, TICK};
+use super::listing::Listing;
+use crate::data::{Checksum, FullContent, Type, invalid};
+use crate::disk::{UNFINISHED, failed, links, names, stream};
+use crate::limits::STREAMED;
 
 #[derive(Default)]
 pub(super) struct Written {
@@ -24,80 +25,206 @@ pub(super) struct Written {
     pub(super) spared: Vec<PathBuf>,
 }
 
-/// Makes the files at `root` those `wanted`. Only a file whose checksum is in `known` is replaced
-/// or removed, and `known` is updated with what is written.
-pub(super) fn write(
-    root: &Path,
-    wanted: &FileChecksums,
-    known: &mut FileChecksums,
-    load: impl Fn(&str, Checksum) -> Result<Value>,
-) -> Result<Written> {
-    let mut written = Written::default();
-    let stale: Vec<_> = known.keys().filter(|name| !wanted.contains_key(*name)).cloned().collect();
-    for name in stale {
-        let path = place(root, &name)?;
-        // What a user has changed is theirs from now on.
-        if checksum_at(&path).ok().flatten() == known.get(&name).copied() {
-            fs::remove_file(&path).map_err(|cause| failed("remove", &path, cause))?;
-            let above = path.ancestors().skip(1).take_while(|folder| folder.starts_with(root));
-            let _ = above.map(fs::remove_dir).find(Result::is_err);
-            written.has_changed = true;
+/// Writes one output.
+pub(super) struct Writer<'a> {
+    pub(super) root: &'a Path,
+    pub(super) hashes: &'a Hashes,
+    /// Whether a file that somebody else wrote is replaced too.
+    pub(super) overwrites: bool,
+    /// Writes the bytes of the file with this name into an empty file.
+    pub(super) fill: &'a dyn Fn(&str, FullContent, &File) -> Result<()>,
+}
+
+/// A file as it was found.
+struct Found {
+    checksum: Checksum,
+    metadata: Metadata,
+}
+
+impl Writer<'_> {
+    /// Makes the files those `wanted`. Only a file whose checksum is in `known` is replaced or
+    /// removed, and `known` is updated with what is written. `begin` is called before the first is.
+    pub(super) fn write(
+        &self,
+        wanted: &Listing,
+        known: &mut Listing,
+        begin: impl FnOnce(&Listing) -> Result<()>,
+    ) -> Result<Written> {
+        let mut written =
+            Written { has_changed: self.remove_stale(wanted, known)?, spared: Vec::new() };
+        if wanted.is_empty() {
+            fs::create_dir_all(self.root).map_err(|cause| failed("make", self.root, cause))?;
         }
-        known.remove(&name);
-    }
-    if wanted.is_empty() {
-        fs::create_dir_all(root).map_err(|cause| failed("make", root, cause))?;
-    }
-    for (name, &new) in wanted {
-        let path = place(root, name)?;
-        let found = checksum_at(&path)?;
-        if found != Some(new) {
-            let is_ours = found.is_none() || found.as_ref() == known.get(name);
-            let replace = |value| replace(&path, &value, found);
-            if !is_ours
-                || !replace(load(name, new)?).map_err(|cause| failed("write", &path, cause))?
-            {
-                written.spared.push(path);
+        let mut begin = Some(begin);
+        for (name, &new) in wanted {
+            let (path, old) = (self.place(name)?, known.get(name).copied());
+            if name.ends_with('/') {
+                written.has_changed |= !path.is_dir();
+                fs::create_dir_all(&path).map_err(|cause| failed("make", &path, cause))?;
+                known.insert(name.clone(), new);
                 continue;
             }
-            written.has_changed = true;
+            match self.find(&path)? {
+                Some(Found { checksum, metadata }) if checksum == new.checksum => {
+                    let mode = mode_for(metadata.mode(), old, new);
+                    if mode != metadata.mode() {
+                        let changed = fs::set_permissions(&path, Permissions::from_mode(mode));
+                        changed.map_err(|cause| failed("change the mode of", &path, cause))?;
+                        written.has_changed = true;
+                    }
+                }
+                found => {
+                    let is_ours = found
+                        .as_ref()
+                        .is_none_or(|it| old.is_some_and(|old| old.checksum == it.checksum));
+                    if is_ours || self.overwrites {
+                        begin.take().map_or(Ok(()), |begin| begin(known))?;
+                    }
+                    if !((is_ours || self.overwrites)
+                        && self.replace(name, &path, found, (old, new))?)
+                    {
+                        written.spared.push(path);
+                        continue;
+                    }
+                    written.has_changed = true;
+                }
+            }
+            known.insert(name.clone(), new);
         }
-        known.insert(name.clone(), new);
+        Ok(written)
     }
-    Ok(written)
-}
 
-fn place(root: &Path, name: &str) -> Result<PathBuf> {
-    if name.is_empty() {
-        return Ok(root.into());
+    /// Adds to `known` those `pending` files that a killed writer got to, and removes the file that
+    /// it was filling.
+    pub(super) fn recover(&self, pending: Listing, known: &mut Listing) {
+        let places = pending.keys().chain(known.keys()).filter_map(|name| self.place(name).ok());
+        let folders: BTreeSet<_> =
+            places.filter_map(|it| Some(resolve(&it).parent()?.to_owned())).collect();
+        for entry in folders.iter().flat_map(fs::read_dir).flatten().flatten() {
+            if entry.file_name().as_encoded_bytes().starts_with(UNFINISHED.as_bytes()) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+        known.extend(pending.into_iter().filter(|(name, content)| self.has(name, *content)));
     }
-    files::check_member(name).map(|()| root.join(name))
-}
 
-fn checksum_at(path: &Path) -> Result<Option<Checksum>> {
-    if path.is_dir() {
-        return Err(invalid(format!("`{}` is a folder; move it away", path.display())));
+    /// Removes the files that were written and are wanted no more. Returns whether there were any.
+    fn remove_stale(&self, wanted: &Listing, known: &mut Listing) -> Result<bool> {
+        let mut has_removed = false;
+        let stale: Vec<_> =
+            known.keys().filter(|name| !wanted.contains_key(*name)).cloned().collect();
+        for name in stale {
+            let path = self.place(&name)?;
+            // What a user has changed is theirs from now on.
+            if self.has(&name, known[&name]) {
+                if name.ends_with('/') {
+                    has_removed |= fs::remove_dir(&path).is_ok();
+                } else {
+                    fs::remove_file(&path).map_err(|cause| failed("remove", &path, cause))?;
+                    has_removed = true;
+                }
+                let above = path.ancestors().skip(1).take_while(|it| it.starts_with(self.root));
+                let _ = above.map(fs::remove_dir).find(Result::is_err);
+            }
+            known.remove(&name);
+        }
+        Ok(has_removed)
     }
-    Ok(files::read(path)?.map(|value| value.checksum()))
-}
 
-/// Puts `value` at `path`. Returns `false`, having changed nothing, if the file is no longer as it
-/// was `found`.
-fn replace(path: &Path, value: &Value, found: Option<Checksum>) -> io::Result<bool> {
-    // A link stays a link.
-    let path = &path.canonicalize().unwrap_or_else(|_| path.into());
-    let mut new = unfinished(path)?;
-    within_file_size_limit(|| new.write_all(value.as_bytes()))?;
-    let Ok(old) = fs::metadata(path) else {
-        return match new.persist_noclobber(path) {
-            Err(refused) if refused.error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
-            persisted => Ok(persisted.map(|_| true)?),
+    fn place(&self, name: &str) -> Result<PathBuf> {
+        if name.is_empty() {
+            return Ok(self.root.into());
+        }
+        names::to_path(name.strip_suffix('/').unwrap_or(name)).map(|path| self.root.join(path))
+    }
+
+    /// Whether the file `name` is there with these bytes.
+    fn has(&self, name: &str, content: FullContent) -> bool {
+        self.place(name).is_ok_and(|path| match name.ends_with('/') {
+            true => path.is_dir(),
+            false => {
+                matches!(self.find(&path), Ok(Some(found)) if found.checksum == content.checksum)
+            }
+        })
+    }
+
+    fn find(&self, path: &Path) -> Result<Option<Found>> {
+        let (start, unreadable) = (SystemTime::now(), |cause| failed("read", path, cause));
+        let metadata = match fs::metadata(path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
+            metadata => metadata.map_err(unreadable)?,
         };
-    };
-    new.as_file().set_permissions(old.permissions())?;
+        if !metadata.is_file() {
+            let what = if metadata.is_dir() { "a folder" } else { "not a plain file" };
+            return Err(invalid(format!("`{}` is {what}; move it away", path.display())));
+        }
+        if let Some(Known { checksum, .. }) = self.hashes.get(path, &metadata) {
+            return Ok(Some(Found { checksum, metadata }));
+        }
+        let checksum = hash(path).map_err(unreadable)?;
+        self.hashes.note(
+            path,
+            &metadata,
+            start,
+            Known { checksum, facts: Known::fits(Type::Bytes) },
+        );
+        Ok(Some(Found { checksum, metadata }))
+    }
+
+    /// Puts `new` at `path`. Returns `false`, having changed nothing, if the file is no longer as it
+    /// was `found`.
+    fn replace(
+        &self,
+        name: &str,
+        path: &Path,
+        found: Option<Found>,
+        (old, new): (Option<FullContent>, FullContent),
+    ) -> Result<bool> {
+        // A link stays a link.
+        let (target, unwritable) = (resolve(path), |cause| failed("write", path, cause));
+        let file = unfinished(&target, new.is_executable).map_err(unwritable)?;
+        (self.fill)(name, new, file.as_file())?;
+        let filled = file.as_file().metadata().map_err(unwritable)?;
+        let is_placed = match found {
+            Some(found) => {
+                exchange(file, &target, &found, mode_for(found.metadata.mode(), old, new))
+            }
+            None => match file.persist_noclobber(&target) {
+                Err(refused) if refused.error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+                persisted => persisted.map(|_| true).map_err(Into::into),
+            },
+        };
+        // This wait costs less than to hash a long file in the next run.
+        if filled.len() > STREAMED {
+            std::thread::sleep(TICK);
+            if let Some(now) = fs::metadata(path).ok().filter(|now| is_untouched(now, &filled)) {
+                let known = Known { checksum: new.checksum, facts: Known::fits(Type::Bytes) };
+                self.hashes.note(path, &now, SystemTime::now(), known);
+            }
+        }
+        is_placed.map_err(unwritable)
+    }
+}
+
+/// The mode for a file that has `mode` and goes from `old` to `new`. An executable bit that the user
+/// has given it stays.
+fn mode_for(mode: u32, old: Option<FullContent>, new: FullContent) -> u32 {
+    match (old.is_some_and(|old| old.is_executable), new.is_executable) {
+        (_, true) if mode & 0o100 == 0 => mode | 0o100 | (mode & 0o444) >> 2,
+        (true, false) => mode & !0o111,
+        _ => mode,
+    }
+}
+
+/// Puts `new` in place of the file that was `found` at `path`, unless that has changed since.
+fn exchange(new: NamedTempFile, path: &Path, found: &Found, mode: u32) -> io::Result<bool> {
+    new.as_file().set_permissions(Permissions::from_mode(mode))?;
     // Or a power cut could leave an empty file in place of a good one.
     new.as_file().sync_data()?;
-    let is_as_found = |path| checksum_at(path).is_ok_and(|now| now == found);
+    let is_as_found = |path: &Path| match found.metadata.len() > STREAMED {
+        true => fs::metadata(path).is_ok_and(|now| is_untouched(&now, &found.metadata)),
+        false => hash(path).is_ok_and(|now| now == found.checksum),
+    };
     if !is_as_found(path) {
         return Ok(false);
     }
@@ -110,22 +237,45 @@ fn replace(path: &Path, value: &Value, found: Option<Checksum>) -> io::Result<bo
     }
 }
 
-/// A file that can be renamed to `path`.
-pub(super) fn unfinished(path: &Path) -> io::Result<NamedTempFile> {
-    let folder = path.parent().unwrap_or(path);
-    fs::create_dir_all(folder)?;
-    let (mut builder, _reserved) = (tempfile::Builder::new(), ReservedStdio::hold());
-    builder.prefix(UNFINISHED).permissions(Permissions::from_mode(0o666)).tempfile_in(folder)
+/// Whether a file has been neither replaced nor written to. It may have been renamed.
+fn is_untouched(now: &Metadata, before: &Metadata) -> bool {
+    (now.ino(), now.len(), now.modified().ok())
+        == (before.ino(), before.len(), before.modified().ok())
 }
 
-fn failed(action: &str, path: &Path, cause: io::Error) -> Error {
-    Error::system(format_args!("{action} `{}`", path.display()), cause)
+fn hash(path: &Path) -> io::Result<Checksum> {
+    Ok(stream::hash(&stream::open(path)?, |_, _| Ok(()))?.0)
+}
+
+/// Where `path` leads if it is a symbolic link, even to nothing.
+fn resolve(path: &Path) -> PathBuf {
+    if path.is_symlink() { links::route(path).end } else { path.into() }
+}
+
+/// Replaces the file at `path` all at once.
+pub(super) fn write_whole(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut new = unfinished(path, false)?;
+    within_file_size_limit(|| new.write_all(bytes))?;
+    Ok(new.persist(path).map(drop)?)
+}
+
+/// A file that can be renamed to `path`.
+fn unfinished(path: &Path, is_executable: bool) -> io::Result<NamedTempFile> {
+    let (folder, mut builder) = (path.parent().unwrap_or(path), tempfile::Builder::new());
+    builder.prefix(UNFINISHED).permissions(Permissions::from_mode(if is_executable {
+        0o777
+    } else {
+        0o666
+    }));
+    let create = || ReservedStdio::during(|| builder.tempfile_in(folder));
+    create().or_else(|_| fs::create_dir_all(folder).and_then(|()| create()))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::file::last_written::sums;
+    use crate::data::Value;
+    use crate::file::listing;
 
     #[test]
     fn a_save_while_the_value_is_being_fetched_is_spared() {
@@ -133,12 +283,17 @@ mod tests {
         for (name, is_there) in [("old", true), ("absent", false)] {
             let path = folder.path().join(name);
             is_there.then(|| fs::write(&path, "old").unwrap());
-            let mut known = sums(&Value::text("old")).unwrap();
-            let load = |_: &str, _| {
+            let mut known = listing::of_file(Value::text("old").full_content());
+            let fill = |_: &str, _, file: &File| {
                 fs::write(&path, "the user's").unwrap();
-                Ok(new.clone())
+                stream::write(new.buffer(), file).unwrap();
+                Ok(())
             };
-            let written = write(&path, &sums(&new).unwrap(), &mut known, load).unwrap();
+            let writer =
+                Writer { root: &path, hashes: &Hashes::default(), overwrites: false, fill: &fill };
+            let written = writer
+                .write(&listing::of_file(new.full_content()), &mut known, |_| Ok(()))
+                .unwrap();
             assert_eq!(fs::read_to_string(&path).unwrap(), "the user's");
             assert_eq!(written.spared, [path]);
         }

@@ -48,6 +48,7 @@ pub struct GraphBuilder {
     peers: Vec<(String, ClientBuilder)>,
     is_dry: bool,
     retries_failures: bool,
+    forced: Vec<String>,
     observer: Option<Observer>,
 }
 
@@ -70,6 +71,7 @@ impl GraphBuilder {
             peers: Vec::new(),
             is_dry: false,
             retries_failures: false,
+            forced: Vec::new(),
             observer: None,
         }
     }
@@ -141,7 +143,14 @@ impl GraphBuilder {
         Self { retries_failures, ..self }
     }
 
-    /// Calls `observer`, on the job's own thread, as each transformer's code starts and ends.
+    /// Has `cell` [forced](Graph::force) when it is first computed, so that nothing reads its
+    /// stored result.
+    pub fn force(mut self, cell: &str) -> Self {
+        self.forced.push(cell.into());
+        self
+    }
+
+    /// Calls `observer`, on the job's own thread, as each transformer's code starts, prints and ends.
     pub fn observer(self, observer: impl Fn(Event<'_>) + Send + Sync + 'static) -> Self {
         Self { observer: Some(Arc::new(observer)), ..self }
     }
@@ -158,13 +167,16 @@ impl GraphBuilder {
             #[cfg(feature = "redis")]
             shared: self.cache.map(RedisCache::new),
             peers: Peers::new(self.peers),
+            sources: Default::default(),
         };
         let places = Places::new(settings.jobs);
         let runner =
             Runner { store, places, is_dry, retries_failures, observer, ..Runner::default() };
         settings.jobs = runner.jobs_with_peers().unwrap_or(settings.jobs);
         let journal = self.journal.as_deref().map(Journal::open).transpose()?;
-        Ok(Graph::from_core(Core::new(settings, runner, journal)))
+        let core = Core::new(settings, runner, journal);
+        self.forced.iter().for_each(|cell| core.act(|state| state.machine.force_later(cell)));
+        Ok(Graph::from_core(core))
     }
 }
 

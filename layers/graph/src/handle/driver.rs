@@ -5,6 +5,8 @@
 
 use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::io;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::Waker;
 use std::time::{Duration, Instant};
@@ -14,14 +16,15 @@ use ringport_ipc::threads::Threads;
 use ringport_wire::{Code, Error, Result};
 use smallvec::SmallVec;
 
-use crate::data::{Content, Value};
+use crate::data::{Buffer, Checksum, FullContent, Value};
+use crate::disk::stream;
 use crate::job::{Job, JobId, Outcome};
 use crate::limits::MAX_JOBS;
 use crate::machine::{Machine, Probe, Settings};
 use crate::pins::Cancel;
-use crate::run::Runner;
+use crate::run::{Memory, Runner};
 use crate::status::Reason;
-use crate::store::Journal;
+use crate::store::{Journal, StoredOutcome};
 
 /// What the handles, watches and job threads of one graph share.
 pub(crate) struct Core {
@@ -30,6 +33,8 @@ pub(crate) struct Core {
     /// The journal, if there is one. The lock also keeps edits apart: each holds it from reading a
     /// cell until it has written the new value.
     pub(super) editing: Mutex<Option<Journal>>,
+    /// Writes the graph as a graph file, while a mount keeps it that of one.
+    pub(crate) exporter: Mutex<Option<Exporter>>,
     threads: Arc<Threads>,
     /// Tells the timer that the alarm has changed.
     alarm_changed: Condvar,
@@ -49,6 +54,8 @@ pub(crate) struct State {
     alarm: Option<Instant>,
     has_timer: bool,
 }
+
+pub(crate) type Exporter = Arc<dyn Fn(&Core) -> Result<String> + Send + Sync>;
 
 type JobToRun = (Job, Arc<Cancel>);
 
@@ -106,6 +113,7 @@ impl Core {
             state: state.into(),
             runner,
             editing: journal.into(),
+            exporter: Mutex::default(),
             threads,
             alarm_changed: Condvar::new(),
         });
@@ -137,18 +145,27 @@ impl Core {
     }
 
     /// The bytes of `content`, from memory or a store. Nothing is recomputed.
-    pub(crate) fn load(&self, content: Content) -> Result<Value> {
-        let in_memory = lock(&self.state).machine.buffer(&content.checksum);
-        let buffer = in_memory.or_else(|| Some(self.runner.store.load(&content.checksum)?.0));
+    pub(crate) fn load(&self, content: FullContent) -> Result<Value> {
+        let buffer = self
+            .buffer(&content.checksum)
+            .or_else(|| Some(self.runner.store.load(&content.checksum)?.0));
         let lost = || {
             Error::new(Code::NotFound, format!("no store has the bytes of {}", content.checksum))
         };
         buffer.map(|buffer| Value::known(content, buffer)).ok_or_else(lost)
     }
 
+    /// Writes the bytes of `checksum` into an empty file, and returns whether they were found.
+    pub(crate) fn copy(&self, checksum: &Checksum, to: &File) -> io::Result<bool> {
+        match self.buffer(checksum) {
+            Some(buffer) => stream::write(&buffer, to).map(|()| true),
+            None => self.runner.store.copy(checksum, to),
+        }
+    }
+
     /// Trims the folder if that is due. `fresh` is a result to keep that the machine has not been
     /// given yet.
-    pub(crate) fn trim_if_due(&self, fresh: Option<Content>) {
+    pub(crate) fn trim_if_due(&self, fresh: Option<FullContent>) {
         if let Some(folder) = self.runner.store.folder.as_ref().filter(|it| it.take_trim_request())
         {
             folder.trim(|| {
@@ -227,11 +244,10 @@ impl Core {
 
     /// Runs `first`, and then one of the jobs that each outcome starts, until there is none.
     fn run_jobs(self: &Arc<Self>, first: JobToRun) {
-        let in_memory = |checksum: &_| lock(&self.state).machine.buffer(checksum);
         let mut next = Some(first);
         while let Some((job, cancel)) = next {
             let (id, registrations) = (job.id, self.runner.workers.registrations());
-            let outcome = self.runner.run(job, &cancel, &in_memory);
+            let outcome = self.runner.run(job, &cancel, &**self);
             self.trim_if_due(outcome.content());
             let ((), mut jobs) = self.step(|state| {
                 state.running.retain(|running| running.0 != id);
@@ -245,5 +261,18 @@ impl Core {
             next = jobs.pop();
             jobs.into_iter().for_each(|job| self.dispatch(job));
         }
+    }
+}
+
+impl Memory for Core {
+    fn buffer(&self, checksum: &Checksum) -> Option<Buffer> {
+        lock(&self.state).machine.buffer(checksum)
+    }
+
+    fn outcome(&self, key: &Checksum) -> Option<StoredOutcome> {
+        Some(match lock(&self.state).machine.recall(key)? {
+            (Ok(content), log) => StoredOutcome::Made { content, log, has_modes: true },
+            (Err(fault), _) => StoredOutcome::Failed(fault),
+        })
     }
 }

@@ -10,7 +10,7 @@ use ringport_wire::{Code, Deadline, Error, Result};
 
 use super::Graph;
 use super::driver::{Core, State};
-use crate::data::{Change, Checksum, Content, Draft, Value, split_accessor};
+use crate::data::{Change, Checksum, Draft, FullContent, Value, split_accessor};
 use crate::machine::{Authority, Probe, Write};
 use crate::status::Status;
 use crate::store::{Journal, JournalEntry, JournalFrame};
@@ -47,6 +47,14 @@ impl Edit {
     /// As [`Graph::set`].
     pub fn set(self, accessor: &str, value: impl Into<Value>) -> Self {
         self.with(accessor, Change::Value(value.into()))
+    }
+
+    /// Sets `accessor` to what a person has typed. For a whole cell, `text` is parsed as its type.
+    ///
+    /// At a path it is JSON if it parses as that, and otherwise a string. In place of a string, a
+    /// number or a boolean is a string too, so that `3.10` stays as it is.
+    pub fn set_text(self, accessor: &str, text: &str) -> Self {
+        self.with(accessor, Change::Text(text.into()))
     }
 
     /// As [`Graph::set_checksum`].
@@ -135,15 +143,15 @@ fn frame(
     for (&Authority { kind, first, .. }, Write { cell, content, value, .. }) in
         bases.iter().zip(writes)
     {
-        let load = |part: Content| match value {
-            Some(value) if value.content() == part => Ok(value.clone()),
+        let load = |part: FullContent| match value {
+            Some(value) if value.checksum() == part.checksum => Ok(value.clone()),
             Some(value) => value.carried(part).or_else(|_| core.load(part)),
             None => core.load(part),
         };
         let entry = JournalEntry {
             kind,
-            first,
-            content: *content,
+            first: first.map(Into::into),
+            content: content.map(Into::into),
             written_back: journal.written_back(cell),
         };
         journal.add(&mut frame, cell, entry, &load)?;

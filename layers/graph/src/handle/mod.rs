@@ -1,6 +1,7 @@
 //! The graph as its user holds it.
 
 mod builder;
+mod content_watch;
 mod driver;
 mod edit;
 mod remote_watch;
@@ -16,14 +17,15 @@ use std::time::Duration;
 
 use ringport_common::sync::{WakerRegistration, lock};
 use ringport_ipc::wait::block_on;
-use ringport_wire::{Code, Deadline, Result};
+use ringport_wire::{Code, Deadline, Error, Result};
 
 pub use self::builder::GraphBuilder;
-use self::driver::Core;
+pub(super) use self::content_watch::ContentWatch;
+pub(super) use self::driver::{Core, Exporter};
 pub use self::edit::Edit;
 pub(super) use self::edit::Editor;
 pub use self::watch::Watch;
-use super::data::{Checksum, Value};
+use super::data::{Checksum, Value, invalid, split_accessor};
 use super::machine::{Machine, Removal};
 use super::plan::{Item, Plan};
 use super::status::{CellInfo, Stats, Status};
@@ -157,6 +159,17 @@ impl Graph {
         cell.contains('/') && self.status(cell).is_err_and(|error| error.code() == Code::NotFound)
     }
 
+    /// What `accessor` has been set to. In a structured cell that is the authored part, which can be
+    /// read while the cell is pending or breaks its schema. It does not wait.
+    pub fn authored(&self, accessor: &str) -> Result<Value> {
+        let (core, (cell, path)) = (self.core(), split_accessor(accessor)?);
+        let content = lock(&core.state).machine.authority(cell)?.content;
+        let content = content.ok_or_else(|| Error::failed("it has not been set"));
+        content.and_then(|content| core.runner.read(content, path, &**core)).map_err(|error| {
+            Error::new(Code::Void, format!("`{accessor}` is void: {}", error.message()))
+        })
+    }
+
     /// Follows `accessor` from its present state on.
     pub fn watch(&self, accessor: &str) -> Result<Watch> {
         Watch::local(self.core(), accessor)
@@ -193,9 +206,29 @@ impl Graph {
         lock(&self.core().state).machine.status(cell)
     }
 
-    /// What the job that gave a cell its value or its failure printed. It is not escaped.
+    /// What the job that gave a cell its value or its failure printed, or what its running job has
+    /// printed so far. It is not escaped.
     pub fn log(&self, cell: &str) -> Result<String> {
-        Ok(lock(&self.core().state).machine.log(cell)?.as_deref().unwrap_or_default().into())
+        let Core { state, runner, .. } = &**self.core();
+        let machine = &lock(state).machine;
+        let so_far =
+            || lock(&runner.running_logs).get(&machine.running_key(cell)?)?.clone().finish();
+        Ok(machine.log(cell)?.or_else(so_far).as_deref().unwrap_or_default().into())
+    }
+
+    /// Runs the job of `cell` again, and those of its subgraph, whatever is stored for them. What
+    /// follows runs again if the result differs.
+    pub fn force(&self, cell: &str) -> Result<()> {
+        self.core().act(|state| state.machine.force(cell))
+    }
+
+    /// The graph as a graph file that has the present value of each cell that can be set, and the
+    /// text of each script. It takes a graph that a [`Mount`](crate::Mount) keeps.
+    pub fn export(&self) -> Result<String> {
+        let exporter = lock(&self.core().exporter).clone();
+        exporter.ok_or_else(|| invalid("only a graph that follows a graph file can be exported"))?(
+            self.core(),
+        )
     }
 
     /// Clears the failures that make `cell` void, so that their jobs run again. Returns how many.
@@ -230,6 +263,7 @@ impl Owner {
         self.0.act(|state| state.machine.tear_down());
         if !Core::is_job_thread() {
             block_on(Deadline::Never, |waker| self.poll(Machine::is_idle, waker));
+            self.0.runner.cleaner.stop_if_idle();
         }
     }
 }

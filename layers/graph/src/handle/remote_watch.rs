@@ -65,7 +65,7 @@ impl WatchPoller {
         let (GetAnswer { status, mark }, mut buffers) = unpack(&reply, reply.blobs())?;
         self.mark = Some(mark);
         let value = match (&status, buffers.pop()) {
-            (Status::Ready(content), Some(buffer)) => Ok(Value::known(*content, buffer)),
+            (Status::Ready(content), Some(buffer)) => Ok(Value::known((*content).into(), buffer)),
             (Status::Void(causes), _) => Err(Cause::error(accessor, causes)),
             _ => return Err(Error::protocol("the graph answered with no value")),
         };

@@ -1,5 +1,8 @@
 //! Applying a plan, and giving its new cells what the journal says that they were set to.
 
+use std::mem;
+use std::sync::Arc;
+
 use ringport_common::sync::lock;
 use ringport_wire::Result;
 
@@ -10,19 +13,26 @@ use crate::plan::Plan;
 use crate::store::Journal;
 
 impl Graph {
-    pub(super) fn restructure(&self, plan: Plan, removal: Removal<'_>) -> Result<()> {
+    pub(super) fn restructure(&self, mut plan: Plan, removal: Removal<'_>) -> Result<()> {
         let core = self.core();
+        let sources =
+            plan.items.iter_mut().map(|it| (Arc::clone(&it.name), mem::take(&mut it.sources)));
+        let sources = sources.collect();
+        // The files are registered under the lock, so before any job can ask for their bytes.
+        let apply = |machine: &mut Machine, plan| {
+            machine
+                .apply(plan, removal)
+                .map(|()| core.runner.store.sources.update(removal.names(), sources))
+        };
         let mut editing = lock(&core.editing);
         let Some(journal) = &mut *editing else {
-            return core.act(|state| state.machine.apply(plan, removal));
+            return core.act(|state| apply(&mut state.machine, plan));
         };
         let (mut outdated, writes) = compare(journal, &plan, &lock(&core.state).machine);
-        let first = |cell: &str| plan.get(cell)?.definition.authority()?.1;
+        let first = |cell: &str| plan.get(cell)?.definition.authority()?.1.map(Content::from);
         let firsts: Vec<_> = writes.iter().map(|write| first(&write.cell)).collect();
         // Both are one step, so no job starts on a first value that was overwritten long ago.
-        core.act(|state| {
-            state.machine.apply(plan, removal).map(|()| state.machine.write(&writes))
-        })?;
+        core.act(|state| apply(&mut state.machine, plan).map(|()| state.machine.write(&writes)))?;
         writes.iter().zip(firsts).for_each(|(write, first)| journal.rebase(&write.cell, first));
         // A cell that is merely absent from the plan stays in the journal, since the plan may be
         // from a file that was read while half saved.
@@ -57,6 +67,7 @@ fn compare(journal: &Journal, plan: &Plan, machine: &Machine) -> (Vec<String>, V
         let Some(item) = plan.get(cell) else { continue };
         let (defined, is_new) = (item.definition.authority(), machine.authority(cell).is_err());
         let holds = defined.is_some_and(|(kind, first)| {
+            let first = first.map(Content::from);
             let was_written_back = is_new && first.is_some() && entry.written_back.contains(&first);
             kind == entry.kind && (first == entry.first || was_written_back)
         });
@@ -66,7 +77,7 @@ fn compare(journal: &Journal, plan: &Plan, machine: &Machine) -> (Vec<String>, V
             let (content, value) = (entry.content, entry.content.and_then(|it| journal.value(it)));
             writes.push(Write {
                 cell: cell.into(),
-                content,
+                content: content.map(Into::into),
                 value,
                 changed: vec![Path::default()],
             });

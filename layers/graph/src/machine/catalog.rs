@@ -42,6 +42,13 @@ pub(crate) enum Removal<'a> {
     AllElse,
 }
 
+impl<'a> Removal<'a> {
+    /// The items that go, or `None` if all do that the plan does not have.
+    pub(crate) fn names(self) -> Option<&'a [&'a str]> {
+        if let Self::These(names) = self { Some(names) } else { None }
+    }
+}
+
 impl Machine {
     /// Adds the items of `plan`, or changes those of their names. An equal one is not disturbed.
     pub(crate) fn apply(&mut self, plan: Plan, removal: Removal<'_>) -> Result<()> {

@@ -8,17 +8,17 @@ use ringport_wire::{Code, Error, Result};
 use super::Machine;
 use super::catalog::EntryId;
 use super::node::{NodeId, Rule, State};
-use crate::data::{Content, Path, Type, Value, invalid};
-use crate::plan::{Definition, Name};
+use crate::data::{FullContent, Path, Type, Value, invalid};
+use crate::plan::{Definition, Name, SCRIPT_IMPORT};
 use crate::status::Fault;
 
 /// What can be set of a cell: all of a plain one, or the authored part of a structured one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Authority {
     pub(crate) kind: Type,
-    pub(crate) content: Option<Content>,
+    pub(crate) content: Option<FullContent>,
     /// The first value that the cell's definition gives it.
-    pub(crate) first: Option<Content>,
+    pub(crate) first: Option<FullContent>,
 }
 
 /// A new value for an [`Authority`], of its type.
@@ -26,7 +26,7 @@ pub(crate) struct Authority {
 pub(crate) struct Write {
     pub(crate) cell: Name,
     /// `None` makes the cell void.
-    pub(crate) content: Option<Content>,
+    pub(crate) content: Option<FullContent>,
     /// The bytes, unless a store has them.
     pub(crate) value: Option<Value>,
     /// The writer vouches that the value differs from the last at no other path.
@@ -79,12 +79,21 @@ impl Machine {
                         return true;
                     }
                     Rule::Read(operation) if id == authored && !operation.looks_at(path) => {}
+                    _ if self.imports_script(reader) => return true,
                     Rule::Read(_) | Rule::Pass if seen.insert(reader) => stack.push(reader),
                     _ => {}
                 }
             }
         }
         false
+    }
+
+    /// Whether `id` takes in the script of a transformer that runs for each member of a folder. No
+    /// job reads it while the folder is empty.
+    fn imports_script(&self, id: NodeId) -> bool {
+        let entry = &self.entries[self.nodes[id].owner];
+        matches!(&entry.definition, Some(Definition::Macro(it))
+            if it.pins.iter().zip(&entry.parts).any(|(pin, &part)| part == id && pin == SCRIPT_IMPORT))
     }
 
     /// Makes all the writes as one change. The caller has checked each against its authority.
@@ -109,7 +118,7 @@ impl Machine {
     }
 
     /// What a node has been set to, if it is one that is set from outside.
-    pub(super) fn given(&self, id: NodeId) -> Option<Content> {
+    pub(super) fn given(&self, id: NodeId) -> Option<FullContent> {
         match &self.nodes[id].rule {
             Rule::Given(given) => given.as_deref().copied(),
             _ => None,
@@ -117,7 +126,7 @@ impl Machine {
     }
 
     /// Wires a node as one that is set from outside.
-    pub(super) fn wire_given(&mut self, id: NodeId, content: Option<Content>) {
+    pub(super) fn wire_given(&mut self, id: NodeId, content: Option<FullContent>) {
         self.wire(id, Rule::Given(content.map(Box::new)), &[]);
         self.nodes[id].last = content.map(Ok);
     }
@@ -132,7 +141,7 @@ impl Machine {
     ///
     /// A reader that looks at none of the `changed` paths is not disturbed: it keeps its value, or
     /// its running job, as if it had been computed from the new one.
-    pub(super) fn set_given(&mut self, id: NodeId, content: Option<Content>, changed: &[Path]) {
+    pub(super) fn set_given(&mut self, id: NodeId, content: Option<FullContent>, changed: &[Path]) {
         let node = &mut self.nodes[id];
         let (Some(old), Some(new), Rule::Given(Some(given))) =
             (node.content(), content, &mut node.rule)

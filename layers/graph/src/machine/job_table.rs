@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::Settings;
 use super::node::NodeId;
-use crate::data::{Checksum, Content};
+use crate::data::{Checksum, FullContent};
 use crate::job::JobId;
 
 /// Which limit a job counts against. Light jobs have a limit of their own, since it can take one to
@@ -36,7 +36,7 @@ pub(super) struct RunningJob {
     pub(super) id: JobId,
     /// The cache key, if the job is a computation. Other nodes with that key share the job.
     pub(super) key: Option<Checksum>,
-    pub(super) inputs: SmallVec<[Content; 2]>,
+    pub(super) inputs: SmallVec<[FullContent; 2]>,
     pub(super) waiters: SmallVec<[NodeId; 2]>,
     pub(super) purpose: Purpose,
     pub(super) need: Need,
@@ -149,7 +149,7 @@ impl JobTable {
         class: JobClass,
         purpose: Purpose,
         key: Option<Checksum>,
-        inputs: SmallVec<[Content; 2]>,
+        inputs: SmallVec<[FullContent; 2]>,
     ) -> JobId {
         self.issued += 1;
         let (id, waiters) = (JobId(self.issued), SmallVec::new());

@@ -4,43 +4,49 @@
 //! reads a path in a structured cell is wired past that cell's value, to the parts that overlap the
 //! path. That is why one field can be computed from another with no cycle among the nodes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::Machine;
 use super::catalog::EntryId;
 use super::node::{NodeId, Rule};
 use super::reactors::ReactorState;
-use crate::data::{Content, Path, Type};
+use crate::data::{FullContent, Path, Type};
 use crate::operation::{Action, Join, Operation, Read};
 use crate::plan::{Definition, Expansion, Source, Structure, Transformation, Wire};
 
 /// The parts of a structured cell.
 pub(super) struct StructuredParts {
     pub(super) authored: Option<NodeId>,
-    inchannels: BTreeMap<Path, NodeId>,
+    /// The node of each inchannel, and its place in the order in which they are joined.
+    inchannels: BTreeMap<Path, (NodeId, usize)>,
     schema: Option<NodeId>,
     is_deep: bool,
+    nests: bool,
 }
 
 impl StructuredParts {
     /// The parts that the value at `path` depends on: how to join them, and their nodes.
     fn join(&self, path: &Path) -> (Join, Vec<NodeId>) {
-        let overlapping = Structure::overlapping(&self.inchannels, path);
+        let mut overlapping: Vec<_> = Structure::overlapping(&self.inchannels, path).collect();
+        overlapping.sort_by_key(|(_, (_, place))| place);
         let (inchannels, nodes): (Vec<_>, Vec<_>) =
-            overlapping.map(|(at, &node)| (at.clone(), node)).unzip();
+            overlapping.into_iter().map(|(at, &(node, _))| (at.clone(), node)).unzip();
         let is_covered = inchannels.first().is_some_and(|at| at.len() <= path.len());
         let authored = self.authored.filter(|_| !is_covered);
         let (has_authored, has_schema) = (authored.is_some(), self.schema.is_some());
         let inputs = authored.into_iter().chain(nodes).chain(self.schema).collect();
-        (Join { has_authored, inchannels, has_schema, is_deep: self.is_deep }, inputs)
+        (
+            Join { has_authored, inchannels, has_schema, is_deep: self.is_deep, nests: self.nests },
+            inputs,
+        )
     }
 }
 
 impl Machine {
     /// What a cell that can be set starts with under a new definition. It keeps what it was set to,
     /// unless it is the first value that has changed.
-    pub(super) fn carry_over(&mut self, id: EntryId, new: &Definition) -> Option<Content> {
+    pub(super) fn carry_over(&mut self, id: EntryId, new: &Definition) -> Option<FullContent> {
         let (_, initial) = new.authority()?;
         if self.entries[id].definition.as_ref().and_then(Definition::authority) == new.authority() {
             return self.given(self.authored_node(id)?);
@@ -55,22 +61,34 @@ impl Machine {
     pub(super) fn prepare(&mut self, id: EntryId) {
         let Some(Definition::Structured(cell)) = &self.entries[id].definition else { return };
         let cell = Arc::clone(cell);
+        let places: HashMap<_, _> = cell.order.iter().zip(0..).collect();
         let structured = StructuredParts {
             authored: cell.authored.as_ref().map(|_| self.new_part(id)),
             inchannels: cell
                 .inchannels
                 .keys()
-                .map(|path| (path.clone(), self.new_part(id)))
+                .map(|path| {
+                    (
+                        path.clone(),
+                        (self.new_part(id), places.get(path).copied().unwrap_or_default()),
+                    )
+                })
                 .collect(),
             schema: cell.schema.as_ref().map(|_| self.new_part(id)),
             is_deep: cell.kind == Type::Deep,
+            nests: cell.nests,
         };
         self.entries[id].structured = Some(Box::new(structured));
     }
 
     /// Makes and wires the nodes of an entry. `given` is what it starts with if it can be set, and
     /// `parent` is the macro whose subgraph it is in.
-    pub(super) fn lower(&mut self, id: EntryId, given: Option<Content>, parent: Option<EntryId>) {
+    pub(super) fn lower(
+        &mut self,
+        id: EntryId,
+        given: Option<FullContent>,
+        parent: Option<EntryId>,
+    ) {
         let node = self.entries[id].node;
         let Some(definition) = self.entries[id].definition.take() else { return };
         match &definition {
@@ -107,10 +125,10 @@ impl Machine {
         self.entries[id].definition = Some(definition);
     }
 
-    fn lower_structured(&mut self, id: EntryId, cell: &Structure, given: Option<Content>) {
+    fn lower_structured(&mut self, id: EntryId, cell: &Structure, given: Option<FullContent>) {
         let structured = self.entries[id].structured.as_ref().expect("it has been prepared");
         let accessors: Vec<_> =
-            structured.inchannels.values().copied().chain(structured.schema).collect();
+            structured.inchannels.values().map(|it| it.0).chain(structured.schema).collect();
         if let Some(authored) = structured.authored {
             self.wire_given(authored, given);
         }
@@ -163,10 +181,20 @@ impl Machine {
             Source::Cell(cell, path) => {
                 self.bind_to(accessor, self.names[cell], Read { path: path.clone(), ..read });
             }
-            Source::Constant(value) => {
+            Source::Member(cell, content) => {
+                let (member, whole) = (
+                    self.new_part(self.nodes[accessor].owner),
+                    self.entries[self.names[cell]].node,
+                );
+                self.wire(member, Rule::Member(content.clone()), &[whole]);
+                self.wire(accessor, self.reading(read), &[member]);
+            }
+            Source::Constant(first) => {
                 let constant = self.new_part(self.nodes[accessor].owner);
-                self.memory.keep(value, false);
-                self.wire_given(constant, Some(value.content()));
+                if let Some(value) = &first.value {
+                    self.memory.keep(value, false);
+                }
+                self.wire_given(constant, Some(first.content));
                 self.wire(accessor, self.reading(read), &[constant]);
             }
         }

@@ -9,7 +9,7 @@ use super::catalog::EntryId;
 use super::node::{NodeId, Rule, State};
 use crate::data::{Value, invalid};
 use crate::limits::MAX_MACRO_DEPTH;
-use crate::plan::{Definition, Line, Plan, Planned};
+use crate::plan::{Definition, Plan, Planned};
 use crate::status::{Fault, Reason};
 
 const RESULT: &str = "result";
@@ -35,7 +35,7 @@ impl Machine {
     /// Takes the plan that a macro's code has made.
     pub(super) fn expand(&mut self, expander: NodeId, plan: Plan) {
         let result = match self.install(self.nodes[expander].owner, expander, plan) {
-            Ok(()) => Ok(Value::from(true).content()),
+            Ok(()) => Ok(Value::from(true).full_content()),
             Err(error) => Err(Fault::new(Reason::Failed, error.message())),
         };
         self.conclude(expander, result);
@@ -50,8 +50,7 @@ impl Machine {
             unreachable!("it expands")
         };
         for (index, pin) in expansion.pins.iter().enumerate() {
-            let (name, definition) = (pin.as_str().into(), Definition::Pin(index));
-            plan.insert(Planned { name, definition, line: Line::default() })
+            plan.insert(Planned::new(pin.as_str().into(), Definition::Pin(index)))
                 .map_err(|error| error.context("each pin is a cell of the subgraph"))?;
         }
         let Some(&result) = plan.indices.get(RESULT) else {

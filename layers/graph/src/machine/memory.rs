@@ -10,7 +10,7 @@ use std::mem;
 use std::sync::Arc;
 
 use super::node::NodeResult;
-use crate::data::{Buffer, ByChecksum, Checksum, Content, Manifest, Type, Value};
+use crate::data::{Buffer, ByChecksum, Checksum, FullContent, Manifest, Type, Value};
 use crate::limits::ENTRY_WEIGHT;
 
 /// Bytes that must come in for each item that a sweep would look at, which pays for the sweep.
@@ -67,7 +67,7 @@ impl Memory {
 
     pub(super) fn keep(&mut self, value: &Value, is_saved: bool) {
         for (checksum, buffer) in value.buffers() {
-            let weight = buffer.len() + ENTRY_WEIGHT;
+            let weight = buffer.weight() + ENTRY_WEIGHT;
             let used = advance(&mut self.clock, weight);
             match self.buffers.entry(*checksum) {
                 Entry::Occupied(mut entry) => {
@@ -122,7 +122,7 @@ impl Memory {
 
     /// Marks the bytes of `content`, and its members. A deep value is pinned, since its members are
     /// reached through it. `deep` holds the deep values whose members are marked already.
-    pub(super) fn mark(&mut self, content: Content, mark: Mark, deep: &mut ByChecksum<()>) {
+    pub(super) fn mark(&mut self, content: FullContent, mark: Mark, deep: &mut ByChecksum<()>) {
         let Some(cached) = self.buffers.get_mut(&content.checksum) else { return };
         cached.mark = cached.mark.max(if content.kind == Type::Deep { Mark::Pinned } else { mark });
         if content.kind == Type::Deep && deep.insert(content.checksum, ()).is_none() {
@@ -150,7 +150,7 @@ impl Memory {
                 Mark::Reached => !*is_saved || *used >= cutoff,
                 Mark::Unreached => *used >= cutoff,
             };
-            stays.then(|| *weight += buffer.len() + ENTRY_WEIGHT).is_some()
+            stays.then(|| *weight += buffer.weight() + ENTRY_WEIGHT).is_some()
         });
         results.retain(|_, Cached { item, used, mark }| {
             // A result without its bytes would only have to be computed again.
@@ -166,7 +166,7 @@ impl Memory {
 }
 
 /// Whether the bytes of `content` and of all its members are in memory.
-fn is_whole(buffers: &ByChecksum<Cached<(Buffer, Saved)>>, content: &Content) -> bool {
+fn is_whole(buffers: &ByChecksum<Cached<(Buffer, Saved)>>, content: &FullContent) -> bool {
     let Some(cached) = buffers.get(&content.checksum) else { return false };
     content.kind != Type::Deep
         || Manifest::parse(&cached.item.0)

@@ -11,6 +11,7 @@ mod arena;
 mod catalog;
 mod check;
 mod editing;
+mod forcing;
 mod job_table;
 mod lowering;
 mod macros;
@@ -26,7 +27,7 @@ mod sweeping;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -74,6 +75,8 @@ pub(super) struct Machine {
     are_causes_stale: bool,
     /// Probes into subgraphs, which also wait for the macros around them.
     inner_probes: BTreeSet<Probe>,
+    /// The cells whose jobs must run, each with the nodes that have been told so.
+    forced: ByName<HashSet<NodeId>>,
     /// The stack of [`Self::unsettle`], kept to save allocating it each time.
     stack: Vec<NodeId>,
 
@@ -101,6 +104,7 @@ impl Machine {
             changed_probes: Vec::new(),
             are_causes_stale: false,
             inner_probes: BTreeSet::new(),
+            forced: ByName::default(),
             stack: Vec::new(),
             cells: 0,
             pending_nodes: 0,

@@ -9,7 +9,7 @@ use super::arena::Id;
 use super::catalog::EntryId;
 use super::job_table::WaiterSlot;
 use super::reactors::ReactorState;
-use crate::data::{Checksum, Content};
+use crate::data::{Checksum, FullContent};
 use crate::job::Redo;
 use crate::operation::Operation;
 use crate::plan::Expansion;
@@ -17,7 +17,7 @@ use crate::status::Fault;
 
 pub(super) type NodeId = Id<Node>;
 /// A node's value, or the fault that makes it void.
-pub(super) type NodeResult = Result<Content, Arc<Fault>>;
+pub(crate) type NodeResult = Result<FullContent, Arc<Fault>>;
 
 /// One step of the computation: a rule, applied to the values of other nodes.
 pub(super) struct Node {
@@ -55,9 +55,11 @@ pub(super) enum State {
 pub(super) enum Rule {
     /// The value is set from outside. `last` holds the same content, unless the bytes have been
     /// lost.
-    Given(Option<Box<Content>>),
+    Given(Option<Box<FullContent>>),
     /// The value is that of the first input. Any other input only makes the node wait.
     Pass,
+    /// The value is this member of the input.
+    Member(Box<FullContent>),
     /// The value is that of the input, once the bytes are in memory.
     Load,
     /// The value is the result of an expression.
@@ -80,7 +82,7 @@ pub(super) struct Edge {
 
 impl Node {
     /// The value of a node that is ready.
-    pub(super) fn content(&self) -> Option<Content> {
+    pub(super) fn content(&self) -> Option<FullContent> {
         self.last.as_ref().filter(|_| self.state == State::Ready)?.as_ref().ok().copied()
     }
 
@@ -183,7 +185,7 @@ impl Machine {
     }
 
     /// The values of a node's inputs, which are all ready.
-    pub(super) fn operands(&self, id: NodeId) -> impl Iterator<Item = Content> {
+    pub(super) fn operands(&self, id: NodeId) -> impl Iterator<Item = FullContent> {
         let inputs = self.nodes[id].inputs.iter();
         inputs.map(|input| self.nodes[input.node].content().expect("the input is ready"))
     }

@@ -7,7 +7,7 @@ use ringport_wire::Result;
 
 use super::Machine;
 use super::node::{NodeId, Rule};
-use crate::data::{Value, split_accessor};
+use crate::data::{FullContent, Value, split_accessor};
 use crate::operation::Read;
 use crate::status::Status;
 
@@ -41,6 +41,10 @@ impl Machine {
 
     pub(crate) fn probe_status(&self, probe: Probe) -> Status {
         self.status_of(probe.0)
+    }
+
+    pub(crate) fn probe_content(&self, probe: Probe) -> Option<FullContent> {
+        self.nodes[probe.0].content()
     }
 
     /// The value of a probe that loads, if it is ready.

@@ -79,6 +79,7 @@ impl Machine {
         let (node, first) = (&self.nodes[id], self.operands(id).next());
         let shortcut = match &node.rule {
             Rule::Pass => first,
+            Rule::Member(member) => Some(**member),
             Rule::Load => first.filter(|first| self.memory.has(&first.checksum)),
             Rule::Read(operation) => first.and_then(|first| operation.shortcut(first)),
             _ => None,
@@ -89,7 +90,7 @@ impl Machine {
             return self.conclude(id, Ok(content));
         }
         let key = match &node.rule {
-            Rule::Given(_) | Rule::Pass => {
+            Rule::Given(_) | Rule::Pass | Rule::Member(_) => {
                 let unset = || Err(Fault::new(Reason::Unset, "it has not been set"));
                 return self.conclude(id, node.last.clone().unwrap_or_else(unset));
             }
@@ -102,7 +103,10 @@ impl Machine {
         if node.key.replace(key) != Some(key) {
             (node.last, node.redo) = (None, None);
         }
-        match node.last.take() {
+        if !self.forced.is_empty() && node.is_transformer() {
+            self.apply_force(id);
+        }
+        match self.nodes[id].last.take() {
             Some(Err(fault)) if !fault.is_lasting() => self.enqueue(id),
             Some(result) => self.conclude(id, result),
             None if self.reuse(id) => {}
@@ -120,6 +124,9 @@ impl Machine {
     /// Makes a pending node ready or void, and tells its readers. A void state travels on at once,
     /// without waiting for the readers' other inputs.
     fn settle(&mut self, id: NodeId, state: State) {
+        if !self.forced.is_empty() {
+            self.end_force(id);
+        }
         let node = &mut self.nodes[id];
         debug_assert!(node.state == State::Pending && node.waiter_slot.is_none());
         node.state = state;

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::Machine;
 use super::job_table::{JobClass, Purpose, RunningJob};
 use super::node::{NodeId, NodeResult, Rule, State};
-use crate::data::{Content, Path, Value};
+use crate::data::{FullContent, Path, Value};
 use crate::job::{Job, JobId, Outcome, Product, Reacted, Task, UpdateTask};
 use crate::limits::MAX_FEEDBACK;
 use crate::plan::{React, Reaction};
@@ -26,7 +26,7 @@ pub(super) struct ReactorState {
     /// The job that is updating the reactor.
     update: Option<JobId>,
     /// The contents of the pins, as the instance last knew them.
-    seen: Vec<Content>,
+    seen: Vec<FullContent>,
     outputs: Option<Value>,
     /// An epoch of the machine, and how many of the reactor's updates have edited a cell in it.
     feedback: (u64, u32),
@@ -66,15 +66,15 @@ impl ReactorState {
         self.update.is_none()
     }
 
-    pub(super) fn outputs(&self) -> Option<Content> {
-        self.outputs.as_ref().map(Value::content)
+    pub(super) fn outputs(&self) -> Option<FullContent> {
+        self.outputs.as_ref().map(Value::full_content)
     }
 
     /// Moves the instance into an update on `pins`. `start_job` registers the job and gives its id.
     pub(super) fn begin(
         &mut self,
-        pins: &[Content],
-        start_job: impl FnOnce(&[Content]) -> JobId,
+        pins: &[FullContent],
+        start_job: impl FnOnce(&[FullContent]) -> JobId,
     ) -> (JobId, Box<UpdateTask>) {
         let instance = self.instance.take();
         let has_changed =
@@ -127,7 +127,7 @@ impl Machine {
                 self.memory.keep(&outputs, false);
                 // If the edits are refused, the pins must count as unchanged, or the reactor would
                 // start again.
-                let made = self.make_edits(id, &reacted.edits).map(|()| outputs.content());
+                let made = self.make_edits(id, &reacted.edits).map(|()| outputs.full_content());
                 made.inspect_err(|_| self.reactor(id).seen = running.inputs.to_vec())
             }
             Outcome::Failed(fault) => {
@@ -164,7 +164,7 @@ impl Machine {
         let mut effective = Vec::new();
         for (pin, value) in edits {
             let cell = self.nodes[id].inputs[*pin].node;
-            let (now, new) = (self.nodes[cell].content(), value.content());
+            let (now, new) = (self.nodes[cell].content(), value.full_content());
             // An edit that was made while the update ran is newer, and wins. The reactor believes
             // that its own edit was made, so it is told of a change even if the other edit is
             // undone.
@@ -186,7 +186,7 @@ impl Machine {
         }
         for (cell, value) in effective {
             self.memory.keep(value, false);
-            self.set_given(cell, Some(value.content()), &[Path::default()]);
+            self.set_given(cell, Some(value.full_content()), &[Path::default()]);
         }
         Ok(())
     }

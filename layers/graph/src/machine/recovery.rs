@@ -11,7 +11,7 @@ use ringport_wire::Result;
 
 use super::Machine;
 use super::node::{NodeId, Rule};
-use crate::data::{Checksum, Content};
+use crate::data::{Checksum, FullContent};
 use crate::job::Redo;
 use crate::status::{Fault, Reason};
 
@@ -59,7 +59,7 @@ impl Machine {
     }
 
     /// The job of `id` found no bytes for `wanted`, which is its input `holder` or a member of it.
-    pub(super) fn handle_missing(&mut self, id: NodeId, holder: Content, wanted: Checksum) {
+    pub(super) fn handle_missing(&mut self, id: NodeId, holder: FullContent, wanted: Checksum) {
         self.to_settle.push_back(id);
         let mut inputs = self.nodes[id].inputs.iter().map(|edge| edge.node);
         if let Some(input) = inputs.find(|&input| self.nodes[input].content() == Some(holder))
@@ -70,10 +70,13 @@ impl Machine {
     }
 
     /// Has the node that made `result` compute it again, or makes it void if it cannot.
-    fn recover(&mut self, mut id: NodeId, mut result: Content, wanted: Checksum) {
+    fn recover(&mut self, mut id: NodeId, mut result: FullContent, wanted: Checksum) {
         // A node that has no key of its own only hands on its first input.
         while self.nodes[id].key.is_none()
-            && matches!(self.nodes[id].rule, Rule::Pass | Rule::Load | Rule::Read(_))
+            && matches!(
+                self.nodes[id].rule,
+                Rule::Pass | Rule::Member(_) | Rule::Load | Rule::Read(_)
+            )
         {
             id = self.nodes[id].inputs[0].node;
             result = self.nodes[id].content().unwrap_or(result);

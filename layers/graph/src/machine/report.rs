@@ -9,7 +9,7 @@ use super::Machine;
 use super::catalog::Entry;
 use super::job_table::JobClass;
 use super::node::{NodeId, Rule, State};
-use crate::data::Path;
+use crate::data::{Checksum, Path};
 use crate::limits::MAX_CAUSES;
 use crate::operation::Action;
 use crate::plan::Source;
@@ -30,6 +30,13 @@ impl Machine {
             Some(fault) => fault.log.clone(),
             None => node.content().and(node.key).and_then(|key| self.memory.log(&key)),
         }))
+    }
+
+    /// The key of the job that is running for `cell`.
+    pub(crate) fn running_key(&self, cell: &str) -> Option<Checksum> {
+        let Entry { node, parts, .. } = &self.entries[self.find(cell)?.0];
+        let mut nodes = [node].into_iter().chain(parts).map(|&id| &self.nodes[id]);
+        nodes.find(|node| node.is_transformer() && node.waiter_slot.is_some())?.key
     }
 
     /// The statistics, without the counts that the runner keeps.
@@ -60,6 +67,7 @@ impl Machine {
             let mut inputs: Vec<_> = wires
                 .filter_map(|wire| match &wire.source {
                     Source::Cell(cell, path) => Some((cell.to_string(), path.to_string())),
+                    Source::Member(cell, _) => Some((cell.to_string(), String::new())),
                     Source::Constant(_) => None,
                 })
                 .chain(self.passed_from(entry))
@@ -94,7 +102,7 @@ impl Machine {
         let node = &self.nodes[id];
         match (node.content(), node.state) {
             _ if self.may_be_replaced(node.owner) => Status::Pending,
-            (Some(content), _) => Status::Ready(content),
+            (Some(content), _) => Status::Ready(content.into()),
             (_, State::Void) => self.explain(&self.root_causes(id), true),
             _ => Status::Pending,
         }

@@ -11,8 +11,8 @@ use smallvec::SmallVec;
 use super::Machine;
 use super::job_table::{JobClass, Need, Purpose, RunningJob};
 use super::node::{NodeId, Rule};
-use crate::data::Content;
-use crate::job::{Job, JobId, Outcome, Product, Task};
+use crate::data::FullContent;
+use crate::job::{Job, JobId, Outcome, Product, Redo, Task};
 use crate::pins::Operand;
 
 impl Machine {
@@ -69,7 +69,7 @@ impl Machine {
 
     fn deliver(&mut self, running: &RunningJob, outcome: Outcome) {
         let (result, log) = match outcome {
-            Outcome::Made(Product { content, value, log, is_saved }) => {
+            Outcome::Made(Product { content, value, log, is_saved, .. }) => {
                 if let Some(value) = &value {
                     self.memory.keep(value, is_saved);
                 }
@@ -102,7 +102,7 @@ impl Machine {
     fn class_of(&self, id: NodeId) -> Option<JobClass> {
         let node = self.nodes.get(id).filter(|node| node.is_due())?;
         match &node.rule {
-            Rule::Given(_) | Rule::Pass => None,
+            Rule::Given(_) | Rule::Pass | Rule::Member(_) => None,
             Rule::Load | Rule::Read(_) | Rule::Expand(_) => Some(JobClass::Light),
             Rule::Work(_) => Some(JobClass::Heavy),
             Rule::React(reactor) => reactor.is_free().then_some(JobClass::Heavy),
@@ -121,7 +121,9 @@ impl Machine {
         let (Rule::Read(_) | Rule::Work(_), Some(key)) = (&node.rule, &node.key) else {
             return false;
         };
-        if let Some(job) = self.job_table.find(key) {
+        if matches!(node.redo.as_deref(), Some(Redo::Force)) {
+            return false;
+        } else if let Some(job) = self.job_table.find(key) {
             self.nodes[id].waiter_slot = Some(self.job_table.join(job, id));
         } else if let Some(result) = self.memory.recall(key) {
             self.nodes[id].redo = None;
@@ -157,9 +159,9 @@ impl Machine {
     }
 
     fn start(&mut self, id: NodeId, class: JobClass) -> Job {
-        let contents: SmallVec<[Content; 2]> = self.operands(id).collect();
+        let contents: SmallVec<[FullContent; 2]> = self.operands(id).collect();
         let operand =
-            |&content: &Content| Operand { content, buffer: self.buffer(&content.checksum) };
+            |&content: &FullContent| Operand { content, buffer: self.buffer(&content.checksum) };
         let inputs = contents.iter().map(operand).collect();
         let node = &mut self.nodes[id];
         let cell = Arc::clone(&self.entries[node.owner].name);

@@ -1,14 +1,27 @@
 //! What the graph can reach.
 
+use std::sync::Arc;
+
 use super::Machine;
 use super::memory::Mark;
-use super::node::{Node, Rule};
-use crate::data::{Buffer, ByChecksum, Checksum, Content, Value};
+use super::node::{Node, NodeResult, Rule};
+use crate::data::{Buffer, ByChecksum, Checksum, FullContent, Value};
 
 impl Machine {
     /// The bytes of `checksum`, if they are in memory.
     pub(crate) fn buffer(&self, checksum: &Checksum) -> Option<Buffer> {
         self.memory.buffer(checksum)
+    }
+
+    /// The outcome of `key` and its log, if they are in memory.
+    pub(crate) fn recall(&mut self, key: &Checksum) -> Option<(NodeResult, Option<Arc<str>>)> {
+        Some((self.memory.recall(key)?, self.memory.log(key)))
+    }
+
+    /// Offers the outcome of a job that belongs to no cell to the cache.
+    pub(crate) fn remember(&mut self, key: Checksum, result: NodeResult, log: Option<Arc<str>>) {
+        self.memory.remember(key, result, log);
+        self.sweep_if_due();
     }
 
     /// Offers `value` to the cache.
@@ -23,7 +36,7 @@ impl Machine {
     }
 
     /// The values and the keys that are in use, for a store outside memory to keep.
-    pub(crate) fn roots(&self) -> (Vec<Content>, Vec<Checksum>) {
+    pub(crate) fn roots(&self) -> (Vec<FullContent>, Vec<Checksum>) {
         let nodes = || self.nodes.iter().map(|(_, node)| node);
         let inputs =
             self.job_table.running_jobs().iter().flat_map(|running| running.inputs.iter().copied());
@@ -57,7 +70,7 @@ impl Machine {
 
 /// The values that a node keeps alive. A pending node keeps its last value too: most turn out to
 /// keep it.
-fn held(node: &Node) -> impl Iterator<Item = Content> {
+fn held(node: &Node) -> impl Iterator<Item = FullContent> {
     let own = match &node.rule {
         Rule::Given(given) => given.as_deref().copied(),
         Rule::React(reactor) => reactor.outputs(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::limits::{LOG_HEAD, LOG_TAIL};
 
 /// The start and the end of a job's output. What lies between is only counted.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct JobLog {
     head: Vec<u8>,
     tail: VecDeque<u8>,

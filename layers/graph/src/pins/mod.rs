@@ -12,9 +12,9 @@ use ringport_wire::{Code, Error, Result};
 use serde::de::DeserializeOwned;
 
 pub(crate) use self::cancel::Cancel;
-pub(crate) use self::fetch::{Fetcher, FindBuffer, Operand};
+pub(crate) use self::fetch::{Fetcher, Operand, Storage};
 pub(crate) use self::log::JobLog;
-use crate::data::{Content, Manifest, Value};
+use crate::data::{FullContent, Manifest, Value};
 
 /// The inputs of a transformer, a reactor or a macro, for one run of its code.
 ///
@@ -38,7 +38,9 @@ pub struct Pins<'a> {
     names: &'a [String],
     pub(crate) fetcher: &'a Fetcher<'a>,
     pub(crate) cancel: &'a Cancel,
-    pub(crate) log: Mutex<JobLog>,
+    log: Mutex<JobLog>,
+    /// Is shown all that goes into the log, as it comes.
+    on_output: &'a (dyn Fn(&[u8]) + Sync),
     /// The parsed member list of each deep pin, so that reading every member of a deep value parses
     /// it once.
     manifests: OnceLock<Box<[OnceLock<Result<Manifest>>]>>,
@@ -46,7 +48,18 @@ pub struct Pins<'a> {
 
 impl<'a> Pins<'a> {
     pub(crate) fn new(names: &'a [String], fetcher: &'a Fetcher<'a>, cancel: &'a Cancel) -> Self {
-        Self { names, fetcher, cancel, log: Mutex::default(), manifests: OnceLock::new() }
+        Self {
+            names,
+            fetcher,
+            cancel,
+            log: Mutex::default(),
+            on_output: &|_| (),
+            manifests: OnceLock::new(),
+        }
+    }
+
+    pub(crate) fn showing(self, on_output: &'a (dyn Fn(&[u8]) + Sync)) -> Self {
+        Self { on_output, ..self }
     }
 
     /// The names of the pins, in order.
@@ -90,11 +103,14 @@ impl<'a> Pins<'a> {
     }
 
     pub(crate) fn write_log(&self, bytes: &[u8]) {
-        lock(&self.log).write(bytes);
+        if !bytes.is_empty() {
+            lock(&self.log).write(bytes);
+            (self.on_output)(bytes);
+        }
     }
 
     /// The content of every input. A script's text is one more input after the pins.
-    pub(crate) fn contents(&self) -> impl Iterator<Item = Content> {
+    pub(crate) fn contents(&self) -> impl Iterator<Item = FullContent> {
         self.fetcher.inputs.iter().map(|input| input.content)
     }
 
@@ -103,7 +119,7 @@ impl<'a> Pins<'a> {
         (0..self.fetcher.inputs.len()).map(|index| self.fetcher.input(index)).collect()
     }
 
-    pub(crate) fn load(&self, content: Content) -> Result<Value> {
+    pub(crate) fn load(&self, content: FullContent) -> Result<Value> {
         self.fetcher.load(content)
     }
 

@@ -1,13 +1,13 @@
 //! Cells that run no code.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use ringport_wire::Result;
 
 use super::definition::Initial;
 use super::{Definition, Input, Item, Structure};
-use crate::data::{Content, Path, Type, Value, invalid};
+use crate::data::{Content, Path, Step, Type, Value, invalid};
 
 /// A cell that is set from outside, or that follows another.
 ///
@@ -33,19 +33,19 @@ impl Cell {
 
     /// A cell that starts with `value`, and keeps its type.
     pub fn with(value: impl Into<Value>) -> Self {
-        let value = value.into();
-        let (checked, kind) = (value.check_size(), value.kind());
-        Self(Item(checked.map(|()| Definition::Source {
-            kind,
-            initial: Some(Box::new(value.into())),
-            is_writable: false,
-        })))
+        Self::starting(value.into().into())
     }
 
     /// A cell that starts with bytes that a store has. They are not loaded until they are needed.
     pub fn stored(content: Content) -> Self {
-        let initial = Some(Box::new(Initial { content, value: None }));
-        Self(Item(Ok(Definition::Source { kind: content.kind, initial, is_writable: false })))
+        Self::starting(Initial { content: content.into(), value: None })
+    }
+
+    pub(crate) fn starting(first: Initial) -> Self {
+        let (checked, kind) =
+            (first.value.as_ref().map_or(Ok(()), Value::check_size), first.content.kind);
+        let initial = Some(Box::new(first));
+        Self(Item(checked.map(|()| Definition::Source { kind, initial, is_writable: false })))
     }
 
     /// A cell that follows `input`, and so cannot be set.
@@ -129,7 +129,8 @@ impl Structured {
         Self { is_writable: true, ..self }
     }
 
-    /// Puts `input` at `path`, over anything that is authored there.
+    /// Puts `input` at `path`, over anything that is authored there. New keys follow the authored
+    /// ones, in the order of these calls.
     pub fn inchannel(mut self, path: &str, input: impl Into<Input>) -> Self {
         self.inchannels.push((path.into(), input.into()));
         self
@@ -155,7 +156,7 @@ impl Structured {
             (false, None) if !self.is_writable => None,
             (false, _) => return Err(invalid("with zero authority, nothing in it can be set")),
         };
-        let mut inchannels = BTreeMap::new();
+        let (mut inchannels, mut declared) = (BTreeMap::new(), Vec::new());
         for (text, input) in self.inchannels {
             let path = Path::parse(&text)?;
             if let Some((other, _)) = Structure::overlapping(&inchannels, &path).next() {
@@ -165,13 +166,34 @@ impl Structured {
                 let cure = format!(r#"quote a name that has dots: ["{text}"]"#);
                 return Err(invalid(format!("an inchannel of a deep cell is one member; {cure}")));
             }
-            inchannels.insert(path, input.check()?);
+            inchannels.insert(path.clone(), input.check()?);
+            declared.push(path);
         }
         let schema = self.schema.map(|schema| schema.to(Type::Json).check()).transpose()?;
         let (kind, is_writable) = (self.kind, self.is_writable);
-        let structure = Structure { kind, authored, inchannels, schema, is_writable };
+        let order = if kind == Type::Json { in_order_of_keys(&declared) } else { Vec::new() };
+        let structure =
+            Structure { kind, authored, inchannels, order, schema, is_writable, nests: false };
         Ok(Definition::Structured(Arc::new(structure)))
     }
+}
+
+/// The paths with the keys of each object as they first come, and with numbers by their values, as an
+/// array needs them.
+fn in_order_of_keys(paths: &[Path]) -> Vec<Path> {
+    let mut first_use = HashMap::new();
+    for (index, path) in paths.iter().enumerate() {
+        (0..path.len()).for_each(|depth| _ = first_use.entry(&path[..=depth]).or_insert(index));
+    }
+    let mut ordered = paths.to_vec();
+    ordered.sort_by_cached_key(|path| {
+        let rank = |(depth, step): (usize, &Step)| match step {
+            Step::Index(index) => (false, *index),
+            Step::Key(_) => (true, first_use[&path[..=depth]]),
+        };
+        path.iter().enumerate().map(rank).collect::<Vec<_>>()
+    });
+    ordered
 }
 
 impl From<Structured> for Item {

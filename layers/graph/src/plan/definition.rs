@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Plan, React, Wire};
-use crate::data::{Content, Path, Type, Value};
+use crate::data::{FullContent, Path, Type, Value};
 use crate::operation::{Body, Identity, Operation};
 use crate::status::Role;
 
@@ -25,17 +25,23 @@ pub(crate) enum Definition {
     Pin(usize),
 }
 
-/// What a plain cell starts with.
-#[derive(Clone, PartialEq)]
+/// What a plain cell starts with, or a constant.
+#[derive(Clone, Debug)]
 pub(crate) struct Initial {
-    pub(crate) content: Content,
+    pub(crate) content: FullContent,
     /// The bytes, unless a store has them.
     pub(crate) value: Option<Value>,
 }
 
+impl PartialEq for Initial {
+    fn eq(&self, other: &Self) -> bool {
+        self.content == other.content
+    }
+}
+
 impl From<Value> for Initial {
     fn from(value: Value) -> Self {
-        Self { content: value.content(), value: Some(value) }
+        Self { content: value.full_content(), value: Some(value) }
     }
 }
 
@@ -47,8 +53,12 @@ pub(crate) struct Structure {
     pub(crate) authored: Option<Value>,
     /// The input at each path. No two of the paths overlap.
     pub(crate) inchannels: BTreeMap<Path, Wire>,
+    /// Their paths in the order in which they are put into the cell, if that is not the map's.
+    pub(crate) order: Vec<Path>,
     pub(crate) schema: Option<Wire>,
     pub(crate) is_writable: bool,
+    /// Whether a deep inchannel becomes a folder within the cell.
+    pub(crate) nests: bool,
 }
 
 /// The definition of a transformer. There is a wire for each pin, and then one for a script's text.
@@ -99,6 +109,11 @@ pub(crate) struct Expansion {
 }
 
 impl Structure {
+    pub(super) fn empty(kind: Type) -> Self {
+        let (authored, inchannels, order, schema) = Default::default();
+        Self { kind, authored, inchannels, order, schema, is_writable: false, nests: false }
+    }
+
     /// The inchannels that overlap `path`: one at or above it, or any number below.
     pub(crate) fn overlapping<'a, T>(
         inchannels: &'a BTreeMap<Path, T>,
@@ -124,12 +139,14 @@ impl Definition {
     }
 
     /// The type and the first content of the part of the cell that can be set, if it has one.
-    pub(crate) fn authority(&self) -> Option<(Type, Option<Content>)> {
+    pub(crate) fn authority(&self) -> Option<(Type, Option<FullContent>)> {
         match self {
             Self::Source { kind, initial, .. } => {
                 Some((*kind, initial.as_ref().map(|initial| initial.content)))
             }
-            Self::Structured(cell) => Some((cell.kind, Some(cell.authored.as_ref()?.content()))),
+            Self::Structured(cell) => {
+                Some((cell.kind, Some(cell.authored.as_ref()?.full_content())))
+            }
             _ => None,
         }
     }
@@ -152,13 +169,13 @@ impl Definition {
         }
     }
 
-    /// Replaces the first value of what can be set.
-    pub(crate) fn start_with(&mut self, value: Value) {
+    /// Replaces the first value of what can be set. A structured cell needs its bytes.
+    pub(crate) fn start_with(&mut self, first: Initial) {
         match self {
             Self::Source { kind, initial, .. } => {
-                (*kind, *initial) = (value.kind(), Some(Box::new(value.into())));
+                (*kind, *initial) = (first.content.kind, Some(Box::new(first)));
             }
-            Self::Structured(cell) => Arc::make_mut(cell).authored = Some(value),
+            Self::Structured(cell) => Arc::make_mut(cell).authored = first.value,
             _ => unreachable!("the caller has checked its authority"),
         }
     }

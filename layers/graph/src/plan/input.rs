@@ -2,8 +2,8 @@
 
 use ringport_wire::Result;
 
-use super::Name;
-use crate::data::{Path, Type, Value, check_name, invalid, split_accessor};
+use super::{Initial, Name};
+use crate::data::{FullContent, Path, Type, Value, check_name, invalid, split_accessor};
 use crate::limits::MAX_NAME;
 
 /// The upstream end of a connection.
@@ -38,7 +38,9 @@ pub(crate) struct Wire {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Source {
     Cell(Name, Path),
-    Constant(Box<Value>),
+    /// A member of a deep cell, whose content is known already.
+    Member(Name, Box<FullContent>),
+    Constant(Box<Initial>),
 }
 
 /// A line in a graph file, or 0. All lines compare equal, so that a definition that has only moved
@@ -57,6 +59,15 @@ impl Input {
     #[must_use]
     pub fn to(self, kind: Type) -> Self {
         Self { to: Some(kind), ..self }
+    }
+
+    pub(crate) fn constant(constant: Initial) -> Self {
+        let checked = constant.value.as_ref().map_or(Ok(()), Value::check_size);
+        Self {
+            source: checked.map(|()| Source::Constant(Box::new(constant))),
+            to: None,
+            line: Line::default(),
+        }
     }
 
     pub(crate) fn at(self, line: Line) -> Self {
@@ -90,8 +101,7 @@ impl From<String> for Input {
 
 impl From<Value> for Input {
     fn from(value: Value) -> Self {
-        let source = value.check_size().map(|()| Source::Constant(Box::new(value)));
-        Self { source, to: None, line: Line::default() }
+        Self::constant(value.into())
     }
 }
 

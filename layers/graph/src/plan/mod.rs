@@ -2,6 +2,7 @@
 
 mod cell;
 mod definition;
+mod each;
 mod input;
 mod macros;
 mod reactor;
@@ -15,7 +16,10 @@ use std::sync::Arc;
 use ringport_wire::{Code, Error, Result};
 
 pub use self::cell::{Cell, Structured};
-pub(super) use self::definition::{Definition, Expansion, Reaction, Structure, Transformation};
+pub(super) use self::definition::{
+    Definition, Expansion, Initial, Reaction, Structure, Transformation,
+};
+pub(super) use self::each::SCRIPT_IMPORT;
 pub use self::input::Input;
 pub(super) use self::input::{Line, Source, Wire};
 pub use self::macros::Macro;
@@ -23,6 +27,7 @@ pub use self::reactor::{React, Reactor, Update};
 pub use self::transformer::{Script, Transformer};
 pub(super) use self::variables::check_work;
 use super::data::{check_name, invalid};
+use super::disk::SourceFile;
 use super::limits::MAX_CELLS;
 
 pub(super) type Name = Arc<str>;
@@ -60,6 +65,14 @@ pub(super) struct Planned {
     pub(super) name: Name,
     pub(super) definition: Definition,
     pub(super) line: Line,
+    /// The files that have those bytes of its first value and its constants which it does not hold.
+    pub(super) sources: Vec<Arc<SourceFile>>,
+}
+
+impl Planned {
+    pub(super) fn new(name: Name, definition: Definition) -> Self {
+        Self { name, definition, line: Line::default(), sources: Vec::new() }
+    }
 }
 
 impl Plan {
@@ -77,7 +90,9 @@ impl Plan {
         let checked = check_name(name)
             .and_then(|()| item.0.map_err(|error| error.context(format!("`{name}`"))));
         checked
-            .and_then(|definition| self.insert(Planned { name: name.into(), definition, line }))
+            .and_then(|definition| {
+                self.insert(Planned { line, ..Planned::new(name.into(), definition) })
+            })
             .map_err(|error| self.locate(line, error))?;
         Ok(self)
     }
@@ -90,6 +105,11 @@ impl Plan {
         self.indices.insert(Arc::clone(&item.name), self.items.len());
         self.items.push(item);
         Ok(())
+    }
+
+    pub(super) fn reserve(&mut self, items: usize) {
+        self.items.reserve(items);
+        self.indices.reserve(items);
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&Planned> {
@@ -113,7 +133,7 @@ impl Plan {
             item.name = inside(&item.name);
             self.indices.insert(Arc::clone(&item.name), index);
             for wire in item.definition.wires_mut() {
-                if let Source::Cell(cell, _) = &mut wire.source {
+                if let Source::Cell(cell, _) | Source::Member(cell, _) = &mut wire.source {
                     *cell = inside(cell);
                 }
             }

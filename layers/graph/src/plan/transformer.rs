@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use ringport_wire::Result;
 
+use super::each::Each;
 use super::input::sort_pins;
 use super::variables::check_variables;
 use super::{Definition, Input, Item, Transformation};
-use crate::data::{Type, Value};
-use crate::operation::{Environment, Identity, Operation, Program, Work};
+use crate::data::{Type, Value, invalid};
+use crate::operation::{Environment, Identity, MEMBER, Operation, Program, Work};
 use crate::pins::Pins;
 
 /// Computes one cell from its pins. It runs when all of them are ready, in parallel with others,
@@ -38,6 +39,9 @@ pub struct Transformer {
     script: Option<Input>,
     pins: Vec<(String, Input)>,
     result: Option<Type>,
+    /// The pin for whose members it runs.
+    each: Option<String>,
+    extension: Option<String>,
 }
 
 impl Transformer {
@@ -69,7 +73,7 @@ impl Transformer {
     }
 
     fn of(code: Program) -> Self {
-        Self { code, script: None, pins: Vec::new(), result: None }
+        Self { code, script: None, pins: Vec::new(), result: None, each: None, extension: None }
     }
 
     /// Connects the pin `pin`.
@@ -81,6 +85,45 @@ impl Transformer {
     /// Converts the result. Otherwise a script's is `bytes`, or `deep` if it is a folder.
     pub fn result(self, kind: Type) -> Self {
         Self { result: Some(kind), ..self }
+    }
+
+    /// Runs it once for each member of the deep value at `pin`, which gets that member alone. A
+    /// script also gets the member's name as `MEMBER`.
+    ///
+    /// The cell is then a deep value with each result under its member's name. It is a
+    /// [`Macro`](super::Macro), whose subgraph has the jobs.
+    ///
+    /// ```
+    /// use ringport_graph::{Graph, Transformer, Value};
+    ///
+    /// let graph = Graph::new();
+    /// let notes = Value::deep([("a.txt", Value::text("fig")), ("b.txt", Value::text("pear"))])?;
+    /// let count = Transformer::shell("wc -c < note > RESULT").input("note", notes);
+    /// graph.add("sizes", count.each("note").extension("size"))?;
+    /// assert_eq!(graph.get(r#"sizes["b.size"]"#)?.as_str()?, "4\n");
+    /// # Ok::<(), ringport_wire::Error>(())
+    /// ```
+    pub fn each(self, pin: &str) -> Self {
+        Self { each: Some(pin.into()), ..self }
+    }
+
+    /// With [`each`](Self::each), gives each result this extension in place of its member's.
+    pub fn extension(self, extension: &str) -> Self {
+        Self { extension: Some(extension.into()), ..self }
+    }
+
+    fn into_definition(mut self) -> Result<Definition> {
+        let (pin, extension) = match (self.each.take(), self.extension.take()) {
+            (None, None) => return self.check().map(Definition::Transformer),
+            (None, Some(_)) => return Err(invalid("an extension is for the results of `each`")),
+            (Some(pin), extension) => (pin, extension),
+        };
+        if self.script.is_some() {
+            self = self.input(MEMBER, Value::bytes([]));
+        }
+        let mut pins: Box<[_]> = self.pins.iter().map(|pin| pin.0.clone()).collect();
+        pins.sort();
+        Each { job: self.check()?, pins, pin, extension }.into_definition()
     }
 
     pub(super) fn check(self) -> Result<Transformation> {
@@ -96,7 +139,7 @@ impl Transformer {
 
 impl From<Transformer> for Item {
     fn from(transformer: Transformer) -> Self {
-        Self(transformer.check().map(Definition::Transformer))
+        Self(transformer.into_definition())
     }
 }
 

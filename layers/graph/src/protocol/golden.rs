@@ -7,7 +7,9 @@ use ringport_wire::codec::encode;
 use serde::Serialize;
 
 use super::parcel::{Parcel, ReceivedBuffers, unpack};
-use super::{Ending, GetAnswer, Offer, Order, PeerJob, PeerProgram, Report, Setting, WorkerEvent};
+use super::{
+    Ending, GetAnswer, Offer, Order, PeerJob, PeerProgram, Recalled, Report, Setting, WorkerEvent,
+};
 use crate::data::{Buffer, Checksum, Content, Type};
 use crate::status::{Cause, CellInfo, Reason, Role, Status};
 
@@ -29,6 +31,8 @@ fn messages_are_the_golden_bytes() {
         ("m".into(), Setting::Checksum(checksum)),
         ("k".into(), Setting::Unset),
     ];
+    let typed_commit =
+        Order::Commit { changes: vec![(n(), Setting::Value(int))], conditions: Vec::new() };
     let script = PeerJob {
         cell: n(),
         program: PeerProgram::Shell { environment: [("A".into(), "b".into())].into() },
@@ -38,7 +42,7 @@ fn messages_are_the_golden_bytes() {
         is_retry: false,
         route: vec![9],
     };
-    let worker = PeerJob {
+    let worker = || PeerJob {
         cell: n(),
         program: PeerProgram::Worker { name: "w".into(), version: "1".into() },
         pins: vec!["x".into()],
@@ -64,11 +68,18 @@ fn messages_are_the_golden_bytes() {
         ("retry", pack(Order::Retry { cell: n() }, &[])),
         ("propose", pack(Order::Propose { inputs: vec![checksum] }, &[])),
         ("run-script", pack(Order::Run(script), &[":"])),
-        ("run-worker", pack(Order::Run(worker), &[])),
+        ("run-worker", pack(Order::Run(worker()), &[])),
         ("fetch", pack(Order::Fetch { checksum }, &[])),
         ("register", pack(Order::Register { name: "w".into(), version: "1".into() }, &[])),
         ("claim", pack(Order::Claim { ticket: 7 }, &[])),
         ("deliver", pack(Order::Deliver { ticket: 7, report: report(Ending::Made(int)) }, &["3"])),
+        ("commit-typed", pack((typed_commit, vec![(0u32, "3")]), &["3"])),
+        ("recall", pack(Order::Recall { key: checksum, waits: true }, &[])),
+        ("run-with-modes", pack(Order::RunWithModes { job: worker(), executable: vec![0] }, &[])),
+        ("authored", pack(Order::Authored { accessor: n() }, &[])),
+        ("force", pack(Order::Force { cell: n() }, &[])),
+        ("export", pack(Order::Export, &[])),
+        ("recalled", pack(Recalled::Stored, &["3"])),
         ("sight-ready", pack(get_answer(Status::Ready(int)), &["3"])),
         ("sight-void", pack(get_answer(Status::Void(vec![cause])), &[])),
         ("offer", pack(Offer { id: 9, places: 2, has_room: true, lacks: vec![0] }, &[])),
@@ -103,7 +114,7 @@ fn a_member_must_be_of_the_type_that_it_claims() {
         let member = Content { kind, checksum: Checksum::of(b"word") };
         let manifest = format!(r#"{{"a":"{member}"}}"#).into_bytes();
         let deep = Content { kind: Type::Deep, checksum: Checksum::of(&manifest) };
-        ReceivedBuffers::new(vec![manifest.into(), b"word"[..].into()]).value(deep)
+        ReceivedBuffers::new(vec![manifest.into(), b"word"[..].into()]).value(deep.into())
     };
     assert_eq!(arrive(Type::Text).unwrap().member("a").unwrap().as_bytes(), b"word");
     assert!(arrive(Type::Json).is_err() && arrive(Type::Int).is_err());

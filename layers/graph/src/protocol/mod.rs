@@ -51,6 +51,32 @@ pub(crate) enum Order {
     Claim { ticket: u64 },
     /// Answered with nothing. The order's parcel has the bytes of the result.
     Deliver { ticket: u64, report: Report },
+
+    // A host of release 0.1.0 refuses the rest with `INVALID`.
+    /// Answered with a [`Recalled`]. With `waits`, an equal job that is running is waited for.
+    Recall { key: Checksum, waits: bool },
+    /// As `Run`, with the indices of the inputs that are executable. Answered with a [`Report`], and
+    /// whether the result is executable.
+    RunWithModes { job: PeerJob, executable: Vec<u32> },
+    /// Answered with a content, whose bytes are the parcel's one buffer.
+    Authored { accessor: String },
+    /// Answered with nothing.
+    Force { cell: String },
+    /// Answered with nothing but a graph file as the parcel's one buffer.
+    Export,
+}
+
+/// What follows an [`Order::Commit`] in its parcel: the index of each change that a person has
+/// typed, and its text. A host that reads this takes the text in place of the change's value.
+pub(crate) type TypedTexts = Vec<(u32, String)>;
+
+/// A peer's answer to [`Order::Recall`].
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Recalled {
+    Unknown,
+    Running,
+    /// The parcel's one buffer is the record of the outcome, as the state folder has it.
+    Stored,
 }
 
 /// One change of an edit, as it travels. A value's bytes are in the parcel.

@@ -15,8 +15,10 @@ use ringport_wire::codec::{decode_prefix, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Ending, Order, Report, SERVICE, VERSION};
-use crate::data::{Buffer, ByChecksum, Checksum, Content, Load, Manifest, Type, Value, invalid};
+use super::{Ending, Report, SERVICE, VERSION};
+use crate::data::{
+    Buffer, ByChecksum, Checksum, Content, FullContent, Load, Manifest, Type, Value, invalid,
+};
 use crate::limits::{MAX_INLINE, MAX_MEMBERS, MAX_MESSAGE};
 use crate::status::{Status, is_transient};
 
@@ -38,6 +40,7 @@ impl Parcel {
         max_message: usize,
     ) -> Result<Self> {
         let lens: Vec<_> = buffers.iter().map(|buffer| buffer.len() as u64).collect();
+        lens.iter().try_for_each(|&len| Value::check_len(len))?;
         let (mut body, total) =
             (encode(&(VERSION, &lens, head))?, lens.iter().sum::<u64>() as usize);
         let blob = match buffers {
@@ -63,7 +66,7 @@ impl Parcel {
     /// The request for `order`, and its body.
     pub(crate) fn order<'a>(
         client: &'a Client,
-        order: &Order,
+        order: &impl Serialize,
         buffers: &[Buffer],
     ) -> Result<(RequestBuilder<'a>, Vec<u8>)> {
         let Self { body, blob } = Self::pack(order, buffers, client.max_message())?;
@@ -92,6 +95,14 @@ impl Parcel {
 /// Splits a parcel into its head and its buffers. Whatever lies between them is skipped, since a
 /// later release may add fields there.
 pub(crate) fn unpack<T: DeserializeOwned>(body: &[u8], blobs: &[Blob]) -> Result<(T, Vec<Buffer>)> {
+    unpack_with_rest(body, blobs).map(|(head, _, buffers)| (head, buffers))
+}
+
+/// The same, with what lies between them.
+pub(crate) fn unpack_with_rest<'a, T: DeserializeOwned>(
+    body: &'a [u8],
+    blobs: &[Blob],
+) -> Result<(T, &'a [u8], Vec<Buffer>)> {
     let ((_version, lens), rest) = decode_prefix::<(u16, Vec<u64>)>(body)?;
     let (head, rest) = decode_prefix(rest)?;
     let malformed = || invalid("the message does not have the bytes that it announces");
@@ -104,11 +115,12 @@ pub(crate) fn unpack<T: DeserializeOwned>(body: &[u8], blobs: &[Blob]) -> Result
     let bytes = blobs.first().map_or(rest, |blob| blob);
     let start = (bytes.len() as u64).checked_sub(total).ok_or_else(malformed)?;
     if let ([blob], [_], 0) = (blobs, &lens[..], start) {
-        return Ok((head, vec![Buffer::Shared(blob.clone())]));
+        return Ok((head, rest, vec![Buffer::Shared(blob.clone())]));
     }
+    let between = if blobs.is_empty() { &rest[..start as usize] } else { rest };
     let mut bytes = &bytes[start as usize..];
     let cut = |&len: &u64| bytes.split_off(..len as usize).unwrap_or_default().into();
-    Ok((head, lens.iter().map(cut).collect()))
+    Ok((head, between, lens.iter().map(cut).collect()))
 }
 
 /// The bytes of these values and of their members, each once.
@@ -125,7 +137,7 @@ pub(crate) fn gather(values: &[Value], load: Load<'_>) -> Result<Vec<Buffer>> {
     Ok(buffers.into_values().collect())
 }
 
-pub(crate) fn members(value: &Value) -> Result<Vec<Content>> {
+pub(crate) fn members(value: &Value) -> Result<Vec<FullContent>> {
     match value.kind() {
         Type::Deep => Ok(Manifest::of(value)?.into_iter().map(|member| member.1).collect()),
         _ => Ok(Vec::new()),
@@ -147,18 +159,20 @@ impl ReceivedBuffers {
     }
 
     /// The value of `content` with its members, after checking that the bytes are of its type.
-    pub(crate) fn value(&self, content: Content) -> Result<Value> {
+    pub(crate) fn value(&self, content: FullContent) -> Result<Value> {
         let buffer = self.0.get(&content.checksum);
-        let buffer =
-            buffer.ok_or_else(|| invalid(format!("the bytes of {content} did not arrive")))?;
+        let buffer = buffer.ok_or_else(|| {
+            invalid(format!("the bytes of {} did not arrive", Content::from(content)))
+        })?;
         let value = Value::known(content, buffer.clone());
         match content.kind {
             Type::Deep => {
-                let mut checked = HashMap::new();
-                let members = Manifest::of(&value)?.into_iter().map(|(name, it)| {
-                    Ok((name, checked.entry(it).or_insert_with(|| self.value(it)).clone()?))
-                });
-                Value::deep(members.collect::<Result<Vec<_>>>()?)
+                let (mut manifest, mut checked) = (Manifest::of(&value)?, HashMap::new());
+                for (name, member) in manifest.clone() {
+                    let member = checked.entry(member).or_insert_with(|| self.value(member));
+                    manifest.insert(name, member.clone()?.full_content())?;
+                }
+                Ok(manifest.to_value().carrying(checked.into_values().flatten()))
             }
             Type::Str => value.as_str().map(drop).map(|()| value),
             kind => value.retyped(Type::Bytes).convert(kind),

@@ -15,13 +15,13 @@ use ringport_common::text::printable;
 use ringport_wire::{Code, Error, Result};
 use serde::de::DeserializeOwned;
 
-use crate::data::{Buffer, Checksum, Content, Value};
-use crate::limits::{FETCH_TIMEOUT, MAX_JOBS, MAX_ROUTE, REMOTE_TIMEOUT};
+use crate::data::{Buffer, Checksum, FullContent, Manifest, Type, Value, may_be_program};
+use crate::limits::{FETCH_TIMEOUT, MAX_JOBS, MAX_ROUTE, MAX_SENT, MAX_VALUE, REMOTE_TIMEOUT};
 use crate::operation::{Program, Work};
 use crate::outage::Outage;
 use crate::pins::{Cancel, Pins};
-use crate::protocol::parcel::{Parcel, ReceivedBuffers, members, unpack};
-use crate::protocol::{Ending, Offer, Order, PeerJob, PeerProgram, Report};
+use crate::protocol::parcel::{Parcel, ReceivedBuffers, unpack};
+use crate::protocol::{Ending, Offer, Order, PeerJob, PeerProgram, Recalled, Report};
 
 /// The peers of one graph.
 pub(crate) struct Peers {
@@ -39,10 +39,17 @@ pub(crate) struct Peers {
 struct Peer {
     address: String,
     builder: ClientBuilder,
-    session: Mutex<Option<Arc<Client>>>,
+    session: Mutex<Option<Arc<Session>>>,
     outage: Outage,
     /// How many jobs it runs at once, as far as is known.
     places: AtomicUsize,
+}
+
+/// A session with a peer.
+struct Session {
+    client: Client,
+    /// Whether the peer knows only the orders of release 0.1.0, once that has been found out.
+    is_old: OnceLock<bool>,
 }
 
 /// A job, as it is offered to one peer after another.
@@ -98,7 +105,7 @@ impl Peers {
     /// The bytes of `checksum`, from the first peer that has them.
     pub(crate) fn fetch(&self, checksum: &Checksum) -> Option<Buffer> {
         self.peers.iter().find_map(|peer| {
-            peer.attempt(|client| {
+            peer.attempt(|Session { client, .. }| {
                 let (request, body) =
                     Parcel::order(client, &Order::Fetch { checksum: *checksum }, &[])?;
                 let reply = request.timeout(FETCH_TIMEOUT).call(body)?;
@@ -113,52 +120,97 @@ impl Peers {
         })
     }
 
+    /// The record of the outcome of `key`, from the first peer that has one or is making one.
+    pub(crate) fn recall(&self, key: &Checksum, cancel: &Cancel) -> Option<Buffer> {
+        let mut peers = self.peers.iter().take_while(|_| !cancel.is_set());
+        peers.find_map(|peer| peer.attempt(|session| session.recall(key, cancel)))
+    }
+
     /// The result or the failure of `job`, if some peer has run it to its end.
     pub(crate) fn run(&self, job: &OfferedJob<'_>) -> Option<Result<Value>> {
         let route = [job.route, &[self.id]].concat();
         if self.is_empty() || route.len() > MAX_ROUTE {
             return None;
         }
-        let inputs = inputs(job.pins).ok()?;
+        let (inputs, needs_modes) = inputs(job.pins).ok()?;
         let first = self.next_peer.fetch_add(1, Relaxed) % self.peers.len();
         let peers = self.peers[first..].iter().chain(&self.peers[..first]);
-        let on = |peer: &Peer, client: &Client| {
-            let Some(offer) = peer.propose(client, &inputs, job.pins.cancel)? else {
+        let on = |peer: &Peer, session: &Session| {
+            if session.is_old(job.pins.cancel)?
+                && needs_modes
+                && matches!(job.work.code, Program::Shell(_))
+            {
+                return Ok(None);
+            }
+            let Some(offer) = peer.propose(&session.client, &inputs, job.pins.cancel)? else {
                 return Ok(None);
             };
             self.announce();
-            peer.run(client, job, offer, &inputs, &route)
+            peer.run(session, job, offer, &inputs, &route)
         };
         let mut peers = peers.take_while(|_| !job.pins.is_cancelled());
-        let outcome = peers.find_map(|peer| peer.attempt(|client| on(peer, client)));
+        let outcome = peers.find_map(|peer| peer.attempt(|session| on(peer, session)));
         self.announce();
         outcome
     }
 }
 
-/// Every input, and every member of one.
-fn inputs(pins: &Pins<'_>) -> Result<Vec<Content>> {
-    let mut all = Vec::new();
-    for value in pins.values()? {
-        all.push(value.content());
-        all.extend(members(&value)?);
+/// Every input and every member of one, and whether a script would see more of them than their bytes.
+fn inputs(pins: &Pins<'_>) -> Result<(Vec<FullContent>, bool)> {
+    let (mut all, mut needs_modes) = (Vec::new(), false);
+    for (index, content) in pins.contents().enumerate() {
+        all.push(content);
+        needs_modes |= content.is_executable && index < pins.names().len();
+        if content.kind == Type::Deep {
+            let manifest = Manifest::of(&pins.fetcher.input(index)?)?;
+            needs_modes |= manifest.has_notes();
+            all.extend(manifest.iter().map(|member| member.1));
+        }
     }
     all.sort_by_key(|content| content.checksum);
     all.dedup_by_key(|content| content.checksum);
-    Ok(all)
+    Ok((all, needs_modes))
+}
+
+impl Session {
+    fn recall(&self, key: &Checksum, cancel: &Cancel) -> Result<Option<Buffer>> {
+        for waits in [false, true].into_iter().filter(|_| self.is_old.get() != Some(&true)) {
+            let answer = ask(&self.client, &Order::Recall { key: *key, waits }, &[], cancel);
+            if answer.as_ref().is_err_and(|error| error.code() == Code::Invalid) {
+                let _ = self.is_old.set(true);
+                break;
+            }
+            let Some((recalled, mut buffers)) = answer? else { break };
+            let _ = self.is_old.set(false);
+            match recalled {
+                Recalled::Unknown => break,
+                Recalled::Running => {}
+                Recalled::Stored => return Ok(buffers.pop()),
+            }
+        }
+        Ok(None)
+    }
+
+    fn is_old(&self, cancel: &Cancel) -> Result<bool> {
+        if self.is_old.get().is_none() {
+            self.recall(&Checksum::of(b""), cancel)?;
+        }
+        Ok(self.is_old.get() == Some(&true))
+    }
 }
 
 impl Peer {
     /// Runs `action` on a session with the peer, connecting if need be. After an error the peer is
     /// left alone for a while, and then gets a new session.
-    fn attempt<T>(&self, action: impl Fn(&Client) -> Result<Option<T>>) -> Option<T> {
+    fn attempt<T>(&self, action: impl Fn(&Session) -> Result<Option<T>>) -> Option<T> {
         let mut session = lock(&self.session);
         let attempted = self.outage.attempt()?;
         let mut is_old = session.is_some();
         loop {
             if session.is_none() {
                 let connected = self.builder.connect(&self.address);
-                *session = Some(connected.inspect_err(|error| self.fail(error)).ok()?.into());
+                let client = connected.inspect_err(|error| self.fail(error)).ok()?;
+                *session = Some(Arc::new(Session { client, is_old: OnceLock::new() }));
             }
             let client = session.clone()?;
             drop(session);
@@ -192,7 +244,7 @@ impl Peer {
     fn propose(
         &self,
         client: &Client,
-        inputs: &[Content],
+        inputs: &[FullContent],
         cancel: &Cancel,
     ) -> Result<Option<Offer>> {
         let proposal = Order::Propose { inputs: inputs.iter().map(|it| it.checksum).collect() };
@@ -207,10 +259,10 @@ impl Peer {
 
     fn run(
         &self,
-        client: &Client,
+        session: &Session,
         job: &OfferedJob<'_>,
         offer: Offer,
-        inputs: &[Content],
+        inputs: &[FullContent],
         route: &[u64],
     ) -> Result<Option<Result<Value>>> {
         let (pins, cancel) = (job.pins, job.pins.cancel);
@@ -228,6 +280,12 @@ impl Peer {
         lacks.sort_unstable();
         lacks.dedup();
         let lacking = lacks.iter().filter_map(|&index| inputs.get(index as usize));
+        let len = |it: &FullContent| pins.fetcher.storage.len_on_disk(&it.checksum).unwrap_or(0);
+        if lacking.clone().any(|it| len(it) > MAX_VALUE as u64)
+            || lacking.clone().map(len).sum::<u64>() > MAX_SENT
+        {
+            return Ok(None);
+        }
         let Ok(buffers) =
             lacking.map(|&it| Ok(pins.load(it)?.buffer().clone())).collect::<Result<Vec<_>>>()
         else {
@@ -237,18 +295,40 @@ impl Peer {
             cell: job.cell.into(),
             program,
             pins: job.work.pins.to_vec(),
-            inputs: pins.contents().collect(),
+            inputs: pins.contents().map(Into::into).collect(),
             result: job.work.result,
             is_retry: job.is_retry,
             route: route.into(),
         };
-        let Some((Report { ending, log }, buffers)) =
-            ask(client, &Order::Run(peer_job), &buffers, cancel)?
-        else {
+        let is_old = session.is_old(cancel)?;
+        let answer = if is_old {
+            ask(&session.client, &Order::Run(peer_job), &buffers, cancel)?
+                .map(|(report, buffers)| ((report, false), buffers))
+        } else {
+            let executable =
+                (0..).zip(pins.contents()).filter(|it| it.1.is_executable).map(|it| it.0).collect();
+            ask(
+                &session.client,
+                &Order::RunWithModes { job: peer_job, executable },
+                &buffers,
+                cancel,
+            )?
+        };
+        let Some(((Report { ending, log }, is_executable), buffers)) = answer else {
             return Ok(None);
         };
         let result = match ending {
-            Ending::Made(content) => Ok(ReceivedBuffers::new(buffers).value(content)?),
+            Ending::Made(content) => {
+                let (content, received) =
+                    (FullContent::from(content), ReceivedBuffers::new(buffers));
+                // An old peer does not say which files are executable.
+                let is_script = matches!(job.work.code, Program::Shell(_));
+                if is_old && is_script && may_be_program(content, &|it| received.0.get(it).cloned())
+                {
+                    return Ok(None);
+                }
+                Ok(received.value(content.executable(is_executable))?)
+            }
             Ending::Failed(message) => Err(Error::failed(message)),
             Ending::Interrupted(why) => {
                 tracing::debug!(peer = self.address, why = %printable(&why), "a peer gave a job back");
@@ -270,7 +350,8 @@ fn ask<T: DeserializeOwned>(
 ) -> Result<Option<(T, Vec<Buffer>)>> {
     let exchange = || {
         let (request, body) = Parcel::order(client, order, buffers)?;
-        let timeout = matches!(order, Order::Propose { .. }).then_some(REMOTE_TIMEOUT);
+        let timeout = matches!(order, Order::Propose { .. } | Order::Recall { waits: false, .. })
+            .then_some(REMOTE_TIMEOUT);
         let mut call = request.timeout(timeout).submit(body)?;
         // Dropping the call cancels it, with no wait for a peer that may have stalled.
         let canceller = call.canceller();

@@ -127,7 +127,10 @@ impl WorkerRegistry {
         let is_fit = |worker: &Registration| worker.name == name && worker.version == version;
         lock(&self.shared.0).workers.values().any(is_fit).then_some(())?;
         let inputs = match pins.values().and_then(|values| gather(&values, &|it| pins.load(it))) {
-            Ok(buffers) => (pins.names().iter().cloned().zip(pins.contents()).collect(), buffers),
+            Ok(buffers) => (
+                pins.names().iter().cloned().zip(pins.contents().map(Content::from)).collect(),
+                buffers,
+            ),
             Err(error) => return Some(Err(error)),
         };
         let mut outcome = None;

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use ringport_common::sync::lock;
 use ringport_wire::Result;
 
-use crate::data::{Content, Value};
+use crate::data::{FullContent, Value};
 use crate::limits::{PARSED_BYTES, PARSED_VALUES};
 
 /// Parsed values, with the most recently used first.
@@ -15,7 +15,7 @@ use crate::limits::{PARSED_BYTES, PARSED_VALUES};
 pub(crate) struct ParseCache(Mutex<VecDeque<Entry>>);
 
 struct Entry {
-    content: Content,
+    content: FullContent,
     len: usize,
     form: Arc<dyn Any + Send + Sync>,
 }
@@ -24,7 +24,7 @@ impl ParseCache {
     /// `content` as a `T`, which is loaded and parsed only if it is not here.
     pub(super) fn get<T: Any + Send + Sync>(
         &self,
-        content: Content,
+        content: FullContent,
         load: impl FnOnce() -> Result<Value>,
         parse: impl FnOnce(&Value) -> Result<T>,
     ) -> Result<Arc<T>> {

@@ -9,7 +9,7 @@ use crate::data::{Manifest, Value, canonical, convert, invalid};
 use crate::job::{Outcome, Reacted, UpdateTask};
 use crate::pins::Pins;
 use crate::plan::{React, Update};
-use crate::status::{Fault, Reason};
+use crate::status::{Event, Fault, Reason};
 
 impl JobRun<'_> {
     pub(super) fn react(&self, mut task: UpdateTask) -> Reacted {
@@ -29,7 +29,9 @@ impl JobRun<'_> {
             return untouched(task, interruption);
         }
         let reaction = task.reaction.clone();
-        let pins = Pins::new(&reaction.pins, &self.fetcher, self.cancel);
+        let (runner, cell) = (self.runner, self.cell);
+        let on_output = |bytes: &[u8]| runner.tell(Event::Printed { cell, bytes });
+        let pins = Pins::new(&reaction.pins, &self.fetcher, self.cancel).showing(&on_output);
         let written = catch_panic(|| {
             update(&mut task, &pins).and_then(|update| collect(&task, update, &pins))
         });
@@ -75,7 +77,7 @@ fn collect(
     let mut manifest = task.outputs.as_ref().map(Manifest::of).transpose()?.unwrap_or_default();
     for (name, value) in &update.outputs {
         value.check_size()?;
-        manifest.insert(name.clone(), value.content())?;
+        manifest.insert(name.clone(), value.full_content())?;
     }
     let mut edits: Vec<(usize, Value)> = Vec::new();
     for (pin, value) in update.edits {

@@ -7,9 +7,9 @@ use ringport_wire::{Error, Result};
 use super::parsed::ParseCache;
 #[cfg(feature = "schemas")]
 use super::schema::Schema;
-use crate::data::json::{self, Tree};
 use crate::data::{
-    Content, Manifest, Path, Step, Type, Value, canonical, convert, invalid, natural, to_tree,
+    Manifest, Object, Path, Step, Tree, Type, Value, canonical, convert, invalid, json, natural,
+    to_tree,
 };
 use crate::job::Product;
 use crate::operation::{Join, Read};
@@ -17,7 +17,7 @@ use crate::pins::Fetcher;
 
 /// Evaluates `read` on the job's inputs. A value on the way is loaded only if its bytes are needed.
 pub(super) fn evaluate(read: &Read, fetcher: &Fetcher<'_>, parsed: &ParseCache) -> Result<Product> {
-    let reader = Reader { fetcher, parsed, path: &read.path };
+    let reader = Reader { fetcher, parsed, path: &read.path, to: read.to };
     let found = match &read.join {
         None => reader.follow(reader.input(0), &read.path)?,
         Some(join) => reader.join(join)?,
@@ -34,6 +34,7 @@ struct Reader<'a> {
     fetcher: &'a Fetcher<'a>,
     parsed: &'a ParseCache,
     path: &'a Path,
+    to: Option<Type>,
 }
 
 impl Reader<'_> {
@@ -84,13 +85,13 @@ impl Reader<'_> {
                 return self.follow(member.into(), rest);
             }
             Type::Bytes | Type::Text => {
-                let as_json = Content { kind: Type::Json, ..found.content };
+                let as_json = found.content.retyped(Type::Json);
                 let value = found.value.map(|value| value.retyped(Type::Json));
                 self.tree(&Product { value, ..as_json.into() })?
             }
             _ => self.tree(&found)?,
         };
-        natural(json::get(&tree, path).ok_or_else(|| self.nothing_there())?).map(Product::from)
+        self.product_of(tree.get(path))
     }
 
     fn join(&self, join: &Join) -> Result<Product> {
@@ -98,10 +99,10 @@ impl Reader<'_> {
         let inputs = (authored.iter().count()..).map(|index| self.input(index));
         let inchannels: Vec<_> = join.inchannels.iter().zip(inputs).collect();
         let found = match (join.is_deep, &inchannels[..]) {
-            (true, _) => self.join_members(authored, inchannels)?,
+            (true, _) => self.join_members(authored, inchannels, join.nests)?,
             (false, [(at, input)]) if at.len() <= self.path.len() => {
                 let tree = self.tree(input)?;
-                self.product_of(json::get(&tree, &self.path[at.len()..]))?
+                self.product_of(tree.get(&self.path[at.len()..]))?
             }
             (false, _) => self.join_trees(authored, &inchannels)?,
         };
@@ -122,7 +123,7 @@ impl Reader<'_> {
         inchannels: &[(&Path, Product)],
     ) -> Result<Product> {
         let authored = authored.map(|authored| self.tree(&authored)).transpose()?;
-        let authored = authored.as_deref().and_then(|tree| json::get(tree, self.path));
+        let authored = authored.as_deref().and_then(|tree| tree.get(self.path));
         if inchannels.is_empty() && (authored.is_some() || !self.path.is_empty()) {
             return self.product_of(authored);
         }
@@ -130,26 +131,33 @@ impl Reader<'_> {
         for (at, input) in inchannels {
             let part =
                 self.tree(input).map_err(|error| error.context(format!("the inchannel `{at}`")))?;
-            json::put(&mut tree, at, self.path.len(), Arc::unwrap_or_clone(part))?;
+            tree.put(at, self.path.len(), Arc::unwrap_or_clone(part))?;
         }
-        self.product_of(Some(&if tree.is_null() { serde_json::Map::new().into() } else { tree }))
+        self.product_of(Some(&if tree.is_null() { Object::default().into() } else { tree }))
     }
 
     /// `tree` as the result. A part gets the type that fits it, but the whole cell is always JSON.
     fn product_of(&self, tree: Option<&Tree>) -> Result<Product> {
         let tree = tree.ok_or_else(|| self.nothing_there())?;
-        if self.path.is_empty() { json::write(tree) } else { natural(tree) }.map(Product::from)
+        let value = match (tree, self.to) {
+            _ if self.path.is_empty() => json::write(tree),
+            // As a float, `3.10` would lose its last digit.
+            (Tree::Number(number), Some(Type::Str | Type::Text)) => Ok(number.as_written().into()),
+            _ => natural(tree),
+        };
+        value.map(Product::from)
     }
 
     fn join_members(
         &self,
         authored: Option<Product>,
         mut inchannels: Vec<(&Path, Product)>,
+        nests: bool,
     ) -> Result<Product> {
         if let Some((at, _)) = inchannels.first().filter(|(at, _)| at.len() <= self.path.len()) {
             let (rest, input) = (&self.path[at.len()..], inchannels.swap_remove(0).1);
             let is_whole = rest.len() == self.path.len();
-            if is_whole != (input.content.kind == Type::Deep) {
+            if is_whole != (input.content.kind == Type::Deep) && !nests {
                 return Err(invalid(
                     "a deep cell as a whole must be deep, and its members must not",
                 ));
@@ -162,7 +170,12 @@ impl Reader<'_> {
         let authored = authored.map(|authored| self.manifest(&authored)).transpose()?;
         let mut manifest = Arc::unwrap_or_clone(authored.unwrap_or_default());
         for (at, input) in inchannels {
-            manifest.insert(at[0].key().into(), input.content)?;
+            match input.content.kind {
+                Type::Deep if nests => {
+                    manifest.insert_nested(&at[0].key(), &Manifest::of(&self.value(&input)?)?)?
+                }
+                _ => manifest.insert(at[0].key().into(), input.content)?,
+            }
         }
         Ok(manifest.to_value().into())
     }

@@ -3,9 +3,9 @@
 use jsonschema::{ValidationError, Validator};
 use ringport_common::text::truncate;
 use ringport_wire::Result;
+use serde_json::Value as Json;
 
-use crate::data::json::Tree;
-use crate::data::{Path, Step, Value, invalid, to_tree};
+use crate::data::{Path, Step, Tree, Value, invalid, to_tree};
 
 /// Violations in one message.
 const SHOWN: usize = 5;
@@ -20,7 +20,7 @@ impl Schema {
     /// Compiles a schema. A `$ref` can only point within the schema: a result must not depend on
     /// files or the network.
     pub(super) fn compile(schema: &Value) -> Result<Self> {
-        let schema = to_tree(schema, &|member| schema.carried(member))?;
+        let schema = to_json(&to_tree(schema, &|member| schema.carried(member))?);
         let refusal = |cause| invalid(format!("its schema is not valid: {cause}"));
         if let Some(address) = outside_reference(&schema) {
             return Err(refusal(format!("it refers to `{address:.200}`, which is outside it")));
@@ -31,8 +31,8 @@ impl Schema {
 
     /// Checks `part`, which is at `path`, by the rules that hold whatever is elsewhere in the cell.
     pub(super) fn check(&self, part: &Tree, path: &Path) -> Result<()> {
-        let whole = (!path.is_empty()).then(|| path.iter().rev().fold(part.clone(), wrap));
-        let errors = self.0.iter_errors(whole.as_ref().unwrap_or(part));
+        let whole = path.iter().rev().fold(to_json(part), wrap);
+        let errors = self.0.iter_errors(&whole);
         let errors = errors.filter(|error| is_within(error, path)).take(SHOWN);
         let messages: Vec<_> = errors
             .map(|error| match path_of(&error) {
@@ -47,13 +47,26 @@ impl Schema {
     }
 }
 
+/// `tree` as the validator takes it. A number is the nearest that it can hold, and `NaN` is a string.
+fn to_json(tree: &Tree) -> Json {
+    match tree {
+        Tree::Number(number) if number.to_f64().is_nan() => "NaN".into(),
+        Tree::Number(number) if !number.fits_64_bits() => {
+            number.to_f64().clamp(f64::MIN, f64::MAX).into()
+        }
+        Tree::Array(items) => items.iter().map(to_json).collect(),
+        Tree::Object(map) => map.iter().map(|(key, item)| (&**key, to_json(item))).collect(),
+        scalar => serde_json::to_value(scalar).unwrap_or_default(),
+    }
+}
+
 /// The first address in `schema` that the validator would fetch, if another crate of the program
 /// has turned that on.
-fn outside_reference(schema: &Tree) -> Option<&str> {
+fn outside_reference(schema: &Json) -> Option<&str> {
     const DRAFTS: [&str; 2] = ["http://json-schema.org/", "https://json-schema.org/"];
     match schema {
-        Tree::Array(items) => items.iter().find_map(outside_reference),
-        Tree::Object(map) => {
+        Json::Array(items) => items.iter().find_map(outside_reference),
+        Json::Object(map) => {
             map.iter().find_map(|(key, item)| match (key.as_str(), item.as_str()) {
                 ("$ref" | "$dynamicRef", Some(address)) => {
                     Some(address).filter(|it| !it.starts_with('#'))
@@ -69,10 +82,10 @@ fn outside_reference(schema: &Tree) -> Option<&str> {
 }
 
 /// A tree that has `inner` at `step`, and nothing else.
-fn wrap(inner: Tree, step: &Step) -> Tree {
+fn wrap(inner: Json, step: &Step) -> Json {
     match step {
         &Step::Index(index) if index < MAX_PADDING => {
-            std::iter::repeat_n(Tree::Null, index).chain([inner]).collect()
+            std::iter::repeat_n(Json::Null, index).chain([inner]).collect()
         }
         step => [(step.key(), inner)].into_iter().collect(),
     }

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use ringport_wire::codec::decode;
 use ringport_wire::{Code, Error, Result};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::data::{Buffer, Change, Value};
+use crate::data::{Buffer, Change, Content, Value, guess_from_text, split_accessor};
 use crate::handle::{Edit, Watch};
 use crate::protocol::parcel::{Parcel, gather, unpack};
-use crate::protocol::{Order, SERVICE, Setting};
+use crate::protocol::{Order, SERVICE, Setting, TypedTexts};
 use crate::status::{CellInfo, Status};
 
 /// A session with a served graph. Its methods are those of [`Graph`](crate::Graph).
@@ -75,6 +76,16 @@ impl Client {
         self.watch(accessor).next_value_async().await
     }
 
+    /// What `accessor` has been set to, even if its cell is pending or breaks its schema.
+    pub fn authored(&self, accessor: &str) -> Result<Value> {
+        authored(self.ask(&Order::Authored { accessor: accessor.into() }, &[], None))
+    }
+
+    /// The same, as a future.
+    pub async fn authored_async(&self, accessor: &str) -> Result<Value> {
+        authored(self.ask_async(&Order::Authored { accessor: accessor.into() }, &[]).await)
+    }
+
     /// Follows `accessor` from its present state on. A wrong one fails at the first read.
     ///
     /// After a read that has timed out or would block, the next gives the state that would have
@@ -136,7 +147,8 @@ impl Client {
         self.ask_async(&Order::Status { cell: cell.into() }, &[]).await.map(head)
     }
 
-    /// What the job that gave a cell its value or its failure printed. It is not escaped.
+    /// What the job that gave a cell its value or its failure printed, or what its running job has
+    /// printed so far. It is not escaped.
     pub fn log(&self, cell: &str) -> Result<String> {
         self.ask(&Order::Log { cell: cell.into() }, &[], None).map(head)
     }
@@ -166,9 +178,32 @@ impl Client {
         self.ask_async(&Order::Retry { cell: cell.into() }, &[]).await.map(head)
     }
 
+    /// Runs the job of `cell` again, whatever is stored for it. It takes an admin.
+    pub fn force(&self, cell: &str) -> Result<()> {
+        self.ask(&Order::Force { cell: cell.into() }, &[], None).map(head).map_err(explain_old_host)
+    }
+
+    /// The same, as a future.
+    pub async fn force_async(&self, cell: &str) -> Result<()> {
+        self.ask_async(&Order::Force { cell: cell.into() }, &[])
+            .await
+            .map(head)
+            .map_err(explain_old_host)
+    }
+
+    /// The graph as a graph file, with the values that its cells have now. It takes an admin.
+    pub fn export(&self) -> Result<String> {
+        exported(self.ask(&Order::Export, &[], None))
+    }
+
+    /// The same, as a future.
+    pub async fn export_async(&self) -> Result<String> {
+        exported(self.ask_async(&Order::Export, &[]).await)
+    }
+
     pub(super) fn ask<T: DeserializeOwned>(
         &self,
-        order: &Order,
+        order: &impl Serialize,
         buffers: &[Buffer],
         timeout: Option<Duration>,
     ) -> Result<(T, Vec<Buffer>)> {
@@ -179,7 +214,7 @@ impl Client {
 
     pub(super) async fn ask_async<T: DeserializeOwned>(
         &self,
-        order: &Order,
+        order: &(impl Serialize + Sync),
         buffers: &[Buffer],
     ) -> Result<(T, Vec<Buffer>)> {
         let (request, body) = Parcel::order(&self.0, order, buffers)?;
@@ -196,18 +231,51 @@ fn listing(((), buffers): ((), Vec<Buffer>)) -> Result<Vec<CellInfo>> {
     decode(buffers.first().map_or(&[], |buffer| buffer))
 }
 
-fn commit(Edit { changes, conditions }: Edit) -> Result<(Order, Vec<Buffer>)> {
-    let mut values = Vec::new();
-    let setting = |(accessor, change)| match change {
-        Change::Value(value) => {
+fn authored(answer: Result<(Content, Vec<Buffer>)>) -> Result<Value> {
+    let (content, mut buffers) = answer.map_err(explain_old_host)?;
+    let buffer =
+        buffers.pop().ok_or_else(|| Error::protocol("the graph answered with no value"))?;
+    Ok(Value::known(content.into(), buffer))
+}
+
+fn exported(answer: Result<((), Vec<Buffer>)>) -> Result<String> {
+    let text = answer.map_err(explain_old_host)?.1.first().map(|it| String::from_utf8(it.to_vec()));
+    text.and_then(Result::ok).ok_or_else(|| Error::protocol("the graph answered with no text"))
+}
+
+/// A host that cannot decode an order is of a release that lacks it.
+fn explain_old_host(error: Error) -> Error {
+    match error.code() == Code::Invalid && error.message().starts_with("the message is not a valid")
+    {
+        true => {
+            Error::new(Code::Version, "the server's release cannot do this; upgrade ringport there")
+        }
+        false => error,
+    }
+}
+
+fn commit(Edit { changes, conditions }: Edit) -> Result<((Order, TypedTexts), Vec<Buffer>)> {
+    let (mut settings, mut values, mut texts) = (Vec::new(), Vec::new(), TypedTexts::new());
+    for (index, (accessor, change)) in (0..).zip(changes) {
+        let mut send = |value: Value| {
             let content = value.content();
             values.push(value);
-            (accessor, Setting::Value(content))
-        }
-        Change::Checksum(checksum) => (accessor, Setting::Checksum(checksum)),
-        Change::Unset => (accessor, Setting::Unset),
-    };
-    let changes = changes.into_iter().map(setting).collect();
+            Setting::Value(content)
+        };
+        let setting = match change {
+            Change::Value(value) => send(value),
+            Change::Text(text) => {
+                let is_whole = split_accessor(&accessor)?.1.is_empty();
+                let guess = if is_whole { Value::text(&*text) } else { guess_from_text(&text)? };
+                // Only a short text can be a number, so a long one need not fill the message.
+                texts.extend((text.len() <= crate::limits::MAX_ACCESSOR).then_some((index, text)));
+                send(guess)
+            }
+            Change::Checksum(checksum) => Setting::Checksum(checksum),
+            Change::Unset => Setting::Unset,
+        };
+        settings.push((accessor, setting));
+    }
     let buffers = gather(&values, &Value::not_carried)?;
-    Ok((Order::Commit { changes, conditions }, buffers))
+    Ok(((Order::Commit { changes: settings, conditions }, texts), buffers))
 }

@@ -180,7 +180,8 @@ impl Assignment {
 
     fn with(mut self, (pins, buffers): (Vec<(String, Content)>, Vec<Buffer>)) -> Result<Self> {
         let incoming = ReceivedBuffers::new(buffers);
-        let pins = pins.into_iter().map(|(pin, content)| Ok((pin, incoming.value(content)?)));
+        let pins =
+            pins.into_iter().map(|(pin, content)| Ok((pin, incoming.value(content.into())?)));
         self.pins = pins.collect::<Result<_>>()?;
         Ok(self)
     }

@@ -1,26 +1,33 @@
 //! Running a script to its end, and leaving none of its processes behind.
 
-use std::env;
 use std::io::{self, PipeReader, Read};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus, Stdio};
-use std::sync::{LazyLock, Mutex};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, LazyLock, PoisonError, RwLock};
 use std::time::{Duration, Instant};
+use std::{env, fs};
 
-use ringport_common::sync::lock;
 use ringport_ipc::host::{ReservedStdio, SignalMask};
 use ringport_wire::{Code, Error, Result};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use rustix::io::Errno;
 use rustix::process::{
-    Pid, PidfdFlags, Signal, WaitId, WaitIdOptions, kill_process_group, pidfd_open, waitid,
+    Pid, PidfdFlags, Signal, WaitId, WaitIdOptions, getpgid, kill_process, kill_process_group,
+    pidfd_open, waitid,
 };
 
-use crate::pins::{Cancel, JobLog};
+use super::scratch::ScratchFolder;
+use crate::limits::CLEAN_UP_TIME;
+use crate::pins::Cancel;
 
-/// How often to look for the end of a script where there is no `pidfd_open`, as before Linux 5.3.
+/// The variable that names a job's folder. Its processes are known by it, also those that have left
+/// its group, as `timeout` and `setsid` do.
+pub(super) const MARK: &str = "RINGPORT_JOB";
+/// How often to look for the end of a cancelled job's processes, and for that of a script where
+/// there is no `pidfd_open`, as before Linux 5.3.
 const EXIT_POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// Reads that empty a pipe of the largest size. A process that left the group may write for ever.
 const LAST_READS: usize = 64;
@@ -37,29 +44,55 @@ pub(super) fn bash() -> &'static Path {
     &BASH
 }
 
-/// Runs `command` in a process group of its own, which is killed on cancel and when it ends.
+/// Held for reading while a process is being started.
+static SPAWNING: RwLock<()> = RwLock::new(());
+
+pub(super) fn spawn(command: &mut Command) -> io::Result<Child> {
+    let _spawning = SPAWNING.read().unwrap_or_else(PoisonError::into_inner);
+    command.spawn()
+}
+
+/// Waits for the processes that other threads are starting. Until then they share every open file,
+/// and a program that is open for writing cannot be run.
+pub(super) fn await_spawns() {
+    drop(SPAWNING.write());
+}
+
+/// Runs `command` in a process group of its own, which is killed when it ends. On a cancel or at
+/// the `limit`, its processes first get `SIGTERM` and a moment to clean up.
 pub(super) fn run(
     command: &mut Command,
+    folder: &ScratchFolder,
     cancel: &Cancel,
-    log: &Mutex<JobLog>,
+    log: &dyn Fn(&[u8]),
     limit: Option<Duration>,
 ) -> Result<()> {
+    if cancel.is_set() {
+        return Err(Error::cancelled());
+    }
     let cannot_start = |cause| Error::system(format_args!("start {}", bash().display()), cause);
-    let (output, writer) = ReservedStdio::during(io::pipe).map_err(cannot_start)?;
+    let opened = ReservedStdio::during(|| Ok((io::pipe()?, eventfd(0, EventfdFlags::CLOEXEC)?)));
+    let ((output, writer), cancelled) = opened.map_err(cannot_start)?;
     command.stdin(Stdio::null()).stdout(writer.try_clone().map_err(cannot_start)?).stderr(writer);
-    let spawned = command.process_group(0).spawn();
+    let spawned = spawn(command.process_group(0));
     command.stdout(Stdio::null()).stderr(Stdio::null());
     let mut child = spawned.map_err(cannot_start)?;
+    folder.entry.set_group(child.id());
     let _waiting = SignalMask::for_sleep();
 
     // Until the child is reaped, its number cannot be given to anybody else's group.
-    let group = Pid::from_child(&child);
-    let kill = move || _ = kill_process_group(group, Signal::KILL);
-    let armed = cancel.arm(kill);
+    let (group, cancelled) = (Pid::from_child(&child), Arc::new(cancelled));
+    let waker = Arc::clone(&cancelled);
+    let armed = cancel.arm(move || _ = rustix::io::write(&*waker, &1_u64.to_ne_bytes()));
     let mut output = Output { pipe: Some(output), log };
-    let waited = wait_for_exit(group, &mut output, limit.map(|limit| Instant::now() + limit));
+    let deadline = limit.map(|limit| Instant::now() + limit);
+    let waited = wait_for_exit(group, &mut output, &cancelled, deadline);
     drop(armed);
-    kill();
+    if cancel.is_set() || !matches!(waited, Ok(true)) {
+        terminate(group, folder, &mut output);
+    }
+    let _ = kill_process_group(group, Signal::KILL);
+    folder.entry.set_group(0);
     let status = child.wait();
     output.drain();
     check_exit_status(
@@ -67,10 +100,36 @@ pub(super) fn run(
     )
 }
 
+/// Asks the job's processes to end, and kills those that have not in time.
+fn terminate(group: Pid, folder: &ScratchFolder, output: &mut Output<'_>) {
+    let deadline = Instant::now() + CLEAN_UP_TIME;
+    let outside = marked(folder).into_iter().filter(|&it| getpgid(Some(it)) != Ok(group));
+    outside.for_each(|process| _ = kill_process(process, Signal::TERM));
+    let _ = kill_process_group(group, Signal::TERM);
+    while Instant::now() < deadline
+        && !(has_exited(group).unwrap_or(true) && marked(folder).is_empty())
+    {
+        output.drain();
+        std::thread::sleep(EXIT_POLL_INTERVAL);
+    }
+    marked(folder).into_iter().for_each(|process| _ = kill_process(process, Signal::KILL));
+}
+
+/// The live processes that have the job's [`MARK`].
+fn marked(folder: &ScratchFolder) -> Vec<Pid> {
+    let mark = [MARK.as_bytes(), b"=", folder.name().as_bytes()].concat();
+    let find = |entry: fs::DirEntry| {
+        let process = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
+        let variables = fs::read(entry.path().join("environ")).ok()?;
+        variables.split(|&byte| byte == 0).any(|variable| variable == mark).then_some(process)
+    };
+    fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(find).collect()
+}
+
 struct Output<'a> {
     /// `None` once every writer has closed it.
     pipe: Option<PipeReader>,
-    log: &'a Mutex<JobLog>,
+    log: &'a dyn Fn(&[u8]),
 }
 
 impl Output<'_> {
@@ -78,7 +137,7 @@ impl Output<'_> {
     fn read(&mut self) {
         let mut bytes = [0; 16 << 10];
         match self.pipe.as_mut().map(|pipe| pipe.read(&mut bytes)) {
-            Some(Ok(len @ 1..)) => lock(self.log).write(&bytes[..len]),
+            Some(Ok(len @ 1..)) => (self.log)(&bytes[..len]),
             Some(Err(cause)) if cause.kind() == io::ErrorKind::Interrupted => {}
             _ => self.pipe = None,
         }
@@ -96,31 +155,40 @@ impl Output<'_> {
     }
 }
 
-/// Logs the output until the process has ended or the deadline has passed. It does not reap.
+/// Logs the output until the process has ended, `cancelled` is readable or the deadline has passed.
+/// Returns whether it has ended. It does not reap.
 fn wait_for_exit(
     process: Pid,
     output: &mut Output<'_>,
+    cancelled: &OwnedFd,
     deadline: Option<Instant>,
-) -> io::Result<()> {
+) -> io::Result<bool> {
     let pidfd = pidfd_open(process, PidfdFlags::empty()).ok();
     loop {
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         let timeout = left.into_iter().chain(pidfd.is_none().then_some(EXIT_POLL_INTERVAL)).min();
-        let sources = output.pipe.iter().map(AsFd::as_fd).chain(pidfd.iter().map(AsFd::as_fd));
+        let sources = [cancelled.as_fd()].into_iter().chain(output.pipe.iter().map(AsFd::as_fd));
+        let sources = sources.chain(pidfd.iter().map(AsFd::as_fd));
         let mut sources: Vec<_> =
             sources.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
         match poll(&mut sources, timeout.and_then(|it| it.try_into().ok()).as_ref()) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(cause) => return Err(cause.into()),
         }
-        if output.pipe.is_some() && !sources[0].revents().is_empty() {
+        let is_cancelled = !sources[0].revents().is_empty();
+        if output.pipe.is_some() && !sources[1].revents().is_empty() {
             output.read();
         }
-        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        if waitid(WaitId::Pid(process), options)?.is_some() || left == Some(Duration::ZERO) {
-            return Ok(());
+        let has_exited = has_exited(process)?;
+        if has_exited || is_cancelled || left == Some(Duration::ZERO) {
+            return Ok(has_exited);
         }
     }
+}
+
+fn has_exited(process: Pid) -> io::Result<bool> {
+    let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+    Ok(waitid(WaitId::Pid(process), options)?.is_some())
 }
 
 /// Turns an exit status into a result. A missing program, or a signal from outside, says nothing

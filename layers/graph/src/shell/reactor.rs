@@ -3,12 +3,14 @@
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use ringport_common::sync::lock;
 use ringport_common::text::printable;
 use ringport_wire::{Error, Result};
 
-use super::files::{self, ScratchFolder};
+use super::files::ResultReader;
+use super::scratch::{self, ScratchFolder};
 use super::{RESULT, command, process, variables, write_pins};
-use crate::data::{Digest, Value};
+use crate::data::{Digest, Manifest};
 use crate::operation::{Environment, Identity};
 use crate::pins::{Cancel, JobLog, Pins};
 use crate::plan::{React, Reactor, Update};
@@ -57,15 +59,16 @@ impl ScriptReactor {
         let folder = self.folder.as_ref().map_err(Error::clone)?;
         let mut stale = pins.names().iter().map(String::as_str).chain([RESULT, EDIT]);
         stale
-            .try_for_each(|name| files::remove(&folder.join(name)))
+            .try_for_each(|name| scratch::remove(&folder.join(name)))
             .and_then(|()| {
                 [RESULT, EDIT].iter().try_for_each(|it| std::fs::create_dir(folder.join(it)))
             })
             .map_err(|cause| Error::system("prepare the reactor's folder", cause))?;
         write_pins(folder, pins)?;
         let mut command = command(script.as_bytes(), folder, &self.scripts.environment)?;
-        command.envs(variables(pins)?).env("CHANGED", changed.join(" "));
-        process::run(&mut command, pins.cancel, &pins.log, None).map(|()| folder)
+        command.envs(variables(folder, pins)?).env("CHANGED", changed.join(" "));
+        process::run(&mut command, folder, pins.cancel, &|bytes| pins.write_log(bytes), None)
+            .map(|()| folder)
     }
 }
 
@@ -79,11 +82,16 @@ impl React for ScriptReactor {
 
     fn update(&mut self, pins: &Pins<'_>, update: &mut Update) -> Result<()> {
         let folder = self.run(&self.scripts.update, pins, update.changed())?;
-        update.outputs = files::read_members(&folder.join(RESULT))?;
+        let mut reader = ResultReader::new(pins, false);
+        let outputs = reader.read(&folder.join(RESULT))?;
+        let outputs = outputs.ok_or_else(|| Error::failed("the script has removed RESULT"))?;
+        for (name, member) in Manifest::of(&outputs)? {
+            update.outputs.push((name, outputs.carried(member)?));
+        }
         let edits = std::fs::read_dir(folder.join(EDIT))
             .map_err(|cause| Error::system("read EDIT", cause))?;
         for entry in edits.flatten() {
-            let value: Option<Value> = files::read(&entry.path())?;
+            let value = reader.read(&entry.path())?;
             update
                 .edits
                 .extend(value.map(|value| (entry.file_name().to_string_lossy().into(), value)));
@@ -95,7 +103,15 @@ impl React for ScriptReactor {
         let (Some(script), Ok(folder)) = (&self.scripts.stop, &self.folder) else { return };
         let log = Mutex::<JobLog>::default();
         let stopped = command(script.as_bytes(), folder, &self.scripts.environment).and_then(
-            |mut command| process::run(&mut command, &Cancel::default(), &log, Some(STOP_TIMEOUT)),
+            |mut command| {
+                process::run(
+                    &mut command,
+                    folder,
+                    &Cancel::default(),
+                    &|bytes| lock(&log).write(bytes),
+                    Some(STOP_TIMEOUT),
+                )
+            },
         );
         if let Err(error) = stopped {
             let log = log

@@ -10,6 +10,8 @@ mod outcome;
 mod redis;
 mod trimming;
 
+use std::fs::File;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,8 +23,10 @@ pub(super) use self::outcome::StoredOutcome;
 pub use self::redis::Redis;
 #[cfg(feature = "redis")]
 pub(super) use self::redis::RedisCache;
-use super::data::{Buffer, Checksum, Manifest, Type, Value};
+use super::data::{Buffer, Checksum, FullContent, Manifest, Type, Value};
+use super::disk::{SourceFiles, stream};
 use super::job::Product;
+use super::limits::MAX_SHARED;
 use super::remote::Peers;
 use super::status::Fault;
 
@@ -30,12 +34,15 @@ use super::status::Fault;
 /// copied into the folder.
 #[derive(Default)]
 pub(super) struct Store {
+    /// The input files whose bytes are not in memory. They are not copied into the folder.
+    pub(super) sources: SourceFiles,
     pub(super) folder: Option<Folder>,
     #[cfg(feature = "redis")]
     pub(super) shared: Option<RedisCache>,
-    /// Peers are asked only for bytes. To get a result from one, it is sent the job.
     pub(super) peers: Peers,
 }
+
+type LoadBuffer<'a> = &'a dyn Fn(&Checksum) -> Option<Buffer>;
 
 /// A level that other machines use too.
 trait SharedCache {
@@ -43,20 +50,54 @@ trait SharedCache {
     /// Whether it is working, and has no outcome for `key`.
     fn lacks(&self, key: &Checksum) -> bool;
     fn load(&self, checksum: &Checksum) -> Option<Buffer>;
-    fn save(&self, key: &Checksum, outcome: &StoredOutcome, value: Option<&Value>);
+    /// Writes an outcome, after those of these buffers that `load` gives.
+    fn save(
+        &self,
+        key: &Checksum,
+        outcome: &StoredOutcome,
+        buffers: &[Checksum],
+        load: LoadBuffer<'_>,
+    );
 }
 
 impl Store {
     /// Whether there is any level that keeps results.
     pub(super) fn exists(&self) -> bool {
-        self.folder.is_some() || self.shared().is_some()
+        self.folder.is_some() || self.shared().is_some() || !self.peers.is_empty()
     }
 
-    /// The bytes of `checksum`, and whether the folder has them.
+    /// The bytes of `checksum`, and whether a file on this machine has them.
     pub(super) fn load(&self, checksum: &Checksum) -> Option<(Buffer, bool)> {
-        if let Some(buffer) = self.folder.as_ref().and_then(|folder| folder.load(checksum)) {
-            return Some((buffer, true));
+        self.load_from_disk(checksum)
+            .map(|buffer| (buffer, true))
+            .or_else(|| self.load_from_afar(checksum))
+    }
+
+    pub(super) fn load_from_disk(&self, checksum: &Checksum) -> Option<Buffer> {
+        let stored = self.folder.as_ref().and_then(|folder| folder.load(checksum));
+        stored.or_else(|| self.sources.find(checksum).iter().find_map(|file| file.load()))
+    }
+
+    pub(super) fn len_on_disk(&self, checksum: &Checksum) -> Option<u64> {
+        let source = self.sources.find(checksum).first().map(|file| file.len);
+        source.or_else(|| self.folder.as_ref()?.len_of(checksum))
+    }
+
+    /// Writes the bytes of `checksum` into an empty file, and returns whether they were found.
+    pub(super) fn copy(&self, checksum: &Checksum, to: &File) -> io::Result<bool> {
+        for source in self.sources.find(checksum) {
+            if source.copy(to)? {
+                return Ok(true);
+            }
         }
+        if self.folder.as_ref().map_or(Ok(false), |folder| folder.copy(checksum, to))? {
+            return Ok(true);
+        }
+        self.load_from_afar(checksum)
+            .map_or(Ok(false), |it| stream::write(&it.0, to).map(|()| true))
+    }
+
+    fn load_from_afar(&self, checksum: &Checksum) -> Option<(Buffer, bool)> {
         let buffer = self.shared().and_then(|shared| shared.load(checksum));
         let buffer = buffer.or_else(|| self.peers.fetch(checksum))?;
         let is_saved = self.folder.iter().any(|folder| folder.save(checksum, &buffer));
@@ -71,8 +112,12 @@ impl Store {
         if let Some(folder) = &self.folder
             && let Some(outcome) = folder.recall(key).filter(is_wanted)
         {
-            if let Some(shared) = self.shared() {
-                catch_up(shared, folder, key, &outcome);
+            // It may have been computed while there was no sharing, or have been evicted since.
+            if let StoredOutcome::Made { content, .. } = outcome
+                && self.shared().is_some_and(|shared| shared.lacks(key))
+                && let Some(buffer) = self.load_to_share(&content.checksum)
+            {
+                self.share(key, &outcome, &Value::known(content, buffer), true);
             }
             return Some(outcome);
         }
@@ -84,10 +129,16 @@ impl Store {
     }
 
     /// Stores the result of `key`, and returns whether the folder has its bytes.
-    pub(super) fn save(&self, key: &Checksum, product: &Product) -> bool {
-        let outcome = StoredOutcome::Made(product.content, product.log.clone());
-        if let Some(shared) = self.shared() {
-            shared.save(key, &outcome, product.value.as_ref());
+    pub(super) fn save(&self, key: &Checksum, product: &Product, is_of_script: bool) -> bool {
+        let outcome = StoredOutcome::Made {
+            content: product.content,
+            log: product.log.clone(),
+            has_modes: is_of_script,
+        };
+        if let Some(value) = &product.value {
+            self.share(key, &outcome, value, is_of_script);
+        } else if let Some(shared) = self.shared() {
+            shared.save(key, &outcome, &[], &|_| None);
         }
         let Some(folder) = &self.folder else { return false };
         // The bytes go first, so that a result is never stored without them.
@@ -102,8 +153,35 @@ impl Store {
             folder.save_outcome(key, &outcome);
         }
         if let Some(shared) = self.shared().filter(|_| is_shared) {
-            shared.save(key, &outcome, None);
+            shared.save(key, &outcome, &[], &|_| None);
         }
+    }
+
+    /// Writes an outcome and its value to the shared cache. With `all_members`, those that the value
+    /// does not carry come from the folder.
+    fn share(&self, key: &Checksum, outcome: &StoredOutcome, value: &Value, all_members: bool) {
+        let Some(shared) = self.shared() else { return };
+        let mut buffers: Vec<_> = value.buffers().map(|buffer| *buffer.0).collect();
+        if all_members && value.kind() == Type::Deep {
+            buffers
+                .extend(Manifest::of(value).into_iter().flatten().map(|member| member.1.checksum));
+            buffers.sort_unstable();
+            buffers.dedup();
+        }
+        shared.save(key, outcome, &buffers, &|&checksum| match value
+            .carried(FullContent::new(Type::Bytes, checksum))
+        {
+            _ if checksum == value.checksum() => Some(value.buffer().clone()),
+            Ok(member) => Some(member.buffer().clone()),
+            Err(_) => self.load_to_share(&checksum),
+        });
+    }
+
+    /// The folder's bytes of `checksum`, unless they are too long for the shared cache.
+    fn load_to_share(&self, checksum: &Checksum) -> Option<Buffer> {
+        let fits =
+            |folder: &&Folder| folder.len_of(checksum).is_some_and(|len| len <= MAX_SHARED as u64);
+        self.folder.as_ref().filter(fits)?.load(checksum)
     }
 
     fn shared(&self) -> Option<&dyn SharedCache> {
@@ -111,20 +189,6 @@ impl Store {
         return self.shared.as_ref().map(|shared| shared as _);
         #[cfg(not(feature = "redis"))]
         None
-    }
-}
-
-/// Shares a result that was computed while there was no sharing, or that has been evicted.
-fn catch_up(shared: &dyn SharedCache, folder: &Folder, key: &Checksum, outcome: &StoredOutcome) {
-    let load =
-        |content: super::Content| Some(Value::known(content, folder.load(&content.checksum)?));
-    if let StoredOutcome::Made(content, _) = outcome
-        && shared.lacks(key)
-        && let Some(value) = load(*content)
-    {
-        let members = (value.kind() == Type::Deep).then(|| Manifest::of(&value).ok()).flatten();
-        let members = members.into_iter().flatten().filter_map(|member| load(member.1));
-        shared.save(key, outcome, Some(&value.carrying(members)));
     }
 }
 

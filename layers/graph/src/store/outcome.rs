@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::data::{Checksum, Content};
+use crate::data::{Checksum, Content, FullContent};
 use crate::limits::{LOG_HEAD, LOG_TAIL, MAX_MESSAGE};
 use crate::status::{Fault, Reason};
 
@@ -13,8 +13,12 @@ use crate::status::{Fault, Reason};
 pub(super) const MAX_OUTCOME: usize = 6 * (LOG_HEAD + LOG_TAIL + MAX_MESSAGE) + 1024;
 
 pub(crate) enum StoredOutcome {
-    /// A result, with the job's log.
-    Made(Content, Option<Arc<str>>),
+    Made {
+        content: FullContent,
+        log: Option<Arc<str>>,
+        /// Whether it is a script's, and is known to say which of its files are executable.
+        has_modes: bool,
+    },
     Failed(Arc<Fault>),
 }
 
@@ -28,18 +32,22 @@ struct Fields<'a> {
     failure: Option<(Reason, Cow<'a, str>)>,
     #[serde(skip_serializing_if = "Option::is_none")]
     log: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    executable: Option<bool>,
 }
 
 impl StoredOutcome {
     /// Two lines: a checksum of the second, keyed with `key`, and a JSON object.
-    pub(super) fn encode(&self, key: &Checksum) -> Vec<u8> {
+    pub(crate) fn encode(&self, key: &Checksum) -> Vec<u8> {
         let fields = match self {
-            Self::Made(content, log) => Fields {
-                result: Some(content.to_string()),
+            Self::Made { content, log, has_modes } => Fields {
+                executable: Some(content.is_executable).filter(|&it| it || *has_modes),
+                result: Some(Content::from(*content).to_string()),
                 failure: None,
                 log: log.as_deref().map(Cow::from),
             },
             Self::Failed(fault) => Fields {
+                executable: None,
                 result: None,
                 failure: Some((fault.reason, fault.message.as_str().into())),
                 log: fault.log.as_deref().map(Cow::from),
@@ -50,13 +58,20 @@ impl StoredOutcome {
     }
 
     /// Returns `None` if the bytes are damaged, or were stored under another key.
-    pub(super) fn decode(key: &Checksum, bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(key: &Checksum, bytes: &[u8]) -> Option<Self> {
         let (seal, body) = str::from_utf8(bytes).ok()?.split_once('\n')?;
         (seal.parse() == Ok(key.keyed(body.as_bytes()))).then_some(())?;
-        let Fields { result, failure, log } = serde_json::from_str(body).ok()?;
+        let Fields { result, failure, log, executable } = serde_json::from_str(body).ok()?;
         let log = log.map(Arc::from);
         match (result, failure) {
-            (Some(content), _) => Some(Self::Made(content.parse().ok()?, log)),
+            (Some(content), _) => {
+                let content = FullContent::from(content.parse::<Content>().ok()?);
+                Some(Self::Made {
+                    content: content.executable(executable == Some(true)),
+                    log,
+                    has_modes: executable.is_some(),
+                })
+            }
             (_, failure) => {
                 failure.map(|(reason, text)| Self::Failed(Fault::with_log(reason, text, log)))
             }

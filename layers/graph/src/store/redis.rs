@@ -9,8 +9,8 @@ use ringport_ipc::host::ReservedStdio;
 use ringport_wire::Result;
 
 use super::outcome::MAX_OUTCOME;
-use super::{SharedCache, StoredOutcome, WarnOnce};
-use crate::data::{Buffer, Checksum, Value, invalid};
+use super::{LoadBuffer, SharedCache, StoredOutcome, WarnOnce};
+use crate::data::{Buffer, Checksum, invalid};
 use crate::limits::{MAX_SHARED, REMOTE_TIMEOUT, SHARED_PIECE, SHARED_TTL};
 use crate::outage::Outage;
 
@@ -103,16 +103,20 @@ impl SharedCache for RedisCache {
 
     /// The value's bytes are written before the outcome. Those of a value that is too long are left
     /// to peers.
-    fn save(&self, key: &Checksum, outcome: &StoredOutcome, value: Option<&Value>) {
-        let buffers: Vec<_> = value
-            .into_iter()
-            .flat_map(Value::buffers)
-            .filter(|(_, buffer)| buffer.len() <= MAX_SHARED)
-            .collect();
+    fn save(
+        &self,
+        key: &Checksum,
+        outcome: &StoredOutcome,
+        buffers: &[Checksum],
+        load: LoadBuffer<'_>,
+    ) {
         self.attempt(&self.writes, |redis| {
             let (mut batch, mut weight) = (redis::pipe(), 0);
-            for (checksum, buffer) in &buffers {
-                for (index, piece) in buffer.chunks(SHARED_PIECE).enumerate() {
+            for checksum in buffers {
+                let Some(buffer) = load(checksum).filter(|it| it.len() <= MAX_SHARED) else {
+                    continue;
+                };
+                for (index, piece) in buffer[..].chunks(SHARED_PIECE).enumerate() {
                     batch.add_command(write(&piece_key(checksum, index), piece)).ignore();
                     weight += piece.len() + 256;
                     if weight >= SHARED_PIECE {
@@ -155,10 +159,13 @@ impl RedisCache {
             }
             RedisResult::Ok(outcome)
         };
-        // The server may have closed a connection that was idle.
         let idle = lock(&self.idle).pop();
         let outcome = match idle.map(on) {
-            Some(Err(cause)) if cause.is_connection_dropped() => self.connect().and_then(on),
+            // After a failover an idle connection is closed, silent or to a replica. So are the others.
+            Some(Err(_)) => {
+                lock(&self.idle).clear();
+                self.connect().and_then(on)
+            }
             Some(outcome) => outcome,
             None => self.connect().and_then(on),
         };

@@ -10,9 +10,11 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
+use ringport_common::sync::lock;
+
 use super::Folder;
-use super::folder::{BUFFERS, INCOMING, RESULTS, UNFINISHED};
-use crate::data::{Checksum, Content, Manifest, Type};
+use super::folder::{BUFFERS, INCOMING, RESULTS, RUNS, UNFINISHED};
+use crate::data::{Checksum, FullContent, Manifest, Type};
 
 /// Bytes that a file takes at least.
 const BLOCK: u64 = 4096;
@@ -35,7 +37,7 @@ impl Folder {
 
     /// If the folder is over its budget, removes the oldest files that these roots do not reach,
     /// until a quarter of the budget is free.
-    pub(crate) fn trim(&self, roots: impl FnOnce() -> (Vec<Content>, Vec<Checksum>)) {
+    pub(crate) fn trim(&self, roots: impl FnOnce() -> (Vec<FullContent>, Vec<Checksum>)) {
         for (entry, file) in files(&self.root.join(INCOMING)) {
             let is_old = modified(&file).elapsed().is_ok_and(|age| age > ABANDONED);
             if is_old && entry.file_name().to_string_lossy().starts_with(UNFINISHED) {
@@ -43,7 +45,7 @@ impl Folder {
             }
         }
         let mut stored = Vec::new();
-        for part in [BUFFERS, RESULTS] {
+        for part in [BUFFERS, RESULTS, RUNS] {
             for (entry, file) in
                 files(&self.root.join(part)).flat_map(|(shard, _)| files(&shard.path()))
             {
@@ -57,7 +59,14 @@ impl Folder {
         if size <= self.budget {
             return;
         }
-        let live = self.reachable(roots());
+        // A claim ends only once the machine has the result, so the claims are looked at first.
+        let claimed: Vec<_> = lock(&self.claimed)
+            .iter()
+            .filter(|it| it.1.strong_count() > 0)
+            .map(|it| it.0)
+            .collect();
+        let mut live = self.reachable(roots());
+        live.extend(claimed);
         stored.sort();
         for (.., len, path) in stored.iter().filter(|file| !live.contains(&file.1)) {
             if size > self.budget / 4 * 3 && fs::remove_file(path).is_ok() {
@@ -67,7 +76,7 @@ impl Folder {
     }
 
     /// The names of the files that hold these values, their members and these keys' outcomes.
-    fn reachable(&self, (values, keys): (Vec<Content>, Vec<Checksum>)) -> HashSet<Checksum> {
+    fn reachable(&self, (values, keys): (Vec<FullContent>, Vec<Checksum>)) -> HashSet<Checksum> {
         let deep: HashSet<_> = values.iter().filter(|value| value.kind == Type::Deep).collect();
         let manifests =
             deep.into_iter().filter_map(|deep| Manifest::parse(&self.load(&deep.checksum)?).ok());

@@ -70,7 +70,7 @@ impl Machine {
     pub(super) fn audit_empty(&mut self, budget: usize) {
         assert!(self.is_idle() && self.inner_probes.is_empty());
         assert_eq!((self.nodes.len(), self.entries.len(), self.names.len()), (0, 0, 0));
-        let content = Value::of(Type::Bytes, &b"filler"[..]).content();
+        let content = Value::of(Type::Bytes, &b"filler"[..]).full_content();
         self.memory.keep(&Value::known(content, vec![0; budget].into()), false);
         self.sweep();
         assert_eq!(self.memory.weight(), 0, "something is kept that nothing reaches");

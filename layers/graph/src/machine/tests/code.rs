@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::model::{Accessor, Datum, MAXIMUM, Spec};
 use super::random;
+use super::tree::{Tree, tree};
 use crate::{
     Cell, Input, Item, Macro, Pins, Plan, React, Reactor, Structured, Transformer, Type, Update,
     Value,
@@ -62,8 +63,8 @@ impl Function {
         match self {
             Self::Coarse => Some(Datum::Int(n % 2)),
             Self::Fine => Some(Datum::Int(n)),
-            Self::Document => Some(Datum::Json(json!({"a": n % 10, "b": n, "c": {"a": n % 2}}))),
-            Self::Folder => Some(Datum::Deep(json!({"a": n % 10, "b": n + 1000}))),
+            Self::Document => Some(Datum::Json(tree!({"a": n % 10, "b": n, "c": {"a": n % 2}}))),
+            Self::Folder => Some(Datum::Deep(tree!({"a": n % 10, "b": n + 1000}))),
             Self::Fragile => (n % 3 > 0).then_some(Datum::Int(n % 10)),
             Self::First => pins.first().cloned(),
         }
@@ -86,7 +87,7 @@ impl Function {
 /// The outputs of a reactor, or `None` if it fails.
 pub(super) fn reaction(pins: &[Datum]) -> Option<Datum> {
     let n = digest(pins) % 1000;
-    (n % 7 != 3).then(|| Datum::Deep(json!({"a": n % 10, "b": pins.len()})))
+    (n % 7 != 3).then(|| Datum::Deep(tree!({"a": n % 10, "b": pins.len()})))
 }
 
 /// It looks only at the pins that it is told have changed.
@@ -108,7 +109,7 @@ impl React for Follower {
             }
         }
         let outputs = reaction(&self.0).ok_or_else(|| Error::failed("fragile"))?.tree();
-        ["a", "b"].iter().for_each(|it| update.emit(it, outputs[it].as_i64().unwrap()));
+        ["a", "b"].iter().for_each(|it| update.emit(it, outputs.int_at(it).unwrap()));
         Ok(())
     }
 
@@ -130,17 +131,18 @@ impl Datum {
         match self {
             Self::Int(number) => (*number).into(),
             Self::Json(tree) => Value::json(tree).unwrap(),
-            Self::Deep(tree) => {
-                let members = tree.as_object().unwrap().iter();
-                Value::deep(members.map(|(name, it)| (name, it.as_i64().unwrap().into()))).unwrap()
+            Self::Deep(Tree::Object(members)) => {
+                Value::deep(members.iter().map(|(name, it)| (name, it.as_i64().unwrap().into())))
+                    .unwrap()
             }
+            Self::Deep(other) => panic!("{other:?} has no members"),
         }
     }
 
-    /// The same meaning, with another layout if it can have one.
+    /// The same meaning, with another layout if it can have one. An edit by path keeps that layout.
     pub(super) fn reformatted(&self) -> Value {
         match self {
-            Self::Json(tree) => Value::of(Type::Json, format!("{tree:#}").into_bytes()),
+            Self::Json(_) => Value::of(Type::Json, [b" ", self.value().as_bytes(), b"\n"].concat()),
             _ => self.value(),
         }
     }

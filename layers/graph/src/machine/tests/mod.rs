@@ -6,4 +6,5 @@ mod grace;
 mod model;
 mod random;
 mod simulation;
+mod tree;
 mod world;

@@ -3,10 +3,9 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use serde_json::{Value as Tree, json};
-
 use super::code::{self, Function};
 use super::random;
+use super::tree::{Tree, tree};
 
 /// The largest `.a` that the schema allows.
 pub(super) const MAXIMUM: i64 = 7;
@@ -54,8 +53,9 @@ pub(super) struct Model {
 impl Datum {
     pub(super) fn tree(&self) -> Tree {
         match self {
-            Self::Int(number) => json!(number),
-            Self::Json(tree) | Self::Deep(tree) => tree.clone(),
+            Self::Int(number) => tree!(number),
+            Self::Json(tree) => tree.clone(),
+            Self::Deep(tree) => tree.clone().sorted(),
         }
     }
 
@@ -63,7 +63,7 @@ impl Datum {
         if place.is_empty() {
             return Some(self);
         }
-        let part = self.tree().pointer(&pointer(place))?.clone();
+        let part = self.tree().at(place)?.clone();
         Some(part.as_i64().map_or(Self::Json(part), Self::Int))
     }
 }
@@ -189,14 +189,14 @@ impl Model {
             Spec::Structured { is_deep, authored, inchannels, has_schema } => {
                 let is_covered = inchannels.iter().any(|it| place.starts_with(it.0));
                 let has_base = authored.is_some() && !is_covered;
-                let mut tree = if has_base { self.given.get(cell)?.tree() } else { json!({}) };
+                let mut tree = if has_base { self.given.get(cell)?.tree() } else { tree!({}) };
                 for (at, accessor) in inchannels.iter().filter(|it| overlap(it.0, place)) {
                     let part =
                         self.read(accessor).filter(|it| !is_deep || matches!(it, Datum::Int(_)));
-                    put(&mut tree, at, part?.tree())?;
+                    tree.put(at, part?.tree())?;
                 }
                 let is_checked = *has_schema && matches!(place, "" | "a");
-                let is_refused = is_checked && tree["a"].as_i64() > Some(MAXIMUM);
+                let is_refused = is_checked && tree.int_at("a") > Some(MAXIMUM);
                 (!is_refused).then_some(if *is_deep {
                     Datum::Deep(tree)
                 } else {
@@ -223,38 +223,4 @@ impl Model {
 /// Every step is one character.
 fn overlap(a: Place, b: Place) -> bool {
     a.starts_with(b) || b.starts_with(a)
-}
-
-fn pointer(place: &str) -> String {
-    place.split_terminator('.').flat_map(|step| ["/", step]).collect()
-}
-
-/// `None` if something is in the way.
-pub(super) fn put(tree: &mut Tree, place: &str, new: Tree) -> Option<()> {
-    if place.is_empty() {
-        *tree = new;
-        return Some(());
-    }
-    let (step, rest) = place.split_once('.').unwrap_or((place, ""));
-    if tree.is_null() {
-        *tree = if step == "0" { json!([]) } else { json!({}) };
-    }
-    if let Tree::Array(items) = tree
-        && step == items.len().to_string()
-    {
-        items.push(Tree::Null);
-    }
-    match tree {
-        Tree::Object(_) => put(&mut tree[step], rest, new),
-        _ => put(tree.get_mut(step.parse::<usize>().ok()?)?, rest, new),
-    }
-}
-
-pub(super) fn take(tree: &mut Tree, place: &str) {
-    let (above, last) = place.rsplit_once('.').unwrap_or(("", place));
-    match (tree.pointer_mut(&pointer(above)), last.parse::<usize>()) {
-        (Some(Tree::Object(map)), _) => _ = map.remove(last),
-        (Some(Tree::Array(items)), Ok(index)) if index < items.len() => _ = items.remove(index),
-        _ => {}
-    }
 }

@@ -1,10 +1,10 @@
 //! Random items. Names, places and numbers are few, so that they often meet.
 
 use fastrand::Rng;
-use serde_json::json;
 
 use super::code::{FUNCTIONS, digest};
 use super::model::{Accessor, Datum, Model, Place, Spec};
+use super::tree::tree;
 
 pub(super) const NAMES: [&str; 10] = ["a", "b", "c", "d", "e", "f", "g", "h", "i", "j"];
 pub(super) const PLACES: [Place; 9] = ["a", "a", "b", "b", "c", "c.a", "c.b", "l.0", "l.1"];
@@ -22,8 +22,8 @@ pub(super) fn like(rng: &mut Rng, datum: &Datum) -> Datum {
     let [a, b, c, d] = [(); 4].map(|()| number(rng));
     match datum {
         Datum::Int(_) => Datum::Int(a),
-        Datum::Json(_) => Datum::Json(json!({"a": a, "b": b % 2, "c": {"a": c}, "l": [d, 1]})),
-        Datum::Deep(_) => Datum::Deep(json!({"a": a, "b": b % 2})),
+        Datum::Json(_) => Datum::Json(tree!({"a": a, "b": b % 2, "c": {"a": c}, "l": [d, 1]})),
+        Datum::Deep(_) => Datum::Deep(tree!({"a": a, "b": b % 2})),
     }
 }
 
@@ -51,15 +51,15 @@ pub(super) fn spec(
     match rng.u8(..13) {
         _ if cells.is_empty() => Spec::Source(Datum::Int(number(rng))),
         0..3 => {
-            let kind = pick(rng, &[Datum::Int(0), Datum::Json(json!(0)), Datum::Deep(json!(0))]);
+            let kind = pick(rng, &[Datum::Int(0), Datum::Json(tree!(0)), Datum::Deep(tree!(0))]);
             Spec::Source(like(rng, &kind))
         }
         3 => Spec::Copy(accessor(rng, cells, model)),
         4 | 5 => {
             let is_deep = rng.u8(..3) == 0;
             let (kind, places): (_, &[Place]) = match is_deep {
-                true => (Datum::Deep(json!(0)), &["a", "b", "c"]),
-                false => (Datum::Json(json!(0)), &["a", "b", "c.a", "c.b"]),
+                true => (Datum::Deep(tree!(0)), &["a", "b", "c"]),
+                false => (Datum::Json(tree!(0)), &["a", "b", "c.a", "c.b"]),
             };
             let mut inchannel = |at| (rng.u8(..3) == 0).then(|| (at, accessor(rng, cells, model)));
             let inchannels = places.iter().copied().filter_map(&mut inchannel).collect();

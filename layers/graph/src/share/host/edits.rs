@@ -4,15 +4,16 @@ use std::collections::HashMap;
 
 use ringport_wire::{Code, Error, Result};
 
-use crate::data::{Buffer, Change};
+use crate::data::{Buffer, Change, Content};
 use crate::limits::MAX_ORDINARY_EDIT;
-use crate::protocol::Setting;
 use crate::protocol::parcel::{ReceivedBuffers, weight};
+use crate::protocol::{Setting, TypedTexts};
 
 /// Decodes the changes, and bounds their size unless they are an admin's. Bytes travel once however
 /// often they are named, so a short message can stand for a huge edit.
 pub(super) fn changes(
     settings: Vec<(String, Setting)>,
+    texts: TypedTexts,
     buffers: Vec<Buffer>,
     is_admin: bool,
 ) -> Result<Vec<(String, Change)>> {
@@ -25,7 +26,9 @@ pub(super) fn changes(
     };
     check(buffers.iter().map(|buffer| buffer.len()).sum())?;
     let (incoming, mut values, mut total) = (ReceivedBuffers::new(buffers), HashMap::new(), 0);
-    let weigh = |content| incoming.value(content).and_then(|value| Ok((weight(&value)?, value)));
+    let weigh = |content: Content| {
+        incoming.value(content.into()).and_then(|value| Ok((weight(&value)?, value)))
+    };
     let change = |(accessor, setting)| match setting {
         Setting::Value(content) => {
             let (bytes, value) = values.entry(content).or_insert_with(|| weigh(content)).clone()?;
@@ -35,5 +38,11 @@ pub(super) fn changes(
         Setting::Checksum(checksum) => Ok((accessor, Change::Checksum(checksum))),
         Setting::Unset => Ok((accessor, Change::Unset)),
     };
-    settings.into_iter().map(change).collect()
+    let mut changes: Vec<_> = settings.into_iter().map(change).collect::<Result<_>>()?;
+    for (index, text) in texts {
+        if let Some((_, change)) = changes.get_mut(index as usize) {
+            *change = Change::Text(text);
+        }
+    }
+    Ok(changes)
 }

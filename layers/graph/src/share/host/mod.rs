@@ -6,18 +6,19 @@ mod waiting;
 
 use std::fmt;
 use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Waker};
 
 use ringport_endpoint::{Request, Responder, Session};
-use ringport_wire::codec::encode;
+use ringport_wire::codec::{decode_prefix, encode};
 use ringport_wire::{Code, Error, Result};
 use serde::Serialize;
 
-use crate::data::{Buffer, Checksum};
+use crate::data::Buffer;
 use crate::handle::{Edit, Editor, Graph};
 use crate::limits::{MAX_ACCESSOR, MAX_CHANGES, MAX_CONDITIONS};
-use crate::protocol::parcel::{Parcel, ReceivedBuffers, fit_log, fit_status, unpack};
-use crate::protocol::{Ending, Order, Report, Setting};
+use crate::protocol::parcel::{Parcel, ReceivedBuffers, fit_log, fit_status, unpack_with_rest};
+use crate::protocol::{Ending, Order, Report, TypedTexts};
 
 /// Offers a [`Graph`] to [`Client`](super::Client)s, as a service that may block.
 ///
@@ -59,15 +60,21 @@ impl Host {
 
     /// The handler, for the name [`SERVICE`](crate::SERVICE).
     pub fn handler(self) -> impl Fn(Request, Responder) + Send + Sync + 'static {
+        self.graph.core().runner.serves_peers.fetch_or(self.allows_jobs, Relaxed);
         move |request, responder| {
             let session = request.session().clone();
-            let admitted = unpack(request.body(), request.blobs()).and_then(|(order, buffers)| {
-                check_size(&order)
-                    .and_then(|()| self.admit(order, &session))
-                    .map(|it| (it, buffers))
-            });
+            let admitted = unpack_with_rest(request.body(), request.blobs()).and_then(
+                |(order, rest, buffers)| {
+                    check_size(&order)?;
+                    let has_texts = matches!(order, Order::Commit { .. }) && !rest.is_empty();
+                    let texts = if has_texts { decode_prefix(rest)?.0 } else { Vec::new() };
+                    Ok((self.admit(order, &session)?, texts, buffers))
+                },
+            );
             match admitted {
-                Ok((order, buffers)) => self.serve(request, order, buffers, responder),
+                Ok((order, texts, buffers)) => {
+                    self.serve(request, order, texts, buffers, responder)
+                }
                 Err(error) => responder.error(error),
             }
         }
@@ -76,23 +83,44 @@ impl Host {
     /// Refuses an order that `session` has no right to give.
     fn admit(&self, order: Order, session: &Session) -> Result<Order> {
         let what = match &order {
-            Order::Propose { .. } | Order::Run(_) | Order::Fetch { .. } if !self.allows_jobs => {
-                let message = "this server runs no jobs for peers; start it with --allow-jobs";
-                return Err(Error::new(Code::Denied, message));
+            Order::Propose { .. }
+            | Order::Run(_)
+            | Order::RunWithModes { .. }
+            | Order::Fetch { .. }
+            | Order::Recall { .. } => {
+                if !self.allows_jobs {
+                    let message = "this server runs no jobs for peers; start it with --allow-jobs";
+                    return Err(Error::new(Code::Denied, message));
+                }
+                "send jobs"
             }
-            _ if session.is_admin() => return Ok(order),
-            Order::Propose { .. } | Order::Run(_) | Order::Fetch { .. } => "send jobs",
             Order::Register { .. } | Order::Claim { .. } | Order::Deliver { .. } => {
                 "register a worker"
             }
             Order::Retry { .. } => "retry a job",
+            Order::Force { .. } => "force a job",
+            Order::Export => "export the graph, which shows its scripts",
+            Order::Authored { .. } => return Ok(order),
             Order::Get { .. } | Order::Commit { .. } | Order::Settle => return Ok(order),
             Order::Status { .. } | Order::Log { .. } | Order::List => return Ok(order),
         };
-        Err(Error::new(Code::Denied, format!("only an admin may {what}; use the admin token")))
+        match session.is_admin() {
+            true => Ok(order),
+            false => Err(Error::new(
+                Code::Denied,
+                format!("only an admin may {what}; use the admin token"),
+            )),
+        }
     }
 
-    fn serve(&self, request: Request, order: Order, buffers: Vec<Buffer>, responder: Responder) {
+    fn serve(
+        &self,
+        request: Request,
+        order: Order,
+        texts: TypedTexts,
+        buffers: Vec<Buffer>,
+        responder: Responder,
+    ) {
         let session = &request.session().clone();
         // An edit may wait while it holds its bytes. Keeping the request alive keeps them counted
         // against its session's limits.
@@ -107,7 +135,13 @@ impl Host {
                 return self.register(name, version, session, responder);
             }
             Order::Commit { changes, conditions } => {
-                answer(session, self.commit(changes, conditions, buffers, session, &responder))
+                let changes = edits::changes(changes, texts, buffers, session.is_admin());
+                answer(
+                    session,
+                    changes.and_then(|changes| {
+                        self.commit(&Edit { changes, conditions }, session, &responder)
+                    }),
+                )
             }
             Order::Status { cell } => {
                 answer(session, graph.status(&cell).map(|it| fit_status(it, session.max_message())))
@@ -120,16 +154,30 @@ impl Host {
             }
             Order::Retry { cell } => answer(session, graph.retry(&cell)),
             Order::Propose { inputs } => answer(session, Ok(self.offer(&inputs))),
-            Order::Run(peer_job) => self
-                .run(peer_job, buffers, session, responder.signals())
+            Order::Run(job) => self
+                .run(&job, &[], buffers, session, responder.signals())
+                .and_then(|((report, _), buffers)| pack(session, &report, &buffers)),
+            Order::RunWithModes { job, executable } => self
+                .run(&job, &executable, buffers, session, responder.signals())
                 .and_then(|(report, buffers)| pack(session, &report, &buffers)),
+            Order::Recall { key, waits } => {
+                let (recalled, record) = self.recall(&key, waits.then(|| responder.signals()));
+                pack(session, &recalled, record.as_slice())
+            }
+            Order::Authored { accessor } => graph
+                .authored(&accessor)
+                .and_then(|it| pack(session, &it.content(), std::slice::from_ref(it.buffer()))),
+            Order::Force { cell } => answer(session, graph.force(&cell)),
+            Order::Export => {
+                graph.export().and_then(|text| pack(session, &(), &[text.into_bytes().into()]))
+            }
             Order::Fetch { checksum } => pack(session, &(), self.fetch(&checksum).as_slice()),
             Order::Claim { ticket } => workers
                 .claim(session.id(), ticket)
                 .and_then(|(pins, buffers)| pack(session, &pins, &buffers)),
             Order::Deliver { ticket, report: Report { ending, log } } => {
                 let result = match ending {
-                    Ending::Made(content) => ReceivedBuffers::new(buffers).value(content),
+                    Ending::Made(content) => ReceivedBuffers::new(buffers).value(content.into()),
                     Ending::Failed(message) => Err(Error::failed(message)),
                     Ending::Interrupted(message) => Err(Error::new(Code::Cancelled, message)),
                 };
@@ -140,16 +188,7 @@ impl Host {
         Parcel::answer(responder, parcel);
     }
 
-    fn commit(
-        &self,
-        changes: Vec<(String, Setting)>,
-        conditions: Vec<(String, Option<Checksum>)>,
-        buffers: Vec<Buffer>,
-        session: &Session,
-        responder: &Responder,
-    ) -> Result<()> {
-        let edit =
-            Edit { changes: edits::changes(changes, buffers, session.is_admin())?, conditions };
+    fn commit(&self, edit: &Edit, session: &Session, responder: &Responder) -> Result<()> {
         let signals = responder.signals();
         let mut stopping = pin!(signals.stopping());
         let mut poll_abort = |waker: &Waker| {
@@ -157,7 +196,7 @@ impl Host {
             is_stopping.then(waiting::shutting_down)
         };
         self.graph
-            .commit_as(&edit, Editor { is_admin: session.is_admin(), poll_abort: &mut poll_abort })
+            .commit_as(edit, Editor { is_admin: session.is_admin(), poll_abort: &mut poll_abort })
     }
 }
 
@@ -168,8 +207,11 @@ fn check_size(order: &Order) -> Result<()> {
     };
     let check = |accessor: &String| at_most(MAX_ACCESSOR, accessor.len(), "bytes in an accessor");
     match order {
-        Order::Get { accessor, .. } => check(accessor),
-        Order::Status { cell } | Order::Log { cell } | Order::Retry { cell } => check(cell),
+        Order::Get { accessor, .. } | Order::Authored { accessor } => check(accessor),
+        Order::Status { cell }
+        | Order::Log { cell }
+        | Order::Retry { cell }
+        | Order::Force { cell } => check(cell),
         Order::Commit { changes, conditions } => {
             at_most(MAX_CHANGES, changes.len(), "changes in an edit")?;
             at_most(MAX_CONDITIONS, conditions.len(), "conditions in an edit")?;

@@ -95,6 +95,7 @@ async fn next_status(
 /// The buffer in which to send `value`. A long value moves into a blob the first time that it is
 /// sent, and stays there for all clients.
 fn buffer_to_send(graph: &Graph, value: &Value) -> Result<Buffer> {
+    Value::check_len(value.as_bytes().len() as u64)?;
     if matches!(value.buffer(), Buffer::Shared(_)) || value.as_bytes().len() <= MAX_INLINE {
         return Ok(value.buffer().clone());
     }

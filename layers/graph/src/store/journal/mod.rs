@@ -115,11 +115,11 @@ impl Journal {
     /// The value of `content` with its members, from the journal's own copy of the bytes.
     pub(crate) fn value(&self, content: Content) -> Option<Value> {
         let find = |content: Content| {
-            Some(Value::known(content, self.buffers.get(&content.checksum)?.clone()))
+            Some(Value::known(content.into(), self.buffers.get(&content.checksum)?.clone()))
         };
         let value = find(content)?;
         let members = Manifest::of(&value).unwrap_or_default().into_iter();
-        Some(value.carrying(members.filter_map(|member| find(member.1))))
+        Some(value.carrying(members.filter_map(|member| find(member.1.into()))))
     }
 
     /// Adds a cell to `frame`, with those of its bytes that are not here yet.
@@ -132,12 +132,14 @@ impl Journal {
     ) -> Result<()> {
         frame.cells.push((cell.into(), Some(entry)));
         let Some(content) = entry.content else { return Ok(()) };
-        let value = load(content)?;
+        let value = load(content.into())?;
         let members =
             if content.kind == Type::Deep { Manifest::of(&value)? } else { Manifest::default() };
-        for part in members.into_iter().map(|member| member.1).chain([content]) {
+        for part in members.into_iter().map(|member| member.1).chain([content.into()]) {
             if !self.buffers.contains_key(&part.checksum) {
-                frame.buffers.insert(part.checksum, load(part)?.buffer().clone());
+                let buffer = load(part)?.buffer().clone();
+                Value::check_len(buffer.len() as u64)?;
+                frame.buffers.insert(part.checksum, buffer);
             }
         }
         Ok(())

@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use super::Run;
+use crate::data::FullContent;
 use crate::job::{Job, Task};
 use crate::machine::Probe;
 use crate::machine::tests::code::CLAMP;
 use crate::machine::tests::model::{Accessor, Datum, Model, Spec};
 use crate::operation::Action;
-use crate::{Checksum, Content, Status};
+use crate::{Checksum, Status};
 
 /// By cell, the value in each of its layouts, unless it is void.
-pub(super) type Expected = BTreeMap<String, Option<[Content; 2]>>;
+pub(super) type Expected = BTreeMap<String, Option<[FullContent; 2]>>;
 
 pub(super) struct Watcher {
     pub(super) probe: Probe,
@@ -22,8 +23,8 @@ pub(super) struct Watcher {
     pub(super) waits: bool,
 }
 
-fn layouts(datum: Datum) -> [Content; 2] {
-    [datum.value().content(), datum.reformatted().content()]
+fn layouts(datum: Datum) -> [FullContent; 2] {
+    [datum.value().full_content(), datum.reformatted().full_content()]
 }
 
 impl Run {
@@ -39,7 +40,7 @@ impl Run {
         for (_, cell, number) in self.edited() {
             let clamped = Datum::Int(number % CLAMP);
             let now = self.world.machine.authority(&cell).unwrap().content;
-            if number >= CLAMP && now == Some(clamped.value().content()) {
+            if number >= CLAMP && now == Some(clamped.value().full_content()) {
                 let mut model = self.model.clone();
                 model.give(&cell, Some(clamped));
                 self.adopt(model);
@@ -100,10 +101,10 @@ impl Run {
         }
     }
 
-    fn check_status(&self, name: &str, status: &Status, expected: Option<[Content; 2]>) {
+    fn check_status(&self, name: &str, status: &Status, expected: Option<[FullContent; 2]>) {
         let is_right = match status {
             Status::Pending => true,
-            Status::Ready(content) => expected.is_some_and(|it| it.contains(content)),
+            Status::Ready(content) => expected.is_some_and(|it| it.contains(&(*content).into())),
             Status::Void(causes) => {
                 !causes.is_empty() && (expected.is_none() || self.was_interrupted)
             }

@@ -2,16 +2,15 @@
 
 use std::fs;
 
-use serde_json::json;
-
 use super::Run;
 use super::checks::Watcher;
 use crate::Plan;
 use crate::data::Change;
 use crate::machine::Removal;
 use crate::machine::tests::code::{Function, item};
-use crate::machine::tests::model::{Accessor, Datum, Model, Spec, put, take};
+use crate::machine::tests::model::{Accessor, Datum, Model, Spec};
 use crate::machine::tests::random::{self, NAMES, PLACES, pick};
+use crate::machine::tests::tree::tree;
 
 /// A cell, its definition, and whether that is new.
 type Definitions = Vec<(String, Spec, bool)>;
@@ -67,16 +66,16 @@ impl Run {
             Datum::Deep(_) => (pick(rng, &PLACES[..5]), Datum::Deep),
             _ => (pick(rng, &PLACES), Datum::Json),
         };
-        let mut tree = old.map_or(json!({}), Datum::tree);
+        let mut tree = old.map_or(tree!({}), Datum::tree);
         match (rng.u8(..16), old) {
             (0, _) => ("", Change::Unset, Ok(None)),
             (1, Some(old)) => ("", Change::Value(old.reformatted()), Ok(Some(old.clone()))),
             (2 | 3, Some(Datum::Json(_) | Datum::Deep(_))) => {
-                take(&mut tree, place);
+                tree.take(place);
                 (place, Change::Unset, Ok(Some(wrap(tree))))
             }
             (4..12, _) if !matches!(kind, Datum::Int(_)) => {
-                let new = put(&mut tree, place, json!(number)).map(|()| Some(wrap(tree)));
+                let new = tree.put(place, tree!(number)).map(|()| Some(wrap(tree)));
                 (place, Change::Value(number.into()), new.ok_or(()))
             }
             _ => {

@@ -1,43 +1,24 @@
-//! YAML: checking it, reading it as a tree, and writing it with no comments or layout.
+//! The one form of a YAML stream that has no comments and no layout of its own.
 
-use ringport_wire::{Error, Result};
-use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle};
+use granit_parser::{Event, ScalarStyle};
+use ringport_wire::Result;
 
-use super::json::{Sorted, Tree};
-use super::{Type, Value, invalid};
+use super::spelling::double_quoted;
+use super::{malformed, parser};
+use crate::data::{Type, Value};
 use crate::limits::MAX_NESTING;
 
 /// Characters in a key that YAML allows before its colon.
 const SIMPLE_KEY: usize = 1000;
-
-fn malformed(cause: impl std::fmt::Display) -> Error {
-    invalid(format!("invalid YAML: {cause}"))
-}
-
-pub(super) fn check(text: &str) -> Result<()> {
-    Parser::new_from_str(text).try_for_each(|event| event.map(drop).map_err(malformed))
-}
-
-/// Parses by YAML 1.2, in which `no` is a string. The parser's own budgets stop an alias bomb.
-pub(super) fn parse(text: &str) -> Result<Tree> {
-    let options = serde_saphyr::options! { strict_booleans: true, with_snippet: false };
-    serde_saphyr::from_str_with_options(text, options)
-        .map_err(|cause| invalid(format!("cannot read the YAML as data: {cause}")))
-}
-
-pub(super) fn write(tree: &Tree) -> Result<Value> {
-    let text = serde_saphyr::to_string(&Sorted(tree)).map_err(Error::failed)?;
-    Ok(Value::of(Type::Yaml, text.into_bytes()))
-}
 
 /// The same documents in block style, with no comments.
 ///
 /// It is written from the parser's events and not from a tree, so a plain `no` or `010` stays
 /// plain and means to every reader what it meant before. What it cannot write, such as a key that
 /// is a list, stays as it was.
-pub(super) fn canonical(value: &Value) -> Result<Value> {
+pub(crate) fn canonical(value: &Value) -> Result<Value> {
     let mut writer = Writer::default();
-    for event in Parser::new_from_str(value.as_str()?) {
+    for event in parser(value.as_str()?)? {
         if writer.write(&event.map_err(malformed)?.0).is_none() {
             return Ok(value.clone());
         }
@@ -134,22 +115,13 @@ fn scalar(text: &str, style: ScalarStyle) -> String {
     if matches!(style, ScalarStyle::Plain { .. }) && !text.contains('\n') && !is_marker {
         return text.into();
     }
-    let mut quoted = String::from('"');
-    for c in text.chars() {
-        match c {
-            '"' | '\\' | '\n' | '\t' => quoted.extend(c.escape_default()),
-            _ if c.is_control() || "\u{2028}\u{2029}\u{feff}\u{fffe}\u{ffff}".contains(c) => {
-                quoted.push_str(&format!("\\u{:04x}", u32::from(c)));
-            }
-            _ => quoted.push(c),
-        }
-    }
-    quoted + "\""
+    double_quoted(text)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::data::yaml::parse;
 
     fn form(text: &str) -> String {
         canonical(&Value::of(Type::Yaml, text.as_bytes())).unwrap().as_str().unwrap().into()
