@@ -125,6 +125,8 @@ fn memory_shrinks_back_after_many_names(link: LinkKind) {
         let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
         line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
     };
+    // The broker remembers the discard by which `issue` waits.
+    issue(client, std::iter::empty::<std::future::Ready<()>>());
     let (counted, before) = (client.list().unwrap().memory, resident());
     let touch = |number: usize| async move {
         match number % 4 {
