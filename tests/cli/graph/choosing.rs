@@ -39,3 +39,12 @@ fn what_a_job_prints_is_shown_while_it_runs_and_stays_text() {
     home.write("go", "");
     assert_has(&running.end().stderr, &["last\n"]);
 }
+
+#[test]
+fn the_output_of_a_named_cell_is_checked_against_the_other_cells() {
+    for (other, phrase) in [("value = 2, output", "overlaps"), ("file", "which the graph reads")] {
+        let graph =
+            format!("cells.a = {{ value = 1, output = 'o' }}\ncells.b = {{ {other} = 'o' }}");
+        project(&graph).graph("run", &["a"]).fails(1, &[phrase]);
+    }
+}

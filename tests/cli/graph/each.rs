@@ -44,7 +44,7 @@ fn an_extension_renames_the_results_and_a_clash_is_named() {
     home.computes("mark", &[], 1);
     assert_eq!(home.read("out/a.html").unwrap(), "a.mdA!");
     home.save("pages/a.txt", "a");
-    assert_has(&home.graph("run", &[]).stderr, &["would both give `a.html`"]);
+    assert_has(&home.graph("run", &[]).stderr, &["`a.md` and `a.txt` would both give `a.html`"]);
 }
 
 #[test]

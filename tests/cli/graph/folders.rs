@@ -64,7 +64,9 @@ fn patterns_choose_the_files_and_an_edit_of_another_reruns_nothing() {
         for name in ["a.c", "a.tmp", "sub/b.c", "sub/b.h", "build/c.c"] {
             home.save(&format!("tree/{name}"), "");
         }
+        fs::create_dir(home.path().join("tree/empty")).unwrap();
         assert_eq!(home.computes("listing", &[], 1).trim_end(), listed);
+        home.write("tree/empty/b.tmp", "");
         home.write("tree/a.tmp", "edited");
         home.computes("listing", &[], 0);
     }

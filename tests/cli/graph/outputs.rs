@@ -133,3 +133,33 @@ fn a_folder_that_was_half_written_at_a_kill_is_completed_with_any_value() {
     assert_eq!(count("999999"), FILES);
     assert_eq!(fs::read_dir(home.path().join("site")).unwrap().count(), FILES);
 }
+
+#[test]
+fn a_folder_keeps_its_mode_when_all_its_files_change_and_an_empty_one_makes_way() {
+    let home = project(
+        "cells.script.value = ''\ntransformers.t = { shell.from = 'script', output = 'out' }",
+    );
+    let run = |script: &str| home.graph("run", &["-q", &format!("--set=script={script}")]).text();
+    run("mkdir -p RESULT/sub; touch RESULT/sub/a");
+    let folders = ["out", "out/sub"].map(|name| home.path().join(name));
+    folders
+        .iter()
+        .for_each(|it| fs::set_permissions(it, PermissionsExt::from_mode(0o700)).unwrap());
+    run("mkdir -p RESULT/sub; touch RESULT/sub/b");
+    assert_eq!(folders.map(|it| it.metadata().unwrap().mode() & 0o777), [0o700; 2]);
+    run("mkdir RESULT");
+    run("printf file > RESULT");
+    assert_eq!(home.read("out").unwrap(), "file");
+}
+
+#[test]
+fn an_output_may_lie_beside_the_inputs_unless_a_pattern_takes_it() {
+    let graph = "cells.all = { file = '.', include = '*.c' }\ncells.script.value = 'touch RESULT'\n\
+        transformers.t = { inputs = ['all'], shell.from = 'script', output = 'prog' }";
+    let home = project(graph);
+    home.graph("run", &["-q"]).text();
+    let generates = "--set=script=mkdir RESULT; touch RESULT/x.c";
+    home.graph("run", &["-q", generates]).fails(1, &["`prog/x.c` would change `.`"]);
+    home.write("graph.toml", graph.replace("prog", "prog.c"));
+    home.graph("run", &["-q"]).fails(1, &["`prog.c` would change `.`"]);
+}

@@ -147,3 +147,18 @@ fn a_cell_that_a_plan_lacks_is_remembered_and_one_that_is_removed_is_not() {
     graph.remove(&["n"]).unwrap();
     assert_eq!(add(), 1.into());
 }
+
+#[test]
+fn an_edit_outlives_the_first_value_in_the_form_that_release_0_1_0_gave_it() {
+    let graph = "cells.table.value = { a = 2, z = 1 }\ncells.tree.file = 'tree'";
+    let home = home(graph);
+    fs::create_dir(home.path().join("tree")).unwrap();
+    let served = serve(home, "");
+    admin(&served).commit(Edit::new().set("table.z", 9).set("tree.new", "x")).unwrap();
+    // That release would have made the same first values of these.
+    let served = restart(served, |home| {
+        home.write("graph.toml", graph.replace("a = 2, z = 1", "z = 1, a = 2"));
+        fs::create_dir(home.path().join("tree/empty")).unwrap();
+    });
+    assert_eq!(["table.z", "tree.new"].map(|it| text(&admin(&served), it)), ["9", "x"]);
+}

@@ -60,24 +60,30 @@ fn keys_and_records_are_those_of_the_specification() -> Result<()> {
 }
 
 #[test]
-fn of_the_records_of_release_0_1_0_only_that_of_a_program_is_not_used() -> Result<()> {
+fn of_the_records_of_release_0_1_0_only_those_that_may_be_wrong_are_not_used() -> Result<()> {
     let folder = tempfile::tempdir().unwrap();
     let compute = || -> Result<_> {
         let graph = Graph::builder().folder(folder.path()).open()?;
         graph.add("plain", Transformer::shell("echo words > RESULT"))?;
         graph.add("tool", Transformer::shell("echo '#!/bin/sh' > RESULT; chmod +x RESULT"))?;
+        let nested = Transformer::shell(r#"echo '{"k":{"z":1,"a":2}}' > RESULT"#);
+        graph.add("nested", nested.result(Type::Deep))?;
+        graph.add("refused", Transformer::shell("echo no > RESULT").result(Type::Json))?;
+        graph.add("failed", Transformer::shell("false"))?;
         graph.settle();
         Ok((graph.stats().ran, graph.get("tool")?.is_executable()))
     };
-    assert_eq!(compute()?, (2, true));
+    assert_eq!(compute()?, (5, true));
     for file in stored(folder.path(), "results") {
         let record = fs::read_to_string(&file).unwrap();
-        let (fields, _) = record.lines().nth(1).unwrap().split_once(r#","executable":"#).unwrap();
+        let mut fields: serde_json::Map<_, _> =
+            serde_json::from_str(record.lines().nth(1).unwrap()).unwrap();
+        fields.retain(|name, _| ["result", "failure", "log"].contains(&&**name));
         let key = blake3::Hash::from_hex(file.file_name().unwrap().as_encoded_bytes()).unwrap();
-        let body = format!("{fields}}}\n");
+        let body = format!("{}\n", serde_json::Value::from(fields));
         let seal = blake3::keyed_hash(key.as_bytes(), body.as_bytes());
         fs::write(file, format!("{seal}\n{body}")).unwrap();
     }
-    assert_eq!([compute()?, compute()?], [(1, true), (0, true)]);
+    assert_eq!([compute()?, compute()?], [(3, true), (0, true)]);
     Ok(())
 }

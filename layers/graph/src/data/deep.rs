@@ -10,7 +10,7 @@ use std::fmt::{self, Write};
 use ringport_wire::{Code, Error, Result};
 use serde::de::{Deserializer, MapAccess, Visitor};
 
-use super::{Buffer, Checksum, Content, FullContent, Type, Value, invalid, json};
+use super::{Checksum, Content, FullContent, Type, Value, invalid, json};
 use crate::limits::MAX_MEMBERS;
 
 /// The note that its key's member is executable.
@@ -140,21 +140,6 @@ impl IntoIterator for Manifest {
     fn into_iter(self) -> Self::IntoIter {
         self.members.into_iter()
     }
-}
-
-/// Whether a script's result, or a member of it, starts as a program does.
-pub(crate) fn may_be_program(
-    result: FullContent,
-    find: &dyn Fn(&Checksum) -> Option<Buffer>,
-) -> bool {
-    let is_kept_as_file = matches!(result.kind, Type::Bytes | Type::Text | Type::Deep);
-    is_kept_as_file.then(|| find(&result.checksum)).flatten().is_some_and(|bytes| {
-        match result.kind {
-            Type::Deep => Manifest::parse(&bytes)
-                .is_ok_and(|it| it.iter().any(|(_, it)| may_be_program(it, find))),
-            _ => bytes.starts_with(b"#!") || bytes.starts_with(b"\x7fELF"),
-        }
-    })
 }
 
 /// Reads every entry of an object, also those whose keys are equal.

@@ -19,7 +19,7 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Tree> {
 
 pub(super) fn layout(text: &str) -> Result<Layout> {
     let (tree, root) = Parser::new(text.as_bytes(), true)?.document()?;
-    Ok(Layout { tree, root, aliases: Vec::new() })
+    Ok(Layout { tree, root, aliases: Vec::new(), speller: Default::default() })
 }
 
 /// The document with no spaces. One that a reader with 64-bit numbers and UTF-8 strings could not

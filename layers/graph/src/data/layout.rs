@@ -3,13 +3,17 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Step;
 use super::tree::Tree;
+use super::yaml::spelling::Speller;
 
 /// A parsed document, and where its parts are.
 pub(super) struct Layout {
     pub(super) tree: Tree,
     pub(super) root: Node,
     pub(super) aliases: Vec<Alias>,
+    /// How its parts are written, for those that an edit writes out.
+    pub(super) speller: Speller,
 }
 
 /// One value. Its span leaves out any anchor or tag before it.
@@ -52,6 +56,22 @@ pub(super) struct Alias {
 }
 
 impl Node {
+    /// The value that is written at `path`, and does not come through an alias.
+    pub(super) fn get(&self, path: &[Step]) -> Option<&Self> {
+        path.iter().try_fold(self, |node, step| {
+            let (entries, key) = (node.entries(), step.key());
+            let element = match step {
+                Step::Index(index) if entries.iter().all(|it| it.key.is_none()) => {
+                    entries.get(*index)
+                }
+                _ => None,
+            };
+            element
+                .or_else(|| entries.iter().find(|it| it.key.as_deref() == Some(&key)))
+                .map(|it| &it.node)
+        })
+    }
+
     pub(super) fn entries(&self) -> &[Entry] {
         match &self.form {
             Form::Flow(entries) | Form::Block(entries) | Form::Documents(entries) => entries,

@@ -49,6 +49,13 @@ impl Filter {
         self.excluded.iter().any(|rule| rule.matches(name, is_folder))
     }
 
+    /// Whether a file at `name` would be a member.
+    pub(crate) fn takes_file(&self, name: &str) -> bool {
+        let mut above = name.match_indices('/').map(|found| &name[..found.0]);
+        let is_included = self.includes(name, false) || above.any(|it| self.includes(it, true));
+        is_included && !self.excludes_all_of(name)
+    }
+
     /// Whether nothing at `name` or below it can be a member.
     pub(crate) fn excludes_all_of(&self, name: &str) -> bool {
         let mut ends = name.match_indices('/').map(|found| found.0).chain([name.len()]);

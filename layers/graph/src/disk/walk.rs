@@ -52,9 +52,12 @@ pub(crate) fn walk(
         let unreadable = |cause| failed("read", &folder.path, cause);
         let mut is_empty = true;
         for entry in fs::read_dir(&folder.path).map_err(unreadable)? {
-            is_empty = false;
             let inner =
-                folder.visit(&entry.map_err(unreadable)?, filter, &mut count, &mut visit)?;
+                folder.visit(&entry.map_err(unreadable)?, filter, &mut count, &mut |found| {
+                    is_empty &= !matches!(found, Found::File { .. });
+                    visit(found)
+                })?;
+            is_empty &= inner.is_none();
             folders.extend(inner);
         }
         if let Some(name) =

@@ -212,7 +212,8 @@ fn reset(graph: &Graph, file: &GraphFile, cell: &str) -> Result<()> {
 /// start another.
 fn check_state(graph: &Graph, file: &GraphFile) -> Result<()> {
     let Some(state) = state_folder(graph) else { return Ok(()) };
-    let input = file.files.input_affected_by(&state, None).filter(|input| state.starts_with(input));
+    let input =
+        file.files.input_affected_by(&state, None, false).filter(|input| state.starts_with(input));
     match input.and_then(|input| file.files.cells_reading(input).pop()) {
         Some(cell) => Err(invalid(format!(
             "the state folder `{}` is in the folder that `{cell}` reads; put it elsewhere, or `exclude` it",

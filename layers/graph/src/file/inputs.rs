@@ -159,15 +159,18 @@ impl Files {
     }
 
     /// The input that a change at `path` would change, other than the file of `cell` itself.
+    /// With `is_file`, nothing is to be below `path`.
     pub(super) fn input_affected_by<'a>(
         &'a self,
         path: &'a Path,
         cell: Option<&str>,
+        is_file: bool,
     ) -> Option<&'a Path> {
         let is_affected = |input: &Path, reader: &PathReader| match path.strip_prefix(input) {
             Ok(below) if below.as_os_str().is_empty() => {
                 cell.is_none() || reader.cell.as_deref() != cell
             }
+            Ok(below) if is_file => reader.filter.takes_file(&names::from_file(below.as_os_str())),
             Ok(below) => !reader.filter.excludes_all_of(&names::from_file(below.as_os_str())),
             Err(_) => true,
         };
@@ -221,13 +224,7 @@ impl Files {
         if let Some((_, other)) = overlapping(&self.outputs, &path).next() {
             return Err(invalid(format!("`{written}` overlaps the output of `{other}`")));
         }
-        if let Some(input) = self.input_affected_by(&path, Some(cell)) {
-            return Err(invalid(format!(
-                "the output `{written}` would change `{}`, which the graph reads; write it \
-                 elsewhere or `exclude` it, and use `from` to pass a value on",
-                self.shorten(input).display()
-            )));
-        }
+        self.check_not_read(cell, &path)?;
         // After a write back, the file no longer has the bytes that its cell started with.
         if let Some(input) = self.inputs.get(cell).filter(|input| input.request.path == path) {
             hold(&input.on_disk.sources);
@@ -237,8 +234,25 @@ impl Files {
         Ok(())
     }
 
+    /// Refuses a file that `cell` would write and the graph would read.
+    pub(super) fn check_not_read(&self, cell: &str, path: &Path) -> Result<()> {
+        let Some(input) = self.input_affected_by(path, Some(cell), true) else { return Ok(()) };
+        let input = Some(self.shorten(input)).filter(|it| !it.as_os_str().is_empty());
+        Err(invalid(format!(
+            "the output `{}` would change `{}`, which the graph reads; write it elsewhere or \
+             `exclude` it, and use `from` to pass a value on",
+            self.shorten(path).display(),
+            input.unwrap_or(".".as_ref()).display()
+        )))
+    }
+
+    /// Whether `path` is within an input folder, so that what is written below it must be checked.
+    pub(super) fn may_be_read(&self, cell: &str, path: &Path) -> bool {
+        self.input_affected_by(path, Some(cell), false).is_some()
+    }
+
     /// Notes that the path `written` is read, by `cell` if it is a cell's file, and resolves it.
-    fn request(
+    pub(super) fn request(
         &mut self,
         written: &str,
         cell: Option<&str>,

@@ -8,7 +8,7 @@ use ringport_wire::{Code, Error, Result};
 
 use super::inputs::Files;
 use super::reader::{Reader, accessor_to, environment, filter, written_out};
-use super::selection::add_needed;
+use super::selection::{add_needed, check_all_outputs};
 use super::syntax::{Document, Field, Table};
 use crate::data::{Content, Type, invalid};
 use crate::disk::Filter;
@@ -83,6 +83,9 @@ pub(super) fn parse(
     } else {
         let fields: Vec<_> = items.iter().map(|item| item.1).collect();
         add_needed(&fields, only, &mut plan, add)?;
+        if let Some(files) = &reader.0 {
+            check_all_outputs(&fields, &plan, Files::clone(files))?;
+        }
     }
     for (cell, path) in outputs {
         reader.with_path(path, |files, path| files.output(cell, path))?;

@@ -14,7 +14,7 @@ use super::reading::encode_like;
 use super::writing::{Writer, Written};
 use super::{GraphFile, Notice};
 use crate::data::{Document, FullContent, Manifest, Type, Value, convert, invalid, to_tree};
-use crate::disk::{Filter, Found, stream, walk};
+use crate::disk::{Filter, Found, names, stream, walk};
 use crate::handle::{ContentWatch, Graph};
 use crate::status::{Cause, Reason, Role};
 
@@ -113,6 +113,14 @@ impl GraphFile {
             return Ok(Written::default());
         }
         let wanted = wanted(graph, cell, content)?;
+        if content.kind == Type::Deep && self.files.may_be_read(cell, path) {
+            for name in wanted.keys() {
+                self.files.check_not_read(
+                    cell,
+                    &path.join(names::to_path(name.trim_end_matches('/'))?),
+                )?;
+            }
+        }
         let fill = |name: &str, content, file: &File| fill(graph, cell, name, content, file);
         let writer = Writer { root: path, hashes, overwrites: self.overwrites, fill: &fill };
         let _locked = last_written.lock();

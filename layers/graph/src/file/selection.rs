@@ -5,6 +5,8 @@ use std::mem;
 
 use ringport_wire::{Code, Error, Result};
 
+use super::inputs::Files;
+use super::reader::{Reader, filter};
 use super::syntax::Field;
 use crate::data::Path;
 use crate::machine::nearest;
@@ -54,4 +56,20 @@ pub(super) fn add_needed(
         }
     }
     Ok(())
+}
+
+/// Refuses an output that overlaps another or a cell's file, also among the items that `plan` lacks.
+pub(super) fn check_all_outputs(items: &[Field<'_>], plan: &Plan, mut files: Files) -> Result<()> {
+    let tables = items.iter().filter_map(|item| item.any_table().ok());
+    let mut reader = Reader(Some(&mut files));
+    for table in tables.clone().filter(|it| plan.get(it.whole.key).is_none()) {
+        if let Some((file, filter)) = table.get("file").zip(filter(&table).ok()) {
+            let cell = Some(table.whole.key);
+            reader
+                .with_path(file, |files, path| files.request(path, cell, None, filter).map(drop))?;
+        }
+    }
+    tables
+        .filter_map(|table| Some((table.whole.key, table.get("output")?)))
+        .try_for_each(|(cell, path)| reader.with_path(path, |files, path| files.output(cell, path)))
 }

@@ -118,6 +118,11 @@ impl<'a> Field<'a> {
         if self.value.is_str() { Ok(vec![*self]) } else { self.elements() }
     }
 
+    /// A table, whatever its keys.
+    pub(super) fn any_table(&self) -> Result<Table<'a>> {
+        Ok(Table { whole: *self, fields: self.entries()? })
+    }
+
     /// A table that has no keys but those `known`, which are separated by spaces.
     pub(super) fn table(&self, known: &str) -> Result<Table<'a>> {
         let fields = self.entries()?;

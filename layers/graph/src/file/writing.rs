@@ -64,7 +64,9 @@ impl Writer<'_> {
                 known.insert(name.clone(), new);
                 continue;
             }
-            match self.find(&path)? {
+            // An empty folder in the way holds nothing of the user's.
+            let find_again = |error| fs::remove_dir(&path).map(|()| None).or(Err(error));
+            match self.find(&path).or_else(find_again)? {
                 Some(Found { checksum, metadata }) if checksum == new.checksum => {
                     let mode = mode_for(metadata.mode(), old, new);
                     if mode != metadata.mode() {
@@ -123,8 +125,18 @@ impl Writer<'_> {
                     fs::remove_file(&path).map_err(|cause| failed("remove", &path, cause))?;
                     has_removed = true;
                 }
-                let above = path.ancestors().skip(1).take_while(|it| it.starts_with(self.root));
-                let _ = above.map(fs::remove_dir).find(Result::is_err);
+                // A folder that is still wanted stays, with the mode that the user has given it.
+                let is_wanted = |folder: &str| match folder {
+                    "" => !wanted.contains_key(""),
+                    _ => wanted
+                        .range(folder.to_owned()..)
+                        .next()
+                        .is_some_and(|it| it.0.starts_with(folder)),
+                };
+                let ends = name.trim_end_matches('/').rmatch_indices('/').map(|it| it.0 + 1);
+                let above = ends.chain([0]).map(|end| &name[..end]).take_while(|it| !is_wanted(it));
+                let _ =
+                    above.flat_map(|it| self.place(it)).map(fs::remove_dir).find(Result::is_err);
             }
             known.remove(&name);
         }

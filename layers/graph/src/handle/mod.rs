@@ -163,7 +163,8 @@ impl Graph {
     /// read while the cell is pending or breaks its schema. It does not wait.
     pub fn authored(&self, accessor: &str) -> Result<Value> {
         let (core, (cell, path)) = (self.core(), split_accessor(accessor)?);
-        let content = lock(&core.state).machine.authority(cell)?.content;
+        let authority = lock(&core.state).machine.authority(cell);
+        let content = authority.map_err(|error| error.context("nothing is authored"))?.content;
         let content = content.ok_or_else(|| Error::failed("it has not been set"));
         content.and_then(|content| core.runner.read(content, path, &**core)).map_err(|error| {
             Error::new(Code::Void, format!("`{accessor}` is void: {}", error.message()))

@@ -7,7 +7,7 @@ use ringport_common::sync::lock;
 use ringport_wire::Result;
 
 use super::Graph;
-use crate::data::{Content, Path};
+use crate::data::{Content, Path, first_release};
 use crate::machine::{Machine, Removal, Write};
 use crate::plan::Plan;
 use crate::store::Journal;
@@ -69,7 +69,13 @@ fn compare(journal: &Journal, plan: &Plan, machine: &Machine) -> (Vec<String>, V
         let holds = defined.is_some_and(|(kind, first)| {
             let first = first.map(Content::from);
             let was_written_back = is_new && first.is_some() && entry.written_back.contains(&first);
-            kind == entry.kind && (first == entry.first || was_written_back)
+            let is_from_first_release = || {
+                let old = item.definition.first_value().map(first_release::as_it_made);
+                is_new
+                    && old.is_some_and(|old| old.is_ok_and(|it| Some(it.content()) == entry.first))
+            };
+            kind == entry.kind
+                && (first == entry.first || was_written_back || is_from_first_release())
         });
         if !holds {
             outdated.push(cell.to_owned());

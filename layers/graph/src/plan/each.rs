@@ -99,9 +99,9 @@ impl Each {
             let (cell, result) = (Arc::from(cell_name(name, &mut taken)), self.result_name(name));
             let from_cell = wire(Source::Cell(Arc::clone(&cell), Path::default()), None);
             if inchannels.insert(Path::from(&[Step::new(&result)][..]), from_cell).is_some() {
-                return Err(invalid(format!(
-                    "`{name}` and another member would both give `{result}`"
-                )));
+                let other = members.iter().map(|it| it.0).find(|it| self.result_name(it) == result);
+                let other = other.unwrap_or_default();
+                return Err(invalid(format!("`{other}` and `{name}` would both give `{result}`")));
             }
             plan.insert(Planned::new(cell, Definition::Transformer(job)))?;
         }

@@ -4,8 +4,8 @@
 //! Whatever goes wrong there, short of the script itself failing, sends the job on to the next.
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
@@ -15,7 +15,7 @@ use ringport_common::text::printable;
 use ringport_wire::{Code, Error, Result};
 use serde::de::DeserializeOwned;
 
-use crate::data::{Buffer, Checksum, FullContent, Manifest, Type, Value, may_be_program};
+use crate::data::{Buffer, Checksum, FullContent, Manifest, Type, Value, first_release};
 use crate::limits::{FETCH_TIMEOUT, MAX_JOBS, MAX_ROUTE, MAX_SENT, MAX_VALUE, REMOTE_TIMEOUT};
 use crate::operation::{Program, Work};
 use crate::outage::Outage;
@@ -43,6 +43,7 @@ struct Peer {
     outage: Outage,
     /// How many jobs it runs at once, as far as is known.
     places: AtomicUsize,
+    has_warned_of_release: AtomicBool,
 }
 
 /// A session with a peer.
@@ -72,7 +73,14 @@ impl Peers {
     pub(crate) fn new(peers: Vec<(String, ClientBuilder)>) -> Self {
         let peer = |(address, builder): (String, ClientBuilder)| {
             let (session, outage) = Default::default();
-            Peer { address, builder: builder.admin(true), session, outage, places: 1.into() }
+            Peer {
+                address,
+                builder: builder.admin(true),
+                session,
+                outage,
+                places: 1.into(),
+                has_warned_of_release: false.into(),
+            }
         };
         let id = RandomState::new().hash_one(std::process::id());
         let (announced, (next_peer, on_resize)) = (peers.len().into(), Default::default());
@@ -302,6 +310,10 @@ impl Peer {
         };
         let is_old = session.is_old(cancel)?;
         let answer = if is_old {
+            if !self.has_warned_of_release.swap(true, Relaxed) {
+                let peer = printable(&self.address);
+                tracing::warn!(%peer, "a peer is of release 0.1.0, and may drop empty folders and executable bits from results; upgrade it");
+            }
             ask(&session.client, &Order::Run(peer_job), &buffers, cancel)?
                 .map(|(report, buffers)| ((report, false), buffers))
         } else {
@@ -321,13 +333,17 @@ impl Peer {
             Ending::Made(content) => {
                 let (content, received) =
                     (FullContent::from(content), ReceivedBuffers::new(buffers));
-                // An old peer does not say which files are executable.
                 let is_script = matches!(job.work.code, Program::Shell(_));
-                if is_old && is_script && may_be_program(content, &|it| received.0.get(it).cloned())
+                if is_old
+                    && is_script
+                    && first_release::may_be_wrong(content, &|it| received.0.get(it).cloned())
                 {
                     return Ok(None);
                 }
                 Ok(received.value(content.executable(is_executable))?)
+            }
+            Ending::Failed(message) if is_old && first_release::may_be_wrong_refusal(&message) => {
+                return Ok(None);
             }
             Ending::Failed(message) => Err(Error::failed(message)),
             Ending::Interrupted(why) => {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use ringport_wire::{Error, Result};
 
 use super::JobRun;
-use crate::data::{Checksum, FullContent, Value, may_be_program};
+use crate::data::{Checksum, FullContent, Value, first_release};
 use crate::job::{Outcome, Product, Redo};
 use crate::operation::{Action, Operation};
 use crate::pins::{Pins, Storage};
@@ -51,9 +51,8 @@ impl JobRun<'_> {
 
     fn is_usable(&self, operation: &Operation, outcome: &StoredOutcome) -> bool {
         match outcome {
-            // Release 0.1.0 stored a script's files without their executable bits.
             StoredOutcome::Made { content, has_modes: false, .. } if operation.is_shell() => {
-                !may_be_program(*content, &|checksum| self.storage.find(checksum))
+                !first_release::may_be_wrong(*content, &|checksum| self.storage.find(checksum))
             }
             StoredOutcome::Made { .. } => true,
             // A failure that is not lasting is stored only so that a dry run can show it.

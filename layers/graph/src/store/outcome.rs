@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::data::{Checksum, Content, FullContent};
+use crate::data::{Checksum, Content, FullContent, first_release};
 use crate::limits::{LOG_HEAD, LOG_TAIL, MAX_MESSAGE};
 use crate::status::{Fault, Reason};
 
@@ -34,6 +34,9 @@ struct Fields<'a> {
     log: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     executable: Option<bool>,
+    /// Marks the refusal of a result as that of a release after 0.1.0.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    rechecked: bool,
 }
 
 impl StoredOutcome {
@@ -44,10 +47,12 @@ impl StoredOutcome {
                 executable: Some(content.is_executable).filter(|&it| it || *has_modes),
                 result: Some(Content::from(*content).to_string()),
                 failure: None,
+                rechecked: false,
                 log: log.as_deref().map(Cow::from),
             },
             Self::Failed(fault) => Fields {
                 executable: None,
+                rechecked: first_release::may_be_wrong_refusal(&fault.message),
                 result: None,
                 failure: Some((fault.reason, fault.message.as_str().into())),
                 log: fault.log.as_deref().map(Cow::from),
@@ -61,7 +66,8 @@ impl StoredOutcome {
     pub(crate) fn decode(key: &Checksum, bytes: &[u8]) -> Option<Self> {
         let (seal, body) = str::from_utf8(bytes).ok()?.split_once('\n')?;
         (seal.parse() == Ok(key.keyed(body.as_bytes()))).then_some(())?;
-        let Fields { result, failure, log, executable } = serde_json::from_str(body).ok()?;
+        let Fields { result, failure, log, executable, rechecked } =
+            serde_json::from_str(body).ok()?;
         let log = log.map(Arc::from);
         match (result, failure) {
             (Some(content), _) => {
@@ -71,6 +77,9 @@ impl StoredOutcome {
                     log,
                     has_modes: executable.is_some(),
                 })
+            }
+            (_, Some((_, text))) if !rechecked && first_release::may_be_wrong_refusal(&text) => {
+                Some(Self::Failed(Fault::with_log(Reason::Interrupted, text, log)))
             }
             (_, failure) => {
                 failure.map(|(reason, text)| Self::Failed(Fault::with_log(reason, text, log)))

@@ -7,6 +7,8 @@ mod edits;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
+
 use ringport_wire::Result;
 
 use super::layout::{Form, Layout, Node};
@@ -41,27 +43,55 @@ impl Document {
         new.check_depth()?;
         let mut wanted = new.clone();
         for _ in 0..ROUNDS {
-            let kind = self.value.kind();
-            let text = edits::rewrite(self.value.as_str()?, kind, &self.layout, &wanted);
-            let Some(Ok(edited)) = text.map(|it| Self::parse(Value::of(kind, it.into_bytes())))
-            else {
-                break;
+            let (kind, text) = (self.value.kind(), self.value.as_str()?);
+            let rewrite = |keeps_anchors| {
+                let edited = edits::rewrite(text, kind, &self.layout, &wanted, keeps_anchors)?;
+                Self::parse(Value::of(kind, edited.into_bytes())).ok()
             };
+            // A merge key cannot follow an anchor to what is no mapping.
+            let Some(mut edited) = rewrite(true).or_else(|| rewrite(false)) else { break };
+            edited.layout.speller.extend(self.layout.speller);
             self = edited;
             if self.tree() == new {
-                return Ok((self.value, false));
+                return Ok((self.respell(new, changed)?, false));
             }
             wanted = new.clone();
             if agrees(&self.layout.root, self.tree(), new) {
                 wanted = copy_paths(self.tree(), new, changed).unwrap_or(wanted);
                 if *self.tree() == wanted {
-                    return Ok((self.value, true));
+                    return Ok((self.respell(new, changed)?, true));
                 }
             }
         }
         Err(invalid(
             "the change cannot be made without rewriting other parts of the document; edit it by hand, or set all of it",
         ))
+    }
+
+    /// The document, with each number that was set written as it was given, such as `3.10` for `3.1`.
+    fn respell(self, new: &Tree, changed: &[Path]) -> Result<Value> {
+        let (kind, text) = (self.value.kind(), self.value.as_str()?);
+        let edit = |path: &Path| {
+            let Tree::Number(number) = new.get(path).filter(|_| !path.is_empty())? else {
+                return None;
+            };
+            let node = self.layout.root.get(path).filter(|it| matches!(it.form, Form::Scalar))?;
+            let spelled = if kind == Type::Json {
+                number.spelled_for_json()
+            } else {
+                number.spelled_for_yaml()
+            };
+            Some((node.span.start, (node.span.end, spelled)))
+        };
+        let mut edited = text.to_owned();
+        for (start, (end, spelled)) in
+            changed.iter().filter_map(edit).collect::<BTreeMap<_, _>>().into_iter().rev()
+        {
+            if edited[start..end] != spelled {
+                edited.replace_range(start..end, &spelled);
+            }
+        }
+        Ok(if edited == text { self.value } else { Value::of(kind, edited.into_bytes()) })
     }
 }
 

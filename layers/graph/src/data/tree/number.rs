@@ -73,9 +73,11 @@ impl Number {
         written.map_or_else(|| self.to_string(), String::from)
     }
 
-    /// The text for a YAML document.
+    /// The text for a YAML document, likewise.
     pub(crate) fn spelled_for_yaml(&self) -> String {
-        let json = self.spelled_for_json();
+        let written =
+            self.written.as_deref().filter(|it| Self::from_yaml(it).as_ref() == Some(self));
+        let json = written.map_or_else(|| self.to_string(), String::from);
         NOT_FINITE.iter().find(|word| word.0 == json).map_or(json, |word| word.1.into())
     }
 

@@ -21,7 +21,7 @@ pub(super) fn write(tree: &Tree) -> Result<Value> {
     tree.check_depth()?;
     // serde has no way to hand over a number of over 64 bits as it is.
     let text = serde_saphyr::to_string(tree).ok().filter(|text| parse(text).as_ref() == Ok(tree));
-    let text = text.unwrap_or_else(|| spelling::document(tree, "\n") + "\n");
+    let text = text.unwrap_or_else(|| spelling::Speller::default().document(tree, "\n") + "\n");
     Ok(Value::of(Type::Yaml, text.into_bytes()))
 }
 

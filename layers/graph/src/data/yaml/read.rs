@@ -9,6 +9,7 @@ use std::sync::Arc;
 use granit_parser::{Event, Parser, ScalarStyle, Span, StrInput, StructureStyle, Tag};
 use ringport_wire::{Error, Result};
 
+use super::spelling::Speller;
 use super::{malformed, parser};
 use crate::data::json;
 use crate::data::layout::{Alias, Entry, Form, Layout, Node};
@@ -53,6 +54,7 @@ struct Reader<'a> {
     /// The value and the slot of each node that has an anchor.
     anchors: HashMap<usize, (Measured, usize)>,
     aliases: Vec<Alias>,
+    speller: Speller,
     /// The weight of all that the aliases so far stand for.
     aliased: usize,
 }
@@ -68,6 +70,7 @@ impl<'a> Reader<'a> {
             anchors,
             aliases,
             aliased: 0,
+            speller: Speller::default(),
         })
     }
 
@@ -93,7 +96,7 @@ impl<'a> Reader<'a> {
             1 => (trees.remove(0), entries.remove(0).node),
             _ => (trees.into(), whole(entries)),
         };
-        Ok(Layout { tree, root, aliases: self.aliases })
+        Ok(Layout { tree, root, aliases: self.aliases, speller: self.speller })
     }
 
     /// The next node of a collection, or `None` at its end.
@@ -122,6 +125,11 @@ impl<'a> Reader<'a> {
         };
         if depth + value.height > MAX_NESTING {
             return Err(mistake(&too_deep(), &span));
+        }
+        if self.keeps_layout && !matches!(event, Event::Alias { .. }) {
+            let tag = event.tag().map(|tag| tag.original().to_string());
+            let is_plain = matches!(event, Event::Scalar { style: ScalarStyle::Plain { .. }, .. });
+            self.speller.note(&value.tree, tag.as_deref(), is_plain);
         }
         if let Some(anchor) = event.anchor_id() {
             self.anchors.insert(anchor, (value.clone(), slot));
@@ -257,10 +265,11 @@ impl<'a> Reader<'a> {
         if key.height > 2 {
             return Err(malformed("a key is nested more than 2 levels deep"));
         }
-        Ok(written.unwrap_or_else(|| match key.tree {
-            Tree::String(text) => Some(text),
-            other => Some(json::compact(&other).into()),
-        }))
+        Ok(match (written, key.tree) {
+            (Some(None), _) => None,
+            (_, Tree::String(text)) => Some(text),
+            (written, other) => written.flatten().or_else(|| Some(json::compact(&other).into())),
+        })
     }
 
     /// Where the entry after the cursor starts, or the closing bracket if there is none.
