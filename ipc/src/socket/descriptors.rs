@@ -71,7 +71,9 @@ pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<(usize, Option<
 
     let mut passed = Vec::new();
     if (rights.header.cmsg_level, rights.header.cmsg_type) == (libc::SOL_SOCKET, libc::SCM_RIGHTS) {
-        let count = (rights.header.cmsg_len - size_of::<libc::cmsghdr>()) / size_of::<RawFd>();
+        // The field is a `usize` with glibc, and a `u32` with musl.
+        let control_len: usize = rights.header.cmsg_len as _;
+        let count = (control_len - size_of::<libc::cmsghdr>()) / size_of::<RawFd>();
         // SAFETY: the kernel has just opened these for us, and nothing else knows of them.
         let own = |&descriptor| unsafe { OwnedFd::from_raw_fd(descriptor) };
         passed.extend(rights.descriptors[..count].iter().map(own));
