@@ -4,7 +4,7 @@ import asyncio
 import dataclasses
 import inspect
 from collections.abc import Awaitable, Callable
-from typing import Any, overload
+from typing import Any, NoReturn, overload
 
 from . import _aio_channel, _native
 from ._channel import Channel
@@ -16,7 +16,7 @@ from ._request import Request
 class ChannelService:
     function: Callable[[Request, Any], Any]
 
-    def __call__(self, request: Request) -> object:
+    def __call__(self, request: Request) -> NoReturn:
         raise InvalidError("a service for channels must be given to `listen` as it is")
 
     def run(self, exchange: _native.Exchange, native: _native.Channel) -> None:

@@ -10,7 +10,7 @@ import os
 import sys
 import traceback
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator, Mapping
-from typing import Any, Literal, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias
 
 from . import _native
 from ._channel_services import ChannelService, PendingChannel
@@ -18,11 +18,17 @@ from ._errors import Code, Error, SessionError, describe, printable
 from ._intake import IntakeReader
 from ._intercept import Interceptor, intercepted
 from ._loop import cancel_after, finish
-from ._messages import Reply
+from ._messages import Data, Reply
 from ._options import ServerOptions
 from ._request import Request
 
-Handler: TypeAlias = Callable[[Request], object]
+if TYPE_CHECKING:
+    # What a service answers with. The values of a dict are arrays.
+    _Answer: TypeAlias = Data | Mapping[str, Data] | None
+    _Result: TypeAlias = _Answer | Iterator[Data] | AsyncIterator[Data]
+    Handler: TypeAlias = Callable[[Request], _Result | Awaitable[_Result]]
+else:
+    Handler = Callable[[Request], object]
 _Placement: TypeAlias = Literal["default", "inline", "pool", "loop"]
 _Entry: TypeAlias = tuple[str, _Placement, Callable[..., object], bool]
 
@@ -34,7 +40,7 @@ class _PlacedHandler:
     handler: Handler
     placement: _Placement
 
-    def __call__(self, request: Request) -> object:
+    def __call__(self, request: Request) -> Any:
         return self.handler(request)
 
 
@@ -60,7 +66,7 @@ class _PendingRequest:
     """A request on its way to a loop. If the loop ends first and drops it, it is refused."""
 
     exchange: _native.Exchange
-    handler: Handler
+    handler: Callable[[Request], object]
     refusal: Code
     has_run: bool = False
     """Whether the service has run on a thread, so that `handler` only gives what it returned."""

@@ -54,11 +54,26 @@ async def ticks(request: ringport.Request) -> AsyncIterator[bytes]:
     yield b"tick"
 
 
+def text(request: ringport.Request) -> str:
+    return "not bytes"
+
+
+async def later_text(request: ringport.Request) -> str:
+    return "not bytes"
+
+
+def numbers(request: ringport.Request) -> Iterator[int]:
+    yield 1
+
+
 def serve(data: ringport.Data) -> None:
     services: dict[str, ringport.Handler] = {"quick": quick, "rows": rows, "ticks": ticks}
     services["fixed"] = lambda request: ringport.Reply(data, blobs=request.blobs)
     ringport.listen("db", services, allow_uids=[1000], max_message=1 << 20).wait()
     ringport.listen("db", {"deaf": lambda: b""})  # type: ignore[dict-item, misc]
+    ringport.listen("db", {"text": text})  # type: ignore[dict-item]
+    ringport.listen("db", {"numbers": numbers})  # type: ignore[dict-item]
+    ringport.inline(later_text)  # type: ignore[arg-type]
 
 
 async def cells(db: ringport.Client) -> None:

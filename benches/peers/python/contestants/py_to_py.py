@@ -1,13 +1,11 @@
 """ringport to Python"""
 
-from collections.abc import Callable
-
 import child
 import payload
 import ringport
 
 
-def listen(job: child.Job, handler: Callable[[ringport.Request], object]) -> None:
+def listen(job: child.Job, handler: ringport.Handler) -> None:
     with ringport.listen(f"{job.folder}/ringport", {"bench": handler}) as server:
         child.tell_parent(server.address)
         server.wait()
