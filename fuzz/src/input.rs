@@ -2,11 +2,11 @@
 
 use ringport_wire::frame::{Header, Kind, RequestId};
 
-const KINDS: [Kind; 16] = {
+const KINDS: [Kind; 18] = {
     use Kind::*;
     [
         Request, Record, End, Complete, Credit, Cancel, Piece, Blob, BlobData, Shutdown, Reply,
-        Error, Closed, Lane, Placed, Notice,
+        Error, Closed, Lane, Placed, Notice, Metadata, Deadline,
     ]
 };
 
@@ -37,6 +37,25 @@ impl<'a> Input<'a> {
     pub fn bytes(&mut self) -> &'a [u8] {
         let len = usize::from(self.array::<1>()[0] % 64).min(self.0.len());
         self.0.split_off(..len).unwrap_or_default()
+    }
+
+    /// Some bytes as they are, or one of `examples` with a few changes. An example gets the fuzzer
+    /// past a parser's first checks.
+    pub fn message(&mut self, examples: &[Vec<u8>]) -> Vec<u8> {
+        let [which, changes] = self.array().map(usize::from);
+        let Some(mut message) = examples.get(which % (examples.len() + 1)).cloned() else {
+            return self.bytes().to_vec();
+        };
+        for _ in 0..changes % 4 {
+            let [place, how] = self.array();
+            let place = usize::from(place) % (message.len() + 1);
+            match (how % 4, message.get_mut(place)) {
+                (0, _) => message.truncate(place),
+                (1, _) | (_, None) => _ = message.splice(place..place, self.bytes().to_vec()),
+                (_, Some(byte)) => [*byte] = self.array(),
+            }
+        }
+        message
     }
 
     /// A frame of up to `max_payload` bytes. Its lengths are right unless the input chooses to lie,

@@ -4,10 +4,12 @@
 //! and hold no memory.
 
 mod input;
+mod live;
 mod services;
 mod session;
 mod stream;
 
 pub use input::Input;
+pub use live::{Live, examples};
 pub use session::{RING_SIZE, Session, TOKEN};
 pub use stream::{Bytestream, socket_pair};
