@@ -106,7 +106,7 @@ impl Operation {
             return outcome;
         }
         let wake_list = WakeList::new(py)?;
-        let waker = wake_list.waker(0);
+        let (waker, mut is_quiet) = (wake_list.waker(0), false);
         loop {
             if let Poll::Ready(outcome) = poll(py, &mut future, &waker) {
                 return outcome;
@@ -115,8 +115,13 @@ impl Operation {
             if deadline.has_passed() {
                 return Err(raise(py, &deadline.missed()));
             }
-            py.detach(|| wake_list.sleep(deadline));
-            wake_list.take();
+            // A signal that comes while the GIL is being released interrupts no sleep. That is when
+            // other threads get their turn, so the sleep is short until all has been quiet for one.
+            let is_last =
+                is_quiet || deadline.remaining().is_some_and(|it| it <= MAX_BLOCKING_TIME);
+            let until = if is_last { deadline } else { Deadline::after(Some(MAX_BLOCKING_TIME)) };
+            py.detach(|| wake_list.sleep(until));
+            is_quiet = wake_list.take().is_empty();
         }
     }
 
