@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from . import _native
+from ._errors import Code
 from ._loop import is_idle
 
 
@@ -52,5 +53,9 @@ class IntakeReader:
             return False
         requests = self._intake.take(self._wake_list, is_idle(loop))
         for service, exchange in requests or ():
-            started.append((self._start_task(service, exchange), exchange))
+            try:
+                started.append((self._start_task(service, exchange), exchange))
+            except Exception as error:  # noqa: BLE001 - the other requests must still start
+                exchange.fail(Code.FAILED, b"the server cannot make a task for the request")
+                loop.call_exception_handler({"message": "cannot make a task", "exception": error})
         return requests is not None
