@@ -131,8 +131,7 @@ impl<J: Job> Threads<J> {
     pub fn join(&self) {
         self.stop();
         let handles = mem::take(&mut lock(&self.state).handles);
-        // `thread::current` would allocate a handle that a C program's leak checker reports.
-        for handle in handles.into_iter().filter(|handle| handle.as_pthread_t() != pthread_self()) {
+        for handle in handles.into_iter().filter(|handle| !is_this_thread(handle)) {
             let _ = handle.join();
         }
     }
@@ -226,7 +225,7 @@ impl<J: Job> Threads<J> {
         state.threads -= 1;
         // A thread's stack stays mapped for as long as its handle is kept.
         let is_stopped = state.is_stopped;
-        state.handles.retain(|handle| is_stopped || handle.as_pthread_t() != pthread_self());
+        state.handles.retain(|handle| is_stopped || !is_this_thread(handle));
         None
     }
 }
@@ -235,4 +234,10 @@ impl<J> fmt::Debug for Threads<J> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Threads({}, at most {})", self.name, self.limit)
     }
+}
+
+/// `thread::current` would allocate a handle that a C program's leak checker reports.
+fn is_this_thread(handle: &JoinHandle<()>) -> bool {
+    // A `pthread_t` is a number with glibc, and a pointer with musl.
+    handle.as_pthread_t() as usize == pthread_self() as usize
 }

@@ -42,8 +42,11 @@ pub fn spawn<T: Serialize + DeserializeOwned>(input: T, body: fn(T, &Line)) -> P
 }
 
 pub(crate) fn command(test: &str) -> Command {
+    // scripts/check-targets names the emulator that this executable needs.
+    let emulator = env::var_os("RINGPORT_TEST_EMULATOR");
     // This path leads to the running executable even after a build has replaced the file.
-    let mut command = Command::new("/proc/self/exe");
+    let mut command = Command::new(emulator.as_deref().unwrap_or("/proc/self/exe".as_ref()));
+    command.args(emulator.map(|_| env::current_exe().unwrap()));
     command.args(["--exact", test, "--nocapture"]).env(TEST_VARIABLE, test).stdout(Stdio::null());
     command
 }

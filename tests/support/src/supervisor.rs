@@ -29,7 +29,8 @@ pub fn supervise(path: &str, body: fn((), &Line)) {
     if env::var_os(TEST_VARIABLE).is_some() {
         process::obey_parent();
     }
-    set_child_subreaper(true).unwrap();
+    // qemu-user refuses this. The test's orphans are then still killed, but collected by another.
+    let _ = set_child_subreaper(true);
     let private = Permissions::from_mode(0o700);
     let folder = tempfile::Builder::new().permissions(private).tempdir().unwrap();
     let log = folder.path().join("stderr");
