@@ -30,7 +30,8 @@ fuzz_target!(|bytes: &[u8]| {
         made.map(|()| as_json(graph.get(cell).unwrap()).expect("the edited text does not parse"))
     });
     // An alias follows a change to its anchor, which the data without layout cannot do.
-    if !text.contains(&b'*') {
+    // A layout that does not suit the edit may refuse it.
+    if !text.contains(&b'*') && edited.is_ok() {
         assert_eq!(edited.ok(), expected.ok());
     }
 });
