@@ -46,7 +46,12 @@ pub(crate) fn compiler(source: &Path, program: &Path) -> Command {
     let (name, standard) = if is_c { ("cc", "-std=c99") } else { ("c++", "-std=c++11") };
     let mut compiler = Command::new(name);
     compiler.args([standard, "-g", "-pthread", "-Wall", "-Wextra", "-pedantic", "-Werror"]);
-    compiler.arg(Path::new(CAPI).join(source)).arg("-o").arg(program);
+    // scripts/check-compat names the `capi/` of a release here.
+    let released = env::var_os("RINGPORT_C_SOURCES").map(PathBuf::from);
+    if let Some(released) = &released {
+        compiler.arg("-I").arg(released.join("include"));
+    }
+    compiler.arg(released.unwrap_or(CAPI.into()).join(source)).arg("-o").arg(program);
     compiler
 }
 
