@@ -23,6 +23,7 @@ def who(request):
     return f"{VERSION} {os.getpid()}".encode()
 
 def until_stopping(request):
+    yield b"running"
     request.wait_stopping(None)
     return b"finished"
 
@@ -86,7 +87,7 @@ def test_workers_are_replaced_one_by_one_and_a_broken_module_leaves_the_old(tmp_
             os.kill(victim, signal.SIGKILL)
             eventually(lambda: len(now := workers(client)) == 2 and victim not in now)
             running = client.stream("until_stopping")
-            workers(client)
+            assert running.next_record() == b"running"
             command.signal(signal.SIGTERM)
             assert (running.wait(), command.wait()) == (b"finished", 0)
 
