@@ -296,9 +296,12 @@ impl Sessions {
 
     /// See [`Reconnector::stop`](super::Reconnector::stop). The first cause stands.
     pub(super) fn stop(&self, cause: Error) -> Vec<Arc<SessionHandle>> {
-        let mut wakeups = Wakeups::default();
+        // Both are dropped after the lock.
+        let (mut wakeups, mut unused) = (Wakeups::default(), Vec::new());
         let state = &mut *lock(&self.state);
         if state.end.is_none() {
+            // The keeper will never take up the sessions of dials that have just ended.
+            unused.append(&mut state.outcomes);
             state.end = Some(cause.not_run());
             state.ending = state.all.iter().filter_map(Weak::upgrade).collect();
             state.current.clear();
@@ -317,7 +320,7 @@ impl Sessions {
         let mut state = lock(&self.state);
         let is_asleep = state.is_keeper_asleep;
         let keeper = state.keeper.take().filter(|_| is_asleep);
-        let _sessions = (std::mem::take(&mut state.ending), std::mem::take(&mut state.outcomes));
+        let _sessions = std::mem::take(&mut state.ending);
         drop(state);
         if let Some(keeper) = keeper {
             let _ = keeper.join();
