@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use redis::{Client, Connection, ConnectionInfo, IntoConnectionInfo, RedisResult, cmd};
 use ringport_common::sync::lock;
-use ringport_ipc::host::ReservedStdio;
+use ringport_ipc::host::{ReservedStdio, SignalMask};
 use ringport_wire::Result;
 
 use super::outcome::MAX_OUTCOME;
@@ -151,6 +151,8 @@ impl RedisCache {
         action: impl Fn(&mut Connection) -> RedisResult<T>,
     ) -> Option<T> {
         let attempted = outage.attempt()?;
+        // Any signal, such as that of a job's end, fails a read of a socket that has a timeout.
+        let _waiting = SignalMask::for_sleep();
         let on = |mut redis: Connection| {
             let outcome = action(&mut redis)?;
             let mut idle = lock(&self.idle);
