@@ -23,7 +23,7 @@ fuzz_target!(|bytes: &[u8]| {
     offer[0].parameters.extend(input.bytes());
     let Ok(Some(receiver)) = agree(&offer) else { return };
 
-    let mut is_honest = true;
+    let (max_len, mut is_honest) = (Proposal::new(true, &offer, LIMIT).max_len, true);
     while let Some(repeats) = input.choice() {
         let message = input.bytes().repeat(usize::from(repeats).pow(2) / 16 + 1);
         let packed = pass(&sender, Direction::Outgoing, message.clone()).unwrap();
@@ -32,7 +32,7 @@ fuzz_target!(|bytes: &[u8]| {
         let Ok(received) = pass(&receiver.transform, Direction::Incoming, sent) else {
             return assert!(!is_honest || message.len() > LIMIT, "an honest message is refused");
         };
-        assert!(received.len() <= LIMIT.max(packed.len() + 256), "it inflated past the limit");
+        assert!(received.len() <= max_len.max(packed.len() + 256), "it inflated past the limit");
         assert!(!is_honest || received == message, "an honest message has changed");
     }
 });
