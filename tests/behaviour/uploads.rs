@@ -136,8 +136,9 @@ fn a_waiting_upload_meets_the_requests_deadline(link: LinkKind) {
 
 fn a_waiting_upload_fails_when_its_call_is_dropped(link: LinkKind) {
     let server = serve(link, services().limits(limits(|limits| limits.stream_window = 4096)));
-    let client = server.client(|client, _| {
+    let client = server.client(|client, parent| {
         let (mut upload, call) = client.request("manual").duplex("").unwrap();
+        parent.meet("received");
         upload.write([0; 4096]).unwrap();
         let (sender, writer_id) = std::sync::mpsc::channel();
         let writer = thread::spawn(move || {
@@ -151,6 +152,7 @@ fn a_waiting_upload_fails_when_its_call_is_dropped(link: LinkKind) {
     });
     // The request is never answered meanwhile, so no frame comes to wake the writer.
     let (_request, responder) = server.next_request();
+    client.meet("received");
     client.join();
     responder.error(Error::cancelled());
 }
