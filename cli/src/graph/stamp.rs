@@ -12,9 +12,10 @@ use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 use std::{env, fmt};
 
+use ringport_common::change_time;
 use ringport_graph::{Checksum, Content, GraphFile};
 use ringport_wire::codec::{decode, encode};
 use serde::{Deserialize, Serialize};
@@ -24,10 +25,6 @@ const FORMAT: &str = concat!("stamp 1 of ", env!("CARGO_PKG_VERSION"));
 const STAMPS: &str = "stamps";
 /// The folder of another cache, on which no result depends.
 const HASHES: &str = "hashes";
-/// How far the kernel's clock for files may lag. Two changes within it can get the same time.
-const TICK: Duration = Duration::from_millis(10);
-/// Like [`TICK`], for a file system that rounds its times to one or two seconds.
-const COARSE_TICK: Duration = Duration::from_secs(2);
 
 /// What a run reported, which a later run with nothing to do reports again.
 #[derive(Serialize, Deserialize)]
@@ -180,15 +177,7 @@ impl FileSnapshot {
         fs::metadata(self.path()).is_ok_and(|now| Self::of(self.path(), &now) == *self)
     }
 
-    /// The time from which a further change to the file is sure to get a different change time.
-    /// From then on, the snapshot is *settled*.
-    fn settled_at(&self) -> SystemTime {
-        let (seconds, nanoseconds) = self.changed;
-        let changed = Duration::new(seconds.max(0) as u64, nanoseconds as u32);
-        SystemTime::UNIX_EPOCH + changed + if nanoseconds == 0 { COARSE_TICK } else { TICK }
-    }
-
     fn is_settled(&self, time: SystemTime) -> bool {
-        self.settled_at() <= time
+        change_time::is_settled(self.changed, time)
     }
 }

@@ -10,8 +10,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
+use ringport_common::change_time::is_settled;
 use ringport_common::sync::lock;
 
 use super::writing::write_whole;
@@ -23,10 +24,6 @@ const FORMAT: &[u8] = b"ringport graph hashes 1\n";
 const ENTRY: usize = 8 + 5 * 8 + 8 + 32;
 /// Entries that may go unused, beyond as many as are used, before they are dropped.
 const SLACK: usize = 10_000;
-/// How far the kernel's clock for files may lag. Two changes within it can get the same time.
-pub(super) const TICK: Duration = Duration::from_millis(10);
-/// Like [`TICK`], for a file system that rounds its times to one or two seconds.
-const COARSE_TICK: Duration = Duration::from_secs(2);
 
 /// What is known of a file's bytes.
 #[derive(Clone, Copy, PartialEq)]
@@ -114,9 +111,7 @@ impl Hashes {
     ///
     /// A file that had only just changed is left out, since a further change might not show.
     pub(super) fn note(&self, path: &Path, file: &Metadata, start: SystemTime, known: Known) {
-        let changed = SystemTime::UNIX_EPOCH
-            + Duration::new(file.ctime().max(0) as u64, file.ctime_nsec() as u32);
-        if changed + if file.ctime_nsec() == 0 { COARSE_TICK } else { TICK } <= start {
+        if is_settled((file.ctime(), file.ctime_nsec()), start) {
             let mut table = lock(&self.0);
             let old = table
                 .entries

@@ -12,7 +12,7 @@ use ringport_wire::Result;
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use tempfile::NamedTempFile;
 
-use super::hashes::{Hashes, Known, TICK};
+use super::hashes::{Hashes, Known};
 use super::listing::Listing;
 use crate::data::{Checksum, FullContent, Type, invalid};
 use crate::disk::{UNFINISHED, failed, links, names, stream};
@@ -208,7 +208,7 @@ impl Writer<'_> {
         };
         // This wait costs less than to hash a long file in the next run.
         if filled.len() > STREAMED {
-            std::thread::sleep(TICK);
+            std::thread::sleep(ringport_common::change_time::TICK);
             if let Some(now) = fs::metadata(path).ok().filter(|now| is_untouched(now, &filled)) {
                 let known = Known { checksum: new.checksum, facts: Known::fits(Type::Bytes) };
                 self.hashes.note(path, &now, SystemTime::now(), known);
