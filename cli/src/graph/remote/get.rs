@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringport_graph::Status;
+use ringport_graph::{Status, Value};
 use ringport_wire::Code;
 
 use super::{connect, explain_timeout};
@@ -39,14 +39,16 @@ pub(in crate::graph) struct Options {
 pub(in crate::graph) fn run(options: &Options) -> Outcome {
     let Options { accessor, .. } = options;
     let client = connect(&options.connection, &options.address)?;
-    let mut watch = client.watch(accessor);
-    let value = match options.authored {
-        true => client.authored(accessor),
-        false => watch.next_value_timeout(options.timeout.unwrap_or(Duration::MAX)),
+    let write = |value: Value| match options.checksum {
+        true => output::line(value.checksum()),
+        false => output::values([value]),
     };
-    match (value, watch.status()) {
-        (Ok(value), _) if options.checksum => output::line(value.checksum()),
-        (Ok(value), _) => output::values([value]),
+    if options.authored {
+        return write(client.authored(accessor)?);
+    }
+    let mut watch = client.watch(accessor);
+    match (watch.next_value_timeout(options.timeout.unwrap_or(Duration::MAX)), watch.status()) {
+        (Ok(value), _) => write(value),
         (Err(error), Status::Void(causes)) => {
             causes.iter().filter(|it| !it.log.is_empty()).for_each(|it| note(explain(it)));
             Err(Failure::new(Code::Void, error.message()))
