@@ -1,5 +1,6 @@
 //! `ringport graph run`.
 
+use std::cell::LazyCell;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
@@ -233,13 +234,14 @@ impl Run<'_> {
             };
             checked.map_err(|error| error.context("cannot print it"))?;
         }
+        let cells = LazyCell::new(|| self.graph.cells());
         for cell in &self.options.force {
             let outer = cell.split('/').next().unwrap_or(cell);
             self.graph.status(outer).map_err(|error| error.context("cannot force it"))?;
             let has_job = |it: &CellInfo| {
                 it.name == outer && matches!(it.role, Role::Transformer | Role::Macro)
             };
-            if !self.graph.cells().iter().any(has_job) {
+            if !cells.iter().any(has_job) {
                 return Err(Failure::new(
                     Code::Invalid,
                     format!("`{cell}` has no job to force; name a transformer or a macro"),

@@ -50,7 +50,7 @@ struct Peer {
 struct Session {
     client: Client,
     /// Whether the peer knows only the orders of release 0.1.0, once that has been found out.
-    is_old: OnceLock<bool>,
+    is_first_release: OnceLock<bool>,
 }
 
 /// A job, as it is offered to one peer after another.
@@ -144,7 +144,7 @@ impl Peers {
         let first = self.next_peer.fetch_add(1, Relaxed) % self.peers.len();
         let peers = self.peers[first..].iter().chain(&self.peers[..first]);
         let on = |peer: &Peer, session: &Session| {
-            if session.is_old(job.pins.cancel)?
+            if session.is_first_release(job.pins.cancel)?
                 && needs_modes
                 && matches!(job.work.code, Program::Shell(_))
             {
@@ -182,14 +182,16 @@ fn inputs(pins: &Pins<'_>) -> Result<(Vec<FullContent>, bool)> {
 
 impl Session {
     fn recall(&self, key: &Checksum, cancel: &Cancel) -> Result<Option<Buffer>> {
-        for waits in [false, true].into_iter().filter(|_| self.is_old.get() != Some(&true)) {
+        for waits in
+            [false, true].into_iter().filter(|_| self.is_first_release.get() != Some(&true))
+        {
             let answer = ask(&self.client, &Order::Recall { key: *key, waits }, &[], cancel);
             if answer.as_ref().is_err_and(|error| error.code() == Code::Invalid) {
-                let _ = self.is_old.set(true);
+                let _ = self.is_first_release.set(true);
                 break;
             }
             let Some((recalled, mut buffers)) = answer? else { break };
-            let _ = self.is_old.set(false);
+            let _ = self.is_first_release.set(false);
             match recalled {
                 Recalled::Unknown => break,
                 Recalled::Running => {}
@@ -199,11 +201,11 @@ impl Session {
         Ok(None)
     }
 
-    fn is_old(&self, cancel: &Cancel) -> Result<bool> {
-        if self.is_old.get().is_none() {
+    fn is_first_release(&self, cancel: &Cancel) -> Result<bool> {
+        if self.is_first_release.get().is_none() {
             self.recall(&Checksum::of(b""), cancel)?;
         }
-        Ok(self.is_old.get() == Some(&true))
+        Ok(self.is_first_release.get() == Some(&true))
     }
 }
 
@@ -213,12 +215,12 @@ impl Peer {
     fn attempt<T>(&self, action: impl Fn(&Session) -> Result<Option<T>>) -> Option<T> {
         let mut session = lock(&self.session);
         let attempted = self.outage.attempt()?;
-        let mut is_old = session.is_some();
+        let mut is_reused = session.is_some();
         loop {
             if session.is_none() {
                 let connected = self.builder.connect(&self.address);
                 let client = connected.inspect_err(|error| self.fail(error)).ok()?;
-                *session = Some(Arc::new(Session { client, is_old: OnceLock::new() }));
+                *session = Some(Arc::new(Session { client, is_first_release: OnceLock::new() }));
             }
             let client = session.clone()?;
             drop(session);
@@ -234,7 +236,7 @@ impl Peer {
             session.take_if(|current| Arc::ptr_eq(current, &client));
             // The peer may have been restarted since the session was last used.
             let has_ended = matches!(error.code(), Code::ConnectionLost | Code::SessionClosed);
-            if !(std::mem::take(&mut is_old) && has_ended) {
+            if !(std::mem::take(&mut is_reused) && has_ended) {
                 self.fail(&error);
                 return None;
             }
@@ -308,8 +310,8 @@ impl Peer {
             is_retry: job.is_retry,
             route: route.into(),
         };
-        let is_old = session.is_old(cancel)?;
-        let answer = if is_old {
+        let is_first_release = session.is_first_release(cancel)?;
+        let answer = if is_first_release {
             if !self.has_warned_of_release.swap(true, Relaxed) {
                 let peer = printable(&self.address);
                 tracing::warn!(%peer, "a peer is of release 0.1.0, and may drop empty folders and executable bits from results; upgrade it");
@@ -334,7 +336,7 @@ impl Peer {
                 let (content, received) =
                     (FullContent::from(content), ReceivedBuffers::new(buffers));
                 let is_script = matches!(job.work.code, Program::Shell(_));
-                if is_old
+                if is_first_release
                     && is_script
                     && first_release::may_be_wrong(content, &|it| received.0.get(it).cloned())
                 {
@@ -342,7 +344,9 @@ impl Peer {
                 }
                 Ok(received.value(content.executable(is_executable))?)
             }
-            Ending::Failed(message) if is_old && first_release::may_be_wrong_refusal(&message) => {
+            Ending::Failed(message)
+                if is_first_release && first_release::may_be_wrong_refusal(&message) =>
+            {
                 return Ok(None);
             }
             Ending::Failed(message) => Err(Error::failed(message)),
