@@ -595,7 +595,7 @@ ringport_code ringport_upload_write(const ringport_upload *upload,
                                     ringport_bytes record,
                                     ringport_nanoseconds timeout);
 
-// The version of the library that is loaded, such as "0.1.0".
+// The version of the library that is loaded, such as "0.2.0".
 const char *ringport_version(void);
 
 #ifdef __cplusplus

@@ -27,7 +27,7 @@ mod upload;
 
 use std::ffi::c_char;
 
-/// The version of the library that is loaded, such as "0.1.0".
+/// The version of the library that is loaded, such as "0.2.0".
 #[unsafe(no_mangle)]
 pub extern "C" fn ringport_version() -> *const c_char {
     concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()

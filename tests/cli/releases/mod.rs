@@ -2,6 +2,7 @@
 //!
 //! `tests/releases` has a folder for each release. Nothing in one is ever changed.
 
+mod conversations;
 mod stored;
 mod wire;
 
@@ -16,6 +17,11 @@ fn releases() -> Vec<PathBuf> {
     let found: Vec<_> = fs::read_dir(ALL).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!found.is_empty());
     found
+}
+
+fn version(release: &Path) -> [u32; 3] {
+    let mut numbers = release.file_name().unwrap().to_str().unwrap().split('.');
+    [(); 3].map(|()| numbers.next().unwrap().parse().unwrap())
 }
 
 /// A home with a copy of the project of `release`.

@@ -24,7 +24,7 @@ fn stored_results_and_failures_are_used_and_only_a_wrong_one_runs_again() {
     for release in releases() {
         let ended = project(&release).run(&[&RUN[..], &["--print", "report"]].concat());
         let mut report = fs::read_to_string(release.join("report.txt")).unwrap();
-        let mut summary = "0 jobs ran, 6 cached";
+        let mut summary = "0 jobs ran, 9 cached";
         if release.ends_with("0.1.0") {
             // That release gave the job `report` its keys sorted.
             let list = r#""list":{"words":"apple\nfig\npear\n"}"#;

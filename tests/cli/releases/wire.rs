@@ -1,4 +1,4 @@
-//! Conversations over TCP between a release's command and its server. Each side is played back to
+//! Conversations over TCP between a release's clients and its servers. Each side is played back to
 //! today's other side.
 //!
 //! A file has a line for each handshake message or frame: `>` from the client or `<` from the
@@ -9,24 +9,14 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Mutex;
 use std::thread;
 
+use ringport::{Client, Server, Token};
+
+use super::conversations::{self, Caller, Conversation};
 use super::*;
-
-const CHORUS: &str = "and again and again and again and again and again and again and again \
-    and again and again and again and again and again and again and again and again and again";
-
-/// The name of each, its command, and what that writes. `@` is the address.
-const CONVERSATIONS: [(&str, &[&str], &str); 7] = [
-    ("call", &["call", "@", "echo", "hello"], "hello"),
-    ("stream", &["call", "@", "count", "3"], "1\n2\n3\n"),
-    ("error", &["call", "@", "count", "many"], "many"),
-    ("deflate", &["call", "@", "echo", CHORUS, "--compress=deflate"], CHORUS),
-    ("zstd", &["call", "@", "echo", CHORUS, "--compress=zstd"], CHORUS),
-    ("graph-get", &["graph", "get", "@", "top"], "apple\nfig\npear\n"),
-    ("graph-set", &["graph", "set", "@", "note=new"], ""),
-];
 
 const HEADER: usize = 16;
 const REQUEST: u8 = 1;
+const DEADLINE: u8 = 18;
 /// Where a welcome's list of services starts.
 const SERVICES: usize = 56;
 
@@ -49,40 +39,72 @@ fn receive(mut link: &TcpStream) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn services(welcome: &[u8]) -> Vec<&[u8]> {
-    let take =
-        |rest: &mut &[u8]| usize::from_le_bytes(rest.split_off(..8).unwrap().try_into().unwrap());
-    let mut rest = &welcome[SERVICES..];
-    let count = take(&mut rest);
-    let name = |_| {
-        let len = take(&mut rest);
+/// The services and the names of the extensions in a welcome.
+fn services_and_extensions(welcome: &[u8]) -> [Vec<&[u8]>; 2] {
+    fn length(rest: &mut &[u8]) -> usize {
+        usize::from_le_bytes(rest.split_off(..8).unwrap().try_into().unwrap())
+    }
+    fn bytes<'a>(rest: &mut &'a [u8]) -> &'a [u8] {
+        let len = length(rest);
         rest.split_off(..len).unwrap()
-    };
-    (0..count).map(name).collect()
+    }
+    let rest = &mut &welcome[SERVICES..];
+    let services = (0..length(rest)).map(|_| bytes(rest)).collect();
+    [services, (0..length(rest)).map(|_| [bytes(rest), bytes(rest)][0]).collect()]
 }
 
-fn connect(served: &Served) -> TcpStream {
-    TcpStream::connect(served.entries[1].strip_prefix("tcp://").unwrap()).unwrap()
+/// Today's servers, with the project of a release.
+struct Servers(Served, Server);
+
+impl Servers {
+    fn of(release: &Path) -> Self {
+        Self(serve(release), conversations::program_server())
+    }
+
+    fn connect(&self, caller: Caller) -> TcpStream {
+        let address = match caller {
+            Caller::Command(..) => &self.0.entries[1],
+            Caller::Program(_) | Caller::Balancing(_) => self.1.address(),
+        };
+        TcpStream::connect(address.strip_prefix("tcp://").unwrap()).unwrap()
+    }
 }
 
-/// Runs a command against `server`, and checks what it writes.
-fn converse(command: &[&str], written: &str, server: impl FnOnce(TcpStream)) {
+fn conversations_of(release: &Path) -> impl Iterator<Item = Conversation> {
+    let version = version(release);
+    conversations::all().into_iter().filter(move |it| it.since <= version)
+}
+
+/// Runs a caller against `server`, and checks what it gets.
+fn converse(caller: Caller, server: impl FnOnce(TcpStream)) {
     let (home, listener) = (Home::new(), TcpListener::bind("127.0.0.1:0").unwrap());
     let address = format!("tcp://{}", listener.local_addr().unwrap());
-    let command = command.iter().map(|&word| if word == "@" { &*address } else { word });
-    let mut client = home.start(&command.collect::<Vec<_>>());
     listener.set_nonblocking(true).unwrap();
-    server(eventually("the client", || listener.accept().ok()).0);
-    match client.end() {
-        ended if ended.status.success() => assert_eq!(ended.text(), written),
-        ended => ended.fails(1, &[&format!("`{written}`")]),
+    let serve = || server(eventually("the client", || listener.accept().ok()).0);
+    match caller {
+        Caller::Command(command, written) => {
+            let command = command.iter().map(|&word| if word == "@" { &*address } else { word });
+            let mut client = home.start(&command.collect::<Vec<_>>());
+            serve();
+            match client.end() {
+                ended if ended.status.success() => assert_eq!(ended.text(), written),
+                ended => ended.fails(1, &[&format!("`{written}`")]),
+            }
+        }
+        Caller::Program(program) | Caller::Balancing(program) => thread::scope(|scope| {
+            let builder = Client::builder().token(Token::new(TOKEN).unwrap());
+            let builder = builder.label("program").connect_timeout(PATIENCE);
+            let builder = builder.balance(matches!(caller, Caller::Balancing(_)));
+            scope.spawn(move || program(&builder.connect(&address).unwrap()));
+            serve();
+        }),
     }
 }
 
 pub(super) fn record(release: &Path) {
-    let served = serve(release);
+    let servers = Servers::of(release);
     fs::create_dir(release.join("wire")).unwrap();
-    for (name, command, written) in CONVERSATIONS {
+    for Conversation { name, caller, .. } in conversations_of(release) {
         let lines = Mutex::new(String::new());
         let relay = |arrow, from: &TcpStream, mut to: &TcpStream| {
             while let Ok(bytes) = receive(from) {
@@ -92,8 +114,8 @@ pub(super) fn record(release: &Path) {
             }
             let _ = to.shutdown(Shutdown::Write);
         };
-        converse(command, written, |client| {
-            let server = connect(&served);
+        converse(caller, |client| {
+            let server = servers.connect(caller);
             thread::scope(|scope| {
                 scope.spawn(|| relay('>', &client, &server));
                 relay('<', &server, &client);
@@ -115,8 +137,8 @@ fn recorded(release: &Path, name: &str) -> Vec<Unit> {
 #[test]
 fn todays_client_understands_the_server_of_every_release() {
     for release in releases() {
-        for (name, command, written) in CONVERSATIONS {
-            converse(command, written, |mut client| {
+        for Conversation { name, caller, .. } in conversations_of(&release) {
+            converse(caller, |mut client| {
                 for Unit { is_from_client, bytes } in recorded(&release, name) {
                     // A client that has what it came for may leave before the last frames.
                     let _ = match is_from_client {
@@ -132,12 +154,15 @@ fn todays_client_understands_the_server_of_every_release() {
 #[test]
 fn todays_server_answers_the_client_of_every_release() {
     for release in releases() {
-        let served = serve(&release);
-        for (name, ..) in CONVERSATIONS {
-            let (mut server, units) = (connect(&served), recorded(&release, name));
+        let servers = Servers::of(&release);
+        for Conversation { name, caller, varying, .. } in conversations_of(&release) {
+            let (mut server, units) = (servers.connect(caller), recorded(&release, name));
             server.write_all(&units[0].bytes).unwrap();
             let welcome = receive(&server).unwrap();
-            let (then, now) = (services(&units[1].bytes), services(&welcome));
+            let [then, extensions_then] = services_and_extensions(&units[1].bytes);
+            let [now, extensions_now] = services_and_extensions(&welcome);
+            assert_eq!(extensions_now, extensions_then);
+            let mut positions = 0..;
             for Unit { is_from_client, bytes } in &units[2..] {
                 if *is_from_client {
                     let mut frame = bytes.clone();
@@ -145,9 +170,13 @@ fn todays_server_answers_the_client_of_every_release() {
                         let service = then[usize::from(frame[6])];
                         frame[6] = now.iter().position(|&it| it == service).unwrap() as u8;
                     }
+                    if frame[4] == DEADLINE {
+                        // It was a reading of another machine's clock. This one is years ahead of any.
+                        frame[HEADER..].copy_from_slice(&(1u64 << 60).to_le_bytes());
+                    }
                     server.write_all(&frame).unwrap();
-                } else if matches!(name, "error" | "deflate" | "zstd") {
-                    // The wording and the compressor may improve: kind, flags, code and id stay.
+                } else if varying.contains(&positions.next().unwrap()) {
+                    // Kind, flags, code and id stay.
                     assert_eq!(receive(&server).unwrap()[4..12], bytes[4..12]);
                 } else {
                     assert_eq!(receive(&server).unwrap(), *bytes);

@@ -1,0 +1,3 @@
+# A comment
+title: Fruit
+widths: [1.5, 2]
