@@ -359,9 +359,12 @@ fn a_shutdown_waits_for_calls_on_earlier_sessions_too(link: LinkKind) {
 fn a_session_that_expires_is_opened_again_by_the_next_call(link: LinkKind) {
     let server = serve(link, services().idle_timeout(BRIEFLY));
     let client = reconnecting(server.address());
+    // The first session may expire while the client is still being made, and then there is a second.
+    client.call("echo", "").unwrap();
+    let opened = server.stats().sessions_opened;
     await_that(|| server.sessions().is_empty() && !client.is_connected());
     thread::sleep(5 * BRIEFLY);
-    assert_eq!(server.stats().sessions_opened, 1);
+    assert_eq!(server.stats().sessions_opened, opened);
     assert_eq!(client.call("echo", "awake").unwrap(), "awake");
 }
 
