@@ -1,4 +1,5 @@
-//! A client's process. After each action it prints `calls N`, or `loss` and what went wrong.
+//! A client's process. After each action it prints `calls N`, `flood N`, or `loss` and what went
+//! wrong.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,16 +10,18 @@ use std::{process, thread};
 use fastrand::Rng;
 use ringport::Client;
 
-use crate::load::{ACTIONS, Action, graceful_shutdown};
+use crate::load::{ACTIONS, Action, flood, graceful_shutdown};
 use crate::{Outcome, token, wait_for_stop};
 
 /// An action that takes this long has hung.
 pub(crate) const HANG_TIMEOUT: Duration = Duration::from_secs(10);
 
+const FLOOD: &str = "a flood";
+
 static SHOULD_STOP: AtomicBool = AtomicBool::new(false);
 
-/// Opens one session after another, each shared by up to three threads.
-pub(crate) fn run(address: &str, seed: u64) -> Outcome {
+/// Opens one session after another, each shared by up to three threads, unless it is for a flood.
+pub(crate) fn run(address: &str, seed: u64, floods: bool) -> Outcome {
     thread::spawn(|| {
         wait_for_stop();
         SHOULD_STOP.store(true, Relaxed);
@@ -28,6 +31,9 @@ pub(crate) fn run(address: &str, seed: u64) -> Outcome {
         let client =
             &Client::builder().token(token()?).connect_timeout(HANG_TIMEOUT).connect(address)?;
         thread::scope(|scope| {
+            if floods {
+                return perform(vec![(FLOOD, flood); 50], client, &mut random);
+            }
             for _ in 0..random.usize(1..=3) {
                 let mut random = random.fork();
                 scope.spawn(move || {
@@ -61,6 +67,7 @@ fn perform(plan: Vec<(&'static str, Action)>, client: &Client, random: &mut Rng)
     for (name, action) in plan.into_iter().take_while(|_| !SHOULD_STOP.load(Relaxed)) {
         let _ = starting.send(name);
         match action(client, random) {
+            Ok(calls) if name == FLOOD => println!("flood {calls}"),
             Ok(calls) => println!("calls {calls}"),
             Err(error) => println!("loss {name} over {link}: {error}"),
         }

@@ -1,5 +1,6 @@
 //! What clients do. Each action checks its own answers, and returns how many calls it made.
 
+use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::thread;
 use std::time::Duration;
@@ -24,8 +25,9 @@ pub(crate) const ACTIONS: [(&str, Action); 9] = [
     ("async calls", async_calls),
 ];
 
-/// A request to `stream`, and what it must give.
+/// A request for a stream, and what it must give.
 struct Stream {
+    service: &'static str,
     seed: u64,
     count: u64,
     longest: usize,
@@ -36,7 +38,8 @@ impl Stream {
     fn new(random: &mut Rng) -> Self {
         let shapes = [(2000, 100), (200, 16 << 10), (40, 128 << 10), (4, 1 << 20)];
         let (most, longest) = shapes[random.usize(..shapes.len())];
-        Self { seed: random.u64(..), count: random.u64(..=most), longest }
+        let service = if random.bool() { "stream" } else { "async_stream" };
+        Self { service, seed: random.u64(..), count: random.u64(..=most), longest }
     }
 
     fn body(&self) -> Result<Vec<u8>> {
@@ -77,7 +80,24 @@ fn body(random: &mut Rng, bits: u32) -> Vec<u8> {
 }
 
 fn echo(random: &mut Rng) -> &'static str {
-    if random.bool() { "echo" } else { "pooled_echo" }
+    const ALL: [&str; 5] = ["echo", "default_echo", "pooled_echo", "async_echo", "spawned_echo"];
+    ALL[random.usize(..ALL.len())]
+}
+
+/// Small calls, as fast as they can be made, with a number of them in flight.
+pub(crate) fn flood(client: &Client, random: &mut Rng) -> Outcome<usize> {
+    const COUNT: usize = 20_000;
+    let service = ["echo", "default_echo", "async_echo"][random.usize(..3)];
+    let (width, mut calls) = (random.usize(32..128), VecDeque::new());
+    let check = |(call, body): (Call, Vec<u8>)| expect_same(&call.wait()?, &body);
+    for _ in 0..COUNT {
+        if calls.len() == width {
+            calls.drain(..width / 2).try_for_each(check)?;
+        }
+        let body = message::make(random.u64(..), 16);
+        calls.push_back((client.submit(service, &body)?, body));
+    }
+    calls.into_iter().try_for_each(check).map(|()| COUNT)
 }
 
 fn small_calls(client: &Client, random: &mut Rng) -> Outcome<usize> {
@@ -114,7 +134,7 @@ fn concurrent_calls(client: &Client, random: &mut Rng) -> Outcome<usize> {
 
 fn whole_stream(client: &Client, random: &mut Rng) -> Outcome<usize> {
     let stream = Stream::new(random);
-    stream.read(client.submit("stream", stream.body()?)?).map(|()| 1)
+    stream.read(client.submit(stream.service, stream.body()?)?).map(|()| 1)
 }
 
 fn upload(client: &Client, random: &mut Rng) -> Outcome<usize> {
@@ -146,7 +166,7 @@ fn cancels(client: &Client, random: &mut Rng) -> Outcome<usize> {
     let waiting = client.submit("until_cancelled", "")?;
     drop(client.submit(echo(random), body(random, 17))?);
     let endless = Stream { count: u64::MAX, ..Stream::new(random) };
-    let mut call = client.submit("stream", endless.body()?)?;
+    let mut call = client.submit(endless.service, endless.body()?)?;
     for record in endless.records().take(random.usize(..5)) {
         expect_same(call.next_record()?.ok_or("an endless stream ended")?, &record)?;
     }
@@ -169,7 +189,7 @@ fn deadlines(client: &Client, random: &mut Rng) -> Outcome<usize> {
 fn async_calls(client: &Client, random: &mut Rng) -> Outcome<usize> {
     let (stream, bodies) = (Stream::new(random), [(); 20].map(|()| body(random, 17)));
     let reading = async {
-        let mut call = client.request("stream").submit_async(stream.body()?).await?;
+        let mut call = client.request(stream.service).submit_async(stream.body()?).await?;
         for record in stream.records() {
             expect_same(call.next_record_async().await?.ok_or("a stream ended early")?, &record)?;
         }
@@ -188,7 +208,8 @@ fn async_calls(client: &Client, random: &mut Rng) -> Outcome<usize> {
 /// Has either side end the session, with calls in flight and records unread.
 pub(crate) fn graceful_shutdown(client: &Client, random: &mut Rng) -> Outcome<usize> {
     let stream = Stream::new(random);
-    let (unread, calls) = (client.submit("stream", stream.body()?)?, submit_many(client, random)?);
+    let (unread, calls) =
+        (client.submit(stream.service, stream.body()?)?, submit_many(client, random)?);
     match random.bool() {
         true => client.start_shutdown(Shutdown::Graceful)?,
         false => drop(client.call("end_session", "")?),

@@ -14,13 +14,14 @@ mod usage;
 
 use std::error::Error;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use ringport::Token;
 
+use crate::supervisor::Length;
+
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 
-const USAGE: &str = "usage: scripts/soak [SECONDS [SEED]], both whole numbers";
+const USAGE: &str = "usage: scripts/soak [SECONDS|full [SEED]], with whole numbers";
 
 fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
@@ -35,19 +36,25 @@ fn main() -> ExitCode {
 
 fn run(arguments: &[&str]) -> Outcome {
     let number = |text: &str| text.parse::<u32>().map_err(|_| USAGE);
-    let (seconds, seed) = match *arguments {
+    let length = |text| match text {
+        "full" => Ok(Length::FULL),
+        seconds => number(seconds).map(Length::seconds),
+    };
+    let (length, seed) = match *arguments {
         ["--server", address] => return server::run(address),
-        ["--client", address, seed] => return client::run(address, seed.parse()?),
+        [kind @ ("--client" | "--flood"), address, seed] => {
+            return client::run(address, seed.parse()?, kind == "--flood");
+        }
         ["--member", address, runs] => return restarts::member(address, runs),
         ["--reconnecting", address, runs, end] => {
             return restarts::clients(address, runs, end == "kill");
         }
-        [] => (60, fastrand::u32(..)),
-        [seconds] => (number(seconds)?, fastrand::u32(..)),
-        [seconds, seed] => (number(seconds)?, number(seed)?),
+        [] => (Length::seconds(60), fastrand::u32(..)),
+        [text] => (length(text)?, fastrand::u32(..)),
+        [text, seed] => (length(text)?, number(seed)?),
         _ => return Err(USAGE.into()),
     };
-    supervisor::run(Duration::from_secs(seconds.into()), seed.into())
+    supervisor::run(length, seed.into())
 }
 
 /// Blocks until the supervisor closes this process's input, which is how it says to finish.

@@ -13,11 +13,24 @@ use crate::{Outcome, message, token, wait_for_stop};
 static HEAP: Cap<System> = Cap::new(System, usize::MAX);
 
 pub(crate) fn run(address: &str) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).build()?;
     let server = Server::builder()
+        .runtime(runtime.handle().clone())
         .token(token()?)
         .inline_service("echo", echo)
         .inline_service("heap", |_, responder| responder.value(&HEAP.allocated()))
-        .service("pooled_echo", echo)
+        .service("default_echo", echo)
+        .pooled_service("pooled_echo", echo)
+        .async_service("async_echo", |request, responder| async { echo(request, responder) })
+        .async_service("spawned_echo", |request, responder| async {
+            tokio::task::yield_now().await;
+            echo(request, responder);
+        })
+        .async_service("async_stream", |request, responder| async move {
+            let records = responder.open();
+            let outcome = stream_async(&request, &records).await;
+            records.answer(outcome.map(|()| request.body()));
+        })
         .service("stream", |request, responder| {
             let records = responder.open();
             let outcome = stream(&request, &records);
@@ -70,6 +83,14 @@ fn stream(request: &Request, records: &SubChannel) -> Result<()> {
             _ => records.write_with(record.len(), |place| place.copy_from_slice(&record)),
         }
     })
+}
+
+async fn stream_async(request: &Request, records: &SubChannel) -> Result<()> {
+    let (seed, count, longest): (u64, u64, usize) = request.decode()?;
+    for index in 0..count {
+        records.write_async(message::record(seed, index, longest)).await?;
+    }
+    Ok(())
 }
 
 fn mirror(request: &mut Request, records: &SubChannel) -> Result<()> {

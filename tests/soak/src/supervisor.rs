@@ -18,21 +18,55 @@ use crate::Outcome;
 use crate::client::HANG_TIMEOUT;
 use crate::usage::Usage;
 
-/// Clients at a time, half of them on each link.
+/// Clients of the mixed load at a time, half of them on each link.
 const CLIENTS: usize = 6;
+/// Further clients, which flood the server with small calls over shared memory.
+const FLOODERS: usize = 6;
 /// The first client on each link is never killed, so that a hang has time to show.
 const NEVER_KILLED: usize = 2;
-const MAX_MS_BETWEEN_KILLS: u64 = 200;
+const MAX_MS_BETWEEN_KILLS: u64 = 80;
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 
 static CALLS: AtomicU64 = AtomicU64::new(0);
+/// Those of the calls that floods made.
+static FLOOD_CALLS: AtomicU64 = AtomicU64::new(0);
 static KILLS: AtomicU64 = AtomicU64::new(0);
+/// Those of the kills that were of servers.
+static SERVER_KILLS: AtomicU64 = AtomicU64::new(0);
 static RESTARTS: AtomicU64 = AtomicU64::new(0);
 static LOSSES: AtomicU64 = AtomicU64::new(0);
 static TOKEN: LazyLock<String> = LazyLock::new(|| RandomState::new().hash_one(0).to_string());
 
-pub(crate) fn run(time: Duration, seed: u64) -> Outcome {
-    println!("seed {seed}: {CLIENTS} clients for {time:?}, of which the first fifth is warm-up");
+/// What a run must reach before it ends.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Length {
+    time: Duration,
+    calls: u64,
+    kills: u64,
+}
+
+impl Length {
+    /// That of the run before a release.
+    pub(crate) const FULL: Self =
+        Self { time: Duration::ZERO, calls: 1_000_000_000, kills: 20_000 };
+
+    pub(crate) fn seconds(seconds: u32) -> Self {
+        Self { time: Duration::from_secs(seconds.into()), calls: 0, kills: 0 }
+    }
+
+    fn fifth(self) -> Self {
+        Self { time: self.time / 5, calls: self.calls / 5, kills: self.kills / 5 }
+    }
+
+    fn is_reached(self, elapsed: Duration) -> bool {
+        elapsed >= self.time
+            && CALLS.load(Relaxed) >= self.calls
+            && KILLS.load(Relaxed) >= self.kills
+    }
+}
+
+pub(crate) fn run(length: Length, seed: u64) -> Outcome {
+    println!("seed {seed}; the first fifth of the run is warm-up");
     let folder = tempfile::tempdir()?;
     let listen_on = format!("{}/soak,tcp://127.0.0.1:0", folder.path().display());
     let (child, mut output) = start(&["--server", &listen_on])?;
@@ -48,9 +82,9 @@ pub(crate) fn run(time: Duration, seed: u64) -> Outcome {
     let (links, random) = ([local, tcp], Rng::with_seed(seed));
     let mut run = Run { pid, links, shared, random, elapsed: Duration::ZERO };
     let fresh = Usage::of(pid)?;
-    run.load(time / 5)?;
+    run.load(length.fifth())?;
     let warm = Usage::at_rest(pid, local, &fresh)?;
-    run.load(time - time / 5)?;
+    run.load(length)?;
     let last = Usage::at_rest(pid, local, &fresh)?;
     server.stop()?;
     run.shared.into_iter().try_for_each(SharedAddress::stop)?;
@@ -73,13 +107,14 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    /// Keeps clients running, and dying, for `time`.
-    fn load(&mut self, time: Duration) -> Outcome {
-        let mut clients: Vec<_> = (0..CLIENTS).map(|n| self.client(n)).collect::<Outcome<_>>()?;
+    /// Keeps clients running, and dying, until the whole run has this length.
+    fn load(&mut self, length: Length) -> Outcome {
+        let mut clients: Vec<_> =
+            (0..CLIENTS + FLOODERS).map(|n| self.client(n)).collect::<Outcome<_>>()?;
         let (start, mut reported) = (Instant::now(), Instant::now());
-        while start.elapsed() < time {
+        while !length.is_reached(self.elapsed + start.elapsed()) {
             thread::sleep(Duration::from_millis(self.random.u64(..MAX_MS_BETWEEN_KILLS)));
-            let victim = self.random.usize(NEVER_KILLED..CLIENTS);
+            let victim = self.random.usize(NEVER_KILLED..=CLIENTS);
             std::mem::replace(&mut clients[victim], self.client(victim)?).kill()?;
             self.shared[self.random.usize(..2)].replace_member()?;
             let usage = Usage::of(self.pid)?;
@@ -95,7 +130,10 @@ impl Run<'_> {
 
     fn client(&mut self, index: usize) -> Outcome<Process> {
         let seed = self.random.u64(..).to_string();
-        let (child, output) = start(&["--client", self.links[index % 2], &seed])?;
+        let (child, output) = match index < CLIENTS {
+            true => start(&["--client", self.links[index % 2], &seed])?,
+            false => start(&["--flood", self.links[0], &seed])?,
+        };
         Ok(Process::new(child, output))
     }
 }
@@ -138,6 +176,7 @@ impl SharedAddress {
         let old =
             std::mem::replace(&mut self.member, Self::start_member(&self.address, &self.runs)?.0);
         RESTARTS.fetch_add(1, Relaxed);
+        SERVER_KILLS.fetch_add(self.is_killed.into(), Relaxed);
         if self.is_killed { old.kill() } else { old.stop() }
     }
 
@@ -148,9 +187,13 @@ impl SharedAddress {
 }
 
 fn totals() -> String {
-    let [calls, kills, restarts, losses] =
-        [&CALLS, &KILLS, &RESTARTS, &LOSSES].map(|it| it.load(Relaxed));
-    format!("{calls} calls, {kills} kills, {restarts} restarts, {losses} losses")
+    let [calls, flooded, kills, server_kills, restarts, losses] =
+        [&CALLS, &FLOOD_CALLS, &KILLS, &SERVER_KILLS, &RESTARTS, &LOSSES]
+            .map(|it| it.load(Relaxed));
+    format!(
+        "{calls} calls ({flooded} in floods), {kills} kills ({server_kills} of servers), \
+         {restarts} restarts, {losses} losses"
+    )
 }
 
 fn count_loss(what: &str) {
@@ -176,8 +219,11 @@ struct Process(Child, JoinHandle<()>);
 
 impl Process {
     fn new(child: Child, output: BufReader<ChildStdout>) -> Self {
-        let tally = |line: String| match line.strip_prefix("calls ").map(str::parse) {
-            Some(Ok(calls)) => _ = CALLS.fetch_add(calls, Relaxed),
+        let tally = |line: String| match line.split_once(' ').map(|it| (it.0, it.1.parse())) {
+            Some((kind @ ("calls" | "flood"), Ok(calls))) => {
+                CALLS.fetch_add(calls, Relaxed);
+                FLOOD_CALLS.fetch_add(if kind == "flood" { calls } else { 0 }, Relaxed);
+            }
             _ => count_loss(line.trim_start_matches("loss ")),
         };
         Self(child, thread::spawn(move || output.lines().map_while(Result::ok).for_each(tally)))
