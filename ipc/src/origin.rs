@@ -53,6 +53,10 @@ pub struct AbandonSubscription {
     waker: Waker,
 }
 
+// It only calls the session, whose state is behind a lock. This lets `catch_unwind` take a call.
+impl std::panic::UnwindSafe for AbandonSubscription {}
+impl std::panic::RefUnwindSafe for AbandonSubscription {}
+
 impl AbandonSubscription {
     /// Has `waker` fire when the request that this thread serves is abandoned.
     pub fn new(waker: Waker) -> Option<Self> {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::support::*;
 
 on_both_links!(
+    a_client_and_its_calls_can_be_used_under_catch_unwind,
     answers_come_in_any_order,
     threads_that_share_a_client_each_get_their_own_answer,
     a_services_error_arrives_with_its_code_and_message,
@@ -213,4 +214,14 @@ fn an_inline_handler_that_would_wait_for_its_session_gets_an_error(link: LinkKin
         }
     });
     client.join();
+}
+
+fn a_client_and_its_calls_can_be_used_under_catch_unwind(link: LinkKind) {
+    fn crosses<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>(value: T) -> T {
+        std::panic::catch_unwind(|| value).unwrap()
+    }
+    let server = serve(link, services());
+    let client = crosses(connect(server.address()));
+    let call = crosses(crosses(client.request("echo")).submit("hello").unwrap());
+    assert_eq!(call.wait().unwrap(), "hello");
 }

@@ -42,6 +42,9 @@ pub(crate) struct Reconnector {
     unconnected: Description,
 }
 
+// What changes in it is behind locks or is set once. This lets `catch_unwind` take a `Client`.
+impl std::panic::RefUnwindSafe for Reconnector {}
+
 /// Sessions whose keeper runs until this is dropped.
 #[derive(Debug)]
 struct StopOnDrop(Arc<Sessions>);
