@@ -179,7 +179,8 @@ impl Run<'_> {
             }
         })?;
         let mount = Arc::new(Mutex::new(Some(mount)));
-        let stop = move || drop(lock(&mount).take());
+        let shared = Arc::clone(&mount);
+        let stop = move || drop(lock(&shared).take());
         let stop_too = stop.clone();
         self.on_interrupt(move || {
             stop_too();
@@ -190,6 +191,10 @@ impl Run<'_> {
         let mut outcome = self.check_accessors();
         while outcome.is_ok() {
             self.progress.wait(&self.graph, || ());
+            let flush = lock(&mount).as_ref().map(Mount::flush);
+            if let Some(wait) = flush {
+                wait();
+            }
             outcome = match self.report_results(&mut printed) {
                 Err(Failure::Error(error))
                     if matches!(error.code(), Code::Void | Code::NotFound) =>

@@ -35,6 +35,21 @@ fn every_save_is_seen_and_our_own_writes_do_not_echo() {
 }
 
 #[test]
+fn a_round_ends_once_its_outputs_are_written() {
+    let home = project(UPPER);
+    let running = watch(&home, &[]);
+    for round in 2..12 {
+        home.save("words.txt", round.to_string());
+        let log = eventually("the round", || {
+            Some(running.stderr())
+                .filter(|log| log.matches("watching for changes").count() == round)
+        });
+        let (before, _) = log.rsplit_once("watching for changes").unwrap();
+        assert_eq!(before.matches("wrote `").count(), round, "{log}");
+    }
+}
+
+#[test]
 fn after_a_mistake_the_last_good_graph_goes_on() {
     let home = project(UPPER);
     let running = watch(&home, &[]);

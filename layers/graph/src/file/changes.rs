@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::{Wake, Waker};
 use std::time::Instant;
@@ -24,6 +25,8 @@ use crate::limits::{MOUNT_DELAY, MOUNT_MAX_DELAY, MOUNT_WRITE_DELAY};
 pub(super) struct PendingChanges {
     pub(super) paths: BTreeSet<PathBuf>,
     pub(super) cells: BTreeSet<String>,
+    /// Each is dropped once every output that is ready has been written.
+    pub(super) flushes: Vec<Sender<()>>,
 }
 
 /// Collects changes to paths and cells from other threads, until the mount's thread takes them.
@@ -54,9 +57,10 @@ impl ChangeCollector {
                 state.burst = None;
                 return Some(mem::take(&mut state.pending));
             }
-            if !state.pending.cells.is_empty() {
+            if !state.pending.cells.is_empty() || !state.pending.flushes.is_empty() {
                 return Some(PendingChanges {
                     cells: mem::take(&mut state.pending.cells),
+                    flushes: mem::take(&mut state.pending.flushes),
                     ..PendingChanges::default()
                 });
             }
@@ -71,8 +75,18 @@ impl ChangeCollector {
     }
 
     pub(super) fn close(&self) {
-        lock(&self.state).is_closed = true;
+        let mut state = lock(&self.state);
+        state.is_closed = true;
+        state.pending.flushes.clear();
         self.wakeup.notify_one();
+    }
+
+    /// Asks for the outputs to be written. The receiver is disconnected once they are.
+    pub(super) fn flush(&self) -> Receiver<()> {
+        let (sender, receiver) = mpsc::channel();
+        lock(&self.state).pending.flushes.push(sender);
+        self.wakeup.notify_one();
+        receiver
     }
 
     /// A waker that reports `cell` as changed.

@@ -63,13 +63,16 @@ impl MountThread {
     }
 
     pub(super) fn run(mut self) {
-        while let Some(PendingChanges { paths, mut cells }) = self.collector.wait() {
+        while let Some(PendingChanges { paths, mut cells, flushes }) = self.collector.wait() {
             if !paths.is_empty() {
                 self.read(&paths);
             }
             for cell in paths.iter().filter_map(|path| self.file.files.outputs.get(path)) {
                 self.outputs.entry(cell.clone()).and_modify(|output| output.1 = None);
                 cells.insert(cell.clone());
+            }
+            if !flushes.is_empty() {
+                cells.extend(self.outputs.keys().cloned());
             }
             cells.iter().for_each(|cell| self.write(cell));
         }

@@ -92,6 +92,14 @@ impl Mount {
         let thread = spawn_background("ringport-mount", || mount_thread.run())?;
         Ok(Self { collector, thread: Some(thread) })
     }
+
+    /// Gives a function that waits until each output that is ready now has been written, or until
+    /// the mount is dropped.
+    #[doc(hidden)]
+    pub fn flush(&self) -> impl FnOnce() + use<> {
+        let done = self.collector.flush();
+        move || _ = done.recv()
+    }
 }
 
 /// Waits for a write that is under way. The graph keeps its cells.
