@@ -40,16 +40,30 @@ pub(super) fn report(failures: &[Cause]) -> Outcome {
         0 => format!("`{}` is void", first.cell),
         others => format!("`{}` and {others} more are void", first.cell),
     };
-    let cure = match first.reason {
-        Reason::Unset => format!("give it a value with --set {}=VALUE", first.cell),
-        Reason::Lost if first.message.starts_with("no store has") => {
-            "if an input file has changed meanwhile, run again".into()
+    // The first failure of each kind gives the cure for its kind.
+    let mut kinds: Vec<&Cause> = Vec::new();
+    for cause in failures {
+        if !kinds.iter().any(|known| known.reason == cause.reason) {
+            kinds.push(cause);
         }
-        Reason::Failed | Reason::Lost => {
+    }
+    let cures: Vec<_> = match kinds[..] {
+        [only] => vec![cure(only)],
+        _ => kinds.iter().map(|it| format!("for `{}`, {}", it.cell, cure(it))).collect(),
+    };
+    Err(Failure::new(Code::Void, format!("{subject}; {}", cures.join("; "))))
+}
+
+fn cure(failure: &Cause) -> String {
+    match failure.reason {
+        Reason::Unset => format!("give it a value with --set {}=VALUE", failure.cell),
+        Reason::Lost => {
+            "if an input file has changed meanwhile, run again, and otherwise add --retry".into()
+        }
+        Reason::Failed => {
             "change its code or its inputs, or add --retry to run it again as it is".into()
         }
         Reason::Interrupted => "this is not cached, so the next run tries again".into(),
         _ => "correct what is named above".into(),
-    };
-    Err(Failure::new(Code::Void, format!("{subject}; {cure}")))
+    }
 }

@@ -85,6 +85,13 @@ fn a_failure_shows_its_log_and_is_cached_until_it_is_retried() {
 }
 
 #[test]
+fn failures_of_different_kinds_each_get_their_cure() {
+    let home = project("transformers.a.shell = 'kill -9 $$'\ntransformers.b.shell = 'exit 1'");
+    let cures = ["for `a`, this is not cached", "for `b`, change its code"];
+    assert_has(&home.graph("run", &[]).stderr, &cures);
+}
+
+#[test]
 fn an_unset_cell_is_a_failure_only_when_it_is_needed() {
     let home = project("cells.n.type = 'int'");
     home.graph("run", &["-q"]).text();

@@ -46,7 +46,10 @@ pub(super) fn parse(bytes: &[u8]) -> Result<(Vec<JournalFrame>, u64), (Code, Str
             ));
         }
         None => {
-            return Err((Code::Invalid, "is some other kind of file; choose another path".into()));
+            return Err((
+                Code::Invalid,
+                "is some other kind of file; move it away, or keep the state elsewhere".into(),
+            ));
         }
     }
     let (mut frames, mut offset) = (Vec::new(), start);

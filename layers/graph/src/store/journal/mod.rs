@@ -71,9 +71,10 @@ impl Journal {
         let _reserved = ReservedStdio::hold();
         let guard = File::create(beside(&path, ".lock")).map_err(failed)?;
         guard.try_lock().map_err(|cause| match cause {
-            TryLockError::WouldBlock => {
-                refusal(Code::Busy, "is in use by another process; stop that, or use another")
-            }
+            TryLockError::WouldBlock => refusal(
+                Code::Busy,
+                "is in use by another process; stop that, or keep this graph's state elsewhere",
+            ),
             TryLockError::Error(cause) => failed(cause),
         })?;
         if !path.try_exists().map_err(failed)? {
