@@ -10,7 +10,7 @@ async fn main() {
         [role, address] if role == "serve" => {
             let mut terminate = signal(SignalKind::terminate()).unwrap();
             let address = format!("{address},grpc://127.0.0.1:0");
-            let server = service::listen(&address, ringport::Server::builder()).await;
+            let server = service::listen(&address, |defaults| defaults).await;
             println!("listening on {}", server.address());
             terminate.recv().await;
         }

@@ -2,6 +2,7 @@
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http_body_util::BodyExt;
+use ringport::ServerBuilder;
 use ringport::grpc::{Listening, Server};
 use tonic::body::Body;
 use tonic::codegen::BoxStream;
@@ -15,7 +16,10 @@ use crate::{ECHO_HEADER, ECHO_TRAILER};
 pub struct Interop;
 
 /// Serves the cases on `address`.
-pub async fn listen(address: &str, settings: ringport::ServerBuilder) -> Listening {
+pub async fn listen(
+    address: &str,
+    settings: impl FnOnce(ServerBuilder) -> ServerBuilder,
+) -> Listening {
     let server = Server::builder().settings(settings).layer(tower::layer::layer_fn(echo_metadata));
     server.add_service(TestServiceServer::new(Interop)).listen(address).await.unwrap()
 }

@@ -46,7 +46,7 @@ fn run<T>(test: impl Future<Output = T>) -> T {
 }
 
 fn server() -> Server {
-    Server::builder().settings(ringport::Server::builder().token(token()))
+    Server::builder().settings(|server| server.token(token()))
 }
 
 fn options() -> ChannelBuilder {
@@ -54,7 +54,7 @@ fn options() -> ChannelBuilder {
 }
 
 async fn interop(address: &str) -> Listening {
-    service::listen(address, ringport::Server::builder().token(token())).await
+    service::listen(address, |server| server.token(token())).await
 }
 
 async fn manual(link: LinkKind) -> (Listening, Calls) {

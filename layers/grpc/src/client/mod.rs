@@ -64,6 +64,8 @@ impl Channel {
 
 impl ChannelBuilder {
     /// The options for ringport's entries, such as a token, TLS or `balance`.
+    ///
+    /// A channel always reconnects, and a call's own deadline takes the place of `reconnect_timeout`.
     pub fn session(mut self, options: ClientBuilder) -> Self {
         self.session = options;
         self
@@ -122,6 +124,7 @@ impl ChannelBuilder {
 
     /// Returns at once, and connects in the background. With a gRPC target in the address, it must be
     /// called inside a Tokio runtime.
+    #[doc(alias = "connect_lazily")]
     pub fn connect_lazy(self, address: &str) -> Result<Channel> {
         self.start(address).map(|(shared, _)| Channel(Arc::new(shared)))
     }

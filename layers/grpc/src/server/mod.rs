@@ -80,10 +80,11 @@ impl<Layers> Server<Layers> {
         Server { routes, layers: Stack::new(layer, layers), settings }
     }
 
-    /// The settings for ringport's entries, such as limits, a token or `shared`. Any services that they
-    /// have are served too.
-    pub fn settings(mut self, settings: ServerBuilder) -> Self {
-        self.settings = settings;
+    /// Changes the settings for ringport's entries, as in `.settings(|server| server.shared(true))`.
+    /// They start as the defaults, but allow a client 65,536 calls at once. Any services that are
+    /// added to them are served too.
+    pub fn settings(mut self, change: impl FnOnce(ServerBuilder) -> ServerBuilder) -> Self {
+        self.settings = change(self.settings);
         self
     }
 }
