@@ -98,3 +98,23 @@ def test_a_job_runs_on_a_peer(pair):
         options = "--print=t", f"--peer={address}", "--peer-token-file=admin"
         runner = pair.run("ringport", "graph", "run", "graph.toml", *options)
         assert b"--allow-jobs" in Path(f"/proc/{runner}/cmdline").read_bytes()
+
+
+@pytest.mark.parametrize("pair", ["released server"], indirect=True)
+def test_a_released_peer_is_warned_of_and_its_doubtful_result_is_computed_again(pair, capfd):
+    script = r'printf "#!/bin/sh\necho ran" > RESULT; chmod +x RESULT'
+    Path("graph.toml").write_text(f"transformers.t = {{ shell = '{script}', output = 'tool' }}")
+    with pair.serve(*SERVE, "--allow-jobs", "--state=peer") as address:
+        options = f"--peer={address}", "--peer-token-file=admin"
+        pair.run("ringport", "graph", "run", "graph.toml", *options)
+    assert "a peer is of release 0.1.0" in capfd.readouterr().err
+    assert os.access("tool", os.X_OK)
+
+
+@pytest.mark.parametrize("pair", ["released server"], indirect=True)
+def test_a_released_journal_keeps_an_edit_of_a_value_whose_keys_were_sorted(pair, link):
+    Path("graph.toml").write_text("cells.config.value = { z = 1, a = 2 }")
+    with pair.serve(*SERVE, "--graph=graph.toml") as address:
+        pair.run("ringport", "graph", "set", address, "config.z=5", "--token-file=admin")
+    with Pair("today", "today", link).serve(*SERVE, "--graph=graph.toml") as address:
+        assert pair.run("ringport", "graph", "get", address, "config.z") == "5"
