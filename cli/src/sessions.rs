@@ -39,6 +39,7 @@ struct ListedSession {
     #[serde(flatten)]
     session: SessionInfo,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "member_pid")]
     member: Option<u32>,
 }
 

@@ -31,7 +31,8 @@ class Reply(bytes):
     """The body of a reply, as `bytes`, with its `blobs`, `arrays`, `headers` and `trailers`.
 
     The blobs of a reply that has arrived are read-only memoryviews of the sender's own memory. A
-    service returns a `Reply` to attach some: any buffers, of which a `Blob` is not copied.
+    service returns a `Reply` to attach some: any buffers, of which a `Blob` is not copied. Its
+    headers and trailers go by `Request.add_header` and `add_trailer`, and not by the `Reply`.
     """
 
     blobs: tuple[memoryview, ...] = ()
@@ -51,7 +52,7 @@ class Reply(bytes):
         """The NumPy array, or the dict of them, that was given as `arrays`. They are read-only."""
         return unpack(self.blobs)
 
-    def json(self, expected: Any = Any) -> Any:
+    def json(self, expected: Any = Any, /) -> Any:
         """The body as JSON, of the type `expected` if that is given: see `typed_json`."""
         return _json.decode(self, expected)
 

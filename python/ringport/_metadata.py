@@ -18,8 +18,10 @@ class Metadata(Mapping[str, str | bytes]):
 
     __slots__ = ("pairs",)
 
-    def __init__(self, pairs: Iterable[tuple[str, str | bytes]] = ()) -> None:
-        self.pairs = tuple((name.lower(), value) for name, value in pairs)
+    def __init__(self, pairs: MetadataLike = (), /) -> None:
+        self.pairs: tuple[tuple[str, str | bytes], ...] = tuple(
+            (name.lower(), value) for name, value in pairs_of(pairs)
+        )
         """Every name and value, in the order in which they were added."""
 
     def get_all(self, name: str) -> list[str | bytes]:
@@ -37,11 +39,15 @@ class Metadata(Mapping[str, str | bytes]):
     def __len__(self) -> int:
         return len(dict(self.pairs))
 
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Metadata):
+            return self.pairs == other.pairs
+        return super().__eq__(other)
+
+    __hash__ = None  # type: ignore[assignment]
+
     def __repr__(self) -> str:
         return f"<ringport.Metadata {list(self)}>"
-
-
-EMPTY = Metadata()
 
 
 def pairs_of(metadata: MetadataLike) -> Iterable[tuple[str, str | bytes]]:
@@ -49,3 +55,6 @@ def pairs_of(metadata: MetadataLike) -> Iterable[tuple[str, str | bytes]]:
     if isinstance(metadata, Metadata):
         return metadata.pairs
     return metadata.items() if isinstance(metadata, Mapping) else metadata
+
+
+EMPTY = Metadata()

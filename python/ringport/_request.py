@@ -71,7 +71,7 @@ class Request:
         self._exchange = exchange
         self.body: bytes = exchange.body()
 
-    def json(self, expected: Any = Any) -> Any:
+    def json(self, expected: Any = Any, /) -> Any:
         """The body as JSON, of the type `expected` if that is given: see `typed_json`."""
         return _json.decode(self.body, expected)
 

@@ -260,6 +260,8 @@ async def _stream_async(exchange: _native.Exchange, records: AsyncIterator[Any])
 
 def _reply(exchange: _native.Exchange, result: Any) -> None:
     if isinstance(result, dict):
+        if not all(hasattr(value, "dtype") for value in result.values()):
+            raise TypeError("a service's dict holds NumPy arrays; for JSON use ringport.typed_json")
         result = Reply(arrays=result)
     blobs = result.blobs if isinstance(result, Reply) else None
     exchange.reply(b"" if result is None else result, blobs)

@@ -64,6 +64,16 @@ impl<'py> Options<'py> {
         })
     }
 
+    /// Fails if one of these options was given, since it has no effect on `subject`.
+    pub(crate) fn refuse(&self, names: &[&str], subject: &str) -> PyResult<()> {
+        for name in names {
+            if self.left.get_item(name)?.is_some_and(|value| !value.is_none()) {
+                return Err(PyTypeError::new_err(format!("`{name}` does not apply to {subject}")));
+            }
+        }
+        Ok(())
+    }
+
     /// Passes the option to a builder's method, if it was given.
     pub(crate) fn apply<B, T>(
         &mut self,

@@ -274,6 +274,7 @@ def test_the_defaults_are_those_of_channels_redis_and_need_no_broker(private_fol
         ({"hosts": [("localhost", 6379)]}, "`hosts` is for Redis: .* set `address`"),
         ({"symmetric_encryption_keys": ["secret"]}, "tls://"),
         ({"serializer_format": "json"}, "override `serialize`"),
+        ({"balance": True}, "`balance`|'balance'"),
         ({"capcity": 1}, "no option 'capcity'"),
         ({"expiry": "60"}, "`expiry` must be"),
         ({"channel_capacity": {"a": -1}}, "`channel_capacity` must be"),

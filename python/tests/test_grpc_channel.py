@@ -156,6 +156,8 @@ def test_what_cannot_apply_is_refused_by_name(address):
         for name in ["grpc.ssl_target_name_override", "grpc.service_config", "grpc.mistyped"]:
             with pytest.raises(ValueError, match=name):
                 module.insecure_channel(address, [(name, "x")])
+        with pytest.raises(TypeError, match="`reconnect_timeout` does not apply"):
+            module.insecure_channel(address, reconnect_timeout=1)
         with pytest.raises(ValueError, match="secure_channel"):
             module.secure_channel(address, grpc.ssl_channel_credentials())
     with pytest.raises(ringport.InvalidError, match="TLS"):

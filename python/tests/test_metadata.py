@@ -47,6 +47,19 @@ def test_metadata_goes_out_and_headers_and_trailers_come_back(link, service):
         assert "é" not in repr(reply.headers) and client.call("mirror").headers == {}
 
 
+def test_metadata_is_made_from_a_mapping_too_and_compares_every_value():
+    assert ringport.Metadata({"ID": "7"}).pairs == (("id", "7"),)
+    assert ringport.Metadata([("a", "1"), ("a", "2")]) != ringport.Metadata({"a": "1"})
+
+
+def test_a_dict_that_is_not_of_arrays_points_to_typed_json(link):
+    with (
+        connected(link, {"plain": lambda _: {"ok": True}}) as client,
+        pytest.raises(ringport.ServiceError, match="typed_json"),
+    ):
+        client.call("plain")
+
+
 async def test_headers_come_before_the_records(link):
     go_on = asyncio.Event()
 

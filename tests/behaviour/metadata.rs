@@ -129,6 +129,7 @@ fn the_most_metadata_arrives_whatever_the_limit_on_messages(link: LinkKind) {
     assert!(
         [reply.headers(), reply.trailers()].map(|it| it.get_bytes("a-bin")) == [Some(&*value); 2]
     );
+    assert!(reply.headers().get_all("A-bin").eq([&*value]));
     let one_more = client.request("mirror").metadata("ab-bin", &value).call("");
     assert_fails(one_more, Code::TooLarge, "65537 bytes; the limit is 65536");
 }

@@ -43,7 +43,7 @@ fn sessions_top_and_shutdown_reach_every_member() {
         for (client, pid) in [&first, &other].into_iter().zip(pids) {
             let session =
                 listed.as_array().unwrap().iter().find(|it| it["id"] == client.session_id());
-            assert_eq!(session.unwrap()["member"], pid);
+            assert_eq!(session.unwrap()["member_pid"], pid);
         }
         let pids = pids.map(|pid| pid.to_string());
         let expected = ["MEMBER", "at-first", "at-second", &pids[0], &pids[1]];

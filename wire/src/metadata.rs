@@ -44,6 +44,13 @@ impl Metadata {
         entries.find(|(known, _)| known.eq_ignore_ascii_case(name.as_bytes())).map(|(_, it)| it)
     }
 
+    /// Every value of `name`.
+    pub fn get_all(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        let entries =
+            self.entries().filter(|(known, _)| known.eq_ignore_ascii_case(name.as_bytes()));
+        entries.map(|(_, value)| value)
+    }
+
     /// Every name, in lower case, with its value.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
         self.entries().map(|(name, value)| (str::from_utf8(name).unwrap_or_default(), value))

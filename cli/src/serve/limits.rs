@@ -55,7 +55,7 @@ pub(super) struct LimitOptions {
     #[arg(long, value_name = "SIZE", value_parser = size)]
     ring_size: Option<usize>,
 
-    /// Blobs that the server holds for one session [default: 64]
+    /// Blobs on one message, and those over 64 KiB that the server holds for one session [default: 64]
     #[arg(long, value_name = "N", value_parser = count)]
     max_blobs: Option<usize>,
 
@@ -63,7 +63,7 @@ pub(super) struct LimitOptions {
     #[arg(long, value_name = "SIZE", value_parser = size)]
     max_blob_bytes: Option<usize>,
 
-    /// Pooled handlers that run at once [default: 1024]
+    /// Handlers that run at once, other than inline ones [default: 1024]
     #[arg(long, value_name = "N", value_parser = count)]
     max_handlers: Option<usize>,
 

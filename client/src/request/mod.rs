@@ -80,8 +80,7 @@ impl<'a> RequestBuilder<'a> {
         self
     }
 
-    /// Sets all of the request's metadata, for a binding that has gathered it.
-    #[doc(hidden)]
+    /// Sets all of the request's metadata, such as to pass on that of a request which is being served.
     pub fn with_metadata(mut self, metadata: Metadata) -> Self {
         self.metadata = (!metadata.is_empty()).then(|| Box::new(Ok(metadata)));
         self

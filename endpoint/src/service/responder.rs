@@ -130,7 +130,7 @@ impl Responder {
     }
 
     /// Like [`Responder::error`], for a request that has had no effect and is safe to send again.
-    #[doc(hidden)]
+    /// The caller's error says that it has not run.
     pub fn refuse(mut self, error: Error) {
         self.pending.send_error(error.not_run());
     }

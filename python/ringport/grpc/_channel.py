@@ -37,7 +37,7 @@ def insecure_channel(
 
     `target` is a ringport address, which may end in `grpc://host:port`, or a target of gRPC's own.
     While there is no session, calls go to that over real gRPC, or to the channel `fallback`, which
-    this one then owns. `settings` are those of `ringport.connect`.
+    this one then owns. `settings` are those of `ringport.connect`, but it always reconnects.
     """
     parsed = Options.parse(options)
 

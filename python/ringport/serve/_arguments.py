@@ -90,8 +90,8 @@ def parse(arguments: Sequence[str]) -> Settings:
 def _add_server_options(add: Callable[..., object]) -> None:
     add("--token-file", dest="token", metavar="FILE", type=_token)
     add("--admin-token-file", dest="admin_token", metavar="FILE", type=_token)
-    add("--allow-uid", dest="allow_uids", metavar="USER", type=_user, action="append")
-    add("--allow-gid", dest="allow_gids", metavar="GROUP", type=_group, action="append")
+    add("--allow-uid", dest="allow_uids", metavar="USER", type=_list(_user), action="extend")
+    add("--allow-gid", dest="allow_gids", metavar="GROUP", type=_list(_group), action="extend")
     add("--no-board", dest="status_board", action="store_false")
     add("--no-compression", dest="compression", action="store_false")
     add("--no-auth", action="store_true")
@@ -118,6 +118,10 @@ def _target(text: str, default_name: str = "services") -> str:
             f"write a module and a name in it, such as model:services, not {text!r}"
         )
     return f"{module}:{name or default_name}"
+
+
+def _list(item: Callable[[str], int]) -> Callable[[str], list[int]]:
+    return lambda text: [item(part) for part in text.split(",")]
 
 
 def _count(text: str) -> int:

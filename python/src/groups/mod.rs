@@ -54,6 +54,8 @@ impl Groups {
         crate::log::forward_to_python();
         ringport_wire::address::parse(&address).or_raise(options.py())?;
         let mut options = Options::new(options)?;
+        options
+            .refuse(&["reconnect", "balance"], "a layer, which always reconnects to one broker")?;
         let time =
             options.apply("reconnect_timeout", RECONNECT_TIMEOUT, |_, Seconds(time)| time)?;
         let builder = Client::builder().namespace(namespace).absorb_bursts(true);

@@ -77,7 +77,11 @@ impl GrpcChannel {
     #[new]
     fn new(address: &str, options: &Bound<'_, PyDict>, max_receive: usize) -> PyResult<Self> {
         crate::log::forward_to_python();
-        let builder = configure(Options::new(options)?)?.reconnect_timeout(Duration::MAX);
+        let settings = Options::new(options)?;
+        let subject =
+            "a channel, which always reconnects; give a call `wait_for_ready` and a timeout";
+        settings.refuse(&["reconnect", "reconnect_timeout"], subject)?;
+        let builder = configure(settings)?.reconnect_timeout(Duration::MAX);
         let client = builder.connect_in_background(address).or_raise(options.py())?;
         Ok(Self { client, max_receive })
     }

@@ -85,7 +85,8 @@ impl Value {
         self.content.is_executable
     }
 
-    /// The same value, marked as executable or not. Only `bytes` and `text` can be.
+    /// The same value, marked as executable or not. Only `bytes` and `text` can be. Between a
+    /// host and its clients or workers, the mark travels only with a member of a deep value.
     #[must_use]
     pub fn executable(self, is_executable: bool) -> Self {
         Self { content: self.content.executable(is_executable), ..self }

@@ -83,6 +83,7 @@ impl GraphFile {
 
     /// Reads into memory up to 32 MiB of the inputs that were known by their checksums alone, so
     /// that jobs which start later get them even if their files are edited meanwhile.
+    #[doc(hidden)]
     pub fn hold_inputs(&self) {
         self.files.hashes.save();
         disk::hold(self.plan.items.iter().flat_map(|item| &item.sources));

@@ -67,9 +67,11 @@ impl ClientBuilder {
         self
     }
 
-    /// Whether a process-specific queue that this client keeps receiving from may hold a thousand times
-    /// its capacity, if that is 100 or more. A consumer that has received nothing of its backlog for five
-    /// seconds has its plain capacity again. It is off by default.
+    /// Whether a process-specific queue that this client keeps receiving from may go past its capacity.
+    /// It is off by default.
+    ///
+    /// At present a capacity of 100 or more stretches a thousand times, until the consumer has received
+    /// nothing of its backlog for five seconds. A later release may tune these numbers.
     pub fn absorb_bursts(mut self, absorbs: bool) -> Self {
         self.absorbs_bursts = absorbs;
         self
