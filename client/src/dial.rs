@@ -202,8 +202,7 @@ impl Dialer {
         if entry.link() != LinkKind::Tls || self.options.tls.is_some() {
             return Ok(());
         }
-        let cause =
-            "TLS needs the certificate of the server's CA; pass --tls-ca (`tls` in the library)";
+        let cause = "TLS needs the certificate of the server's CA; pass --tls-ca (`tls_ca` in C and Python, `tls` in Rust)";
         Err(Error::new(Code::Invalid, cause))
     }
 

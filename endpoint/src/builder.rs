@@ -360,7 +360,7 @@ impl ServerBuilder {
             && self.settings.tls.is_none()
         {
             return invalid(format!(
-                "`{entry}` needs --tls-cert and --tls-key (`tls` in the library)"
+                "`{entry}` needs --tls-cert and --tls-key (`tls_cert` and `tls_key` in Python, `tls` in Rust)"
             ));
         }
         Ok(())
