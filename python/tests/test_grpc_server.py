@@ -445,3 +445,16 @@ async def test_so_does_an_asyncio_call(link):
             [await asyncio.to_thread(large.next) for _ in calls]
             assert await asyncio.to_thread(server.stop(PATIENCE).wait, PATIENCE / 2)
             assert {await call.code() for call in calls} == {StatusCode.OK}
+
+
+def test_a_call_has_a_session_unless_it_came_by_real_grpc(way):
+    seen = []
+
+    class Noting(Blocking):
+        def EmptyCall(self, request, context):
+            seen.append(ringport.grpc.session(context))
+            return Empty()
+
+    with running(way, Noting()) as (_, stub):
+        stub.EmptyCall(Empty())
+    assert [it and it.link for it in seen] == [None if way == "grpcio" else way]

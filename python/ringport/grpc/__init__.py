@@ -16,5 +16,6 @@ from . import aio
 from ._channel import Channel, insecure_channel
 from ._options import secure_channel
 from ._server import Server, server
+from ._server_call import session
 
-__all__ = ["Channel", "Server", "aio", "insecure_channel", "secure_channel", "server"]
+__all__ = ["Channel", "Server", "aio", "insecure_channel", "secure_channel", "server", "session"]

@@ -278,3 +278,9 @@ def behavior_of(handler: Any) -> Any:
 
 def no_request(call: ServerCall) -> Refusal:
     return Refusal(UNIMPLEMENTED, f'"{call.method}" requires exactly one request message.')
+
+
+def session(context: object) -> Session | None:
+    """Who is calling a servicer that has this `context`, or `None` if the call came by real gRPC."""
+    found = getattr(context, "session", None)
+    return found if isinstance(found, Session) else None
