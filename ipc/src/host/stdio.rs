@@ -8,6 +8,8 @@ use std::io;
 use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
@@ -25,6 +27,9 @@ pub(crate) struct Reservations {
     placeholders: Vec<File>,
 }
 
+/// A standard stream has been found closed. It orders nothing.
+static WAS_ANY_CLOSED: AtomicBool = AtomicBool::new(false);
+
 /// While one of these exists, no new descriptor gets the number of a standard stream. Afterwards
 /// the streams that were closed are closed again.
 #[derive(Debug)]
@@ -38,11 +43,21 @@ impl ReservedStdio {
         let reservations = &mut *lock(&RESERVATIONS);
         reservations.count += 1;
         if is_any_closed() {
+            WAS_ANY_CLOSED.store(true, Relaxed);
             let open = || File::options().read(true).custom_flags(libc::O_PATH).open("/").ok();
             let free = std::iter::from_fn(open).take_while(|file| file.as_raw_fd() < STREAMS);
             reservations.placeholders.extend(free);
         }
         Self(())
+    }
+
+    /// Reserves the numbers only in a process where one has been found closed, and costs no system
+    /// call in any other.
+    ///
+    /// A descriptor that has such a number even briefly keeps another thread from reserving it, and
+    /// that thread's own descriptor then gets it.
+    pub(crate) fn hold_if_needed() -> Option<Self> {
+        WAS_ANY_CLOSED.load(Relaxed).then(Self::hold)
     }
 
     /// Runs `open`, which makes descriptors, with the numbers reserved.
