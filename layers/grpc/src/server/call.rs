@@ -3,7 +3,7 @@
 use futures_util::stream;
 use http::header::{HeaderMap, HeaderValue, TE};
 use ringport_endpoint::{Peer, Request, Responder, Signals, SubChannel, UploadReader};
-use ringport_wire::{Error, Result};
+use ringport_wire::{Deadline, Error, Result};
 use tonic::body::Body;
 use tonic::transport::server::TcpConnectInfo;
 use tonic::{Code, Status};
@@ -131,8 +131,9 @@ fn to_http(mut request: Request) -> Result<http::Request<Body>, Status> {
     }
     extensions.insert(request.session().clone());
 
+    let deadline = Deadline::after(request.time_remaining());
     let mut http = http::Request::new(match request.take_upload() {
-        Some(upload) => body_of_upload(upload, is_compressed),
+        Some(upload) => body_of_upload(upload, is_compressed, deadline),
         None => {
             framing::body_of(stream::iter(framing::frames_of(request.into_body(), is_compressed)))
         }
@@ -142,13 +143,14 @@ fn to_http(mut request: Request) -> Result<http::Request<Body>, Status> {
     Ok(http)
 }
 
-fn body_of_upload(upload: UploadReader, is_compressed: bool) -> Body {
+fn body_of_upload(upload: UploadReader, is_compressed: bool, deadline: Deadline) -> Body {
     framing::body_of(stream::try_unfold(upload, move |mut upload| async move {
         match framing::next_frame(&mut upload, is_compressed).await {
             Ok(frame) => Ok(frame.map(|frame| (frame, upload))),
             Err(error) if error.code() == ringport_wire::Code::Busy => {
                 Err(headers::status_of(&error))
             }
+            Err(error) if deadline.has_passed() => Err(Status::deadline_exceeded(error.message())),
             // tonic would take `Cancelled` for the end, and so a part of the messages for all.
             Err(error) => Err(Status::aborted(error.message())),
         }
