@@ -19,7 +19,11 @@ HANGING = """
 
     worker = ringport.graph.register(address, {("f", "1"): f}, token=token)
     print("registered")
-    sys.stdin.readline()
+    import select
+
+    # A signal that comes just before Python blocks is noticed only when that wait ends.
+    while not select.select([sys.stdin], [], [], 0.05)[0]:
+        pass
     sys.exit(7)
 """
 
